@@ -1,0 +1,28 @@
+# Errors, warnings and messages. Text is a cli template: values from the user
+# go in through `{}`, so they are never evaluated or read as markup.
+
+.abort <- function(message, class = NULL, parent = NULL,
+                   envir = parent.frame()) {
+    cli::cli_abort(
+        message,
+        class = c(class, "ursm_error"), parent = parent, call = NULL,
+        .envir = envir
+    )
+}
+
+.warn <- function(message, class = NULL, envir = parent.frame()) {
+    cli::cli_warn(message, class = c(class, "ursm_warning"), .envir = envir)
+}
+
+.inform <- function(message, envir = parent.frame()) {
+    cli::cli_inform(message, class = "ursm_message", .envir = envir)
+}
+
+# The first few values, quoted, as one string for a message.
+.examples <- function(values, most = 4L) {
+    shown <- utils::head(values, most)
+    if (!is.numeric(shown)) {
+        shown <- encodeString(as.character(shown), quote = "\"")
+    }
+    paste(c(shown, if (length(values) > most) "..."), collapse = ", ")
+}

@@ -1,0 +1,112 @@
+#' Settings of the fitting algorithms
+#'
+#' The defaults suit most data.
+#'
+#' @param maxIterations Integer or `NULL`. The most EM iterations in each stage
+#'   of a fit. `NULL` means 300 for `method = "laplace"` and 50 for
+#'   `method = "gibbs"`, which always runs this many.
+#' @param tolerance Number. The Laplace engine stops when a full Newton step
+#'   would move no profile by more than this (in L1 distance), and the other
+#'   parameters as little, twice in a row. The step accounts for the directions
+#'   in which plain EM crawls, so it estimates the distance to the optimum.
+#' @param burnIn,samples,thin Integers, for `method = "gibbs"`. Each iteration
+#'   discards `burnIn` sweeps, then keeps `samples` draws, `thin` sweeps apart.
+#' @param bulkUpdate String, for `method = "gibbs"`. `"sample"` draws the
+#'   proportions; `"map"` uses the maximum a posteriori update of the paper's
+#'   supplement.
+#' @param keepDraws Logical, for `method = "gibbs"`. Whether to keep the last
+#'   iteration's draws for [posteriorDraws()].
+#' @param start Named list of starting values, any of: `profile` (genes x types
+#'   matrix), `alpha` (one value, or one for each type), `kappa` and `tau`
+#'   (the mean and then, optionally, the standard deviation of their priors).
+#' @param fixed Character vector. Parameters to hold at their starting values:
+#'   any of `"profile"`, `"alpha"` and `"dropout"` (the priors of `kappa` and
+#'   `tau`). Only `model = "paper"` has a prior `alpha` on the proportions.
+#' @param genesPerType Integer. How many of its most specific genes each type
+#'   contributes to the deconvolution under `model = "robust"`.
+#' @param memory Number. Bytes of packed counts to keep in memory when an input
+#'   is on disk. The rest goes to files in `scratch`.
+#' @param scratch String or `NULL`. An existing folder for temporary files, by
+#'   default [tempdir()]. The workers of a cluster must be able to read it.
+#'
+#' @return A list of class `UrsmControl`, for the `control` argument of
+#'   [ursm()] and [deconvolve()].
+#' @examples
+#' ursmControl(tolerance = 1e-4)
+#' ursmControl(start = list(alpha = c(2, 1, 7)), fixed = "alpha")
+#' @export
+ursmControl <- function(maxIterations = NULL, tolerance = 1e-3, burnIn = 50L,
+                        samples = 100L, thin = 1L,
+                        bulkUpdate = c("sample", "map"), keepDraws = FALSE,
+                        start = list(), fixed = character(),
+                        genesPerType = 100L, memory = 2^30, scratch = NULL) {
+    control <- list(
+        maxIterations = if (!is.null(maxIterations)) {
+            .checkCount(maxIterations, "maxIterations", 1L, 100000L)
+        },
+        tolerance = .checkNumber(tolerance, "tolerance", 1e-12, 1),
+        burnIn = .checkCount(burnIn, "burnIn", 0L, 1000000L),
+        samples = .checkCount(samples, "samples", 2L, 1000000L),
+        thin = .checkCount(thin, "thin", 1L, 1000L),
+        bulkUpdate = .checkChoice(bulkUpdate, "bulkUpdate", c("sample", "map")),
+        keepDraws = .checkFlag(keepDraws, "keepDraws"),
+        start = .checkStart(start),
+        fixed = .checkFixed(fixed),
+        genesPerType = .checkCount(genesPerType, "genesPerType", 2L),
+        memory = .checkNumber(memory, "memory", 0),
+        scratch = if (!is.null(scratch)) .checkString(scratch, "scratch")
+    )
+    structure(control, class = "UrsmControl")
+}
+
+# Checks again, because a list can be edited after ursmControl() made it.
+.checkControl <- function(control) {
+    known <- names(formals(ursmControl))
+    if (!is.list(control) || (length(control) && !.namesOnEach(control))) {
+        .abort("{.arg control} must be made by {.fn ursmControl}.")
+    }
+    unknown <- setdiff(names(control), known)
+    if (length(unknown)) {
+        .abort("{.arg control} has unknown settings: {(.examples(unknown))}.")
+    }
+    do.call(ursmControl, unclass(control), quote = TRUE)
+}
+
+.checkFixed <- function(fixed) {
+    known <- c("profile", "alpha", "dropout")
+    if (length(fixed) && (!is.character(fixed) || !all(fixed %in% known))) {
+        .abort("{.arg fixed} may only name {(.examples(known))}.")
+    }
+    intersect(known, fixed)
+}
+
+.checkStart <- function(start) {
+    known <- c("profile", "alpha", "kappa", "tau")
+    named <- !length(start) ||
+        (.namesOnEach(start) && all(names(start) %in% known))
+    if (!is.list(start) || !named) {
+        .abort("{.arg start} must be a list of any of {(.examples(known))}.")
+    }
+    for (name in names(start)) {
+        .checkStartValue(start[[name]], name)
+    }
+    start
+}
+
+.checkStartValue <- function(value, name) {
+    if (!is.numeric(value) || !length(value) || !all(is.finite(value))) {
+        .abort("{.code start${name}} must hold finite numbers.")
+    }
+    need <- switch(name,
+        profile = if (!is.matrix(value) || any(value < 0)) {
+            "a genes x types matrix with no negative value"
+        },
+        alpha = if (any(value < 1e-3 | value > 1e8)) "between 0.001 and 1e8",
+        if (length(value) > 2L || any(value[-1L] <= 0, abs(value) > 1e9)) {
+            "a mean and, optionally, a positive standard deviation, below 1e9"
+        }
+    )
+    if (!is.null(need)) {
+        .abort("{.code start${name}} must be {need}.")
+    }
+}

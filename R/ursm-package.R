@@ -1,0 +1,4 @@
+#' @keywords internal
+#' @useDynLib ursm, .registration = TRUE, .fixes = "C_"
+#' @import methods
+"_PACKAGE"

@@ -1,0 +1,31 @@
+/* Registers the entry points. Each call_*.h lists its own as X(name, arity). */
+#include "call_gibbs.h"
+#include "call_input.h"
+#include "threads.h"
+
+#include <R_ext/Rdynload.h>
+#include <R_ext/Visibility.h>
+#include <gsl/gsl_errno.h>
+
+/* The cast through void (*)(void) is the one that compilers accept between
+ * function types. */
+#define ROUTINE(name, arity) {#name, (DL_FUNC)(void (*)(void))(name), arity},
+
+/* clang-format off */
+static const R_CallMethodDef routines[] = {
+    GIBBS_ROUTINES(ROUTINE)
+    INPUT_ROUTINES(ROUTINE)
+    {NULL, NULL, 0}
+};
+/* clang-format on */
+
+attribute_visible void R_init_ursm(DllInfo *dll);
+
+void R_init_ursm(DllInfo *dll) {
+    R_registerRoutines(dll, NULL, routines, NULL, NULL);
+    R_useDynamicSymbols(dll, FALSE);
+    R_forceSymbols(dll, TRUE);
+    /* GSL's default handler would abort the R session. */
+    gsl_set_error_handler_off();
+    threads_init();
+}

@@ -1,0 +1,4 @@
+library(testthat)
+library(ursm)
+
+test_check("ursm")
