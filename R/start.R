@@ -1,0 +1,167 @@
+# Starting values for the paper's model, after the paper's supplement.
+
+# The least entry of a profile: a fixed share of the mean entry, 1 / N.
+.profileFloor <- function(nGenes) {
+    1e-4 / nGenes
+}
+
+# `naive` is the N x K mean of the cells' shares (the paper's equation 4.2),
+# with a column of NA for each state that has no cells.
+.startParameters <- function(naive, data, control) {
+    nGenes <- nrow(naive)
+    start <- control$start
+    profile <- if (is.null(start$profile)) {
+        .completeProfile(unname(naive), data)
+    } else {
+        .givenProfile(start$profile, data)
+    }
+    # The supplement's dropout rates: 60% at zero and 30% at the mean entry.
+    kappa <- c(stats::qlogis(0.4), 1)
+    kappa[seq_along(start$kappa)] <- start$kappa
+    tau <- c(stats::qlogis(0.7) - stats::qlogis(0.4), 0.5) * nGenes
+    tau[seq_along(start$tau)] <- start$tau
+    list(
+        profile = .floorProfile(profile),
+        alpha = .givenAlpha(start$alpha, names(data$stateType)),
+        muKappa = kappa[1L], sigmaKappa = kappa[2L],
+        muTau = tau[1L], sigmaTau = tau[2L]
+    )
+}
+
+# Scales each column to sum to one, with the entries that would fall below the
+# floor held at it. A column of zeros becomes flat.
+.floorProfile <- function(profile, least = .profileFloor(nrow(profile))) {
+    for (k in seq_len(ncol(profile))) {
+        column <- profile[, k]
+        column <- if (any(column > 0)) column / max(column) else column + 1
+        held <- logical(length(column))
+        repeat {
+            column <- column * (1 - least * sum(held)) / sum(column[!held])
+            sunk <- !held & column < least
+            if (!any(sunk)) {
+                break
+            }
+            held <- held | sunk
+        }
+        column[held] <- least
+        profile[, k] <- column
+    }
+    profile
+}
+
+.givenAlpha <- function(alpha, states) {
+    if (is.null(alpha)) {
+        return(rep(1, length(states)))
+    }
+    if (length(alpha) == 1L && is.null(names(alpha))) {
+        return(rep(as.double(alpha), length(states)))
+    }
+    at <- .matchStart(names(alpha), length(alpha), states, "alpha", "type")
+    as.double(alpha[at])
+}
+
+.givenProfile <- function(profile, data) {
+    rows <- .matchStart(
+        rownames(profile), nrow(profile), data$genes$name, "profile", "gene"
+    )
+    columns <- .matchStart(
+        colnames(profile), ncol(profile), names(data$stateType), "profile",
+        "type"
+    )
+    profile <- unname(profile[rows, columns, drop = FALSE]) + 0
+    if (any(colSums(profile) == 0)) {
+        .abort("{.code start$profile} must not have a column of zeros.")
+    }
+    profile
+}
+
+# Where each of the model's genes or types is among the `count` values of a
+# starting value: by name if they have names, otherwise by position.
+.matchStart <- function(given, count, wanted, setting, what) {
+    if (is.null(given)) {
+        if (count != length(wanted)) {
+            .abort(paste(
+                "{.code start${setting}} has values for {count} {what}(s),",
+                "but the model has {length(wanted)}."
+            ))
+        }
+        return(seq_len(count))
+    }
+    absent <- setdiff(wanted, given)
+    if (length(absent)) {
+        .abort(
+            "{.code start${setting}} lacks the {what} {(.examples(absent))}."
+        )
+    }
+    twice <- intersect(given[duplicated(given)], wanted)
+    if (length(twice)) {
+        .abort(
+            "{.code start${setting}} repeats the {what} {(.examples(twice))}."
+        )
+    }
+    match(wanted, given)
+}
+
+# Fills in the columns of the states without cells, from the bulk.
+.completeProfile <- function(naive, data) {
+    open <- is.na(colSums(naive))
+    if (!any(open)) {
+        return(naive)
+    }
+    known <- naive[, !open, drop = FALSE]
+    typical <- if (all(open)) 1 / nrow(naive) else rowMeans(known)
+    naive[, open] <- typical
+    samples <- which(data$bulk$total > 0)
+    if (!length(samples)) {
+        return(naive)
+    }
+    genes <- .sharedGenes(data$bulk)
+    spread <- seq(1, length(samples), length.out = min(length(samples), 300L))
+    counts <- .denseBlock(data$bulk, samples[round(spread)], genes)
+    marks <- vapply(as.character(data$stateType), function(type) {
+        genes %in% data$markers[[type]]
+    }, logical(length(genes)), USE.NAMES = FALSE)
+    onShared <- naive[genes, , drop = FALSE]
+    fitted <- .profileFromBulk(
+        .normaliseColumns(counts), .floorProfile(onShared), open,
+        matrix(marks, length(genes))
+    )
+    mass <- sum(onShared[, which(open)[1L]])
+    naive[genes, open] <- fitted[, open] * if (mass > 0) mass else 1
+    naive
+}
+
+# Factorises the bulk's `share`s as profile x fraction by multiplicative
+# updates, moving only the `open` columns. `marks` (genes x states) flags each
+# state's markers; the zeros that they put in other columns stay zero.
+.profileFromBulk <- function(share, profile, open, marks) {
+    for (k in which(open)) {
+        foreign <- rowSums(marks) > 0 & !marks[, k]
+        profile[, k] <- .markedMean(share, marks[, k]) * !foreign
+    }
+    fraction <- matrix(1 / ncol(profile), ncol(profile), ncol(share))
+    work <- as.double(length(share)) * ncol(profile)
+    for (step in seq_len(.clamp(2e8 / work, 5, 200))) {
+        ratio <- share / (profile %*% fraction + 1e-300)
+        gain <- tcrossprod(ratio, fraction[open, , drop = FALSE])
+        fraction <- .normaliseColumns(
+            fraction * crossprod(profile, ratio) + 1e-12
+        )
+        moved <- profile[, open, drop = FALSE] * gain
+        profile[, open] <- moved /
+            rep(colSums(moved) + 1e-300, each = nrow(moved))
+    }
+    profile
+}
+
+# The mean of the samples, weighted towards those richest in the markers.
+.markedMean <- function(share, marked) {
+    level <- rowMeans(share)
+    marked <- marked & level > 0
+    if (!any(marked)) {
+        return(level)
+    }
+    signal <- colMeans(share[marked, , drop = FALSE] / level[marked])
+    weight <- (signal / max(signal))^4
+    as.vector(share %*% weight) / sum(weight)
+}
