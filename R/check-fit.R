@@ -1,0 +1,227 @@
+# The door of every function that takes a fit. A fit is plain data that may
+# have been edited or damaged, so nothing indexes by it before these checks.
+
+# `needs` names the parts, "cells" or "bulk", that the caller must have.
+.checkFit <- function(fit, needs = character(), argument = "fit") {
+    if (!isS4(fit) || !is(fit, "UrsmFit")) {
+        .abort(paste(
+            "{.arg {argument}} must be a fit from {.fn ursm}, not an object",
+            "of class {(.examples(class(fit)))}."
+        ))
+    }
+    .checkFormat(attr(fit, "version", exact = TRUE), argument)
+    slots <- getSlots("UrsmFit")
+    typed <- vapply(names(slots), function(name) {
+        is(attr(fit, name, exact = TRUE), slots[[name]])
+    }, NA)
+    .stopIfDamaged(typed, argument)
+    .stopIfDamaged(.soundModel(fit), argument)
+    if (length(fit@cells)) {
+        .stopIfDamaged(.soundCells(fit), argument, "cells$")
+    }
+    if (length(fit@bulk)) {
+        .stopIfDamaged(.soundBulk(fit), argument, "bulk$")
+    }
+    for (part in needs) {
+        .requirePart(fit, part, argument)
+    }
+    fit
+}
+
+.checkFormat <- function(version, argument) {
+    .stopIfDamaged(c(version = .isNumbers(version, 1L, low = 1)), argument)
+    if (version > .fitFormat) {
+        .abort(c(
+            paste(
+                "{.arg {argument}} has format {version}, and this version of",
+                "ursm reads formats up to {(.fitFormat)}."
+            ),
+            i = "It was saved by a newer ursm: update the package."
+        ), class = "ursm_newer_fit")
+    }
+}
+
+.requirePart <- function(fit, part, argument) {
+    if (length(slot(fit, part))) {
+        return(invisible())
+    }
+    .abort(switch(part,
+        cells = c(
+            "{.arg {argument}} was fitted without single cells.",
+            i = "Pass them to {.fn ursm} as {.arg sc}."
+        ),
+        bulk = c(
+            "{.arg {argument}} was fitted without bulk samples.",
+            i = "Pass them to {.fn ursm} as {.arg bulk}, or to
+                {.fn deconvolve} with this fit."
+        )
+    ), class = "ursm_not_fitted")
+}
+
+.stopIfDamaged <- function(sound, argument, prefix = "") {
+    if (!all(sound)) {
+        .abort(c(
+            paste(
+                "{.arg {argument}} is damaged: wrong shape or values in",
+                "{(.examples(paste0(prefix, names(sound)[!sound])))}."
+            ),
+            i = "It was changed after {.fn ursm} made it. Fit the model again."
+        ), class = "ursm_damaged_fit")
+    }
+}
+
+# Reads every index of a sparse matrix, so it is left to the functions that go
+# on to read the counts. Matrix's compiled code trusts those indices.
+.checkStoredCounts <- function(fit, part) {
+    counts <- slot(fit, part)$counts
+    sound <- !is(counts, "dgCMatrix") || isTRUE(tryCatch(
+        validObject(counts, test = TRUE),
+        error = function(e) FALSE
+    ))
+    .stopIfDamaged(c(counts = sound), "fit", paste0(part, "$"))
+}
+
+# `shape` is a length, or the dimensions of an array.
+.hasShape <- function(x, shape) {
+    found <- if (length(shape) == 1L) length(x) else dim(x)
+    length(found) == length(shape) && all(found == shape)
+}
+
+# Finite numbers within bounds. `missing` is TRUE where NA is allowed.
+.isNumbers <- function(x, shape, low = -Inf, high = Inf, missing = FALSE) {
+    if (!is.atomic(x) || !.hasShape(x, shape)) {
+        return(FALSE)
+    }
+    if (anyNA(x) && !all(missing | !is.na(x))) {
+        return(FALSE)
+    }
+    if (!is.numeric(x)) {
+        return(is.logical(x) && all(is.na(x)))
+    }
+    least <- min(x, Inf, na.rm = TRUE)
+    most <- max(x, -Inf, na.rm = TRUE)
+    least >= low && most <= high && least > -Inf && most < Inf
+}
+
+.isIndex <- function(x, n, most, missing = TRUE) {
+    is.integer(x) && .isNumbers(x, n, 1, most, missing)
+}
+
+.isLabels <- function(x, n, levels) {
+    is.factor(x) && identical(levels(x), levels) &&
+        .isIndex(as.integer(x), n, length(levels))
+}
+
+.isCounts <- function(x) {
+    known <- (is.matrix(x) && is.numeric(x)) || is(x, "dgCMatrix") ||
+        is(x, "DelayedArray")
+    known && length(dim(x)) == 2L
+}
+
+.isTable <- function(x, n) {
+    is.null(x) || ((is(x, "DataFrame") || is.data.frame(x)) && nrow(x) == n)
+}
+
+.isOneOf <- function(x, choices) {
+    length(x) == 1L && x %in% choices
+}
+
+.isSimplex <- function(x, shape, missing = FALSE) {
+    .isNumbers(x, shape, 0, 1 + 1e-6, missing) &&
+        all(abs(colSums(x) - 1) < 1e-4 | colSums(!is.na(x)) == 0L)
+}
+
+# Each .sound*() function returns TRUE or FALSE for each thing that it checks.
+.soundModel <- function(fit) {
+    states <- names(fit@stateType)
+    genes <- fit@genes[["name"]]
+    shape <- c(length(genes), length(states))
+    dispersion <- fit@parameters[["dispersion"]]
+    trace <- fit@convergence[["trace"]]
+    converged <- fit@convergence[["converged"]]
+    c(
+        model = .isOneOf(fit@model, c("robust", "paper")),
+        method = .isOneOf(fit@method, c("laplace", "gibbs")),
+        stateType = length(states) > 0L && !anyDuplicated(states) && .isIndex(
+            as.integer(fit@stateType), shape[2L], nlevels(fit@stateType), FALSE
+        ) && all(table(fit@stateType) > 0L),
+        genes = is.character(genes) && .isTable(fit@genes$data, shape[1L]),
+        profile = .isSimplex(fit@profile, shape) &&
+            identical(colnames(fit@profile), states),
+        profileSe = .isNumbers(fit@profileSe, shape, 0, missing = TRUE),
+        parameters = all(vapply(fit@parameters, is.numeric, NA)) &&
+            (is.null(dispersion) || .isNumbers(dispersion, 1L, 0)),
+        convergence = is.logical(converged) && length(converged) == 1L &&
+            is.data.frame(trace) && all(
+            c("stage", "iteration", "objective", "change") %in% names(trace)
+        ),
+        notes = nrow(fit@notes) == 0L || is.character(fit@notes$message)
+    )
+}
+
+.soundCells <- function(fit) {
+    cells <- fit@cells
+    states <- names(fit@stateType)
+    if (!.isCounts(cells$counts)) {
+        return(c(counts = FALSE))
+    }
+    rows <- nrow(cells$counts)
+    n <- ncol(cells$counts)
+    sound <- c(
+        gene = .isIndex(cells$gene, rows, nrow(fit@profile)),
+        rowData = .isTable(cells$rowData, rows),
+        colData = .isTable(cells$colData, n),
+        given = .isLabels(cells$given, n, states),
+        state = .isLabels(cells$state, n, states),
+        depth = .isNumbers(cells$depth, n, 0),
+        hasDropout = isTRUE(cells$hasDropout) || isFALSE(cells$hasDropout),
+        content = .isNumbers(cells$content, length(states), 0, missing = TRUE)
+    )
+    if (!all(sound)) {
+        return(sound)
+    }
+    idle <- !.canDropOut(cells)
+    shape <- c(sum(is.na(cells$given)), length(states))
+    c(
+        kappa = .isNumbers(cells$kappa, n, missing = idle),
+        tau = .isNumbers(cells$tau, n, missing = idle),
+        rate = .isNumbers(cells$rate, n, 0, missing = idle),
+        rowShare = .isNumbers(cells$rowShare, rows, 0, 1, is.na(cells$gene)),
+        probability = (shape[1L] == 0L && length(cells$probability) == 0L) ||
+            .isNumbers(cells$probability, shape, 0, 1 + 1e-6, TRUE),
+        dropout = is.null(cells[["dropout"]]) || .isNumbers(
+            cells[["dropout"]], c(nrow(fit@profile), n), 0, 1 + 1e-6, TRUE
+        )
+    )
+}
+
+.soundBulk <- function(fit) {
+    bulk <- fit@bulk
+    if (!.isCounts(bulk$counts)) {
+        return(c(counts = FALSE))
+    }
+    genes <- nrow(fit@profile)
+    k <- ncol(fit@profile)
+    n <- ncol(bulk$counts)
+    draws <- fit@draws[["fraction"]]
+    pairs <- bulk$confounded
+    c(
+        gene = .isIndex(bulk$gene, nrow(bulk$counts), genes),
+        colData = .isTable(bulk$colData, n),
+        fraction = .isSimplex(bulk$fraction, c(k, n), TRUE),
+        covariance = .isNumbers(bulk$covariance, c(k, k, n), missing = TRUE),
+        depth = .isNumbers(bulk$depth, n, 0),
+        correlation = .isNumbers(bulk$correlation, n, missing = TRUE),
+        misfit = .isNumbers(bulk$misfit, n, 0, missing = TRUE),
+        unexplained = is.logical(bulk$unexplained) &&
+            .hasShape(bulk$unexplained, n),
+        platform = .isNumbers(bulk$platform, genes, 0, missing = TRUE),
+        used = is.logical(bulk$used) && .hasShape(bulk$used, genes),
+        confounded = length(pairs) == 0L || (
+            .hasShape(pairs, c(NROW(pairs), 2L)) &&
+                all(pairs %in% c(names(fit@stateType), seq_len(k)))
+        ),
+        draws = is.null(draws) ||
+            .isNumbers(draws, c(NROW(draws), k, n), 0, 1 + 1e-6, TRUE)
+    )
+}

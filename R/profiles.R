@@ -1,0 +1,69 @@
+#' Expression profiles of the cell types
+#'
+#' A profile is the share of a type's RNA that each gene makes up, before
+#' dropout: the matrix `A` of Zhu et al. (2018).
+#'
+#' In a fit with states, a type's profile is the mean of its states' profiles,
+#' weighted by the total counts of their labelled cells. Its standard errors
+#' take those weights as known and the states as independent.
+#'
+#' @param fit A [UrsmFit-class] from [ursm()].
+#' @param by String. Report each `"type"`, or each `"state"` of a fit made with
+#'   `cellState`. Without states the two are the same.
+#'
+#' @return A `UrsmProfiles`: a genes x types
+#'   [SummarizedExperiment::SummarizedExperiment] with the assays `"profile"`,
+#'   whose columns sum to one, and `"se"`, its standard errors. `rowData` is the
+#'   input's. `colData` has `cellType`, `cellState` with `by = "state"`, and
+#'   `cells`, the number of labelled cells that have counts.
+#' @seealso [markerGenes()], [plotProfiles()], [ursm-tables]
+#' @examples
+#' sim <- simulateUrsm(nSamples = 10)
+#' fit <- ursm(sim$sc, sim$bulk, sim$cellType)
+#' profiles(fit)
+#' head(SummarizedExperiment::assay(profiles(fit)))
+#' @export
+profiles <- function(fit, by = c("type", "state")) {
+    fit <- .checkFit(fit)
+    by <- .checkBy(by)
+    assays <- .pooledProfile(fit, by)
+    colData <- S4Vectors::DataFrame(.labelColumns(fit@stateType, by))
+    colData$cells <- as.vector(.sumStates(
+        as.matrix(.cellsPerState(fit)), .reportedAs(fit@stateType, by)
+    ))
+    .newResult(
+        "UrsmProfiles", assays, .annotation(fit@genes$data, nrow(fit@profile)),
+        colData, list(stateType = fit@stateType, by = by)
+    )
+}
+
+.cellsPerState <- function(fit) {
+    labels <- fit@cells$given[fit@cells$depth > 0]
+    tabulate(as.integer(labels), length(fit@stateType))
+}
+
+# Each state's share of its group's reference counts, or equal shares in a
+# group without cells.
+.stateWeights <- function(fit, group) {
+    depth <- numeric(length(group))
+    if (length(fit@cells)) {
+        depth <- vapply(split(as.double(fit@cells$depth), fit@cells$given),
+            sum, 0,
+            USE.NAMES = FALSE
+        )
+    }
+    depth[stats::ave(depth, group, FUN = sum) == 0] <- 1
+    depth / stats::ave(depth, group, FUN = sum)
+}
+
+.pooledProfile <- function(fit, by) {
+    group <- .reportedAs(fit@stateType, by)
+    weight <- .stateWeights(fit, group)
+    variance <- (t(fit@profileSe) * weight)^2
+    variance[weight == 0, ] <- 0
+    pooled <- list(
+        profile = t(.sumStates(t(fit@profile) * weight, group)),
+        se = sqrt(t(.sumStates(variance, group)))
+    )
+    lapply(pooled, `rownames<-`, fit@genes$name)
+}

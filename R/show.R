@@ -1,0 +1,82 @@
+# Text is pasted and written as it is, so that names are never read as markup.
+
+#' @rdname UrsmFit-class
+#' @param object A `UrsmFit`.
+#' @export
+setMethod("show", "UrsmFit", function(object) {
+    fit <- .checkFit(object, argument = "object")
+    writeLines(c(.describeFit(fit), .describeConvergence(fit)))
+})
+
+#' @rdname deconvolution
+#' @param object A `UrsmDeconvolution`.
+#' @export
+setMethod("show", "UrsmDeconvolution", function(object) {
+    callNextMethod()
+    flagged <- SummarizedExperiment::colData(object)[["unexplained"]]
+    if (is.logical(flagged) && any(flagged, na.rm = TRUE)) {
+        writeLines(paste(
+            "not explained by the reference:",
+            .examples(.namesOrNumbers(object)[which(flagged)])
+        ))
+    }
+})
+
+.namesOrNumbers <- function(x) {
+    if (is.null(colnames(x))) seq_len(ncol(x)) else colnames(x)
+}
+
+.counted <- function(n, noun) {
+    paste0(
+        formatC(n, format = "d", big.mark = ","), " ", noun, if (n != 1) "s"
+    )
+}
+
+.describeFit <- function(fit) {
+    types <- levels(fit@stateType)
+    unlabelled <- sum(is.na(fit@cells$given))
+    cells <- paste0(
+        .counted(length(fit@cells$given), "cell"),
+        if (unlabelled) paste0(" (", unlabelled, " without a label)")
+    )
+    bulk <- .counted(length(fit@bulk$depth), "bulk sample")
+    c(
+        sprintf(
+            "UrsmFit: %s, by %s",
+            c(robust = "robust model", paper = "the paper's model")[fit@model],
+            c(
+                laplace = "Laplace approximation", gibbs = "Gibbs sampling"
+            )[fit@method]
+        ),
+        paste(
+            .counted(nrow(fit@profile), "gene"),
+            if (length(fit@cells)) cells else "no cells",
+            if (length(fit@bulk)) bulk else "no bulk",
+            sep = ", "
+        ),
+        paste0(
+            .counted(length(types), "type"),
+            if (.hasStates(fit@stateType)) {
+                paste(" in", .counted(length(fit@stateType), "state"))
+            },
+            ": ", .examples(types, 6L)
+        )
+    )
+}
+
+.describeConvergence <- function(fit) {
+    iterations <- .counted(nrow(fit@convergence$trace), "iteration")
+    if (fit@method == "gibbs") {
+        paste0(
+            "Ran ", iterations, ". Sampling has no test of convergence: see ",
+            "plotConvergence()."
+        )
+    } else if (isTRUE(fit@convergence$converged)) {
+        paste0("Converged in ", iterations, ".")
+    } else {
+        paste0(
+            "Did not converge in ", iterations, ": raise maxIterations in ",
+            "ursmControl()."
+        )
+    }
+}

@@ -1,0 +1,187 @@
+#' Parameters and diagnostics of a fit
+#'
+#' `summary()` says in plain words how far a fit can be trusted. `coef()` gives
+#' the parameters that all cells or all samples share.
+#'
+#' @param object A [UrsmFit-class] from [ursm()].
+#' @param x The result of `summary()`.
+#' @param ... Ignored.
+#'
+#' @return `summary()` returns a list of class `UrsmSummary`, which prints as a
+#'   report:
+#'   * `description`: lines that say what was fitted;
+#'   * `converged`: logical;
+#'   * `types`: a data frame of each type's labelled `cells`, and its
+#'     `meanFraction` in the bulk;
+#'   * `smallTypes`: the types, or states, with fewer than 10 cells;
+#'   * `unexplained`: the samples that the reference does not explain;
+#'   * `confounded`: a two-column matrix of types, or states, that the bulk
+#'     cannot tell apart;
+#'   * `findings`: the sentences of the report;
+#'   * `notes`: a data frame of what was dropped or merged in the input.
+#'
+#'   `coef()` returns a named list with those of these that the fit has:
+#'   * `alpha`: the Dirichlet parameter of the proportions;
+#'   * `muKappa`, `sigmaKappa`, `muTau`, `sigmaTau`: the means and standard
+#'     deviations of the cells' dropout parameters;
+#'   * `dispersion`: of the cells' negative binomial counts;
+#'   * `dropoutEvidence`: the gain in log marginal likelihood of the dropout
+#'     layer over none;
+#'   * `platformVariance`, `typeVariance`, `biologicalVariance`: the variances
+#'     of the robust model of the bulk.
+#' @examples
+#' sim <- simulateUrsm(nSamples = 10)
+#' fit <- ursm(sim$sc, sim$bulk, sim$cellType)
+#' summary(fit)
+#' coef(fit)
+#' @name ursm-summary
+#' @export
+summary.UrsmFit <- function(object, ...) {
+    fit <- .checkFit(object, argument = "object")
+    states <- names(fit@stateType)
+    cells <- stats::setNames(.cellsPerState(fit), states)
+    pairs <- fit@bulk$confounded
+    result <- list(
+        description = .describeFit(fit),
+        converged = fit@convergence$converged,
+        types = .typeTable(fit),
+        smallTypes = states[cells < .fewCells],
+        unexplained = if (length(fit@bulk)) {
+            .namesOrNumbers(fit@bulk$fraction)[which(fit@bulk$unexplained)]
+        },
+        confounded = matrix(
+            if (is.numeric(pairs)) states[pairs] else as.character(pairs),
+            ncol = 2L
+        ),
+        notes = fit@notes
+    )
+    result$findings <- c(
+        .describeConvergence(fit), .describeDropout(fit),
+        .describeReference(fit, cells), .describeBulk(fit, result)
+    )
+    structure(result, class = "UrsmSummary")
+}
+
+#' @rdname ursm-summary
+#' @export
+print.UrsmSummary <- function(x, ...) {
+    bullets <- function(text) {
+        unlist(lapply(text, strwrap, initial = "- ", prefix = "  "))
+    }
+    writeLines(c(x$description, ""))
+    print(x$types, digits = 3L, row.names = FALSE)
+    writeLines(c("", bullets(x$findings)))
+    if (nrow(x$notes)) {
+        writeLines(c("", "Notes on the input:", bullets(x$notes$message)))
+    }
+    invisible(x)
+}
+
+#' @rdname ursm-summary
+#' @importFrom stats coef
+#' @export
+coef.UrsmFit <- function(object, ...) {
+    .checkFit(object, argument = "object")@parameters
+}
+
+.fewCells <- 10L
+
+.typeTable <- function(fit) {
+    byType <- function(x) as.vector(.sumStates(as.matrix(x), fit@stateType))
+    table <- data.frame(
+        cellType = levels(fit@stateType), cells = byType(.cellsPerState(fit))
+    )
+    if (length(fit@bulk)) {
+        table$meanFraction <- byType(rowMeans(fit@bulk$fraction, na.rm = TRUE))
+    }
+    table
+}
+
+.describeDropout <- function(fit) {
+    if (!length(fit@cells)) {
+        return(NULL)
+    }
+    evidence <- fit@parameters[["dropoutEvidence"]]
+    gain <- if (.isNumbers(evidence, 1L)) {
+        sprintf(
+            " (modelling it changes the log marginal likelihood by %+.1f)",
+            evidence
+        )
+    }
+    if (!fit@cells$hasDropout) {
+        paste0(
+            "The cells show too little evidence of dropout", gain,
+            ", so no zero is imputed."
+        )
+    } else if (is.null(gain)) {
+        "Dropout is assumed: this fit does not weigh the evidence for it."
+    } else {
+        paste0("The cells show evidence of dropout", gain, ".")
+    }
+}
+
+.describeReference <- function(fit, cells) {
+    few <- names(cells)[cells > 0L & cells < .fewCells]
+    none <- names(cells)[cells == 0L]
+    typed <- .labelProbability(fit, "type")
+    typed <- typed[!is.na(typed)]
+    empty <- sum(fit@cells$depth == 0)
+    c(
+        if (length(few)) {
+            paste0(
+                "Profiles that rest on fewer than ", .fewCells,
+                " cells are uncertain: ", .examples(few, 10L), "."
+            )
+        },
+        if (length(none)) {
+            paste0(
+                "No cells support the profiles of ", .examples(none, 10L), "."
+            )
+        },
+        if (length(typed)) {
+            paste0(
+                "The model typed ", .counted(length(typed), "unlabelled cell"),
+                ", ", sum(typed < 0.9), " with a probability below 0.9."
+            )
+        },
+        if (empty) paste0("Found ", .counted(empty, "cell"), " without counts.")
+    )
+}
+
+.describeBulk <- function(fit, result) {
+    if (!length(fit@bulk)) {
+        return(NULL)
+    }
+    empty <- sum(is.na(fit@bulk$fraction[1L, ]))
+    correlation <- stats::median(fit@bulk$correlation, na.rm = TRUE)
+    pairs <- utils::head(result$confounded, 10L)
+    more <- nrow(result$confounded) - nrow(pairs)
+    c(
+        if (!is.na(correlation)) {
+            sprintf(paste(
+                "Observed and fitted bulk counts have a median correlation of",
+                "%.2f on the log scale."
+            ), correlation)
+        },
+        if (length(result$unexplained)) {
+            paste0(
+                "The reference does not explain ",
+                .counted(length(result$unexplained), "sample"), ": ",
+                .examples(result$unexplained, 10L), ". A type may be missing ",
+                "from it: see plotFit()."
+            )
+        },
+        if (empty) {
+            paste0(
+                "Proportions are NA for ", .counted(empty, "sample"),
+                " without counts."
+            )
+        },
+        sprintf(
+            "The bulk cannot tell %s from %s: trust only their sum.",
+            encodeString(pairs[, 1L], quote = "\""),
+            encodeString(pairs[, 2L], quote = "\"")
+        ),
+        if (more) paste0("The same holds for ", .counted(more, "more pair"), ".")
+    )
+}
