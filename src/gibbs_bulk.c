@@ -1,0 +1,189 @@
+#include "gibbs_bulk.h"
+
+#include <gsl/gsl_sf_psi.h>
+#include <string.h>
+
+#include "binomial.h"
+#include "threads.h"
+
+/* The step, in standard deviations, at which a random walk in one dimension
+ * mixes best. */
+#define STEP_LENGTH 2.4
+
+/* Stands for any smaller proportion, whose products would underflow. */
+#define LEAST_FRACTION 1e-200
+
+/* One sample's chain and its thread's working memory. Vectors are by type. */
+typedef struct {
+    const double *counts; /* genes */
+    double *w;
+    double *trial;
+    double *allocated;
+    double *cumulative;
+    double *log_sum;
+    double *reads; /* types x genes */
+    double constant;
+} sample_state;
+
+size_t gibbs_bulk_work(const bulk_model *model) {
+    /* The spare cache line keeps threads from writing to the same one. */
+    return ((size_t)model->n_genes + 5) * (size_t)model->n_types + 8;
+}
+
+static void move_along(const bulk_model *model, const sample_state *sample,
+                       const double *axis, rng_stream *rng) {
+    const double length = STEP_LENGTH * rng_normal(rng);
+    double gain = 0.0;
+    for (int k = 0; k < model->n_types; k++) {
+        sample->trial[k] = sample->w[k] + length * axis[k];
+        if (!(sample->trial[k] >= LEAST_FRACTION)) {
+            return;
+        }
+        gain += (model->alpha[k] - 1.0) * log(sample->trial[k] / sample->w[k]);
+    }
+    for (int i = 0; i < model->n_genes; i++) {
+        if (sample->counts[i] > 0.0) {
+            gain += sample->counts[i] * log(bulk_mix(model, i, sample->trial) /
+                                            bulk_mix(model, i, sample->w));
+        }
+    }
+    if (rng_exponential(rng) > -gain) {
+        memcpy(sample->w, sample->trial,
+               (size_t)model->n_types * sizeof(double));
+    }
+}
+
+/* Splits each gene's reads between the types, by one binomial for each type
+ * from the last down. Only the types' totals are kept. */
+static void allocate_reads(const bulk_model *model, const sample_state *sample,
+                           int kept, rng_stream *rng) {
+    const int n_types = model->n_types;
+    const double *w = sample->w;
+    double *cumulative = sample->cumulative;
+    memset(sample->allocated, 0, (size_t)n_types * sizeof(double));
+    for (int i = 0; i < model->n_genes; i++) {
+        double left = sample->counts[i];
+        if (left == 0.0) {
+            continue;
+        }
+        const size_t row = (size_t)i * (size_t)n_types;
+        const double *a = model->profile + row;
+        double total = 0.0;
+        for (int k = 0; k < n_types; k++) {
+            total += a[k] * w[k];
+            cumulative[k] = total;
+        }
+        if (kept) {
+            const double scale = left / total;
+            for (int k = 0; k < n_types; k++) {
+                sample->reads[row + (size_t)k] += a[k] * w[k] * scale;
+            }
+        }
+        for (int k = n_types - 1; k > 0 && left > 0.0; k--) {
+            const double taken =
+                binomial_draw(rng, left, a[k] * w[k] / cumulative[k]);
+            sample->allocated[k] += taken;
+            left -= taken;
+        }
+        sample->allocated[0] += left;
+    }
+}
+
+static void draw_dirichlet(const bulk_model *model, const sample_state *sample,
+                           rng_stream *rng) {
+    double *w = sample->w;
+    double top = -INFINITY;
+    for (int k = 0; k < model->n_types; k++) {
+        w[k] = rng_log_gamma(rng, model->alpha[k] + sample->allocated[k]);
+        top = fmax(top, w[k]);
+    }
+    double total = 0.0;
+    for (int k = 0; k < model->n_types; k++) {
+        w[k] = exp(w[k] - top);
+        total += w[k];
+    }
+    for (int k = 0; k < model->n_types; k++) {
+        w[k] /= total;
+        w[k] = w[k] < LEAST_FRACTION ? LEAST_FRACTION : w[k];
+    }
+}
+
+static void add_log_fractions(const bulk_model *model, sample_state *sample) {
+    double total = 0.0;
+    for (int k = 0; k < model->n_types; k++) {
+        total += model->alpha[k] + sample->allocated[k];
+    }
+    const double of_total = gsl_sf_psi(total);
+    for (int k = 0; k < model->n_types; k++) {
+        const double mean_log =
+            gsl_sf_psi(model->alpha[k] + sample->allocated[k]) - of_total;
+        sample->log_sum[k] += mean_log;
+        sample->constant += sample->allocated[k] * mean_log;
+    }
+}
+
+static void run_sample(const bulk_model *model, const gibbs_sweeps *sweeps,
+                       const bulk_chain *chain, int j, sample_state *sample,
+                       double *draws) {
+    const size_t n = (size_t)model->n_types;
+    const size_t n_draws = (size_t)sweeps_kept(sweeps);
+    const size_t moves = n > 1 ? (size_t)chain->moves : 0;
+    const double *axes = chain->axes + (size_t)j * n * (n - 1);
+    size_t draw = (size_t)j * n * n_draws;
+    for (int s = sweeps->first; s < sweeps->first + sweeps->count; s++) {
+        rng_stream rng = sweep_stream(sweeps, chain->unit[j], s);
+        const int kept = sweep_is_kept(sweeps, s);
+        for (size_t move = 0; move < moves; move++) {
+            const size_t axis = ((size_t)s * moves + move) % (n - 1);
+            move_along(model, sample, axes + axis * n, &rng);
+        }
+        allocate_reads(model, sample, kept, &rng);
+        draw_dirichlet(model, sample, &rng);
+        if (kept) {
+            add_log_fractions(model, sample);
+            for (size_t k = 0; k < n; k++) {
+                draws[draw + k * n_draws] = sample->w[k];
+            }
+            draw++;
+        }
+    }
+}
+
+int gibbs_bulk_run(const bulk_model *model, const gibbs_sweeps *sweeps,
+                   const bulk_chain *chain, const bulk_sums *sums, double *work,
+                   int threads) {
+    const size_t n = (size_t)model->n_types;
+    const size_t n_genes = (size_t)model->n_genes;
+    const size_t stride = gibbs_bulk_work(model);
+    int failed = 0;
+    (void)threads;
+    OMP(parallel for ordered schedule(dynamic) num_threads(threads))
+    for (int j = 0; j < model->n_samples; j++) {
+        double *mine = work + stride * (size_t)thread_index();
+        double *fraction = chain->fraction + (size_t)j * n;
+        memset(mine, 0, stride * sizeof(double));
+        sample_state sample = {.counts = model->counts + (size_t)j * n_genes,
+                               .w = mine,
+                               .trial = mine + n,
+                               .allocated = mine + 2 * n,
+                               .cumulative = mine + 3 * n,
+                               .log_sum = mine + 4 * n,
+                               .reads = mine + 5 * n};
+        memcpy(sample.w, fraction, n * sizeof(double));
+        run_sample(model, sweeps, chain, j, &sample, sums->fraction);
+        memcpy(fraction, sample.w, n * sizeof(double));
+        /* Adding in the order of the samples makes rounding the same for any
+         * number of threads. */
+        OMP(ordered) {
+            for (size_t at = 0; at < n * n_genes; at++) {
+                sums->reads[at] += sample.reads[at];
+            }
+            for (size_t k = 0; k < n; k++) {
+                sums->log_sum[k] += sample.log_sum[k];
+            }
+            *sums->constant += sample.constant;
+            failed |= !isfinite(sample.constant + sample.w[0]);
+        }
+    }
+    return failed;
+}
