@@ -86,6 +86,50 @@
     )
 }
 
+# Monte Carlo EM never stands still, so the test is on its drift: the movement
+# over the last iterations that noise does not explain. In each group of
+# parameters its root mean square must be below half a yardstick. That is the
+# standard error for a profile or a mean proportion, and the spread between
+# cells for the priors of kappa and tau. A crawl slower than this passes.
 .gibbsSettled <- function(recent, parts, result, control) {
-    TRUE
+    drift <- .gibbsDrift(recent, parts, result)
+    drift <- drift[setdiff(names(drift), control$fixed)]
+    !length(drift) || (length(recent) > .settleWindow && all(drift < 0.5))
+}
+
+.gibbsDrift <- function(recent, parts, result) {
+    now <- recent[[length(recent)]]
+    driftOf <- function(read, yardstick) {
+        path <- do.call(rbind, lapply(recent, function(p) c(read(p))))
+        .netDrift(t(t(path) / c(yardstick)))
+    }
+    drift <- c(profile = driftOf(function(p) p$profile, result$profileSe))
+    if (!is.null(parts$bulk)) {
+        share <- now$alpha / sum(now$alpha)
+        size <- length(.gather(parts$bulk$blocks, "unit"))
+        se <- sqrt(share * (1 - share) / (sum(now$alpha) + 1) / size)
+        drift[["alpha"]] <- driftOf(
+            function(p) p$alpha / sum(p$alpha), pmax(se, 0.005)
+        )
+    }
+    if (!is.null(parts$cells)) {
+        spread <- c(now$sigmaKappa, now$sigmaTau)
+        drift[["dropout"]] <- driftOf(
+            function(p) c(p$muKappa, p$muTau, p$sigmaKappa, p$sigmaTau),
+            rep(pmax(spread, 0.1 * c(1, nrow(now$profile))), 2L)
+        )
+    }
+    drift
+}
+
+# The root mean square, over the columns of `path`, of the move from the first
+# row to the last, less what the same steps with random signs would give.
+.netDrift <- function(path) {
+    path <- path[, is.finite(colSums(path)), drop = FALSE]
+    steps <- path[-1L, , drop = FALSE] - path[-nrow(path), , drop = FALSE]
+    if (nrow(steps) < 2L || !ncol(steps)) {
+        return(0)
+    }
+    excess <- mean(colSums(steps)^2 - colSums(steps^2))
+    sqrt(max(excess, 0) * nrow(steps) / (nrow(steps) - 1))
 }
