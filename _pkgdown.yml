@@ -1,0 +1,25 @@
+destination: .build/site
+
+template:
+  bootstrap: 5
+
+reference:
+- title: Fit
+  contents:
+  - matches("^(ursm|ursmControl|ursm-package)$")
+- title: Data
+  contents:
+  - matches("^(ursm-inputs|readCounts|simulateUrsm|ursmExample)$")
+- title: Results
+  contents:
+  - matches("^(profiles|deconvolution|fractions|imputation|addImputation)$")
+  - matches("^(typeExpression|markerGenes|posteriorDraws)$")
+- title: New samples and cells
+  contents:
+  - matches("^(deconvolve$|predict)")
+- title: Plots
+  contents:
+  - starts_with("plot")
+- title: Classes and methods
+  contents:
+  - matches("-(class|methods)$|^(coef|summary|show|as.data.frame)")

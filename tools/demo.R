@@ -1,0 +1,99 @@
+# Fits the example data, or the files that SC, BULK and LABELS name in the
+# environment, and prints the results. OUT names a folder for result tables.
+
+library(ursm)
+source("tools/read-labels.R")
+
+readExample <- function() {
+    utils::data("ursmExample", package = "ursm", envir = environment())
+    get("ursmExample")
+}
+
+readFiles <- function(paths) {
+    if (!all(nzchar(paths[c("SC", "LABELS")]))) {
+        stop("Give both SC and LABELS; BULK is optional.", call. = FALSE)
+    }
+    for (name in names(paths)[nzchar(paths)]) {
+        if (!utils::file_test("-f", paths[[name]])) {
+            stop(name, " is not a file: ", paths[[name]], call. = FALSE)
+        }
+    }
+    sc <- ursm::readCounts(paths[["SC"]])
+    list(
+        sc = sc, cellType = readLabels(paths[["LABELS"]], colnames(sc)),
+        bulk = if (nzchar(paths[["BULK"]])) ursm::readCounts(paths[["BULK"]])
+    )
+}
+
+resultTables <- function(fit, hasBulk) {
+    assay <- SummarizedExperiment::assay
+    tables <- list(profiles = assay(ursm::profiles(fit), "profile"))
+    if (hasBulk) {
+        bulk <- ursm::deconvolution(fit)
+        tables$fractions <- ursm::fractions(fit)
+        tables$lower <- t(assay(bulk, "lower"))
+        tables$upper <- t(assay(bulk, "upper"))
+    }
+    tables
+}
+
+showRows <- function(title, table) {
+    cat("\n", title, "\n", sep = "")
+    print(utils::head(table), digits = 3L)
+}
+
+showAccuracy <- function(fit, tables, input) {
+    truth <- input$truth
+    showRows("The true fractions of those samples", round(truth$fraction, 3L))
+    zero <- as.matrix(input$sc) == 0
+    dropout <- SummarizedExperiment::assay(ursm::imputation(fit), "dropout")
+    ranks <- rank(as.matrix(dropout)[zero])
+    dropped <- as.matrix(truth$dropout)[zero]
+    figures <- c(
+        "Fractions, root mean squared error" =
+            sqrt(mean((tables$fractions - truth$fraction)^2)),
+        "Fractions, share inside their 95% interval" = mean(
+            tables$lower <= truth$fraction & truth$fraction <= tables$upper
+        ),
+        "Profiles, L1 error summed over types" =
+            sum(abs(tables$profiles - truth$profile)),
+        "Dropouts among the zeros, area under the ROC curve" =
+            (mean(ranks[dropped]) - (sum(dropped) + 1) / 2) / sum(!dropped)
+    )
+    cat("\nAgainst the truth of the simulation\n")
+    cat(sprintf("  %s  %.3f\n", format(names(figures)), figures), sep = "")
+}
+
+writeResults <- function(fit, tables, folder) {
+    for (name in names(tables)) {
+        path <- file.path(folder, paste0(name, ".csv"))
+        utils::write.csv(tables[[name]], path, fileEncoding = "UTF-8")
+    }
+    saveRDS(fit, file.path(folder, "fit.rds"))
+    written <- toString(c(paste0(names(tables), ".csv"), "fit.rds"))
+    cat("\nWrote ", written, " in ", folder, "\n", sep = "")
+}
+
+options(warn = 1L)
+paths <- Sys.getenv(c("SC", "BULK", "LABELS"))
+folder <- Sys.getenv("OUT")
+input <- if (any(nzchar(paths))) readFiles(paths) else readExample()
+if (nzchar(folder) && !dir.exists(folder)) {
+    if (!dir.create(folder, recursive = TRUE)) {
+        stop("OUT cannot be made a folder: ", folder, call. = FALSE)
+    }
+}
+
+fit <- ursm(input$sc, input$bulk, input$cellType)
+print(fit)
+tables <- resultTables(fit, !is.null(input$bulk))
+showRows("Profiles of the first genes", tables$profiles)
+if (!is.null(input$bulk)) {
+    showRows("Fractions of the first samples", round(tables$fractions, 3L))
+}
+if (!is.null(input$truth)) {
+    showAccuracy(fit, tables, input)
+}
+if (nzchar(folder)) {
+    writeResults(fit, tables, folder)
+}
