@@ -126,6 +126,12 @@
     length(x) == 1L && x %in% choices
 }
 
+.isTrace <- function(x) {
+    numbers <- c("iteration", "objective", "change")
+    is.data.frame(x) && all(c("stage", numbers) %in% names(x)) &&
+        all(vapply(x[numbers], function(v) is.numeric(v) || all(is.na(v)), NA))
+}
+
 .isSimplex <- function(x, shape, missing = FALSE) {
     .isNumbers(x, shape, 0, 1 + 1e-6, missing) &&
         all(abs(colSums(x) - 1) < 1e-4 | colSums(!is.na(x)) == 0L)
@@ -137,7 +143,6 @@
     genes <- fit@genes[["name"]]
     shape <- c(length(genes), length(states))
     dispersion <- fit@parameters[["dispersion"]]
-    trace <- fit@convergence[["trace"]]
     converged <- fit@convergence[["converged"]]
     c(
         model = .isOneOf(fit@model, c("robust", "paper")),
@@ -152,9 +157,7 @@
         parameters = all(vapply(fit@parameters, is.numeric, NA)) &&
             (is.null(dispersion) || .isNumbers(dispersion, 1L, 0)),
         convergence = is.logical(converged) && length(converged) == 1L &&
-            is.data.frame(trace) && all(
-            c("stage", "iteration", "objective", "change") %in% names(trace)
-        ),
+            .isTrace(fit@convergence[["trace"]]),
         notes = nrow(fit@notes) == 0L || is.character(fit@notes$message)
     )
 }

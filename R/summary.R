@@ -182,6 +182,6 @@ coef.UrsmFit <- function(object, ...) {
             encodeString(pairs[, 1L], quote = "\""),
             encodeString(pairs[, 2L], quote = "\"")
         ),
-        if (more) paste0("The same holds for ", .counted(more, "more pair"), ".")
+        if (more) paste0("The same goes for ", .counted(more, "more pair"), ".")
     )
 }

@@ -1,0 +1,104 @@
+#' Plot a bulk sample against its fitted values
+#'
+#' Draws each gene's observed count against the count that the fit expects,
+#' scaled to the same total over the genes that the deconvolution used. Those
+#' genes have the colour of the type that expresses them most, and the others
+#' are grey. A cloud of genes far above the diagonal suggests a type that the
+#' reference lacks.
+#'
+#' @inheritParams profiles
+#' @param sample Character or integer vector. The names or positions of up to 25
+#'   samples, each of which gets a panel.
+#'
+#' @return A ggplot.
+#' @examples
+#' sim <- simulateUrsm(nSamples = 10)
+#' fit <- ursm(sim$sc, sim$bulk, sim$cellType)
+#' plotFit(fit, "sample2")
+#' @export
+plotFit <- function(fit, sample = 1L) {
+    fit <- .checkFit(fit, "bulk")
+    .checkStoredCounts(fit, "bulk")
+    samples <- .findSamples(fit, sample)
+    data <- .fittedCounts(fit, samples)
+    titles <- paste0(
+        .shorten(.namesOrNumbers(fit@bulk$fraction)[samples]),
+        sprintf(" (r = %.2f)", fit@bulk$correlation[samples]),
+        ifelse(fit@bulk$unexplained[samples] %in% TRUE, "\nnot explained", "")
+    )
+    top <- max(data$observed, data$fitted, 1)
+    decades <- 10^seq(1, max(1, log10(top)), by = if (top > 1e5) 2 else 1)
+    breaks <- c(0, if (top < 100) 1, decades)
+    size <- .clamp(60 / sqrt(sum(data$used)), 0.8, 1.8)
+    ggplot2::ggplot(
+        data, ggplot2::aes(log1p(.data$fitted), log1p(.data$observed))
+    ) +
+        ggplot2::geom_point(
+            data = data[!data$used, ], colour = "grey82", size = 0.9, stroke = 0
+        ) +
+        ggplot2::geom_point(
+            ggplot2::aes(colour = .data$cellType), data[data$used, ],
+            size = size, alpha = 0.8, stroke = 0
+        ) +
+        ggplot2::geom_abline(colour = "grey30", linewidth = 0.3) +
+        .labelScale("colour", data$cellType[data$used], fit@stateType) +
+        ggplot2::facet_wrap("sample", labeller = function(labels) {
+            list(titles[match(labels$sample, samples)])
+        }) +
+        .countAxes(breaks, top) +
+        .plotTheme() +
+        ggplot2::theme(aspect.ratio = 1)
+}
+
+.countAxes <- function(breaks, top) {
+    ticks <- list(
+        breaks = log1p(breaks), labels = .plainNumbers(breaks),
+        limits = c(0, log1p(top))
+    )
+    list(
+        do.call(ggplot2::scale_x_continuous, c(name = "Fitted count", ticks)),
+        do.call(ggplot2::scale_y_continuous, c(name = "Observed count", ticks))
+    )
+}
+
+.findSamples <- function(fit, sample) {
+    names <- colnames(fit@bulk$fraction)
+    n <- ncol(fit@bulk$fraction)
+    if (!is.atomic(sample) || !length(sample) %in% seq_len(25L)) {
+        .abort("{.arg sample} must give between 1 and 25 samples.")
+    }
+    index <- if (is.numeric(sample)) {
+        match(sample, seq_len(n))
+    } else {
+        match(sample, replace(names, names %in% names[duplicated(names)], NA))
+    }
+    unknown <- is.na(index) | is.na(sample)
+    if (any(unknown)) {
+        .abort(paste(
+            "{.arg sample} must hold positions from 1 to {n}, or names that",
+            "one sample has, not {(.examples(sample[unknown]))}."
+        ))
+    }
+    empty <- is.na(fit@bulk$fraction[1L, index])
+    if (any(empty)) {
+        .abort("Sample {(.examples(sample[empty]))} has no counts to plot.")
+    }
+    unique(index)
+}
+
+.fittedCounts <- function(fit, samples) {
+    bulk <- fit@bulk
+    genes <- intersect(.sharedGenes(bulk), which(!is.na(bulk$platform)))
+    profile <- fit@profile[genes, , drop = FALSE]
+    used <- bulk$used[genes] %in% TRUE
+    observed <- .denseBlock(bulk, samples, genes)
+    fitted <- bulk$platform[genes] *
+        (profile %*% bulk$fraction[, samples, drop = FALSE])
+    scale <- colSums(observed * used) / pmax(colSums(fitted * used), 1e-300)
+    data.frame(
+        sample = factor(samples, samples)[col(fitted)],
+        gene = fit@genes$name[genes], used = used,
+        cellType = unname(fit@stateType)[max.col(profile, "first")],
+        observed = c(observed), fitted = c(fitted) * unname(scale)[col(fitted)]
+    )
+}

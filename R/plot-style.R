@@ -1,0 +1,122 @@
+# What all plots share: colours, theme and thinning.
+
+# Seven colours of Okabe and Ito. Each later one is as far as possible from
+# those before it (CIEDE2000), under normal vision and the three dichromacies.
+.palette <- c(
+    "#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00",
+    "#F0E442", "#4E2A34", "#8F1B03", "#0D2F79", "#B3D69F", "#7D5C6D",
+    "#546347", "#CDABB1", "#A6E6FE", "#51435F", "#7D80EC", "#A83A8C",
+    "#9C7450", "#A0B36B", "#611D17", "#C7B5CF", "#A74A17", "#285850"
+)
+
+# A colour for each type or state, fixed by its place in the fit. States are
+# lighter shades of their type.
+.labelColours <- function(stateType, by = "type") {
+    n <- nlevels(stateType)
+    extra <- seq_len(max(0L, n - length(.palette)))
+    colours <- c(
+        .palette, grDevices::hcl(extra * 137.5, 55, 40 + 17 * (extra %% 3L))
+    )[seq_len(n)]
+    if (by == "type") {
+        return(stats::setNames(colours, levels(stateType)))
+    }
+    type <- as.integer(stateType)
+    white <- stats::ave(as.double(type), type, FUN = function(states) {
+        0.75 * (seq_along(states) - 1) / length(states)
+    })
+    shade <- t(grDevices::col2rgb(colours[type])) / 255 * (1 - white) + white
+    stats::setNames(grDevices::rgb(pmin(shade, 1)), names(stateType))
+}
+
+# The scale for the factor `labels`, which the plot maps to `aesthetic`.
+.labelScale <- function(aesthetic, labels, stateType, by = "type",
+                        legend = TRUE) {
+    colours <- .labelColours(stateType, by)
+    shown <- levels(droplevels(labels))
+    key <- if (aesthetic == "colour") list(alpha = 1, size = 2, linewidth = 1)
+    ggplot2::scale_discrete_manual(
+        aesthetic,
+        name = if (by == "type") "Cell type" else "Cell state",
+        values = unname(colours[match(shown, names(colours))]),
+        limits = shown, labels = .shorten, na.value = "grey80",
+        guide = if (legend) {
+            ggplot2::guide_legend(
+                ncol = max(1L, ceiling(length(shown) / 24)),
+                override.aes = as.list(key)
+            )
+        } else {
+            "none"
+        }
+    )
+}
+
+# Cuts the middle out of long labels, unless that makes two of them alike.
+.shorten <- function(labels, most = 32L) {
+    labels <- as.character(labels)
+    long <- which(nchar(labels, allowNA = TRUE) > most)
+    short <- labels
+    short[long] <- paste0(
+        substr(labels[long], 1L, most - 13L), "...",
+        substring(labels[long], nchar(labels[long]) - 9L)
+    )
+    if (length(unique(short)) == length(unique(labels))) short else labels
+}
+
+# A panel for each level of data[[column]], with titles wrapped to fit. It goes
+# after the theme.
+.facetBy <- function(data, column, ...) {
+    across <- grDevices::n2mfrow(length(unique(data[[column]])))[1L]
+    wrap <- function(labels) {
+        lines <- strwrap(.shorten(labels), 80 / across, simplify = FALSE)
+        vapply(lines, paste, "", collapse = "\n")
+    }
+    list(
+        ggplot2::facet_wrap(
+            column,
+            labeller = function(labels) lapply(labels, wrap), ...
+        ),
+        if (across > 3L) {
+            ggplot2::theme(strip.text = ggplot2::element_text(
+                size = 7.5, margin = ggplot2::margin(1, 0, 2, 0), vjust = 0
+            ))
+        }
+    )
+}
+
+#' @importFrom rlang .data
+.plotTheme <- function() {
+    ggplot2::theme_bw() + ggplot2::theme(
+        panel.grid.minor = ggplot2::element_blank(),
+        panel.grid.major = ggplot2::element_line(colour = "grey94"),
+        strip.background = ggplot2::element_blank(),
+        legend.key.size = ggplot2::unit(0.9, "lines")
+    )
+}
+
+# Turns the labels of the x axis if more than `room` characters must fit.
+.turnLabels <- function(labels, room = 60L) {
+    width <- max(0L, nchar(.shorten(labels), "bytes"))
+    if (width * length(labels) > room) {
+        ggplot2::theme(axis.text.x = ggplot2::element_text(
+            angle = 90, hjust = 1, vjust = 0.5
+        ))
+    }
+}
+
+# At most `most` evenly spaced elements.
+.thin <- function(x, most) {
+    if (length(x) <= most) x else x[round(seq(1, length(x), length.out = most))]
+}
+
+# About `most` of the cells that have counts. Every type gets the same quota,
+# so that rare types stay in view, and what they leave goes to the others.
+.thinCells <- function(fit, most) {
+    usable <- which(fit@cells$depth > 0 & !is.na(fit@cells$state))
+    if (!length(usable)) {
+        .abort("{.arg fit} has no cells with counts to plot.")
+    }
+    byType <- split(usable, .cellTypes(fit)[usable], drop = TRUE)
+    sizes <- sort(lengths(byType))
+    quota <- max((most - cumsum(sizes) + sizes) / rev(seq_along(sizes)), 1)
+    sort(unlist(lapply(byType, .thin, floor(quota)), use.names = FALSE))
+}
