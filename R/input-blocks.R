@@ -1,0 +1,72 @@
+# Reads blocks of columns from any of the three kinds of matrix.
+
+# Entries in one call to C, and in one block read from a DelayedArray.
+.entriesPerScan <- 2^25
+.entriesPerRead <- 2^23
+
+# Cuts 1..count into runs of `width`.
+.runs <- function(count, width) {
+    width <- max(1, floor(width))
+    lapply(seq_len(ceiling(count / width)), function(k) {
+        seq.int((k - 1) * width + 1, min(k * width, count))
+    })
+}
+
+# Unchecked columns in memory: sparse if the source is.
+.fetchColumns <- function(counts, columns, argument) {
+    block <- counts[, columns, drop = FALSE]
+    if (!.isDelayed(block)) {
+        return(block)
+    }
+    tryCatch(
+        if (DelayedArray::is_sparse(block)) {
+            as(block, "dgCMatrix")
+        } else {
+            as.matrix(block)
+        },
+        error = function(e) {
+            .abort(c(
+                "The counts of {.arg {argument}} could not be read.",
+                i = "If they are in a file, it must be whole and stay in place."
+            ), parent = e)
+        }
+    )
+}
+
+# Those columns with all their rows, as a dgCMatrix or, from a dense source, a
+# base matrix. Their values are checked.
+.readColumns <- function(counts, columns, argument, threads = 1L) {
+    block <- .fetchColumns(counts, columns, argument)
+    summary <- .scanColumns(block, argument, threads = threads)
+    .checkValues(block, summary, argument, columns)
+    block
+}
+
+# The dense matrix of the model's `genes` in `columns` of the cells or the bulk,
+# without names. Duplicate rows are summed, and an absent gene is 0.
+.denseBlock <- function(part, columns, genes, threads = 1L) {
+    if (anyDuplicated(genes)) {
+        distinct <- unique(genes)
+        block <- .denseBlock(part, columns, distinct, threads)
+        return(block[match(genes, distinct), , drop = FALSE])
+    }
+    target <- match(part$gene, genes, nomatch = 0L, incomparables = NA)
+    gather <- function(counts, target, columns) {
+        out <- .Call(
+            C_input_gather, .forC(counts), target, length(genes),
+            as.integer(columns), as.integer(threads)
+        )
+        .checkScanStatus(out$status, "counts")
+        out$block
+    }
+    if (!.isDelayed(part$counts)) {
+        return(gather(part$counts, target, columns))
+    }
+    # Whole columns are read: files are slow to yield scattered rows.
+    block <- matrix(0, length(genes), length(columns))
+    for (run in .runs(length(columns), .entriesPerRead / length(target))) {
+        read <- .readColumns(part$counts, columns[run], "counts", threads)
+        block[, run] <- gather(read, target, seq_along(run))
+    }
+    block
+}

@@ -1,0 +1,184 @@
+# Opens whatever holds the counts. The result, an "input", is a list of
+#   counts            a base matrix, dgCMatrix or DelayedArray, with its names
+#   rowData, colData  DataFrames without row names
+#   oriented          TRUE if the container itself says that genes are rows
+#   notes
+
+.openInput <- function(x, argument, unit, assay.type = NULL) {
+    wanted <- .assayFor(assay.type, if (unit == "cells") "sc" else "bulk")
+    input <- .openContainer(x, argument, wanted)
+    size <- dim(input$counts)
+    if (length(size) == 2L && is.numeric(size) && !anyNA(size)) {
+        .checkDimensions(size, argument, unit)
+    }
+    if (.isTable(input$counts, unit, input$oriented)) {
+        table <- .openTable(input$counts, argument)
+        input$counts <- table$counts
+        input$rowData <- .orElse(input$rowData, table$rowData)
+        input$notes <- rbind(input$notes, table$notes)
+    }
+    counts <- .asCounts(input$counts, argument)
+    .checkDimensions(dim(counts), argument, unit)
+    input$counts <- .withNames(counts, input$names)
+    input$rowData <- .asAnnotation(input$rowData, nrow(counts), argument)
+    input$colData <- .asAnnotation(input$colData, ncol(counts), argument)
+    .nameRows(input, argument)
+}
+
+.orElse <- function(x, otherwise) {
+    if (is.null(x)) otherwise else x
+}
+
+.openContainer <- function(x, argument, wanted) {
+    if (isS4(x) && is(x, "SummarizedExperiment")) {
+        .openSummarized(x, argument, wanted)
+    } else if (isS4(x) && is(x, "ExpressionSet")) {
+        .openExpressionSet(x, argument, wanted)
+    } else if (inherits(x, "Seurat")) {
+        .openSeurat(x, argument, wanted)
+    } else if (is.list(x) && !is.data.frame(x) && "counts" %in% names(x)) {
+        .openList(x, argument, wanted)
+    } else {
+        list(counts = x, oriented = FALSE)
+    }
+}
+
+.openSummarized <- function(x, argument, wanted) {
+    assays <- SummarizedExperiment::assays(x, withDimnames = FALSE)
+    available <- .orElse(names(assays), character(length(assays)))
+    choice <- .chooseAssay(available, wanted, argument)
+    list(
+        counts = assays[[choice$index]], names = dimnames(x),
+        rowData = SummarizedExperiment::rowData(x),
+        colData = SummarizedExperiment::colData(x),
+        oriented = TRUE, notes = choice$notes
+    )
+}
+
+.openExpressionSet <- function(x, argument, wanted) {
+    available <- Biobase::assayDataElementNames(x)
+    choice <- .chooseAssay(available, wanted, argument, c("counts", "exprs"))
+    list(
+        counts = Biobase::assayDataElement(x, available[[choice$index]]),
+        rowData = Biobase::fData(x), colData = Biobase::pData(x),
+        oriented = TRUE, notes = choice$notes
+    )
+}
+
+# A DGEList, or the list that tximport or Rsubread's featureCounts returns.
+.openList <- function(x, argument, wanted) {
+    parts <- unclass(x)
+    available <- intersect(c("counts", "abundance"), names(parts))
+    choice <- .chooseAssay(
+        available, if (length(available) > 1L) wanted, argument
+    )
+    table <- function(name) {
+        if (is.data.frame(parts[[name]])) parts[[name]]
+    }
+    list(
+        counts = parts[[available[[choice$index]]]],
+        rowData = .orElse(table("genes"), table("annotation")),
+        colData = table("samples"), oriented = TRUE
+    )
+}
+
+# The part of `assay.type` that is meant for `role`, "sc" or "bulk".
+.assayFor <- function(assay.type, role) {
+    roles <- names(assay.type)
+    isOne <- function(x) {
+        (is.character(x) || is.numeric(x)) && length(x) == 1L && !is.na(x)
+    }
+    valid <- if (is.null(roles)) {
+        is.null(assay.type) || isOne(assay.type)
+    } else {
+        is.vector(assay.type) && all(roles %in% c("sc", "bulk")) &&
+            !anyDuplicated(roles) && all(vapply(assay.type, isOne, NA))
+    }
+    if (!valid) {
+        .abort(
+            "{.arg assay.type} must be one name or number, or one for each
+            input, as in {.code c(sc = \"counts\", bulk = \"tpm\")}."
+        )
+    }
+    if (is.null(roles)) assay.type else as.list(assay.type)[[role]]
+}
+
+.chooseAssay <- function(available, wanted, argument, usual = "counts") {
+    if (length(available) == 0L) {
+        .abort("{.arg {argument}} has no assay.")
+    }
+    if (is.null(wanted)) {
+        found <- stats::na.omit(match(usual, available))
+        return(list(index = c(found, 1L)[[1L]], notes = .note(
+            argument, "assumed", length(found) == 0L,
+            "no assay is called ", .examples(usual[[1L]]), ", so the first (",
+            .examples(available[[1L]]), ") was used; `assay.type` picks another"
+        )))
+    }
+    # c(sc = 1, bulk = "tpm") turns the number into a string.
+    index <- c(
+        if (is.character(wanted)) which(available == wanted),
+        which(seq_along(available) == wanted)
+    )
+    if (length(index) == 0L) {
+        .abort(c(
+            "{.arg assay.type} asks for {(.examples(wanted))}, but the assays
+            of {.arg {argument}} are {(.examples(available, 10L))}.",
+            i = "Each input can have its own:
+            {.code c(sc = \"counts\", bulk = \"tpm\")}."
+        ))
+    }
+    list(index = index[[1L]])
+}
+
+.asAnnotation <- function(table, size, argument) {
+    if (is.null(table) || ncol(table) == 0L) {
+        return(S4Vectors::make_zero_col_DFrame(size))
+    }
+    if (nrow(table) != size) {
+        .abort(
+            "{.arg {argument}} is inconsistent: it annotates {nrow(table)}
+            rows or columns where its counts have {size}."
+        )
+    }
+    if (is.data.frame(table)) {
+        table <- S4Vectors::DataFrame(table, check.names = FALSE)
+    }
+    rownames(table) <- NULL
+    table
+}
+
+# Rows without names take them from a column of identifiers, if there is one.
+.nameRows <- function(input, argument) {
+    if (!is.null(rownames(input$counts))) {
+        return(input)
+    }
+    column <- which(.isIdColumn(names(input$rowData)))[1L]
+    if (!is.na(column) && is.atomic(input$rowData[[column]])) {
+        input$counts <- .withNames(input$counts, list(
+            .asText(input$rowData[[column]]), colnames(input$counts)
+        ))
+        input$notes <- rbind(input$notes, .note(
+            argument, "assumed", 1L, "the rows have no names, so the column ",
+            .examples(names(input$rowData)[[column]]), " names the genes"
+        ))
+    }
+    input
+}
+
+.transposeInput <- function(input, argument, reason) {
+    counts <- input$counts
+    if (.isDelayed(counts)) {
+        counts <- DelayedArray::t(counts)
+    } else {
+        # Matrix trusts the indices, so they are checked first.
+        .scanColumns(counts, argument)
+        counts <- Matrix::t(counts)
+    }
+    list(
+        counts = counts, rowData = input$colData, colData = input$rowData,
+        oriented = TRUE, notes = rbind(input$notes, .note(
+            argument, "transposed", 1L, "transposed, because ", reason
+        ))
+    )
+}

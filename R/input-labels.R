@@ -1,0 +1,186 @@
+# Labels of cells: cellType, subject and cellState.
+
+# Returns list(labels, notes): a factor in the order of the cells, without names
+# and still with its unused levels.
+.resolveLabels <- function(labels, cells, argument) {
+    labels <- .labelVector(.labelColumn(labels, cells, argument), argument)
+    aligned <- .alignLabels(
+        labels, colnames(cells$counts), ncol(cells$counts), argument
+    )
+    labels <- unname(aligned$labels)
+    values <- if (is.factor(labels)) levels(labels) else .sortedLabels(labels)
+    code <- if (is.factor(labels)) as.integer(labels) else match(labels, values)
+    values <- .asText(values)
+    blank <- .trimSpace(.validText(values)) %in% ""
+    kept <- unique(values[!blank & !is.na(values)])
+    list(
+        labels = .codedFactor(match(values, kept)[code], kept),
+        notes = rbind(aligned$notes, .note(
+            argument, "assumed", sum(blank[code], na.rm = TRUE),
+            "blank labels were taken as missing"
+        ))
+    )
+}
+
+.codedFactor <- function(code, levels) {
+    structure(code, levels = levels, class = "factor")
+}
+
+.sortedLabels <- function(labels) {
+    values <- unique(labels[!is.na(labels)])
+    values[order(if (is.character(values)) .validText(values) else values)]
+}
+
+# One string names a column of the cells' annotation.
+.labelColumn <- function(labels, cells, argument) {
+    if (!is.character(labels) || length(labels) != 1L) {
+        return(labels)
+    }
+    columns <- names(cells$colData)
+    if (labels %in% columns) {
+        return(unname(cells$colData[[match(labels, columns)]]))
+    }
+    if (ncol(cells$counts) > 1L) {
+        .abort(c(
+            "{.arg {argument}} is {(.examples(labels))}, which is not a column
+            of the cell annotation of {.arg sc}.",
+            i = .labelHint(cells)
+        ))
+    }
+    labels
+}
+
+# A template, to be filled in where `cells` is defined.
+.labelHint <- function(cells) {
+    if (ncol(cells$colData) == 0L) {
+        return("Give one label for each column of {.arg sc}.")
+    }
+    "Give one label for each cell, or name one of the columns
+    {(.examples(names(cells$colData), 10L))}."
+}
+
+.labelVector <- function(labels, argument) {
+    if (length(dim(labels)) == 2L && ncol(labels) == 1L) {
+        cells <- .tableRowNames(labels)
+        labels <- if (is.matrix(labels)) labels[, 1L] else labels[[1L]]
+        names(labels) <- if (is.character(cells)) cells
+    }
+    if (isS4(labels) && is(labels, "Rle")) {
+        labels <- S4Vectors::decode(labels)
+    }
+    if (!typeof(labels) %in% c("character", "integer", "double", "logical") ||
+        length(dim(labels)) > 1L) {
+        .abort(
+            "{.arg {argument}} must be a character, factor or integer vector,
+            but is {(.describe(labels))}."
+        )
+    }
+    if (is.double(labels) && !is.object(labels)) {
+        odd <- labels[which(labels != round(labels) | is.infinite(labels))]
+        if (length(odd) > 0L) {
+            .abort(c(
+                "{.arg {argument}} must hold labels, but has numbers such as
+                {(.examples(signif(odd, 4L)))}.",
+                i = "If those are the labels, wrap them in {.fn factor}."
+            ))
+        }
+    }
+    labels
+}
+
+# Labels that are named by cell are matched by name, and others by position.
+.alignLabels <- function(labels, cells, nCells, argument) {
+    named <- names(labels)
+    if (!is.null(named) && !is.null(cells) && !identical(named, unname(cells))) {
+        index <- .matchCells(cells, named, argument)
+        if (!is.null(index)) {
+            return(list(labels = labels[index], notes = rbind(
+                .noteOn(
+                    cells[is.na(index)], argument, "assumed",
+                    "has no label for", "cell"
+                ),
+                .noteOn(
+                    named[!seq_along(named) %in% index], argument, "dropped",
+                    "left out", "label", "of cells that `sc` lacks"
+                )
+            )))
+        }
+    }
+    if (length(labels) != nCells) {
+        .abort(c(
+            "{.arg {argument}} has {length(labels)} label{?s}, but {.arg sc}
+            has {nCells} cell{?s} (columns).",
+            i = "Give one label for each cell, in order or named by cell."
+        ))
+    }
+    foreign <- !is.null(named) && !is.null(cells) && !anyDuplicated(named) &&
+        !identical(named, unname(cells))
+    list(labels = labels, notes = .note(
+        argument, "assumed", if (foreign) nCells else 0L, "its names (",
+        .examples(named, 2L), ") are not those of the cells (",
+        .examples(cells, 2L), "), so labels were matched by position"
+    ))
+}
+
+# Each cell's place in `named`, or NULL if those are not names of cells.
+.matchCells <- function(cells, named, argument) {
+    index <- match(cells, named)
+    if (anyNA(index)) {
+        # read.csv() turns the barcode "AAAC-1" into "AAAC.1".
+        loose <- .matchOnce(
+            .looseKey(.validText(cells)), .looseKey(.validText(named))
+        )
+        index[is.na(index)] <- loose[is.na(index)]
+    }
+    # A look-up such as types[cluster] leaves a few names, repeated.
+    lookUp <- anyNA(index) && !.isMostlyUnique(named)
+    if (all(is.na(index)) || lookUp) {
+        return(NULL)
+    }
+    repeated <- c(cells[duplicated(cells)], named[duplicated(named)])
+    if (length(repeated) > 0L) {
+        .abort(c(
+            "{.arg {argument}} cannot be matched to the cells by name, because
+            names repeat: {(.examples(unique(repeated)))}.",
+            i = "Put the labels in the order of the cells and {.fn unname} them."
+        ))
+    }
+    extra <- named[!seq_along(named) %in% index]
+    if (anyNA(index) && length(extra) > 0L) {
+        .abort(c(
+            "The names of {.arg {argument}} match only some of the cells.",
+            "*" = "Only in {.arg sc}: {(.examples(cells[is.na(index)]))}.",
+            "*" = "Only in {.arg {argument}}: {(.examples(extra))}.",
+            i = "Correct the names, or {.fn unname} labels that are in order."
+        ))
+    }
+    index
+}
+
+.keepLevels <- function(labels, kept) {
+    .codedFactor(match(levels(labels), kept)[as.integer(labels)], kept)
+}
+
+.usedLevels <- function(labels) {
+    levels(labels)[tabulate(labels, nlevels(labels)) > 0L]
+}
+
+# Cells of unknown subject count as one more subject.
+.prepareSubject <- function(subject, cells) {
+    if (is.null(subject)) {
+        return(list())
+    }
+    resolved <- .resolveLabels(subject, cells, "subject")
+    subject <- .keepLevels(resolved$labels, .usedLevels(resolved$labels))
+    unknown <- is.na(subject)
+    if (any(unknown)) {
+        all <- make.unique(c(levels(subject), "unknown"))
+        subject <- .codedFactor(
+            replace(as.integer(subject), unknown, length(all)), all
+        )
+    }
+    list(subject = subject, notes = rbind(resolved$notes, .note(
+        "subject", "assumed", sum(unknown), "took ",
+        .several(sum(unknown), "cell"), " without a subject as one more subject"
+    )))
+}

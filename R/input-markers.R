@@ -1,0 +1,82 @@
+# Marker genes: a named list from type to genes.
+
+# Checks the form, and joins the entries of a type that is named twice.
+.checkMarkers <- function(markers) {
+    if (length(markers) == 0L) {
+        return(NULL)
+    }
+    if (is.character(markers) || (isS4(markers) && is(markers, "List"))) {
+        markers <- as.list(markers)
+    }
+    isGenes <- function(x) {
+        is.null(x) || is.character(x) || is.factor(x) || is.numeric(x)
+    }
+    if (!is.list(markers) || is.data.frame(markers) ||
+        !.namesOnEach(markers) || !all(vapply(markers, isGenes, NA))) {
+        .abort(c(
+            "{.arg markers} must be a list of gene names, named by type.",
+            i = "From a table, use {.code split(table$gene, table$type)}."
+        ))
+    }
+    markers <- lapply(markers, function(x) if (is.factor(x)) .asText(x) else x)
+    types <- unique(names(markers))
+    .checkModelSize(1L, length(types), "markers")
+    lapply(stats::setNames(nm = types), function(type) {
+        given <- unlist(markers[names(markers) == type], use.names = FALSE)
+        unique(given[!is.na(given)])
+    })
+}
+
+# Returns list(markers, notes), with indices of the model's genes. `needy` are
+# the types that have nothing but their markers.
+.matchMarkers <- function(markers, data, needy) {
+    if (is.null(markers)) {
+        return(list())
+    }
+    first <- .orElse(data$cells, data$bulk)
+    aliases <- if (!is.null(data$genes[["key"]])) {
+        .aliases(data$genes$key, data$genes$data)
+    }
+    found <- lapply(markers, .findMarkers, aliases, first$gene)
+    for (type in intersect(needy, names(markers))) {
+        if (!is.null(data$bulk) &&
+            !any(found[[type]] %in% .sharedGenes(data$bulk))) {
+            .abortNoMarkers(type, markers[[type]], data)
+        }
+    }
+    lost <- Map(function(given, gene) .asText(given[is.na(gene)]), markers, found)
+    found <- lapply(found, function(gene) unique(gene[!is.na(gene)]))
+    found <- found[lengths(found) > 0L]
+    list(markers = if (length(found) > 0L) found, notes = .noteOn(
+        unlist(lost, use.names = FALSE), "markers", "dropped", "left out",
+        "marker", "not among the genes"
+    ))
+}
+
+# Numbers are names if the genes have such names, and row numbers otherwise.
+.findMarkers <- function(given, aliases, rowGene) {
+    key <- .geneKey(given)
+    if (is.numeric(given) && !any(key %in% aliases[["names"]])) {
+        return(rowGene[match(given, seq_along(rowGene))])
+    }
+    gene <- rep(NA_integer_, length(given))
+    for (alias in aliases) {
+        left <- is.na(gene)
+        if (any(left)) {
+            gene[left] <- .matchKeys(key[left], alias)$gene
+        }
+    }
+    gene
+}
+
+.abortNoMarkers <- function(type, given, data) {
+    .abort(c(
+        "The type {(.examples(type))} has no cells with counts, and none of its
+        {.arg markers} is among the genes of
+        {if (is.null(data$cells)) '' else 'both `sc` and '}{.arg bulk}.",
+        "*" = "Its markers: {(.examples(given))}.",
+        "*" = "The genes:
+        {(.examples(data$genes$name[.sharedGenes(data$bulk)]))}.",
+        i = "Give at least one marker that is, by the same kind of identifier."
+    ), class = "ursm_genes")
+}

@@ -1,0 +1,107 @@
+# Tells log-scale and scaled values from small values on a linear scale.
+
+# log2 of four thousand million: no logarithm of expression is greater.
+.largestLog <- 32
+
+.abortScale <- function(argument, looks, evidence) {
+    .abort(c(
+        "{.arg {argument}} looks {looks}: {evidence}.",
+        i = "The model needs a linear scale: counts, TPM, FPKM or CPM. Choose
+        those with {.arg assay.type}, or undo a logarithm, as with
+        {.code 2^x - 1} or {.code expm1(x)}."
+    ), class = c("ursm_scale", "ursm_values"))
+}
+
+# For columns with many negative values. Returns if they are too large to be
+# logarithms or z-scores.
+.checkCentred <- function(values, argument) {
+    finite <- values[is.finite(values)]
+    if (length(finite) == 0L || stats::median(abs(finite)) > .largestLog) {
+        return(invisible())
+    }
+    centred <- abs(mean(finite)) < mean(abs(finite)) / 2 &&
+        !any(is.infinite(values))
+    .abortScale(
+        argument,
+        if (centred) "scaled or centred, or log-scale" else "log-scale",
+        paste0(
+            "it has negative", if (any(is.infinite(values))) " and infinite",
+            " values, such as ", .examples(signif(values[which(values < 0)], 3L))
+        )
+    )
+}
+
+# For values that are all valid. Whole numbers, anything large and shares of a
+# total cannot be logarithms; the rest is judged on a few columns. Returns a
+# note if they leave the matter open.
+.checkScale <- function(counts, summary, argument) {
+    high <- max(summary$high)
+    if (!any(summary$fractional > 0) || high > .largestLog || high <= 1) {
+        return(NULL)
+    }
+    filled <- which(summary$high > 0)
+    chosen <- filled[unique(round(seq(1, length(filled), length.out = 15L)))]
+    block <- as.matrix(.fetchColumns(counts, chosen, argument))
+    columns <- lapply(seq_along(chosen), function(j) block[block[, j] > 0, j])
+    verdict <- .judgeScale(columns)
+    evidence <- paste(
+        "its values are not whole numbers and the largest is only",
+        signif(high, 3L)
+    )
+    if (verdict == "log") {
+        .abortScale(argument, "log-scale", evidence)
+    }
+    .note(
+        argument, "assumed", verdict == "unknown", evidence,
+        "; they were taken to be on a linear scale, not logarithms"
+    )
+}
+
+# "log", "linear" or "unknown", from the positive values of some columns.
+.judgeScale <- function(columns) {
+    verdicts <- vapply(columns, .judgeColumn, "")
+    for (verdict in c("log", "linear")) {
+        if (mean(verdicts == verdict) > 0.5) {
+            return(verdict)
+        }
+    }
+    values <- unlist(columns, use.names = FALSE)
+    if (mean(values == round(values)) > 0.5) {
+        return("linear")
+    }
+    # Expression has a long upper tail, which a logarithm removes. The more
+    # genes, the surer it is to show.
+    genes <- length(values) / length(columns)
+    upper <- stats::quantile(values, c(0.9, 0.999), names = FALSE)
+    tail <- upper[[2L]] / upper[[1L]]
+    if (genes >= 50 && tail < if (genes >= 2000) 4 else 2.5) {
+        "log"
+    } else if (tail > 8) {
+        "linear"
+    } else {
+        "unknown"
+    }
+}
+
+# Normalising leaves marks that survive on the right scale only: the values are
+# multiples of what one read is worth, or add up to a round number.
+.judgeColumn <- function(values) {
+    steps <- utils::head(sort(unique(values)), 6L)
+    isWhole <- function(x, tolerance) {
+        length(x) >= 3L && all(abs(x - round(x)) < tolerance) &&
+            !anyDuplicated(round(x))
+    }
+    isMarked <- function(undo) {
+        digits <- log10(sum(undo(values)))
+        isWhole(undo(steps) / undo(steps[[1L]]), 0.01) ||
+            isWhole(undo(steps), 1e-4) || abs(digits - round(digits)) < 1e-5
+    }
+    if (isMarked(identity)) {
+        return("linear")
+    }
+    logged <- vapply(c(2, exp(1), 10), function(base) {
+        # Past 2^40 or so, rounding makes everything look whole.
+        base^max(steps) < 1e9 && isMarked(function(x) expm1(x * log(base)))
+    }, NA)
+    if (any(logged)) "log" else "unknown"
+}

@@ -1,0 +1,175 @@
+# Data frames, in which gene names and annotation sit among the counts.
+
+# A bare matrix is a table too if it is text, or bulk with a counter's columns.
+.isTable <- function(x, unit, oriented) {
+    if (is.data.frame(x) || (isS4(x) && is(x, "DataFrame"))) {
+        return(TRUE)
+    }
+    is.matrix(x) && !oriented && (is.character(x) ||
+        (unit == "samples" && any(.isAnnotationColumn(colnames(x)))))
+}
+
+.headingKey <- function(headings) {
+    gsub("[^a-z0-9]", "", tolower(.validText(as.character(headings))))
+}
+
+.isIdColumn <- function(headings) {
+    grepl(paste0(
+        "^((gene|feature|target|ensembl|entrez|hgnc|mgi|ncbi|external|",
+        "tracking)(gene)?(ids?|names?|symbols?)?|genes|id|symbol|name)$"
+    ), .headingKey(headings))
+}
+
+# Columns that describe genes although they hold numbers. "Start" and "End"
+# could be samples of a time course, so they need a chromosome or the like.
+.isAnnotationColumn <- function(headings) {
+    key <- .headingKey(headings)
+    certain <- grepl(paste0(
+        "^(chr|chrom|chromosome(name)?|seqnames?|strand|width|gc(content)?|",
+        "(gene|exon|transcript|eff|effective)?length|(start|end)position|",
+        "gene(start|end)|(entrez|ncbi)(gene)?(id)?|geneid)$"
+    ), key)
+    certain | (key %in% c("start", "end", "stop") & any(certain))
+}
+
+# Returns list(counts, rowData, notes).
+.openTable <- function(x, argument) {
+    headings <- colnames(x)
+    columns <- .tableColumns(x, argument)
+    genes <- .tableRowNames(x)
+    role <- .columnRoles(columns, headings, genes)
+    if (any(role == "id")) {
+        genes <- .asText(columns[[which(role == "id")]])
+    }
+    if (!any(role == "count")) {
+        .abort(c(
+            "{.arg {argument}} has no column of numbers.",
+            i = "Its columns are {(.examples(headings))}."
+        ))
+    }
+    label <- .namesOrNumbers(headings, seq_along(columns))
+    values <- lapply(which(role == "count"), function(j) {
+        .columnNumbers(columns[[j]], label[[j]], argument)
+    })
+    counts <- unlist(values, use.names = FALSE)
+    dim(counts) <- c(nrow(x), length(values))
+    dimnames(counts) <- list(genes, headings[role == "count"])
+    about <- stats::setNames(columns, label)[role == "annotation"]
+    list(
+        counts = counts, rowData = if (length(about) > 0L) list2DF(about),
+        notes = .noteOn(
+            label[!role %in% c("id", "count")], argument, "dropped",
+            "set aside", "column", "without counts"
+        )
+    )
+}
+
+.tableColumns <- function(x, argument) {
+    if (is.matrix(x)) {
+        return(lapply(seq_len(ncol(x)), function(j) unname(x[, j])))
+    }
+    columns <- unname(as.list(x))
+    flat <- vapply(columns, function(v) is.atomic(v) && NCOL(v) == 1L, NA)
+    if (!all(flat)) {
+        .abort(c(
+            "{.arg {argument}} has columns that are lists or matrices:
+            {(.examples(colnames(x)[!flat]))}.",
+            i = "Give each sample or cell one plain column."
+        ))
+    }
+    columns
+}
+
+# NULL for the numbers that R gives the rows of a new data frame. Those left by
+# subsetting one cannot be told from Entrez identifiers, and stay integers.
+.tableRowNames <- function(x) {
+    if (!is.data.frame(x)) {
+        rownames(x)
+    } else if (.row_names_info(x) > 0L) {
+        attr(x, "row.names")
+    }
+}
+
+# Each column's role: "id", "annotation", "count" or "blank".
+.columnRoles <- function(columns, headings, rowNames) {
+    headings <- .orElse(headings, character(length(columns)))
+    key <- .headingKey(headings)
+    unheaded <- grepl("^(x|v|x?[0-9]|v[0-9]+|unnamed[0-9]+)?$", key)
+    role <- ifelse(vapply(columns, .holdsNumbers, NA), "count", "annotation")
+    role[.isAnnotationColumn(headings) | .isIdColumn(headings)] <- "annotation"
+    blank <- vapply(columns[unheaded], function(v) all(.isBlank(v)), NA)
+    role[which(unheaded)[blank]] <- "blank"
+    if (unheaded[[1L]] && .isRowNumber(columns[[1L]])) {
+        role[[1L]] <- "blank"
+    }
+    role[.totalColumns(columns, key, role == "count")] <- "annotation"
+    if (!is.character(rowNames)) {
+        text <- !vapply(columns, is.numeric, NA) & !.isAnnotationColumn(headings)
+        about <- role == "annotation"
+        varied <- about
+        varied[about] <- vapply(columns[about], .isMostlyUnique, NA)
+        id <- .isIdColumn(headings)
+        role[utils::head(c(
+            which(varied & (id | text)), which(about & id), which(about & text)
+        ), 1L)] <- "id"
+    }
+    role
+}
+
+.isBlank <- function(x) {
+    if (is.numeric(x)) is.na(x) else is.na(x) | !nzchar(as.character(x))
+}
+
+.isMostlyUnique <- function(x) {
+    x <- x[!.isBlank(x)]
+    length(unique(x)) > length(x) / 2
+}
+
+# What write.csv() and pandas put first.
+.isRowNumber <- function(x) {
+    is.numeric(x) && length(x) > 3L && x[[1L]] %in% 0:1 &&
+        isTRUE(all(diff(x) == 1))
+}
+
+.totalColumns <- function(columns, key, isCount) {
+    named <- isCount & key %in% c("total", "sum", "grandtotal")
+    others <- columns[isCount & !named]
+    if (!any(named) || length(others) < 2L ||
+        !all(vapply(columns[isCount], is.numeric, NA))) {
+        return(integer())
+    }
+    total <- Reduce(`+`, others, 0)
+    which(named)[vapply(columns[named], function(v) {
+        isTRUE(all.equal(as.double(v), total, tolerance = 1e-6))
+    }, NA)]
+}
+
+# Text that is mostly numbers is a sample with a flaw, not annotation.
+.holdsNumbers <- function(x) {
+    if (is.numeric(x)) {
+        return(TRUE)
+    }
+    x <- .validText(as.character(x[!.isBlank(x)]))
+    numberLike <- "^[-+(\\h]*[0-9.,][0-9.,'\\h]*([eE][-+]?[0-9]+)?[%)\\h]*$"
+    2 * sum(grepl(numberLike, x, perl = TRUE)) >= length(x)
+}
+
+.plainNumber <- "^[-+]?(([0-9]+[.]?[0-9]*|[.][0-9]+)([eE][-+]?[0-9]+)?|Inf)$"
+
+.columnNumbers <- function(x, label, argument) {
+    if (is.numeric(x)) {
+        return(if (is.object(x)) as.double(x) else x)
+    }
+    x <- .trimSpace(.validText(as.character(x)))
+    x[x %in% c("", "NA", "NaN")] <- NA
+    bad <- !is.na(x) & !grepl(.plainNumber, x, perl = TRUE)
+    if (any(bad)) {
+        .abort(c(
+            "Column {(.examples(label))} of {.arg {argument}} has text among
+            its numbers: {(.examples(unique(x[bad])))}.",
+            i = "Correct or remove those entries. {.fn readCounts} reads files
+            with decimal commas or thousands separators."
+        ))
+    }
+    as.double(x)
+}

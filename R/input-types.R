@@ -1,0 +1,176 @@
+# The model's types and states, from the labels and the names of the markers.
+
+# Returns list(stateType, state, notes). `marked` are the types with markers.
+.prepareTypes <- function(cellType, cellState, cells, marked) {
+    if (is.null(cellType)) {
+        .abort(c(
+            "{.arg cellType} is needed with {.arg sc}.",
+            i = .labelHint(cells)
+        ))
+    }
+    given <- .resolveLabels(cellType, cells, "cellType")
+    used <- .usedLevels(given$labels)
+    if (length(used) == 0L) {
+        .abort("{.arg cellType} labels no cell: all its values are missing.")
+    }
+    .checkModelSize(1L, length(used), "cellType")
+    .checkMarkedTypes(marked, used)
+    declared <- levels(given$labels)
+    types <- union(declared[declared %in% c(used, marked)], marked)
+    type <- .keepLevels(given$labels, types)
+    nested <- if (is.null(cellState)) {
+        list(stateType = .ownStates(types), state = type)
+    } else {
+        .nestStates(type, .resolveLabels(cellState, cells, "cellState"))
+    }
+    nested$notes <- rbind(
+        given$notes,
+        .noteOn(
+            setdiff(declared, types), "cellType", "dropped", "left out",
+            "level", "that no cell has"
+        ),
+        .noteOn(
+            used[.foldLabels(used) %in%
+                .foldLabels(used)[duplicated(.foldLabels(used))]],
+            "cellType", "flagged", "kept apart", "type",
+            "that differ only in case or spaces"
+        ),
+        .noteOn(
+            setdiff(marked, used), "markers", "added", "added", "type",
+            "without cells"
+        ),
+        nested$notes
+    )
+    nested
+}
+
+.ownStates <- function(types) {
+    stats::setNames(.codedFactor(seq_along(types), types), types)
+}
+
+.foldLabels <- function(labels) {
+    tolower(.trimSpace(.validText(labels)))
+}
+
+# A slip in a name would otherwise add a twin of an existing type.
+.checkMarkedTypes <- function(marked, used) {
+    new <- setdiff(marked, used)
+    twin <- match(.foldLabels(new), .foldLabels(used))
+    if (!all(is.na(twin))) {
+        .abort(c(
+            "{.arg markers} names {(.examples(new[!is.na(twin)]))}, but
+            {.arg cellType} has {(.examples(used[twin[!is.na(twin)]]))}.",
+            i = "Spell the types alike in both."
+        ))
+    }
+}
+
+# A cell without a type takes that of its state. The cells of a type that have
+# no state make up one more, named after the type, so that no label is lost.
+.nestStates <- function(type, given) {
+    states <- .usedLevels(given$labels)
+    .checkModelSize(1L, length(states), "cellState")
+    state <- as.integer(.keepLevels(given$labels, states))
+    types <- levels(type)
+    type <- as.integer(type)
+    parent <- .stateParents(state, type, states, types)
+    adopted <- is.na(type) & !is.na(parent[state])
+    stateless <- is.na(state) & !is.na(type)
+    own <- which(
+        seq_along(types) %in% type[stateless] | !seq_along(types) %in% parent
+    )
+    .checkStateNames(types[setdiff(own, type)], states)
+    state[stateless] <- length(states) + match(type[stateless], own)
+    notes <- rbind(
+        given$notes,
+        .noteStates(given$labels, states[is.na(parent)], adopted, stateless)
+    )
+    states <- make.unique(c(states, types[own]))
+    parent <- c(parent, own)
+    kept <- order(parent, na.last = NA)
+    list(
+        stateType = stats::setNames(
+            .codedFactor(parent[kept], types), states[kept]
+        ),
+        state = .codedFactor(match(state, kept), states[kept]), notes = notes
+    )
+}
+
+# Each state's type, NA if none of its cells has one.
+.stateParents <- function(state, type, states, types) {
+    both <- !is.na(state) & !is.na(type)
+    parent <- type[both][match(seq_along(states), state[both])]
+    torn <- unique(state[both & type != parent[state]])
+    if (length(torn) > 0L) {
+        .abort(c(
+            "Each {.arg cellState} must lie within one {.arg cellType}, but
+            these do not: {(.examples(states[torn]))}.",
+            "*" = "The first is in
+            {(.examples(types[unique(type[both & state == torn[[1L]]])]))}.",
+            i = "To keep them apart, use {.code paste(cellType, cellState)}."
+        ))
+    }
+    parent
+}
+
+.checkStateNames <- function(withoutCells, states) {
+    both <- intersect(withoutCells, states)
+    if (length(both) > 0L) {
+        .abort(
+            "{.arg markers} must be named by type, but names states of
+            {.arg cellState}: {(.examples(both))}."
+        )
+    }
+}
+
+.noteStates <- function(labels, orphans, adopted, stateless) {
+    rbind(
+        .noteOn(
+            setdiff(levels(labels), .usedLevels(labels)), "cellState",
+            "dropped", "left out", "level", "that no cell has"
+        ),
+        .noteOn(
+            orphans, "cellState", "dropped", "took as unlabelled the cells of",
+            "state", "without a type"
+        ),
+        .note(
+            "cellType", "assumed", sum(adopted), "gave ",
+            .several(sum(adopted), "cell"), " without a type that of its state"
+        ),
+        .note(
+            "cellState", "assumed", sum(stateless), "put ",
+            .several(sum(stateless), "cell"),
+            " without a state in a state named after the type"
+        )
+    )
+}
+
+# Refuses states that nothing informs. `depth` is each cell's total. Markers can
+# stand in for cells only for a whole type, and only with bulk.
+.checkStatesInformed <- function(data, depth) {
+    stateType <- data$stateType
+    state <- data$cells$state
+    seen <- tabulate(state[depth > 0], length(stateType)) > 0L
+    alone <- tabulate(stateType)[stateType] == 1L
+    marked <- !is.null(data$bulk) & alone & stateType %in% names(data$markers)
+    empty <- !seen & !marked & tabulate(state, length(stateType)) > 0L
+    if (any(empty)) {
+        .abort(c(
+            "Every cell labelled {(.examples(names(stateType)[empty]))} is
+            empty in {.arg sc}, so there is nothing to fit a profile to.",
+            i = "Remove those cells, set their labels to NA, or give
+            {.arg bulk} and {.arg markers} for the type."
+        ))
+    }
+    if (!all(seen | marked)) {
+        .abort(c(
+            "{.arg markers} names types without cells, which cannot be fitted
+            without {.arg bulk}:
+            {(.examples(names(stateType)[!seen & !marked]))}.",
+            i = "Give {.arg bulk}, or leave those types out."
+        ))
+    }
+    if (!any(seen)) {
+        .abort("Every labelled cell of {.arg sc} is empty.")
+    }
+}
