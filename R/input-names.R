@@ -13,6 +13,7 @@
 
 # UTF-8 that regular expressions accept, whatever bytes the names hold.
 .validText <- function(x) {
+    x <- as.character(x)
     bytes <- Encoding(x) == "bytes"
     x[bytes] <- iconv(x[bytes], "latin1", "UTF-8")
     x <- enc2utf8(x)

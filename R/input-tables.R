@@ -10,7 +10,7 @@
 }
 
 .headingKey <- function(headings) {
-    gsub("[^a-z0-9]", "", tolower(.validText(as.character(headings))))
+    gsub("[^a-z0-9]", "", tolower(.validText(headings)))
 }
 
 .isIdColumn <- function(headings) {
@@ -149,7 +149,7 @@
     if (is.numeric(x)) {
         return(TRUE)
     }
-    x <- .validText(as.character(x[!.isBlank(x)]))
+    x <- .validText(x[!.isBlank(x)])
     numberLike <- "^[-+(\\h]*[0-9.,][0-9.,'\\h]*([eE][-+]?[0-9]+)?[%)\\h]*$"
     2 * sum(grepl(numberLike, x, perl = TRUE)) >= length(x)
 }
@@ -160,7 +160,7 @@
     if (is.numeric(x)) {
         return(if (is.object(x)) as.double(x) else x)
     }
-    x <- .trimSpace(.validText(as.character(x)))
+    x <- .trimSpace(.validText(x))
     x[x %in% c("", "NA", "NaN")] <- NA
     bad <- !is.na(x) & !grepl(.plainNumber, x, perl = TRUE)
     if (any(bad)) {
