@@ -11,7 +11,7 @@
     if (length(size) == 2L && is.numeric(size) && !anyNA(size)) {
         .checkDimensions(size, argument, unit)
     }
-    if (.isTable(input$counts, unit, input$oriented)) {
+    if (.isCountTable(input$counts, unit, input$oriented)) {
         table <- .openTable(input$counts, argument)
         input$counts <- table$counts
         input$rowData <- .orElse(input$rowData, table$rowData)

@@ -40,6 +40,6 @@
 }
 
 # How to point at rows or columns: by name, or else by number.
-.namesOrNumbers <- function(names, index) {
+.pointAt <- function(names, index) {
     if (is.null(names)) index else names[index]
 }

@@ -166,7 +166,7 @@
 
 .noteEmpty <- function(counts, total, argument, noun) {
     .noteOn(
-        .namesOrNumbers(colnames(counts), which(total == 0)), argument,
+        .pointAt(colnames(counts), which(total == 0)), argument,
         "flagged", "has", noun, "without counts, kept in place but not fitted"
     )
 }

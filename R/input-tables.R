@@ -1,7 +1,7 @@
 # Data frames, in which gene names and annotation sit among the counts.
 
 # A bare matrix is a table too if it is text, or bulk with a counter's columns.
-.isTable <- function(x, unit, oriented) {
+.isCountTable <- function(x, unit, oriented) {
     if (is.data.frame(x) || (isS4(x) && is(x, "DataFrame"))) {
         return(TRUE)
     }
@@ -47,7 +47,7 @@
             i = "Its columns are {(.examples(headings))}."
         ))
     }
-    label <- .namesOrNumbers(headings, seq_along(columns))
+    label <- .pointAt(headings, seq_along(columns))
     values <- lapply(which(role == "count"), function(j) {
         .columnNumbers(columns[[j]], label[[j]], argument)
     })
