@@ -25,9 +25,10 @@ demo test:
 	@sh tools/install.sh
 	@Rscript tools/$@.R
 
+# roxygen2 leaves unoptimised objects behind, which a later build would reuse.
 docs:
 	@sh tools/setup.sh $@
-	@Rscript -e 'roxygen2::roxygenise()'
+	@Rscript -e 'roxygen2::roxygenise()'; status=$$?; sh cleanup; exit $$status
 
 lint:
 	@sh tools/setup.sh $@

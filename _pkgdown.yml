@@ -22,4 +22,4 @@ reference:
   - starts_with("plot")
 - title: Classes and methods
   contents:
-  - matches("-(class|methods)$|^(coef|summary|show|as.data.frame)")
+  - matches("-(class|methods|seeds)$|^(coef|summary|show|as.data.frame)")

@@ -1,0 +1,40 @@
+# Runs under the sanitizers: the tests, interrupted fits, and then a search for
+# leaks. sanitizer-reports.R reads what they found.
+
+source("tools/test.R")
+
+# Fits over and over until a Ctrl-C arrives, `delay` seconds from now.
+interruptFit <- function(delay, ...) {
+    signal <- sprintf("(sleep %g; kill -INT %d)", delay, Sys.getpid())
+    deadline <- Sys.time() + 120
+    tryCatch(
+        {
+            system(signal, wait = FALSE)
+            while (Sys.time() < deadline) {
+                ursm::ursm(..., threads = 2L, verbose = FALSE)
+            }
+            stop("The fit did not answer an interrupt.")
+        },
+        interrupt = function(condition) NULL
+    )
+}
+
+set.seed(1L)
+sim <- ursm::simulateUrsm(nGenes = 1000L, nCells = c(100L, 100L, 100L))
+models <- c("robust", "paper", "paper")
+methods <- c("laplace", "laplace", "gibbs")
+for (i in seq_along(models)) {
+    for (delay in c(2, 1, 0.5)) {
+        interruptFit(
+            delay, sim$sc, sim$bulk, sim$cellType,
+            model = models[i], method = methods[i]
+        )
+    }
+    message("Interrupted the ", models[i], " model's ", methods[i], " fit.")
+}
+
+# Asked for here and not at exit, so that the programs R starts are spared.
+invisible(gc())
+runtime <- dyn.load(sub(" .*", "", Sys.getenv("LD_PRELOAD")))
+invisible(.C(getNativeSymbolInfo("__lsan_do_recoverable_leak_check", runtime)))
+message("Searched for leaks.")
