@@ -138,7 +138,7 @@
     model$axes <- peak$axes
     # The M-step needs only means, but intervals need draws that are close to
     # independent.
-    model$moves <- if (plan$last) 3L * (nStates - 1L) else 1L
+    model$moves <- if (plan$last) 3 * (nStates - 1) else (nStates - 1) / 8
     # In deep samples an M-step shifts the posterior by many times its width,
     # so the chain is carried along with the peak.
     carried <- .normaliseColumns(chain$fraction * peak$mode / chain$mode)

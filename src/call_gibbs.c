@@ -230,7 +230,7 @@ SEXP gibbs_bulk(SEXP model, SEXP chain, SEXP sweeps, SEXP threads) {
     state.unit = arg_ints(list_get(model, "unit"), bulk.n_samples, "unit");
     state.axes =
         arg_doubles(list_get(model, "axes"), axes_length(&bulk), "axes");
-    state.moves = member_int(model, "moves", 0, 100000);
+    state.moves = *arg_within(list_get(model, "moves"), 1, 0.0, 1e5, "moves");
     bulk_sums sums;
     sums.reads = out_matrix(out, 1, bulk.n_types, bulk.n_genes);
     sums.log_sum = out_doubles(out, 2, bulk.n_types);

@@ -1,8 +1,8 @@
 /* The Gibbs chain of (Z, W) for bulk samples: reads are allocated to types,
  * and the proportions drawn from the Dirichlet that the allocation gives.
  *
- * The more alike the profiles, the more slowly those two steps move W. So each
- * sweep starts with Metropolis moves on W with Z summed out, which leave the
+ * The more alike the profiles, the more slowly those two steps move W. So
+ * sweeps start with Metropolis moves on W with Z summed out, which leave the
  * same posterior unchanged and do not slow down with the likeness. */
 #ifndef URSM_GIBBS_BULK_H
 #define URSM_GIBBS_BULK_H
@@ -14,7 +14,7 @@ typedef struct {
     double *fraction;   /* types x samples: W, updated in place */
     const int *unit;    /* samples: names each one's random streams */
     const double *axes; /* the directions of the moves, from bulk_mode_run() */
-    int moves;          /* in each sweep */
+    double moves;       /* for each sweep; 0.25 is one in every fourth */
 } bulk_chain;
 
 /* Sums over the kept sweeps, which start at zero, and the draws. */
