@@ -7,7 +7,9 @@
     draws <- list()
     if (!is.null(data$cells)) {
         nCells <- length(data$cells$state)
-        cells <- .gibbsCellResult(last$cells, parts$cells, nrow(profile), nCells)
+        cells <- .gibbsCellResult(
+            last$cells, parts$cells, nrow(profile), nCells
+        )
         if (control$keepDraws && !is.null(last$cells)) {
             at <- match(seq_len(nCells), .gather(parts$cells$blocks, "unit"))
             draws$kappa <- last$cells$kappa[, at, drop = FALSE]

@@ -27,9 +27,7 @@
 #' quantile(draws[, "W[type1,sample1]"], c(0.025, 0.5, 0.975))
 #' @export
 posteriorDraws <- function(fit) {
-    if (!is(fit, "UrsmFit")) {
-        .abort("{.arg fit} must be made by {.fn ursm}.")
-    }
+    fit <- .checkFit(fit)
     if (!identical(fit@method, "gibbs") || !isTRUE(fit@control$keepDraws)) {
         .abort(c(
             "{.arg fit} has kept no draws.",
