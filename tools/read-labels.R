@@ -32,7 +32,7 @@ splitFields <- function(lines, separator) {
     utils::read.table(
         text = lines, sep = separator, quote = "\"", comment.char = "",
         colClasses = "character", na.strings = c("", "NA"), fill = TRUE,
-        strip.white = TRUE
+        header = FALSE, strip.white = TRUE
     )
 }
 
