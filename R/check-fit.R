@@ -89,12 +89,11 @@
 
 # Finite numbers within bounds. `missing` is TRUE where NA is allowed.
 .isNumbers <- function(x, shape, low = -Inf, high = Inf, missing = FALSE) {
-    if (!is.atomic(x) || !.hasShape(x, shape)) {
-        return(FALSE)
-    }
-    if (anyNA(x) && !all(missing | !is.na(x))) {
-        return(FALSE)
-    }
+    is.atomic(x) && .hasShape(x, shape) &&
+        (!anyNA(x) || all(missing | !is.na(x))) && .isWithin(x, low, high)
+}
+
+.isWithin <- function(x, low, high) {
     if (!is.numeric(x)) {
         return(is.logical(x) && all(is.na(x)))
     }
@@ -193,7 +192,8 @@
         probability = (shape[1L] == 0L && length(cells$probability) == 0L) ||
             .isNumbers(cells$probability, shape, 0, 1 + 1e-6, TRUE),
         dropout = is.null(cells[["dropout"]]) || .isNumbers(
-            cells[["dropout"]], c(nrow(fit@profile), n), 0, 1 + 1e-6, TRUE
+            cells[["dropout"]], c(nrow(fit@profile), n), 0, 1 + 1e-6,
+            rep(idle, each = nrow(fit@profile))
         )
     )
 }

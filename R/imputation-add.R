@@ -32,8 +32,8 @@ addImputation <- function(x, fit, threshold = 0.5) {
     fit <- .checkFit(fit, "cells")
     threshold <- .checkNumber(threshold, "threshold", 0, 1)
     imputed <- .cellAssays(fit, threshold)$imputed
-    rows <- .locate(rownames(x), nrow(x), imputed, 1L)
-    columns <- .locate(colnames(x), ncol(x), imputed, 2L)
+    rows <- .locate(rownames(x), nrow(x), imputed, "rows")
+    columns <- .locate(colnames(x), ncol(x), imputed, "columns")
     imputed <- imputed[rows, columns, drop = FALSE]
     dimnames(imputed) <- dimnames(x)
     taken <- SummarizedExperiment::assayNames(x)
@@ -55,9 +55,9 @@ addImputation <- function(x, fit, threshold = 0.5) {
     x
 }
 
-# The fitted rows (margin 1) or columns that n rows or columns of x stand for.
-.locate <- function(names, n, fitted, margin) {
-    what <- c("rows", "columns")[margin]
+# The fitted "rows" or "columns" that the n of x stand for.
+.locate <- function(names, n, fitted, what) {
+    margin <- match(what, c("rows", "columns"))
     known <- dimnames(fitted)[[margin]]
     if (n == dim(fitted)[margin] && (is.null(names) || is.null(known) ||
         identical(unname(names), unname(known)))) {

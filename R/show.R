@@ -66,17 +66,14 @@ setMethod("show", "UrsmDeconvolution", function(object) {
 
 .describeConvergence <- function(fit) {
     iterations <- .counted(nrow(fit@convergence$trace), "iteration")
-    if (fit@method == "gibbs") {
-        paste0(
-            "Ran ", iterations, ". Sampling has no test of convergence: see ",
-            "plotConvergence()."
-        )
-    } else if (isTRUE(fit@convergence$converged)) {
-        paste0("Converged in ", iterations, ".")
+    converged <- isTRUE(fit@convergence$converged)
+    opening <- if (fit@method == "gibbs") {
+        if (converged) "Converged, up to sampling noise," else "Still drifting"
     } else {
-        paste0(
-            "Did not converge in ", iterations, ": raise maxIterations in ",
-            "ursmControl()."
-        )
+        if (converged) "Converged" else "Did not converge"
     }
+    paste0(
+        opening, " after ", iterations,
+        if (converged) "." else ": raise maxIterations in ursmControl()."
+    )
 }
