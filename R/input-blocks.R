@@ -14,6 +14,9 @@
 
 # Unchecked columns in memory: sparse if the source is.
 .fetchColumns <- function(counts, columns, argument) {
+    if (is(counts, "dgCMatrix")) {
+        return(.sparseColumns(counts, columns, argument))
+    }
     block <- counts[, columns, drop = FALSE]
     if (!.isDelayed(block)) {
         return(block)
@@ -31,6 +34,24 @@
             ), parent = e)
         }
     )
+}
+
+# Matrix's `[` would go over the whole matrix for each block, and may trust it.
+.sparseColumns <- function(counts, columns, argument) {
+    .checkSlots(counts, argument)
+    start <- counts@p[columns]
+    end <- counts@p[columns + 1L]
+    if (!isTRUE(all(start >= 0L & start <= end & end <= length(counts@x)))) {
+        .checkScanStatus(3L, argument)
+    }
+    entries <- sequence(end - start, start + 1L)
+    block <- new("dgCMatrix")
+    block@Dim <- c(nrow(counts), length(columns))
+    block@Dimnames <- list(rownames(counts), colnames(counts)[columns])
+    block@p <- c(0L, cumsum(end - start))
+    block@i <- counts@i[entries]
+    block@x <- counts@x[entries]
+    block
 }
 
 # Those columns with all their rows, as a dgCMatrix or, from a dense source, a

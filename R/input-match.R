@@ -25,7 +25,8 @@
     if (is.null(key)) {
         return(isTRUE(nrow(counts) != nGenes && ncol(counts) == nGenes))
     }
-    if (is.null(colnames(counts)) || any(rownames(counts) %in% key)) {
+    if (is.null(colnames(counts)) ||
+        any(.validText(rownames(counts)) %in% key)) {
         return(FALSE)
     }
     found <- function(names) {

@@ -44,6 +44,12 @@
             of type {type} with {length(dim(x))} dimensions."
         )
     }
+    DelayedArray::seedApply(x, function(seed) {
+        if (is(seed, "dgCMatrix")) {
+            .checkSlots(seed, argument)
+            .scanColumns(seed, argument)
+        }
+    })
     x
 }
 

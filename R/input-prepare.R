@@ -110,7 +110,9 @@
     if (sc$oriented) {
         return(sc)
     }
-    named <- function(names) sum(names(cellType) %in% names)
+    named <- function(names) {
+        sum(.validText(names(cellType)) %in% .validText(names))
+    }
     byName <- named(rownames(sc$counts)) - named(colnames(sc$counts))
     if (byName > 0L || (byName == 0L && NROW(cellType) > 1L &&
         NROW(cellType) == size[[1L]] && size[[1L]] != size[[2L]])) {

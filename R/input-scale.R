@@ -12,15 +12,15 @@
     ), class = c("ursm_scale", "ursm_values"))
 }
 
-# For columns with many negative values. Returns if they are too large to be
-# logarithms or z-scores.
+# For columns with negative and fractional values. Returns if they are neither
+# centred nor small enough to be logarithms.
 .checkCentred <- function(values, argument) {
     finite <- values[is.finite(values)]
-    if (length(finite) == 0L || stats::median(abs(finite)) > .largestLog) {
-        return(invisible())
-    }
     centred <- abs(mean(finite)) < mean(abs(finite)) / 2 &&
         !any(is.infinite(values))
+    if (!centred && max(finite) > .largestLog) {
+        return(invisible())
+    }
     .abortScale(
         argument,
         if (centred) "scaled or centred, or log-scale" else "log-scale",

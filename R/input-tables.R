@@ -10,7 +10,7 @@
 }
 
 .headingKey <- function(headings) {
-    gsub("[^a-z0-9]", "", tolower(.validText(headings)))
+    gsub("[ -/:-@[-`{-~]", "", tolower(.validText(headings)), perl = TRUE)
 }
 
 .isIdColumn <- function(headings) {
@@ -150,8 +150,15 @@
         return(TRUE)
     }
     x <- .validText(x[!.isBlank(x)])
-    numberLike <- "^[-+(\\h]*[0-9.,][0-9.,'\\h]*([eE][-+]?[0-9]+)?[%)\\h]*$"
-    2 * sum(grepl(numberLike, x, perl = TRUE)) >= length(x)
+    2 * sum(.isNumberLike(x)) >= length(x)
+}
+
+# In any spelling, valid or not.
+.isNumberLike <- function(x) {
+    grepl(paste0(
+        "^[-+(\u2212\\h]*[.,]?\\p{Nd}[\\p{Nd}.,'\u2019\\h]*",
+        "([eE][-+]?[0-9]+)?[%)\\h]*$|^[-+]?(?i:inf|infinity)$"
+    ), x, perl = TRUE)
 }
 
 .plainNumber <- "^[-+]?(([0-9]+[.]?[0-9]*|[.][0-9]+)([eE][-+]?[0-9]+)?|Inf)$"

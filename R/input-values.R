@@ -59,8 +59,8 @@
     shown <- utils::head(bad, 20L)
     values <- as.matrix(block[, shown, drop = FALSE])
     # Scaling turns a constant gene into NaN, and the log of 0 is -Inf.
-    if (sum(values < 0 & values != round(values), na.rm = TRUE) >
-        max(3, length(values) / 100) || any(values == -Inf, na.rm = TRUE)) {
+    if (any(values != round(values), na.rm = TRUE) &&
+        (sum(values < 0, na.rm = TRUE) > 3L || -Inf %in% values)) {
         .checkCentred(values, argument)
     }
     fault <- .findFault(values)

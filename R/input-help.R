@@ -1,0 +1,123 @@
+#' What can be passed as data
+#'
+#' [ursm()], [deconvolve()] and `predict()` take data as they usually come. An
+#' ordinary input gives the same result as its clean form, and an ambiguous one
+#' is an error that names the argument and the remedy. Whatever is dropped,
+#' merged or assumed is said once, and kept in the fit. Inputs are never
+#' modified, and sparse ones are never made dense.
+#'
+#' @section Containers:
+#' `sc` and `bulk` have genes as rows. Either can be:
+#'
+#' | Input | Counts used by default |
+#' |---|---|
+#' | matrix, or any class of the Matrix package | |
+#' | DelayedArray, such as an HDF5Array | read in blocks |
+#' | data frame or tibble | the columns of numbers |
+#' | named vector | one sample |
+#' | SummarizedExperiment and its subclasses | `"counts"`, or the first assay |
+#' | Seurat, version 3 to 5 | counts of `"RNA"`, or of the active assay |
+#' | ExpressionSet | `"counts"`, or `"exprs"` |
+#' | DGEList, or a list from tximport | `counts` |
+#'
+#' The subclasses include SingleCellExperiment and DESeqDataSet. `assay.type`
+#' picks another assay, by name or number, for both inputs or for each, as in
+#' `c(sc = "counts", bulk = "tpm")`. The split layers of a Seurat assay are
+#' joined. The annotation of genes, cells and samples is kept.
+#'
+#' A data frame has its gene names in the row names or in a column. Its other
+#' text, a counter's columns such as `Length`, and a column of totals are set
+#' aside. A bare matrix or data frame with genes as columns is transposed, if
+#' the labels or the names show that it is.
+#'
+#' @section Genes:
+#' The model's genes are those of `sc`, or of `bulk` if there is no `sc`. Genes
+#' that `bulk` lacks still get profiles and imputation; genes only in `bulk` are
+#' left out. Results keep the order and spelling of the input.
+#'
+#' * Rows whose names are equal, apart from surrounding spaces and an Ensembl
+#'   version, are summed.
+#' * Names that find no partner are compared again without regard to case or
+#'   punctuation (`HLA-A` and `hla.a`), and matched if only one fits.
+#' * If fewer than half of the names match, as with symbols against Ensembl
+#'   identifiers, the columns of `rowData()` on both sides are tried.
+#' * Rows without a name and summary rows (`__no_feature`, `N_unmapped`,
+#'   `Total`) are left out.
+#' * A name that a spreadsheet made a date, such as `2-Sep`, is matched to its
+#'   gene. `1-Mar` and `2-Mar` could each be two genes and are not; nor are
+#'   dates written in numbers alone.
+#' * If neither input has names and they have as many rows, they are matched by
+#'   position, and the genes are called `gene1`, `gene2` and so on.
+#'
+#' It is an error to share fewer genes than there are types, or to share fewer
+#' than 100 that are also under 5% of the shorter list.
+#'
+#' @section Values:
+#' Values must be on a linear scale: counts, estimated counts, TPM, FPKM, CPM or
+#' shares of the total. Missing, infinite and negative values are errors, and so
+#' are log-scale and scaled data. Logarithms are recognised as values up to 32
+#' that are not whole, and that lack the long upper tail of expression or turn
+#' into multiples of one read when exponentiated. Logarithms that were rounded
+#' to whole numbers cannot be recognised.
+#'
+#' Empty genes, cells and samples keep their place in the results.
+#'
+#' @section Labels:
+#' `cellType`, `subject` and `cellState` are character, factor or integer
+#' vectors, or the name of a column in the annotation of `sc`. A vector named by
+#' cell is matched by name. Types follow the levels of a factor, and are sorted
+#' otherwise. Labels may hold any characters.
+#'
+#' * A cell whose type is `NA` or blank is unlabelled, and is typed by the
+#'   model.
+#' * A level that no cell has is dropped, unless `markers` names it. Types that
+#'   only `markers` names come last.
+#' * A type whose cells are all empty is an error, unless it has markers.
+#' * Each state lies within one type. A cell without a type takes that of its
+#'   state, and the cells of a type that have no state form one more state.
+#' * Cells without a subject count as one more subject.
+#'
+#' `markers` is a list, named by type, of gene names or row numbers. A type
+#' without cells needs at least one marker that is in `bulk` and, if it is
+#' given, in `sc`. Bulk alone, without markers, is not identifiable.
+#'
+#' @section Limits:
+#' Larger inputs are refused before anything is allocated.
+#'
+#' | | At most |
+#' |---|---|
+#' | genes (rows) | 1,000,000 |
+#' | types or states | 200 |
+#' | genes times types or states | 20,000,000 |
+#' | cells | 100,000,000 |
+#' | samples | 1,000,000 |
+#' | one value | 2^53 |
+#'
+#' A sparse matrix in memory holds at most 2^31 - 1 non-zeros. A DelayedArray
+#' can hold more.
+#'
+#' @section Files:
+#' [readCounts()] reads tables of text. For other formats, pass on what these
+#' return:
+#'
+#' | Format | Reader |
+#' |---|---|
+#' | 10x folder | `DropletUtils::read10xCounts(path)`, `Seurat::Read10X(path)` |
+#' | 10x HDF5, left on disk | `HDF5Array::TENxMatrix(path, "matrix")` |
+#' | H5AD with annotation | `zellkonverter::readH5AD(path, use_hdf5 = TRUE)` |
+#' | H5AD, left on disk | `HDF5Array::H5ADMatrix(path, layer = "counts")` |
+#' | salmon, kallisto, RSEM | `tximport::tximport()` |
+#'
+#' The main matrix `X` of an H5AD file often holds logarithms: the counts are
+#' then in a layer, or in `raw`.
+#'
+#' @return This page describes arguments; see each function for its value.
+#' @examples
+#' sim <- simulateUrsm()
+#' # A data frame with its genes in a column, in another order and case.
+#' bulk <- data.frame(gene = toupper(rownames(sim$bulk)), sim$bulk[, 1:3])
+#' bulk <- bulk[rev(seq_len(nrow(bulk))), ]
+#' rownames(bulk) <- NULL
+#' fractions(ursm(sim$sc, bulk, sim$cellType))
+#' @name ursm-inputs
+NULL

@@ -1,0 +1,71 @@
+# Six genes, six cells of two types and three samples, all written out.
+smallInputs <- function() {
+    genes <- c("ACTB", "HLA-A", "SEPT2", "CD3E", "MS4A1", "ALB")
+    sc <- matrix(
+        c(
+            9, 2, 0, 5, 0, 1, 7, 0, 1, 3, 0, 0, 8, 1, 0, 6, 1, 0,
+            6, 3, 2, 0, 4, 0, 5, 0, 0, 0, 7, 2, 11, 4, 1, 1, 3, 0
+        ), 6L,
+        dimnames = list(genes, paste0("c", seq_len(6L)))
+    )
+    bulk <- matrix(
+        c(
+            900, 210, 40, 330, 120, 15, 700, 150, 65, 90, 410, 30,
+            820, 180, 52, 200, 260, 21
+        ), 6L,
+        dimnames = list(genes, c("s1", "s2", "s3"))
+    )
+    list(sc = sc, bulk = bulk, type = rep(c("T", "B"), each = 3L))
+}
+
+asSparse <- function(x) {
+    as(as(x, "CsparseMatrix"), "generalMatrix")
+}
+
+withRows <- function(x, names) {
+    rownames(x) <- names
+    x
+}
+
+# All that an engine sees of prepared data, as plain values.
+modelView <- function(data) {
+    whole <- function(part) {
+        if (!is.null(part)) {
+            .denseBlock(
+                part, seq_len(ncol(part$counts)), seq_along(data$genes$name)
+            )
+        }
+    }
+    list(
+        genes = data$genes$name, stateType = data$stateType,
+        state = data$cells$state, cells = whole(data$cells),
+        bulk = whole(data$bulk), total = data$bulk$total,
+        samples = colnames(data$bulk$counts)
+    )
+}
+
+# The small inputs, prepared, with some of them replaced.
+prepareSmall <- function(sc = smallInputs()$sc, bulk = smallInputs()$bulk,
+                         cellType = smallInputs()$type, ...) {
+    .prepareInputs(sc, bulk, cellType, ...)
+}
+
+expectClean <- function(data) {
+    testthat::expect_identical(modelView(data), modelView(prepareSmall()))
+}
+
+expectNote <- function(data, argument, action, count, pattern = "") {
+    notes <- data$notes
+    found <- notes$argument == argument & notes$action == action &
+        grepl(pattern, notes$message, fixed = TRUE)
+    testthat::expect_identical(notes$count[found], as.integer(count))
+}
+
+# Matches plain text in an error, wherever its lines were wrapped.
+expectRefusal <- function(code, ...) {
+    error <- testthat::expect_error(code, class = "ursm_error")
+    text <- gsub("\\s+", " ", cli::ansi_strip(conditionMessage(error)))
+    for (part in c(...)) {
+        testthat::expect_match(text, part, fixed = TRUE)
+    }
+}

@@ -1,0 +1,272 @@
+x <- smallInputs()
+
+test_that("clean matrices pass unchanged and without notes", {
+    data <- prepareSmall()
+    view <- modelView(data)
+    expect_identical(view$cells, unname(x$sc))
+    expect_identical(view$bulk, unname(x$bulk))
+    expect_identical(view$total, c(1615, 1445, 1533))
+    expect_identical(view$genes, rownames(x$sc))
+    expect_identical(view$state, factor(x$type))
+    expect_identical(view$stateType, factor(c(B = "B", "T" = "T")))
+    expect_named(data$notes, c("argument", "action", "count", "message"))
+    expect_identical(nrow(data$notes), 0L)
+})
+
+test_that("every kind of matrix gives the same counts", {
+    forms <- list(
+        function(m) `storage.mode<-`(m, "integer"), as.table, asSparse,
+        function(m) as(asSparse(m), "TsparseMatrix"),
+        function(m) as(asSparse(m), "RsparseMatrix"),
+        function(m) Matrix::Matrix(m, sparse = FALSE),
+        function(m) `storage.mode<-`(m, "character"),
+        as.data.frame, S4Vectors::DataFrame, DelayedArray::DelayedArray,
+        function(m) DelayedArray::DelayedArray(asSparse(m))
+    )
+    for (form in forms) {
+        expectClean(prepareSmall(form(x$sc), form(x$bulk)))
+    }
+    triplets <- prepareSmall(as(asSparse(x$sc), "TsparseMatrix"))
+    expect_s4_class(triplets$cells$counts, "dgCMatrix")
+})
+
+test_that("structured and logical Matrix classes are expanded", {
+    both <- unname(x$sc + t(x$sc))
+    forms <- list(
+        Matrix::forceSymmetric(asSparse(both)), Matrix::triu(asSparse(both)),
+        Matrix::Diagonal(6L), asSparse(both) > 2
+    )
+    for (form in forms) {
+        expect_identical(
+            modelView(prepareSmall(form, NULL))$cells,
+            unname(as.matrix(form)) + 0
+        )
+    }
+})
+
+test_that("large inputs are neither copied nor made dense", {
+    genes <- paste0("g", seq_len(2000L))
+    dense <- matrix(1, 2000L, 2000L)
+    sparse <- asSparse(dense)
+    hold <- function(counts) {
+        se <- SummarizedExperiment::SummarizedExperiment(list(counts = counts))
+        dimnames(se) <- list(genes, NULL)
+        se
+    }
+    sc <- hold(sparse)
+    bulk <- hold(dense)
+    type <- rep(c("a", "b"), 1000L)
+    .prepareInputs(sc, bulk, type)
+    before <- gc(reset = TRUE)["Vcells", "max used"]
+    data <- .prepareInputs(sc, bulk, type)
+    block <- .denseBlock(data$bulk, 1L, 1L)
+    expect_lt(gc()["Vcells", "max used"] - before, length(dense) / 4)
+    expect_identical(rownames(data$bulk$counts), genes)
+    expect_null(colnames(data$cells$counts))
+})
+
+test_that("a data frame's genes are found and its annotation set aside", {
+    genes <- rownames(x$bulk)
+    plain <- data.frame(x$bulk, row.names = NULL)
+    expectClean(prepareSmall(bulk = cbind(whatever = genes, plain)))
+    expectClean(prepareSmall(bulk = cbind(plain, gene = factor(genes))))
+    expectClean(prepareSmall(bulk = cbind(gene = genes, plain)[6:1, ]))
+    expectClean(prepareSmall(bulk = cbind(X = 1:6, gene = genes, plain)))
+    counter <- data.frame(
+        biotype = "coding", Geneid = genes, Chr = 1:6, Start = 11:16,
+        End = 21:26, Strand = "+", Length = 10L, plain,
+        Total = unname(rowSums(x$bulk)), X.1 = NA
+    )
+    data <- prepareSmall(bulk = counter)
+    expectClean(data)
+    expectNote(data, "bulk", "dropped", 8L, "\"Chr\"")
+    expectClean(prepareSmall(bulk = cbind(Length = 1500, x$bulk)))
+    skip_if_not_installed("tibble")
+    expectClean(prepareSmall(
+        tibble::as_tibble(x$sc, rownames = "symbol"),
+        tibble::as_tibble(x$bulk, rownames = "symbol")
+    ))
+})
+
+test_that("samples are not mistaken for annotation", {
+    for (names in list(c("Start", "End", "Total"), c("\u809d", "X", "V1"))) {
+        bulk <- stats::setNames(as.data.frame(x$bulk), names)
+        view <- modelView(prepareSmall(bulk = bulk))
+        expect_identical(view$samples, names)
+        expect_identical(view$bulk, unname(x$bulk))
+    }
+})
+
+test_that("numeric identifiers name genes", {
+    ids <- c(60, 3105, 4735, 916, 931, 100000)
+    sc <- withRows(x$sc, c("60", "3105", "4735", "916", "931", "100000"))
+    bulk <- data.frame(entrez_id = ids, x$bulk, row.names = NULL)[6:1, ]
+    expect_identical(modelView(prepareSmall(sc, bulk))$bulk, unname(x$bulk))
+})
+
+test_that("text among a column's numbers is an error, not annotation", {
+    bulk <- as.data.frame(x$bulk)
+    bulk$s2 <- factor(bulk$s2)
+    expectClean(prepareSmall(bulk = bulk))
+    bulk$s2 <- replace(as.character(bulk$s2), 2L, "1,500")
+    expectRefusal(prepareSmall(bulk = bulk), "\"s2\"", "`bulk`", "\"1,500\"")
+})
+
+test_that("a named vector is one sample", {
+    view <- modelView(prepareSmall(bulk = rev(x$bulk[, 2L])))
+    expect_identical(view$bulk, unname(x$bulk[, 2L, drop = FALSE]))
+    expect_null(view$samples)
+})
+
+test_that("assays are chosen by name, number and role", {
+    build <- function(...) SummarizedExperiment::SummarizedExperiment(list(...))
+    sc <- build(twice = 2 * x$sc, counts = x$sc)
+    bulk <- build(tpm = x$bulk, twice = 2 * x$bulk)
+    sums <- function(assay) {
+        view <- modelView(prepareSmall(sc, bulk, assay.type = assay))
+        c(sum(view$cells) / sum(x$sc), sum(view$bulk) / sum(x$bulk))
+    }
+    expectNote(prepareSmall(sc, bulk), "bulk", "assumed", 1L, "\"tpm\"")
+    expect_identical(sums(NULL), c(1, 1))
+    expect_identical(sums("twice"), c(2, 2))
+    expect_identical(sums(1), c(2, 1))
+    expect_identical(sums(c(bulk = "twice")), c(1, 2))
+    expect_identical(sums(c(bulk = "tpm", sc = 1)), c(2, 1))
+    expectRefusal(sums("tpm"), "`assay.type`", "`sc`", "\"twice\", \"counts\"")
+    for (bad in list(3, 1.5, NA, c("a", "b"), c(cells = "counts"), sum)) {
+        expectRefusal(sums(bad), "`assay.type`")
+    }
+})
+
+test_that("a container's annotation is kept and gives the labels", {
+    skip_if_not_installed("SingleCellExperiment")
+    sc <- SingleCellExperiment::SingleCellExperiment(
+        list(counts = asSparse(x$sc)),
+        colData = data.frame(kind = x$type, donor = c(1L, 2L)),
+        rowData = data.frame(symbol = rownames(x$sc), size = 11:16)
+    )
+    bulk <- SummarizedExperiment::SummarizedExperiment(
+        list(counts = x$bulk),
+        colData = data.frame(age = c(30, 40, 50))
+    )
+    data <- prepareSmall(sc, bulk, "kind", subject = "donor")
+    expectClean(data)
+    expect_identical(data$cells$subject, factor(rep(1:2, 3L)))
+    expect_identical(data$cells$colData$kind, x$type)
+    expect_identical(data$genes$data$size, 11:16)
+    expect_identical(data$bulk$colData$age, c(30, 40, 50))
+    expectRefusal(prepareSmall(sc, bulk, "type"), "\"kind\", \"donor\"")
+    rownames(sc) <- NULL
+    expectClean(prepareSmall(sc, bulk, "kind"))
+})
+
+test_that("the containers of bulk pipelines are opened", {
+    imported <- list(
+        abundance = x$bulk / 2, counts = x$bulk, length = x$bulk + 1,
+        countsFromAbundance = "no"
+    )
+    expectClean(prepareSmall(bulk = imported))
+    expect_identical(
+        prepareSmall(bulk = imported, assay.type = "abundance")$bulk$total,
+        c(807.5, 722.5, 766.5)
+    )
+    skip_if_not_installed("Biobase")
+    cells <- data.frame(kind = x$type, row.names = colnames(x$sc))
+    expectClean(prepareSmall(
+        Biobase::ExpressionSet(x$sc, Biobase::AnnotatedDataFrame(cells)),
+        Biobase::ExpressionSet(x$bulk), "kind"
+    ))
+    skip_if_not_installed("edgeR")
+    data <- prepareSmall(bulk = edgeR::DGEList(x$bulk, group = c(1, 1, 2)))
+    expectClean(data)
+    expect_identical(data$bulk$colData$group, factor(c(1, 1, 2)))
+    skip_if_not_installed("DESeq2")
+    expectClean(prepareSmall(bulk = DESeq2::DESeqDataSetFromMatrix(
+        `storage.mode<-`(x$bulk, "integer"), data.frame(id = 1:3), ~1
+    )))
+})
+
+test_that("a Seurat object gives its RNA counts and its identities", {
+    skip_if_not_installed("SeuratObject")
+    sc <- SeuratObject::CreateSeuratObject(asSparse(x$sc))
+    sc$kind <- x$type
+    expectClean(prepareSmall(sc, cellType = "kind"))
+    sc[["fixed"]] <- SeuratObject::CreateAssayObject(data = asSparse(2 * x$sc))
+    SeuratObject::DefaultAssay(sc) <- "fixed"
+    SeuratObject::Idents(sc) <- factor(x$type)
+    data <- prepareSmall(sc, cellType = "ident", assay.type = "counts")
+    expectClean(data)
+    expectNote(data, "sc", "assumed", 1L, "\"fixed\"")
+    expectRefusal(prepareSmall(sc, assay.type = "fixed"), "no \"counts\" layer")
+})
+
+test_that("the split layers of a Seurat 5 assay are joined", {
+    # Stands in for an Assay5: it has dimnames, and layers with their own.
+    join <- function(...) {
+        layers <- lapply(list(...), asSparse)
+        .joinLayers(x$sc, "counts", "sc", list(
+            names = function(assay) names(layers),
+            data = function(assay, layer) layers[[layer]]
+        ))
+    }
+    expect_identical(join(data = log1p(x$sc), counts = x$sc), asSparse(x$sc))
+    # The second layer lacks the one gene that its cells do not express.
+    expect_identical(
+        join(
+            counts.a = x$sc[, c(1L, 3L, 6L, 2L)], data.a = x$sc[, 1:2],
+            counts.b = x$sc[c(6L, 5L, 3L, 2L, 1L), 4:5]
+        ),
+        asSparse(x$sc)
+    )
+    expectRefusal(join(counts.a = x$sc, counts.b = x$sc[, 1:2]), "share cells")
+    expectRefusal(join(data = x$sc), "no \"counts\" layer")
+})
+
+test_that("counts on disk stay there", {
+    skip_if_not_installed("HDF5Array")
+    files <- c(withr::local_tempfile(), withr::local_tempfile())
+    data <- prepareSmall(
+        HDF5Array::writeTENxMatrix(asSparse(x$sc), files[[1L]], "m"),
+        HDF5Array::writeHDF5Array(x$bulk, files[[2L]], with.dimnames = TRUE)
+    )
+    expectClean(data)
+    expect_s4_class(data$cells$counts, "DelayedArray")
+    expect_identical(
+        .readColumns(data$cells$counts, c(5L, 2L), "sc"),
+        asSparse(x$sc[, c(5L, 2L)])
+    )
+    unlink(files)
+    expectRefusal(.readColumns(data$cells$counts, 1L, "sc"), "not be read")
+})
+
+test_that("what is not counts is refused by name", {
+    things <- list(
+        sum, list(1, 2), x$bulk > 100, array(1, c(2L, 2L, 2L)), factor(1:6),
+        x$bulk[, 0L], x$bulk[0L, ], data.frame(gene = "a"), data.frame(),
+        DelayedArray::DelayedArray(x$bulk > 100), new.env(), x$bulk + 0i,
+        SummarizedExperiment::SummarizedExperiment()
+    )
+    for (thing in things) {
+        expectRefusal(prepareSmall(bulk = thing), "`bulk`")
+    }
+    expectRefusal(prepareSmall("counts.csv"), "`sc`", "readCounts")
+    expectRefusal(.prepareInputs(), "`sc`, `bulk` or both")
+})
+
+test_that("inputs past the limits are refused", {
+    empty <- function(rows, columns) {
+        DelayedArray::ConstantArray(c(rows, columns), 1)
+    }
+    expectRefusal(prepareSmall(empty(1e6 + 1, 6)), "1,000,001 rows")
+    expectRefusal(prepareSmall(empty(6, 1e8 + 1)), "100,000,001 cells")
+    expectRefusal(prepareSmall(bulk = empty(6, 1e6 + 1)), "1,000,001 samples")
+    expectRefusal(prepareSmall(empty(6, 201), NULL, 1:201), "201 types")
+    expectRefusal(
+        prepareSmall(empty(6, 201), NULL, rep(1L, 201L), cellState = 1:201),
+        "`cellState` has 201"
+    )
+    expectRefusal(
+        prepareSmall(empty(100001, 200), NULL, 1:200), "100001 genes x 200"
+    )
+    expect_length(prepareSmall(empty(6, 200), NULL, 1:200)$stateType, 200L)
+})

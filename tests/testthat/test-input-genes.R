@@ -1,0 +1,197 @@
+x <- smallInputs()
+genes <- rownames(x$sc)
+ensembl <- sprintf("ENSG%011d", seq_len(6L))
+
+bulkOf <- function(...) modelView(prepareSmall(...))$bulk
+
+test_that("genes are matched by name, and the overlap is recorded", {
+    expectClean(prepareSmall(bulk = x$bulk[c(4L, 6L, 1L, 3L, 2L, 5L), ]))
+    data <- prepareSmall(bulk = rbind(XIST = 7, x$bulk[-2L, ]))
+    expect_identical(data$genes$name, genes)
+    expect_identical(data$bulk$gene, c(NA, 1L, 3:6))
+    expect_identical(.sharedGenes(data$bulk), c(1L, 3:6))
+    expect_identical(data$bulk$total, c(1405, 1295, 1353))
+    expect_identical(.denseBlock(data$bulk, 1L, 1:3), cbind(c(900, 0, 40)))
+    expectNote(data, "bulk", "dropped", 1L, "\"XIST\"")
+    expectNote(data, "bulk", "absent", 1L, "\"HLA-A\"")
+})
+
+test_that("duplicates are summed and the rows stay", {
+    halve <- function(m) rbind(m - c(1, rep(0, 5L)), "ACTB " = 1)
+    data <- prepareSmall(asSparse(halve(x$sc)), halve(x$bulk))
+    expectClean(data)
+    expect_identical(data$cells$gene, c(1:6, 1L))
+    expect_identical(nrow(data$cells$rowData), 7L)
+    expect_identical(nrow(data$genes$data), 6L)
+    expectNote(data, "sc", "merged", 1L, "\"ACTB \"")
+    expectNote(data, "bulk", "merged", 1L)
+})
+
+test_that("spelling does not keep genes apart", {
+    spellings <- list(
+        tolower(genes), make.names(genes), chartr("-", "_", genes),
+        paste0(c(" ", "\ufeff"), genes, c("\t", "\u00a0", "\r"))
+    )
+    for (names in spellings) {
+        data <- prepareSmall(bulk = withRows(x$bulk, names))
+        expectClean(data)
+        expectNote(data, "bulk", "matched", sum(names != genes))
+    }
+    versioned <- paste0(ensembl, c(".1", ".12", ".3_PAR_Y"))
+    data <- prepareSmall(
+        withRows(x$sc, versioned), withRows(x$bulk, paste0(ensembl, ".7"))
+    )
+    expect_identical(data$bulk$gene, 1:6)
+    expect_identical(data$genes$name, versioned)
+})
+
+test_that("genes that only look alike stay apart", {
+    names <- c("AL6273.1", "AL6273.2", "dl", "Dl", "A", "B")
+    data <- prepareSmall(
+        withRows(x$sc, names),
+        withRows(x$bulk, c("AL6273.2", "AL6273.3", "Dl", "dl", "A", "a"))
+    )
+    expect_identical(data$genes$name, names)
+    expect_identical(data$bulk$gene, c(2L, NA, 4L, 3L, 5L, NA))
+    upper <- withRows(x$bulk, c(names[1:2], "DL", "x", "A", "B"))
+    expect_identical(
+        prepareSmall(withRows(x$sc, names), upper)$bulk$gene,
+        c(1L, 2L, NA, NA, 5L, 6L)
+    )
+})
+
+test_that("names in any encoding match", {
+    utf8 <- replace(genes, 1L, "\u00e9a")
+    for (encoding in c("latin1", "bytes")) {
+        names <- iconv(utf8, "UTF-8", "latin1")
+        Encoding(names) <- encoding
+        expect_identical(
+            bulkOf(withRows(x$sc, utf8), withRows(x$bulk, names)),
+            unname(x$bulk)
+        )
+    }
+})
+
+test_that("unnamed and summary rows are left out", {
+    junk <- c("", NA, "__no_feature", "N_unmapped", "Total")
+    extend <- function(m) {
+        rbind(m, matrix(c(NA, 1e4, 1e4, 1e4, 1e4), 5L, ncol(m),
+            dimnames = list(junk, NULL)
+        ))
+    }
+    data <- prepareSmall(extend(x$sc), extend(x$bulk))
+    expectClean(data)
+    expect_identical(data$cells$gene, c(1:6, rep(NA, 5L)))
+    expectNote(data, "sc", "dropped", 2L, "without a gene name (7, 8)")
+    expectNote(data, "bulk", "dropped", 3L, "summary rows")
+    expectRefusal(prepareSmall(withRows(x$sc, rep("", 6L))), "No row of `sc`")
+})
+
+test_that("dates are restored only where the gene is certain", {
+    for (date in c("2-Sep", "02-Sep", "Sep-02", "2-Sep-21")) {
+        dated <- replace(genes, 3L, date)
+        data <- prepareSmall(bulk = withRows(x$bulk, dated))
+        expectClean(data)
+        expectNote(data, "bulk", "flagged", 1L, date)
+        expect_identical(prepareSmall(withRows(x$sc, dated))$bulk$gene, 1:6)
+    }
+    sc <- withRows(x$sc, c("MARCH1", "MARC2", "MARCHF5", genes[4:6]))
+    geneOf <- function(...) {
+        prepareSmall(sc, withRows(x$bulk, c(..., genes[4:6])))$bulk$gene[1:3]
+    }
+    expect_identical(geneOf("1-Mar", "2-Mar", "5-Mar"), c(NA, NA, 3L))
+    expect_identical(geneOf("MARC1", "MARCH2", "2021-03-05"), rep(NA_integer_, 3L))
+    twice <- prepareSmall(withRows(x$sc, c("1-Mar", "1-Mar", genes[3:6])))
+    expect_identical(twice$cells$gene, c(NA, NA, 1:4))
+    expectNote(twice, "sc", "dropped", 2L, "same date")
+})
+
+test_that("symbols meet Ensembl identifiers through the annotation", {
+    annotate <- function(counts, names, ...) {
+        SummarizedExperiment::SummarizedExperiment(
+            list(counts = withRows(counts, names)),
+            rowData = data.frame(biotype = "coding", ...)
+        )
+    }
+    data <- prepareSmall(annotate(x$sc, ensembl, Symbol = genes))
+    expect_identical(modelView(data)$bulk, unname(x$bulk))
+    expect_identical(data$genes$name, ensembl)
+    expectNote(data, "bulk", "matched", 6L, "column \"Symbol\"")
+    expectClean(prepareSmall(bulk = annotate(x$bulk, ensembl, hgnc = genes)))
+    expectClean(prepareSmall(
+        bulk = data.frame(id = ensembl, symbol = genes, x$bulk, row.names = NULL)
+    ))
+    expectClean(prepareSmall(bulk = withRows(x$bulk, paste0(genes, "|", 1:6))))
+    expect_identical(
+        bulkOf(
+            annotate(x$sc, genes, id = ensembl),
+            annotate(x$bulk, letters[1:6], ens = paste0(ensembl, ".2"))
+        ),
+        unname(x$bulk)
+    )
+    shared <- annotate(x$sc, ensembl, symbol = genes[c(1L, 1L, 3:6)])
+    expect_identical(prepareSmall(shared)$bulk$gene, c(NA, NA, 3:6))
+})
+
+test_that("too few shared genes are refused with examples of both sides", {
+    expectRefusal(
+        prepareSmall(bulk = withRows(x$bulk, ensembl)),
+        "shares 0 genes", "\"ENSG00000000001\"", "\"ACTB\"", "rowData"
+    )
+    expectRefusal(prepareSmall(bulk = x$bulk[1L, , drop = FALSE]), "2 types")
+    overlap <- function(shared) {
+        named <- function(names) matrix(1, 1000L, 2L, dimnames = list(names))
+        .prepareInputs(
+            named(paste0("g", seq_len(1000L))),
+            named(paste0("g", seq_len(1000L) + 1000L - shared)), 1:2
+        )
+    }
+    expectRefusal(overlap(49L), "shares 49 genes")
+    expectNote(overlap(50L), "bulk", "flagged", 50L, "shares only")
+})
+
+test_that("rows are matched by position only if neither side has names", {
+    data <- prepareSmall(unname(x$sc), unname(x$bulk))
+    expect_identical(modelView(data)$bulk, unname(x$bulk))
+    expect_identical(data$genes$name, paste0("gene", 1:6))
+    expect_null(dimnames(data$cells$counts))
+    expectNote(data, "bulk", "assumed", 6L, "by position")
+    expect_identical(bulkOf(unname(x$sc), t(unname(x$bulk))), unname(x$bulk))
+    expectRefusal(prepareSmall(unname(x$sc), unname(x$bulk)[-1L, ]), "5 rows")
+    expectRefusal(prepareSmall(bulk = unname(x$bulk)), "no gene names")
+    expectRefusal(prepareSmall(unname(x$sc)), "reference has none")
+})
+
+test_that("transposed inputs are turned round", {
+    data <- prepareSmall(bulk = t(x$bulk))
+    expectClean(data)
+    expectNote(data, "bulk", "transposed", 1L)
+    expectClean(prepareSmall(t(x$sc)))
+    expectClean(prepareSmall(
+        t(x$sc), t(x$bulk), stats::setNames(x$type, colnames(x$sc))
+    ))
+    table <- data.frame(
+        sample = colnames(x$bulk), group = "case", t(x$bulk), row.names = NULL
+    )
+    data <- prepareSmall(bulk = table)
+    expectClean(data)
+    expect_identical(data$bulk$colData$group, rep("case", 3L))
+    for (form in list(asSparse, DelayedArray::DelayedArray)) {
+        data <- prepareSmall(form(t(x$sc[, -1L])), NULL, x$type[-1L])
+        expect_identical(modelView(data)$cells, unname(x$sc[, -1L]))
+    }
+    alone <- .prepareInputs(bulk = t(x$bulk), markers = list(a = "CD3E"))
+    expect_identical(modelView(alone)$bulk, unname(x$bulk))
+})
+
+test_that("new data are matched to the genes of a fit or a profile", {
+    for (table in list(prepareSmall()$genes, .geneTable(genes))) {
+        new <- .prepareBulk(withRows(x$bulk, tolower(genes))[6:2, ], table)
+        expect_identical(new$bulk$gene, 6:2)
+        expect_identical(new$bulk$total, c(715, 745, 713))
+        new <- .prepareCells(asSparse(x$sc[6:1, ]), table, NULL, "newdata")
+        expect_identical(.denseBlock(new$cells, 1:6, 1:6), unname(x$sc))
+        expectRefusal(.prepareCells(-x$sc, table, NULL, "newdata"), "`newdata`")
+    }
+    expectRefusal(.geneTable(c("A", "B", "A")), "repeated gene names: \"A\"")
+})
