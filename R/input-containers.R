@@ -168,6 +168,7 @@
 
 .transposeInput <- function(input, argument, reason) {
     counts <- input$counts
+    .checkLimit(ncol(counts), "genes", argument)
     if (.isDelayed(counts)) {
         counts <- DelayedArray::t(counts)
     } else {

@@ -123,6 +123,10 @@
     if (is.null(names) || identical(unname(dimnames(counts)), unname(names))) {
         return(counts)
     }
+    if (is(counts, "dgCMatrix")) {
+        counts@Dimnames <- names
+        return(counts)
+    }
     # Called this way, R wraps the values of a base matrix and does not copy.
     `dimnames<-`(counts, names)
 }

@@ -31,7 +31,8 @@
     if (!is.null(bulk) && all(data$bulk$total == 0)) {
         .abort("{.arg bulk} has no counts in any of the model's genes.")
     }
-    informed <- data$stateType[data$cells$state[data$depth > 0]]
+    seen <- unique(as.integer(data$cells$state)[data$depth > 0])
+    informed <- as.character(data$stateType)[seen]
     matched <- .matchMarkers(markers, data, setdiff(names(markers), informed))
     prepared <- list(
         genes = data$genes, stateType = data$stateType, cells = data$cells,
@@ -111,7 +112,8 @@
         return(sc)
     }
     named <- function(names) {
-        sum(.validText(names(cellType)) %in% .validText(names))
+        given <- .validText(utils::head(names(cellType), 1000L))
+        if (length(given) > 0L) sum(given %in% .validText(names)) else 0L
     }
     byName <- named(rownames(sc$counts)) - named(colnames(sc$counts))
     if (byName > 0L || (byName == 0L && NROW(cellType) > 1L &&

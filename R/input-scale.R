@@ -86,22 +86,26 @@
 # Normalising leaves marks that survive on the right scale only: the values are
 # multiples of what one read is worth, or add up to a round number.
 .judgeColumn <- function(values) {
-    steps <- utils::head(sort(unique(values)), 6L)
+    distinct <- sort(unique(values))
     isWhole <- function(x, tolerance) {
-        length(x) >= 3L && all(abs(x - round(x)) < tolerance) &&
-            !anyDuplicated(round(x))
+        length(x) >= 3L && all(abs(x - round(x)) < tolerance)
     }
-    isMarked <- function(undo) {
-        digits <- log10(sum(undo(values)))
-        isWhole(undo(steps) / undo(steps[[1L]]), 0.01) ||
-            isWhole(undo(steps), 1e-4) || abs(digits - round(digits)) < 1e-5
+    isRound <- function(x) abs(log10(x) - round(log10(x))) < 1e-5
+    isMarked <- function(undo, steps) {
+        steps <- undo(steps)
+        # Rounding to two decimals makes anything a multiple of 0.01.
+        (isWhole(steps / steps[[1L]], 0.01) && !isRound(steps[[1L]]) &&
+            steps[[2L]] > 1.5 * steps[[1L]]) ||
+            isWhole(steps, 1e-4) || isRound(sum(undo(values)))
     }
-    if (isMarked(identity)) {
+    if (isMarked(identity, distinct)) {
         return("linear")
     }
+    # Exponentiating magnifies rounding, so only the least values are tried.
+    steps <- utils::head(distinct, 6L)
     logged <- vapply(c(2, exp(1), 10), function(base) {
-        # Past 2^40 or so, rounding makes everything look whole.
-        base^max(steps) < 1e9 && isMarked(function(x) expm1(x * log(base)))
+        undo <- function(x) expm1(x * log(base))
+        undo(max(steps)) < 1e9 && isMarked(undo, steps)
     }, NA)
     if (any(logged)) "log" else "unknown"
 }

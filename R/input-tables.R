@@ -25,7 +25,7 @@
 .isAnnotationColumn <- function(headings) {
     key <- .headingKey(headings)
     certain <- grepl(paste0(
-        "^(chr|chrom|chromosome(name)?|seqnames?|strand|width|gc(content)?|",
+        "^(chr|chrom|chromosome(name)?|seqnames?|strand|width|gccontent|",
         "(gene|exon|transcript|eff|effective)?length|(start|end)position|",
         "gene(start|end)|(entrez|ncbi)(gene)?(id)?|geneid)$"
     ), key)

@@ -224,9 +224,17 @@ test_that("the split layers of a Seurat 5 assay are joined", {
 
 test_that("counts on disk stay there", {
     skip_if_not_installed("HDF5Array")
+    skip_if_not_installed("rhdf5")
     files <- c(withr::local_tempfile(), withr::local_tempfile())
+    sparse <- asSparse(x$sc)
+    parts <- list(
+        data = sparse@x, indices = sparse@i, indptr = sparse@p,
+        shape = dim(sparse), genes = rownames(sparse),
+        barcodes = colnames(sparse)
+    )
+    rhdf5::h5write(parts, files[[1L]], "matrix")
     data <- prepareSmall(
-        HDF5Array::writeTENxMatrix(asSparse(x$sc), files[[1L]], "m"),
+        HDF5Array::TENxMatrix(files[[1L]], "matrix"),
         HDF5Array::writeHDF5Array(x$bulk, files[[2L]], with.dimnames = TRUE)
     )
     expectClean(data)

@@ -137,6 +137,10 @@ test_that("logarithms and scaled values are refused", {
         }
         expectRefusal(scanned(t(scale(t(counts)))), "scaled or centred")
     }
+    tpm <- matrix(stats::rlnorm(15000L, 0, 2.5), 5000L)
+    for (digits in 1:3) {
+        expectRefusal(scanned(round(log2(tpm + 1), digits)), "log-scale")
+    }
     expectRefusal(prepareSmall(log1p(x$sc)), "`sc` looks log-scale")
     expectRefusal(
         prepareSmall(DelayedArray::DelayedArray(log1p(x$sc))), "log-scale"
