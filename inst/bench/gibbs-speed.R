@@ -1,0 +1,65 @@
+# Times the Gibbs engine. Run it on a quiet machine:
+#
+#     Rscript gibbs-speed.R [draws] [repetitions]
+#
+# It compares the Polya-Gamma sampler with those of BayesLogit and pgdraw on one
+# thread, and times one EM iteration of 150 sweeps, and a whole default fit, on
+# the setting of Zhu, Lei, Devlin and Roeder (2018).
+
+library(ursm)
+
+given <- as.numeric(commandArgs(trailingOnly = TRUE))
+draws <- if (length(given) >= 1L) given[1L] else 2e6
+repetitions <- if (length(given) >= 2L) given[2L] else 5
+
+medianSeconds <- function(run) {
+    stats::median(replicate(repetitions, system.time(run())[["elapsed"]]))
+}
+
+set.seed(1L)
+sim <- simulateUrsm()
+
+# In the sampler's real use no two draws share a tilt.
+psi <- t(sim$truth$profile[, sim$cellType]) * sim$truth$tau + sim$truth$kappa
+tilts <- list(
+    "paper's setting" = rep_len(t(psi), draws),
+    "0" = numeric(draws),
+    "0 to 3" = stats::runif(draws, 0, 3),
+    "3 to 20" = stats::runif(draws, 3, 20),
+    "20 to 500" = stats::runif(draws, 20, 500)
+)
+samplers <- list(
+    ursm = function(tilt) .Call(ursm:::C_gibbs_polya_gamma, tilt, 1L),
+    BayesLogit = function(tilt) BayesLogit::rpg(length(tilt), 1, tilt),
+    BayesLogitDevroye = function(tilt) {
+        BayesLogit::rpg.devroye(length(tilt), 1, tilt)
+    },
+    pgdraw = function(tilt) pgdraw::pgdraw(1, tilt)
+)
+nanoseconds <- t(vapply(tilts, function(tilt) {
+    vapply(samplers, function(sampler) {
+        1e9 * medianSeconds(function() sampler(tilt)) / draws
+    }, 0)
+}, numeric(length(samplers))))
+speedUp <- apply(nanoseconds[, -1L], 1L, min) / nanoseconds[, "ursm"]
+writeLines("Nanoseconds for a Polya-Gamma draw, by tilt:")
+print(round(cbind(nanoseconds, speedUp), 1L))
+
+data <- ursm:::.prepareInputs(sim$sc, sim$bulk, sim$cellType)
+parts <- ursm:::.gibbsData(data)
+writeLines("\nSeconds on the paper's setting:")
+for (threads in 1:2) {
+    run <- list(control = ursmControl(), threads = threads)
+    state <- ursm:::.gibbsStart(parts, data, run)
+    step <- function() ursm:::.gibbsStep(state, parts, run)
+    writeLines(sprintf(
+        "one iteration, %d thread(s): %.2f", threads, medianSeconds(step)
+    ))
+}
+if (repetitions > 1) {
+    whole <- system.time(ursm(
+        sim$sc, sim$bulk, sim$cellType,
+        method = "gibbs", threads = 2L, verbose = FALSE
+    ))
+    writeLines(sprintf("default fit, 2 threads: %.1f", whole[["elapsed"]]))
+}
