@@ -9,6 +9,9 @@
 #' cells, are not sampled and have no columns. Under `bulkUpdate = "map"` the
 #' same goes for all the proportions.
 #'
+#' The draws leave out the uncertainty of the profiles, so they are too narrow
+#' when the profiles are poorly known, as for types that have no cells.
+#'
 #' @param fit A [UrsmFit-class] object.
 #'
 #' @return A numeric matrix, draws x variables, that `posterior::as_draws()` and

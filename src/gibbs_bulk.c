@@ -127,14 +127,15 @@ static void run_sample(const bulk_model *model, const gibbs_sweeps *sweeps,
                        double *draws) {
     const size_t n = (size_t)model->n_types;
     const size_t n_draws = (size_t)sweeps_kept(sweeps);
-    const double moves = n > 1 ? chain->moves : 0.0;
+    const double moves = chain->moves;
     const double *axes = chain->axes + (size_t)j * n * (n - 1);
     size_t draw = (size_t)j * n * n_draws;
     for (int s = sweeps->first; s < sweeps->first + sweeps->count; s++) {
         rng_stream rng = sweep_stream(sweeps, chain->unit[j], s);
         const int kept = sweep_is_kept(sweeps, s);
         const uint64_t end = (uint64_t)(moves * (s + 1.0));
-        for (uint64_t move = (uint64_t)(moves * s); move < end; move++) {
+        for (uint64_t move = (uint64_t)(moves * s); n > 1 && move < end;
+             move++) {
             move_along(model, sample, axes + (move % (n - 1)) * n, &rng);
         }
         allocate_reads(model, sample, kept, &rng);
