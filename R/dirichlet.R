@@ -10,10 +10,10 @@
 # The alpha within .alphaRange that maximises .dirichletLogDensity(). Input
 # that says nothing about alpha (one type, or NA) returns `start`.
 #
-# The density is concave, and at its maximum
-#   digamma(alpha) = meanLog + digamma(sum(alpha)),
-# clamped to the range. That is one equation in the total, solved by Newton
-# steps on its logarithm inside a shrinking bracket.
+# The density is concave. At its maximum the digamma of each alpha is meanLog
+# plus the digamma of their total, as far as the range allows. That is one
+# equation in the total, solved by Newton steps on its logarithm inside a
+# shrinking bracket.
 .fitDirichlet <- function(meanLog, start) {
     low <- .alphaRange[1L]
     high <- .alphaRange[2L]
@@ -32,12 +32,12 @@
             sum(alpha) / total
         bracket[if (excess > 0) 1L else 2L] <- logTotal
         move <- -excess / slope
-        if (abs(excess) < 1e-15 || diff(bracket) < 1e-11 ||
-            isTRUE(abs(move) < 1e-11)) {
+        left <- c(1e4 * excess, diff(bracket), move)
+        if (min(abs(left), na.rm = TRUE) < 1e-11) {
             break
         }
         logTotal <- logTotal + move
-        if (!isTRUE(logTotal > bracket[1L] && logTotal < bracket[2L])) {
+        if (!isTRUE(prod(logTotal - bracket) < 0)) {
             logTotal <- mean(bracket)
         }
     }

@@ -166,8 +166,8 @@ SEXP gibbs_cells(SEXP model, SEXP chain, SEXP sweeps, SEXP threads) {
     sums.constant = out_doubles(out, 4, 1);
     sums.kappa = out_matrix(out, 5, sweeps_kept(&plan), cells.n_cells);
     sums.tau = out_matrix(out, 6, sweeps_kept(&plan), cells.n_cells);
-    double *work =
-        scratch(gibbs_cells_work(&cells), (size_t)n_threads * sizeof(double));
+    double *work = scratch(gibbs_cells_work(&cells),
+                           (size_t)lane_count(cells.n_cells) * sizeof(double));
     stop_if(gibbs_cells_run(&cells, &plan, &state, &sums, work, n_threads));
     UNPROTECT(1);
     return out;
@@ -237,8 +237,8 @@ SEXP gibbs_bulk(SEXP model, SEXP chain, SEXP sweeps, SEXP threads) {
     sums.constant = out_doubles(out, 3, 1);
     sums.fraction =
         out_matrix(out, 4, sweeps_kept(&plan), bulk.n_types * bulk.n_samples);
-    double *work =
-        scratch(gibbs_bulk_work(&bulk), (size_t)n_threads * sizeof(double));
+    double *work = scratch(gibbs_bulk_work(&bulk),
+                           (size_t)lane_count(bulk.n_samples) * sizeof(double));
     stop_if(gibbs_bulk_run(&bulk, &plan, &state, &sums, work, n_threads));
     UNPROTECT(1);
     return out;

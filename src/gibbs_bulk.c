@@ -13,7 +13,7 @@
 /* Stands for any smaller proportion, whose products would underflow. */
 #define LEAST_FRACTION 1e-200
 
-/* One sample's chain and its thread's working memory. Vectors are by type. */
+/* One sample's chain and its lane's memory. Vectors are by type. */
 typedef struct {
     const double *counts; /* genes */
     double *w;
@@ -22,12 +22,24 @@ typedef struct {
     double *cumulative;
     double *log_sum;
     double *reads; /* types x genes */
-    double constant;
+    double *constant;
 } sample_state;
 
 size_t gibbs_bulk_work(const bulk_model *model) {
     /* The spare cache line keeps threads from writing to the same one. */
-    return ((size_t)model->n_genes + 5) * (size_t)model->n_types + 8;
+    return ((size_t)model->n_genes + 5) * (size_t)model->n_types + 1 + 8;
+}
+
+static sample_state open_lane(const bulk_model *model, double *work, int lane) {
+    const size_t n = (size_t)model->n_types;
+    double *mine = work + gibbs_bulk_work(model) * (size_t)lane;
+    return (sample_state){.w = mine,
+                          .trial = mine + n,
+                          .allocated = mine + 2 * n,
+                          .cumulative = mine + 3 * n,
+                          .log_sum = mine + 4 * n,
+                          .constant = mine + 5 * n,
+                          .reads = mine + 5 * n + 1};
 }
 
 static void move_along(const bulk_model *model, const sample_state *sample,
@@ -108,7 +120,8 @@ static void draw_dirichlet(const bulk_model *model, const sample_state *sample,
     }
 }
 
-static void add_log_fractions(const bulk_model *model, sample_state *sample) {
+static void add_log_fractions(const bulk_model *model,
+                              const sample_state *sample) {
     double total = 0.0;
     for (int k = 0; k < model->n_types; k++) {
         total += model->alpha[k] + sample->allocated[k];
@@ -118,13 +131,13 @@ static void add_log_fractions(const bulk_model *model, sample_state *sample) {
         const double mean_log =
             gsl_sf_psi(model->alpha[k] + sample->allocated[k]) - of_total;
         sample->log_sum[k] += mean_log;
-        sample->constant += sample->allocated[k] * mean_log;
+        *sample->constant += sample->allocated[k] * mean_log;
     }
 }
 
 static void run_sample(const bulk_model *model, const gibbs_sweeps *sweeps,
-                       const bulk_chain *chain, int j, sample_state *sample,
-                       double *draws) {
+                       const bulk_chain *chain, int j,
+                       const sample_state *sample, double *draws) {
     const size_t n = (size_t)model->n_types;
     const size_t n_draws = (size_t)sweeps_kept(sweeps);
     const double moves = chain->moves;
@@ -155,36 +168,31 @@ int gibbs_bulk_run(const bulk_model *model, const gibbs_sweeps *sweeps,
                    int threads) {
     const size_t n = (size_t)model->n_types;
     const size_t n_genes = (size_t)model->n_genes;
-    const size_t stride = gibbs_bulk_work(model);
+    const int lanes = lane_count(model->n_samples);
     int failed = 0;
     (void)threads;
-    OMP(parallel for ordered schedule(dynamic) num_threads(threads))
-    for (int j = 0; j < model->n_samples; j++) {
-        double *mine = work + stride * (size_t)thread_index();
-        double *fraction = chain->fraction + (size_t)j * n;
-        memset(mine, 0, stride * sizeof(double));
-        sample_state sample = {.counts = model->counts + (size_t)j * n_genes,
-                               .w = mine,
-                               .trial = mine + n,
-                               .allocated = mine + 2 * n,
-                               .cumulative = mine + 3 * n,
-                               .log_sum = mine + 4 * n,
-                               .reads = mine + 5 * n};
-        memcpy(sample.w, fraction, n * sizeof(double));
-        run_sample(model, sweeps, chain, j, &sample, sums->fraction);
-        memcpy(fraction, sample.w, n * sizeof(double));
-        /* Adding in the order of the samples makes rounding the same for any
-         * number of threads. */
-        OMP(ordered) {
-            for (size_t at = 0; at < n * n_genes; at++) {
-                sums->reads[at] += sample.reads[at];
-            }
-            for (size_t k = 0; k < n; k++) {
-                sums->log_sum[k] += sample.log_sum[k];
-            }
-            *sums->constant += sample.constant;
-            failed |= !isfinite(sample.constant + sample.w[0]);
+    OMP(parallel for schedule(dynamic) reduction(| : failed)
+            num_threads(threads))
+    for (int lane = 0; lane < lanes; lane++) {
+        sample_state sample = open_lane(model, work, lane);
+        for (int64_t j = lane; j < model->n_samples; j += lanes) {
+            double *fraction = chain->fraction + (size_t)j * n;
+            sample.counts = model->counts + (size_t)j * n_genes;
+            memcpy(sample.w, fraction, n * sizeof(double));
+            run_sample(model, sweeps, chain, (int)j, &sample, sums->fraction);
+            memcpy(fraction, sample.w, n * sizeof(double));
+            failed |= !isfinite(*sample.constant + sample.w[0]);
         }
+    }
+    for (int lane = 0; lane < lanes; lane++) {
+        const sample_state sample = open_lane(model, work, lane);
+        for (size_t at = 0; at < n * n_genes; at++) {
+            sums->reads[at] += sample.reads[at];
+        }
+        for (size_t k = 0; k < n; k++) {
+            sums->log_sum[k] += sample.log_sum[k];
+        }
+        *sums->constant += *sample.constant;
     }
     return failed;
 }

@@ -25,7 +25,7 @@ typedef struct {
     double *fraction; /* draws x types x samples */
 } bulk_sums;
 
-/* Doubles of working memory for each thread. */
+/* Doubles of working memory, filled with zeros, for each lane. */
 size_t gibbs_bulk_work(const bulk_model *model);
 
 /* Returns 0, or 1 if a chain left the finite numbers. */

@@ -1,11 +1,9 @@
 #include "gibbs_cells.h"
 
-#include <string.h>
-
 #include "polya_gamma.h"
 #include "threads.h"
 
-/* One cell's chain and its thread's working memory. */
+/* One cell's chain and its lane's memory. */
 typedef struct {
     double kappa;
     double tau;
@@ -15,12 +13,22 @@ typedef struct {
     double *absent; /* P(S = 0) given the rest, in the latest sweep */
     double *linear;
     double *quadratic;
-    double constant;
+    double *constant;
 } cell_state;
 
 size_t gibbs_cells_work(const cells_model *model) {
     /* The spare cache line keeps threads from writing to the same one. */
-    return 4 * (size_t)model->n_genes + 8;
+    return 4 * (size_t)model->n_genes + 1 + 8;
+}
+
+static cell_state open_lane(const cells_model *model, double *work, int lane) {
+    const size_t n = (size_t)model->n_genes;
+    double *mine = work + gibbs_cells_work(model) * (size_t)lane;
+    return (cell_state){.omega = mine,
+                        .absent = mine + n,
+                        .linear = mine + 2 * n,
+                        .quadratic = mine + 3 * n,
+                        .constant = mine + 4 * n};
 }
 
 /* Draws omega, then (kappa, tau) jointly from the normal that it gives. */
@@ -64,6 +72,7 @@ static void draw_status(const cells_model *model, cell_state *cell,
     double missed = mass[GENE_MISSED];
     for (int i = 0; i < model->n_genes; i++) {
         if (cell->status[i] == GENE_COUNTED) {
+            cell->absent[i] = 0.0;
             continue;
         }
         const double a = model->profile[i];
@@ -78,7 +87,7 @@ static void draw_status(const cells_model *model, cell_state *cell,
     }
 }
 
-static void add_sweep(int n_genes, cell_state *cell, double *dropout) {
+static void add_sweep(int n_genes, const cell_state *cell, double *dropout) {
     const double kappa = cell->kappa;
     const double tau = cell->tau;
     double constant = 0.0;
@@ -90,7 +99,7 @@ static void add_sweep(int n_genes, cell_state *cell, double *dropout) {
         cell->quadratic[i] += omega * tau * tau;
         constant += kappa * (centred - 0.5 * omega * kappa);
     }
-    cell->constant += constant;
+    *cell->constant += constant;
 }
 
 static void run_cell(const cells_model *model, const gibbs_sweeps *sweeps,
@@ -114,34 +123,31 @@ int gibbs_cells_run(const cells_model *model, const gibbs_sweeps *sweeps,
                     const cells_chain *chain, const cells_sums *sums,
                     double *work, int threads) {
     const size_t n = (size_t)model->n_genes;
-    const size_t stride = gibbs_cells_work(model);
+    const int lanes = lane_count(model->n_cells);
     int failed = 0;
     (void)threads;
-    OMP(parallel for ordered schedule(dynamic) num_threads(threads))
-    for (int l = 0; l < model->n_cells; l++) {
-        double *mine = work + stride * (size_t)thread_index();
-        memset(mine, 0, stride * sizeof(double));
-        cell_state cell = {.kappa = chain->kappa[l],
-                           .tau = chain->tau[l],
-                           .depth = model->depth[l],
-                           .status = chain->status + n * (size_t)l,
-                           .omega = mine,
-                           .absent = mine + n,
-                           .linear = mine + 2 * n,
-                           .quadratic = mine + 3 * n};
-        run_cell(model, sweeps, sums, l, &cell);
-        chain->kappa[l] = cell.kappa;
-        chain->tau[l] = cell.tau;
-        /* Adding in the order of the cells makes rounding the same for any
-         * number of threads. */
-        OMP(ordered) {
-            for (size_t i = 0; i < n; i++) {
-                sums->linear[i] += cell.linear[i];
-                sums->quadratic[i] += cell.quadratic[i];
-            }
-            *sums->constant += cell.constant;
+    OMP(parallel for schedule(dynamic) reduction(| : failed)
+            num_threads(threads))
+    for (int lane = 0; lane < lanes; lane++) {
+        cell_state cell = open_lane(model, work, lane);
+        for (int64_t l = lane; l < model->n_cells; l += lanes) {
+            cell.kappa = chain->kappa[l];
+            cell.tau = chain->tau[l];
+            cell.depth = model->depth[l];
+            cell.status = chain->status + n * (size_t)l;
+            run_cell(model, sweeps, sums, (int)l, &cell);
+            chain->kappa[l] = cell.kappa;
+            chain->tau[l] = cell.tau;
             failed |= !isfinite(cell.kappa + cell.tau);
         }
+    }
+    for (int lane = 0; lane < lanes; lane++) {
+        const cell_state cell = open_lane(model, work, lane);
+        for (size_t i = 0; i < n; i++) {
+            sums->linear[i] += cell.linear[i];
+            sums->quadratic[i] += cell.quadratic[i];
+        }
+        *sums->constant += *cell.constant;
     }
     return failed;
 }

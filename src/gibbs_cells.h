@@ -47,7 +47,7 @@ typedef struct {
     double *tau;       /* draws x cells */
 } cells_sums;
 
-/* Doubles of working memory for each thread. */
+/* Doubles of working memory, filled with zeros, for each lane. */
 size_t gibbs_cells_work(const cells_model *model);
 
 /* Returns 0, or 1 if a chain left the finite numbers. */

@@ -12,6 +12,13 @@ typedef struct {
     int thin;
 } gibbs_sweeps;
 
+/* Cells or samples are dealt in turn to lanes. A lane has its own sums and is
+ * run by one thread, and the lanes are added in order, so rounding is the same
+ * for any number of threads. */
+static inline int lane_count(int n_units) {
+    return n_units < 32 ? n_units : 32;
+}
+
 /* How many draws the E-step has kept before `sweep`. */
 static inline int sweeps_kept_before(const gibbs_sweeps *sweeps, int sweep) {
     return sweep > sweeps->burn_in ? (sweep - sweeps->burn_in) / sweeps->thin

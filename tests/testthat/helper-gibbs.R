@@ -27,6 +27,18 @@ gibbsFit <- function(data, ...) {
     withr::with_seed(1L, .fitGibbs(data, gibbsRun(...)))
 }
 
+gibbsAtTruth <- function(sim, ...) {
+    nGenes <- nrow(sim$truth$profile)
+    gibbsFit(
+        gibbsInputs(sim$sc, sim$bulk, sim$cellType),
+        maxIterations = 1L, fixed = c("profile", "alpha", "dropout"),
+        start = list(
+            profile = sim$truth$profile, alpha = sim$truth$alpha,
+            kappa = c(-1, 0.5), tau = c(1.5, 0.15) * nGenes
+        ), ...
+    )
+}
+
 gibbsSweeps <- function(key, count, burnIn = 0L, thin = 1L, first = 0L) {
     list(key = key, first = first, count = count, burnIn = burnIn, thin = thin)
 }

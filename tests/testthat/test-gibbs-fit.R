@@ -1,15 +1,3 @@
-atTruth <- function(sim, ...) {
-    nGenes <- nrow(sim$truth$profile)
-    gibbsFit(
-        gibbsInputs(sim$sc, sim$bulk, sim$cellType),
-        maxIterations = 1L, fixed = c("profile", "alpha", "dropout"),
-        start = list(
-            profile = sim$truth$profile, alpha = sim$truth$alpha,
-            kappa = c(-1, 0.5), tau = c(1.5, 0.15) * nGenes
-        ), ...
-    )
-}
-
 coverage <- function(fit, sim) {
     ends <- apply(fit$draws$fraction, 2:3, quantile, c(0.025, 0.975))
     truth <- t(sim$truth$fraction)
@@ -47,14 +35,14 @@ test_that("intervals cover, also for deep samples of types that are alike", {
             nGenes = 15L, nSamples = 300L, nMarkers = 0L, nAntiMarkers = 0L,
             nHousekeeping = 0L, typeSd = typeSd, bulkDepth = 1000 / typeSd^2
         )
-        fit <- atTruth(sim, burnIn = 20L, samples = 100L)
+        fit <- gibbsAtTruth(sim, burnIn = 20L, samples = 100L)
         expect_lt(abs(coverage(fit, sim) - 0.95), 0.03)
     }
 })
 
 test_that("dropout probabilities are calibrated, and fixed values stay", {
     sim <- gibbsSimulation(nCells = c(100L, 100L, 100L))
-    fit <- atTruth(sim, burnIn = 20L, keepDraws = TRUE)
+    fit <- gibbsAtTruth(sim, burnIn = 20L, keepDraws = TRUE)
     zero <- as.matrix(sim$sc) == 0
     expect_true(all(fit$cells$dropout[!zero] == 0))
     bin <- cut(fit$cells$dropout[zero], c(0, 0.7, 0.8, 0.9, 1))
@@ -74,7 +62,7 @@ test_that("dropout probabilities are calibrated, and fixed values stay", {
 })
 
 test_that("the seed alone decides the result, not the threads", {
-    sim <- gibbsSimulation()
+    sim <- gibbsSimulation(nCells = c(70L, 8L, 8L), nSamples = 70L)
     data <- gibbsInputs(sim$sc, sim$bulk, sim$cellType)
     one <- gibbsFit(data)
     expect_identical(gibbsFit(data, threads = 2L), one)
@@ -98,7 +86,7 @@ test_that("a saved state goes on as the unsaved one does", {
 
 test_that("the maximum a posteriori update ends at its fixed point", {
     sim <- gibbsSimulation(nSamples = 30L, alpha = c(2, 3, 4))
-    fit <- atTruth(sim, bulkUpdate = "map")
+    fit <- gibbsAtTruth(sim, bulkUpdate = "map")
     w <- fit$bulk$fraction
     reads <- w * crossprod(fit$profile, sim$bulk / fit$profile %*% w)
     expect_equal(
@@ -106,7 +94,7 @@ test_that("the maximum a posteriori update ends at its fixed point", {
         tolerance = 1e-5
     )
     expect_null(fit$draws$fraction)
-    sampled <- atTruth(sim, samples = 250L)$bulk$covariance
+    sampled <- gibbsAtTruth(sim, samples = 250L)$bulk$covariance
     expect_lt(sum(abs(fit$bulk$covariance - sampled)) / sum(abs(sampled)), 0.1)
 })
 
@@ -155,7 +143,7 @@ test_that("bulk on some of the genes gives shares of the whole profiles", {
     sim$bulk <- sim$bulk[rank(-sim$truth$profile[, 1L]) > 10, ]
     truth <- unname(t(sim$truth$fraction))
     for (update in c("sample", "map")) {
-        fit <- atTruth(sim, bulkUpdate = update)
+        fit <- gibbsAtTruth(sim, bulkUpdate = update)
         expect_lt(max(abs(fit$bulk$fraction - truth)), 0.01)
         variance <- apply(fit$bulk$covariance, 3L, diag)
         z <- (fit$bulk$fraction - truth) / sqrt(variance)
@@ -171,7 +159,7 @@ test_that("counts beyond the range of an integer are allocated", {
     sim <- gibbsSimulation()
     truth <- unname(t(sim$truth$fraction))
     sim$bulk[] <- round(1e13 * .floorProfile(sim$truth$profile) %*% truth)
-    expect_lt(max(abs(atTruth(sim)$bulk$fraction - truth)), 2e-6)
+    expect_lt(max(abs(gibbsAtTruth(sim)$bulk$fraction - truth)), 2e-6)
 })
 
 test_that("unlabelled and empty columns change nothing, and get NA", {

@@ -12,8 +12,8 @@
 #     repetitions=10       data sets for each case of section 4.5
 #     svrSamples=10        how many of a data set's 150 samples the slow nu-SVR
 #                          deconvolves in section 4.5; its loss is scaled up
-#     threads=1
-#     seed=1
+#     threads=1            for each fit
+#     seed=1               of the simulated data and the samplers
 
 readSettings <- function(words) {
     settings <- list(
