@@ -1,6 +1,10 @@
 /* Registers the entry points. Each call_*.h lists its own as X(name, arity). */
+#include "call_bulk.h"
+#include "call_cells.h"
 #include "call_gibbs.h"
 #include "call_input.h"
+#include "call_newton.h"
+#include "simd.h"
 #include "threads.h"
 
 #include <R_ext/Rdynload.h>
@@ -13,8 +17,11 @@
 
 /* clang-format off */
 static const R_CallMethodDef routines[] = {
+    BULK_ROUTINES(ROUTINE)
+    CELL_ROUTINES(ROUTINE)
     GIBBS_ROUTINES(ROUTINE)
     INPUT_ROUTINES(ROUTINE)
+    NEWTON_ROUTINES(ROUTINE)
     {NULL, NULL, 0}
 };
 /* clang-format on */
@@ -28,4 +35,5 @@ void R_init_ursm(DllInfo *dll) {
     /* GSL's default handler would abort the R session. */
     gsl_set_error_handler_off();
     threads_init();
+    simd_select(NULL);
 }

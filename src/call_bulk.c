@@ -1,0 +1,117 @@
+#include "call_bulk.h"
+
+#include "bulk_genes.h"
+#include "threads.h"
+
+static const double *positive_doubles(SEXP x, int length, const char *name) {
+    const double *values = arg_doubles(x, length, name);
+    for (int i = 0; i < length; i++) {
+        if (!(values[i] > 0.0) || !R_FINITE(values[i])) {
+            Rf_error("`%s` must be positive and finite.", name);
+        }
+    }
+    return values;
+}
+
+static bulk_model read_model(SEXP list) {
+    bulk_model model = {0};
+    const double *profile = arg_matrix(list_get(list, "profile"), &model.genes,
+                                       &model.types, "profile");
+    if (model.genes < 1 || model.types < 1 || model.types > MAX_TYPES) {
+        Rf_error("`profile` must have genes, and 1 to %d types.", MAX_TYPES);
+    }
+    const size_t tiles = tile_count(model.genes);
+    const size_t span = TILE * (size_t)model.types;
+    double *tiled = scratch(tiles * span, sizeof(double));
+    for (size_t tile = 0; tile < tiles; tile++) {
+        tile_load(profile, model.genes, model.types, tile, tiled + tile * span);
+    }
+    model.profile = tiled;
+    model.alpha =
+        positive_doubles(list_get(list, "alpha"), model.types, "alpha");
+    model.tolerance = arg_double(list_get(list, "tolerance"), "tolerance");
+    if (!Rf_isNull(list_get(list, "size"))) {
+        const double *size =
+            positive_doubles(list_get(list, "size"), model.genes, "size");
+        double *padded = scratch(tiles * TILE, sizeof(double));
+        for (size_t i = 0; i < tiles * TILE; i++) {
+            padded[i] = i < (size_t)model.genes ? size[i] : 1.0;
+        }
+        model.size = padded;
+        model.df = *positive_doubles(list_get(list, "df"), 1, "df");
+    }
+    return model;
+}
+
+static const double *read_counts(SEXP counts, int genes, int *samples) {
+    int rows = 0;
+    const double *values = arg_matrix(counts, &rows, samples, "counts");
+    if (rows != genes) {
+        Rf_error("`counts` and `profile` must have the same genes.");
+    }
+    return values;
+}
+
+SEXP fit_samples(SEXP counts, SEXP model, SEXP start, SEXP threads) {
+    const bulk_model bulk = read_model(model);
+    const size_t types = (size_t)bulk.types;
+    int samples = 0;
+    const double *y = read_counts(counts, bulk.genes, &samples);
+    const double *from =
+        arg_doubles(start, (R_xlen_t)bulk.types * samples, "start");
+    const int team = arg_threads(threads);
+    /* The gap keeps threads off each other's cache lines. */
+    const size_t stride = bulk_sample_doubles(bulk.types) + 16;
+    double *memory = scratch((size_t)team * stride, sizeof(double));
+
+    const char *names[] = {"w", "covariance", "peak", "volume", "settled", ""};
+    SEXP out = PROTECT(Rf_mkNamed(VECSXP, names));
+    double *w = out_matrix(out, 0, bulk.types, samples);
+    double *covariance = out_matrix(out, 1, bulk.types * bulk.types, samples);
+    double *peak = out_doubles(out, 2, samples);
+    double *volume = out_doubles(out, 3, samples);
+    int *settled = out_ints(out, 4, samples);
+    for (size_t e = 0; e < types * (size_t)samples; e++) {
+        w[e] = from[e];
+    }
+    OMP(parallel for schedule(dynamic) num_threads(team))
+    for (size_t j = 0; j < (size_t)samples; j++) {
+        sample_fit fit = {w + j * types, covariance + j * types * types, 0, 0};
+        settled[j] = fit_sample(&bulk, y + j * (size_t)bulk.genes, &fit,
+                                memory + (size_t)thread_index() * stride);
+        peak[j] = fit.peak;
+        volume[j] = fit.volume;
+    }
+    UNPROTECT(1);
+    return out;
+}
+
+SEXP score_samples(SEXP counts, SEXP model, SEXP w, SEXP covariance,
+                   SEXP threads) {
+    const bulk_model bulk = read_model(model);
+    const size_t types = (size_t)bulk.types;
+    const int team = arg_threads(threads);
+    bulk_block block = {0};
+    block.counts = read_counts(counts, bulk.genes, &block.samples);
+    block.w = arg_doubles(w, (R_xlen_t)bulk.types * block.samples, "w");
+    if (!Rf_isNull(covariance)) {
+        const size_t length = types * types * (size_t)block.samples;
+        const double *v =
+            arg_doubles(covariance, (R_xlen_t)length, "covariance");
+        double *spread = scratch(length, sizeof(double));
+        for (size_t j = 0; j < (size_t)block.samples; j++) {
+            spread_matrix(&bulk, block.w + j * types, v + j * types * types,
+                          spread + j * types * types);
+        }
+        block.spread = spread;
+    }
+
+    const char *names[] = {"score", "curvature", ""};
+    SEXP out = PROTECT(Rf_mkNamed(VECSXP, names));
+    block.score = out_matrix(out, 0, bulk.genes, bulk.types);
+    block.curvature = out_matrix(out, 1, bulk.genes, block.samples);
+    bulk_genes(&bulk, &block,
+               scratch((size_t)team * TILE * types, sizeof(double)), team);
+    UNPROTECT(1);
+    return out;
+}

@@ -1,0 +1,18 @@
+/* Entry points for bulk samples. `model` is a list of profile, alpha,
+ * tolerance, and for the robust loss size and df (see bulk_sample.h). */
+#ifndef URSM_CALL_BULK_H
+#define URSM_CALL_BULK_H
+
+#include "call_args.h"
+
+/* Fits each column of `counts`, from the matching column of `start`. */
+SEXP fit_samples(SEXP counts, SEXP model, SEXP start, SEXP threads);
+
+/* The score of the profiles and the curvature of the loss at `w`. With
+ * `covariance`, the score allows for the posterior spread of w. */
+SEXP score_samples(SEXP counts, SEXP model, SEXP w, SEXP covariance,
+                   SEXP threads);
+
+#define BULK_ROUTINES(X) X(fit_samples, 4) X(score_samples, 5)
+
+#endif

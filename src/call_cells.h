@@ -1,0 +1,27 @@
+/* Entry points for single cells. */
+#ifndef URSM_CALL_CELLS_H
+#define URSM_CALL_CELLS_H
+
+#include "call_args.h"
+
+/* Packs `count` columns from `first` (from 1) of a dgCMatrix or base matrix
+ * into a page: a list of words, pairs, size (2 x cells) and depth. */
+SEXP pack_page(SEXP counts, SEXP first, SEXP count, SEXP gene, SEXP genes,
+               SEXP threads);
+
+/* Sums a list of pages by type, and by groups nested in the types. */
+SEXP sum_cells(SEXP pages, SEXP type, SEXP group, SEXP dims, SEXP threads);
+
+/* The E-step on a list of pages. `detail` is 0 for the cells alone, 1 to add
+ * the sums for the M-step, and 2 to add the squared scores as well. */
+SEXP step_cells(SEXP pages, SEXP type, SEXP theta, SEXP profile, SEXP model,
+                SEXP detail, SEXP threads);
+
+/* Returns the usable kernel variants, the current one first, and then selects
+ * `name` unless it is NULL. */
+SEXP kernel_variants(SEXP name);
+
+#define CELL_ROUTINES(X)                                                       \
+    X(pack_page, 6) X(sum_cells, 5) X(step_cells, 7) X(kernel_variants, 1)
+
+#endif

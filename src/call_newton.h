@@ -1,0 +1,14 @@
+/* The entry point of the M-step. */
+#ifndef URSM_CALL_NEWTON_H
+#define URSM_CALL_NEWTON_H
+
+#include "call_args.h"
+
+/* `system` is a list of profile, score, diagonal, onSimplex, trust, iterations
+ * and tolerance; and optionally lowRank; coupling, hyperScore and hyperFree;
+ * weight, w and covariance. See curvature.h and newton.h. */
+SEXP solve_newton(SEXP system, SEXP threads);
+
+#define NEWTON_ROUTINES(X) X(solve_newton, 2)
+
+#endif

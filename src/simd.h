@@ -1,0 +1,87 @@
+/* The vectorised hot loops. They are written once, in the vec_*.h files, and
+ * compiled for each instruction set by a simd_*.c file; the best one that the
+ * processor has is chosen when the package loads. */
+#ifndef URSM_SIMD_H
+#define URSM_SIMD_H
+
+#include "cell_model.h"
+#include "packed.h"
+#include "tiles.h"
+
+/* MinGW does not align the stack for AVX, so Windows keeps the baseline. */
+#if defined(__x86_64__) && !defined(_WIN32)
+#define SIMD_X86 1
+#endif
+
+typedef struct {
+    const char *name;
+
+    /* Cells: see nodes.h, cell_model.h and cell_step.h. */
+    void (*node_weights)(const node_grid *grid, const double *profile,
+                         int count, int genes, uint8_t *node, double *weight,
+                         double *slope);
+    void (*cell_to_nodes)(const packed_cell *counts, int genes,
+                          const uint8_t *node, const double *weight,
+                          node_cell *cell);
+    void (*cell_to_genes)(const packed_cell *counts, int genes,
+                          const uint8_t *node, const cell_summary *summary,
+                          double *score);
+    void (*cell_squares)(const packed_cell *counts, int genes,
+                         const uint8_t *node, const double *weight,
+                         const cell_summary *summary, double *squares);
+    void (*cell_evaluate)(const cell_model *model, const node_cell *cell,
+                          const double theta[3], cell_slope *slope);
+    void (*cell_summarise)(const cell_model *model, const node_cell *cell,
+                           const double theta[3], cell_summary *summary);
+    /* Lower triangle of coupling -= C (L L')^-1 C'. Overwrites C. */
+    void (*cell_downdate)(double cross[3][MAX_NODES], const double factor[9],
+                          int width, double *coupling);
+    /* A tile's values times their weights, summed by first node; and the
+     * reverse, which adds the interpolated `nodes` to the values. */
+    void (*tile_to_nodes)(const double *values, const uint8_t *node,
+                          const double *weight, double *spans);
+    void (*tile_from_nodes)(double *values, const uint8_t *node,
+                            const double *weight, const double *nodes);
+
+    /* Bulk, on one tile `a` of `columns` columns; v has TILE entries. */
+    /* v = a w */
+    void (*combine)(const double *a, int columns, const double *w, double *v);
+    /* w += a' v */
+    void (*project)(const double *a, int columns, const double *v, double *w);
+    /* a += v w' */
+    void (*spread)(double *a, int columns, const double *v, const double *w);
+    /* v += x y, entry by entry */
+    void (*add_product)(double *v, const double *x, const double *y);
+    /* v = c (x - y), entry by entry */
+    void (*scale_gap)(double *v, const double *c, const double *x,
+                      const double *y);
+    /* Lower triangle of gram += a' diag(v) a. */
+    void (*gram)(const double *a, int columns, const double *v, double *gram);
+    /* The loss of counts y at means m, minus its derivative (score) and its
+     * curvature. With `size` NULL the loss is half the Poisson deviance; else
+     * it is a Student-t loss on the negative binomial deviance. */
+    double (*loss)(const double *y, const double *m, const double *size,
+                   double df, double *score, double *curvature);
+    /* Cholesky factors of one matrix for each gene, stored as the columns of a
+     * lower triangle, row after row; and the solution of their systems. */
+    void (*factor_genes)(double *blocks, int types);
+    void (*solve_genes)(const double *blocks, int types, double *x);
+} simd_kernels;
+
+extern const simd_kernels simd_baseline;
+#ifdef SIMD_X86
+extern const simd_kernels simd_avx2;
+extern const simd_kernels simd_avx512;
+#endif
+
+#define MAX_VARIANTS 3
+
+/* Lists the variants that this processor runs, best last; returns how many. */
+int simd_variants(const simd_kernels *variants[MAX_VARIANTS]);
+
+/* NULL selects the best. Not to be called while kernels run. */
+void simd_select(const simd_kernels *variant);
+
+const simd_kernels *simd(void);
+
+#endif
