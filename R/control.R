@@ -24,6 +24,8 @@
 #'   `tau`). Only `model = "paper"` has a prior `alpha` on the proportions.
 #' @param genesPerType Integer. How many of its most specific genes each type
 #'   contributes to the deconvolution under `model = "robust"`.
+#' @param blockSize Integer. The most cells or samples in one block, the unit
+#'   of work for a worker of `BPPARAM`. It changes results only by rounding.
 #' @param memory Number. Bytes of packed counts to keep in memory when an input
 #'   is on disk. The rest goes to files in `scratch`.
 #' @param scratch String or `NULL`. An existing folder for temporary files, by
@@ -39,7 +41,8 @@ ursmControl <- function(maxIterations = NULL, tolerance = 1e-3, burnIn = 50L,
                         samples = 100L, thin = 1L,
                         bulkUpdate = c("sample", "map"), keepDraws = FALSE,
                         start = list(), fixed = character(),
-                        genesPerType = 100L, memory = 2^30, scratch = NULL) {
+                        genesPerType = 100L, blockSize = 16384L,
+                        memory = 2^30, scratch = NULL) {
     control <- list(
         maxIterations = if (!is.null(maxIterations)) {
             .checkCount(maxIterations, "maxIterations", 1L, 100000L)
@@ -53,6 +56,7 @@ ursmControl <- function(maxIterations = NULL, tolerance = 1e-3, burnIn = 50L,
         start = .checkStart(start),
         fixed = .checkFixed(fixed),
         genesPerType = .checkCount(genesPerType, "genesPerType", 2L),
+        blockSize = .checkCount(blockSize, "blockSize"),
         memory = .checkNumber(memory, "memory", 0),
         scratch = if (!is.null(scratch)) .checkString(scratch, "scratch")
     )

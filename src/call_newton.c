@@ -37,9 +37,8 @@ static void read_samples(SEXP system, curvature_input *in) {
     in->covariance = member(system, "covariance", samples * types * types);
 }
 
-SEXP solve_newton(SEXP system, SEXP threads) {
+static curvature_input read_blocks(SEXP system, SEXP threads) {
     curvature_input in = {0};
-    newton_problem problem = {0};
     in.threads = arg_threads(threads);
     in.profile = arg_matrix(list_get(system, "profile"), &in.genes, &in.types,
                             "profile");
@@ -48,15 +47,37 @@ SEXP solve_newton(SEXP system, SEXP threads) {
     }
     const R_xlen_t length = (R_xlen_t)in.genes * in.types;
     in.diagonal = member(system, "diagonal", length);
-    in.trust = arg_double(list_get(system, "trust"), "trust");
     if (!Rf_isNull(list_get(system, "lowRank"))) {
         in.low_rank = member(system, "lowRank", length);
     }
-    if (!Rf_isNull(list_get(system, "coupling"))) {
-        read_cells(system, &in, &problem);
-    }
     if (!Rf_isNull(list_get(system, "w"))) {
         read_samples(system, &in);
+    }
+    return in;
+}
+
+SEXP invert_blocks(SEXP system, SEXP threads) {
+    const curvature_input in = read_blocks(system, threads);
+    curvature h;
+    arena memory = {NULL, 0};
+    curvature_lay_out(&h, &in, &memory);
+    memory.base = scratch(memory.used, sizeof(double));
+    memory.used = 0;
+    curvature_lay_out(&h, &in, &memory);
+    SEXP out = PROTECT(Rf_allocMatrix(REALSXP, in.genes, in.types));
+    curvature_prepare(&h);
+    curvature_block_variance(&h, REAL(out));
+    UNPROTECT(1);
+    return out;
+}
+
+SEXP solve_newton(SEXP system, SEXP threads) {
+    curvature_input in = read_blocks(system, threads);
+    newton_problem problem = {0};
+    const R_xlen_t length = (R_xlen_t)in.genes * in.types;
+    in.trust = arg_double(list_get(system, "trust"), "trust");
+    if (!Rf_isNull(list_get(system, "coupling"))) {
+        read_cells(system, &in, &problem);
     }
     problem.score = member(system, "score", length);
     problem.on_simplex = arg_flag(list_get(system, "onSimplex"), "onSimplex");

@@ -1,4 +1,4 @@
-/* The entry point of the M-step. */
+/* The entry points of the M-step. */
 #ifndef URSM_CALL_NEWTON_H
 #define URSM_CALL_NEWTON_H
 
@@ -9,6 +9,9 @@
  * weight, w and covariance. See curvature.h and newton.h. */
 SEXP solve_newton(SEXP system, SEXP threads);
 
-#define NEWTON_ROUTINES(X) X(solve_newton, 2)
+/* The diagonals of the inverses of the same system's gene blocks. */
+SEXP invert_blocks(SEXP system, SEXP threads);
+
+#define NEWTON_ROUTINES(X) X(solve_newton, 2) X(invert_blocks, 2)
 
 #endif

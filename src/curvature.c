@@ -133,6 +133,24 @@ void curvature_solve_tile(const curvature *h, size_t tile, double *x) {
     }
 }
 
+void curvature_block_variance(const curvature *h, double *variance) {
+    const size_t types = (size_t)h->in.types;
+    OMP(parallel for schedule(static) num_threads(h->in.threads))
+    for (size_t group = 0; group < GROUPS; group++) {
+        double *unit = h->stretch + group * TILE * types;
+        for (size_t e = group_start(group, h->tiles) * types;
+             e < group_start(group + 1, h->tiles) * types; e++) {
+            const size_t k = e % types;
+            for (size_t i = 0; i < TILE * types; i++) {
+                unit[i] = i >= k * TILE && i < (k + 1) * TILE;
+            }
+            curvature_solve_tile(h, e / types, unit);
+            tile_store(unit + k * TILE, h->in.genes, 1, e / types,
+                       variance + k * (size_t)h->in.genes);
+        }
+    }
+}
+
 /* The change in A itself, for one tile of a direction. */
 static double *stretch_tile(const curvature *h, size_t group, size_t at,
                             const double *direction) {

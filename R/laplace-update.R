@@ -1,0 +1,105 @@
+# The Laplace engine's M-step: one Newton step in the profiles, the prior means
+# and the dispersion together (see src/curvature.h), and closed forms for the
+# rest.
+
+.laplaceUpdate <- function(problem, at, run) {
+    state <- at$state
+    system <- .laplaceSystem(problem, at)
+    newton <- .Call(C_solve_newton, system, run$threads)
+    if (state$layer$dispersion <= .leastDispersion && newton$hyper[3L] < 0) {
+        system$hyperFree[3L] <- 0L
+        newton <- .Call(C_solve_newton, system, run$threads)
+    }
+    new <- .takeStep(state, newton, problem$free)
+    if ("dropout" %in% problem$free) {
+        new$layer$sd <- at$sd
+    }
+    change <- max(
+        colSums(abs(new$profile - state$profile)),
+        abs(.layerFootprint(new$layer) - .layerFootprint(state$layer))
+    )
+    if (!is.null(at$bulk)) {
+        shares <- .rescaleTypes(at$bulk, at$mass)
+        if ("alpha" %in% problem$free) {
+            new$alpha <- .fitDirichlet(.meanLogFraction(shares), state$alpha)
+        }
+        change <- max(change, .alphaEffect(shares, new$alpha - state$alpha))
+    }
+    list(
+        state = new, objective = at$objective, volume = at$volume,
+        noise = at$noise, change = change, gain = newton$gain,
+        cg = newton$iterations
+    )
+}
+
+# How far a change in alpha moves the fractions, in L1, on average. With few or
+# alike samples alpha grows without end, and only this stops changing.
+.alphaEffect <- function(fit, step) {
+    nTypes <- nrow(fit$w)
+    pull <- (step / fit$w)[rep(seq_len(nTypes), each = nTypes), , drop = FALSE]
+    move <- rowsum(fit$covariance * pull, rep(seq_len(nTypes), nTypes))
+    fraction <- .normaliseColumns(fit$w)
+    move <- move - fraction * rep(colSums(move), each = nTypes)
+    mean(colSums(abs(move)) / colSums(fit$w))
+}
+
+.laplaceSystem <- function(problem, at) {
+    profile <- at$state$profile
+    # Less the Lagrange multiplier that keeps each profile's sum at one.
+    score <- at$score - profile * rep(colSums(at$score), each = nrow(profile))
+    # An entry on its way to zero has the curvature of its own descent.
+    diagonal <- pmax(at$information, -score, 1e-10)
+    held <- if ("profile" %in% problem$free) {
+        which(score < 0 & profile < 1.01 * .profileFloor(nrow(profile)))
+    } else {
+        seq_along(score)
+    }
+    score[held] <- 0
+    diagonal[held] <- 1e30
+    system <- list(
+        profile = profile, score = score, diagonal = diagonal,
+        onSimplex = "profile" %in% problem$free,
+        trust = 1 - at$state$damping, iterations = 60L, tolerance = 0.01,
+        coupling = at$cells$coupling, hyperScore = at$hyperScore,
+        hyperFree = as.integer(
+            c("dropout", "dropout", "dispersion") %in% problem$free
+        )
+    )
+    if (is.null(at$bulk)) {
+        return(system)
+    }
+    c(system, .sampleCurvature(at$bulk, problem$samples, nrow(profile)))
+}
+
+# The flagged samples stand for all of them.
+.sampleCurvature <- function(bulk, samples, nGenes) {
+    bending <- samples$bending[samples$filled]
+    scale <- sum(samples$depth) / sum(samples$depth[bending])
+    weight <- matrix(0, nGenes, sum(bending))
+    weight[samples$genes, ] <- bulk$weight * scale
+    list(
+        weight = weight, w = bulk$w[, bending, drop = FALSE],
+        covariance = bulk$covariance[, bending, drop = FALSE] / scale
+    )
+}
+
+# The step is linear in A, which follows the ridge between the profiles and the
+# proportions exactly. It is shortened as a whole if a hyperparameter would
+# move too far.
+.takeStep <- function(state, newton, free) {
+    layer <- state$layer
+    reach <- c(1.5, 1 + abs(layer$mean[2L]) / 2, 0.5 + layer$dispersion)
+    length <- 1 / max(1, abs(newton$hyper) / reach)
+    state$layer$mean <- layer$mean + length * newton$hyper[1:2]
+    if ("dispersion" %in% free) {
+        state$layer$dispersion <- max(
+            layer$dispersion + length * newton$hyper[3L], .leastDispersion,
+            if (layer$dispersion > 0.1) layer$dispersion / 4
+        )
+    }
+    if ("profile" %in% free) {
+        factor <- .clamp(1 + length * newton$step, 0.1, 10)
+        state$profile <- .ontoSimplex(state$profile * factor)
+    }
+    state
+}

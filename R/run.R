@@ -1,0 +1,44 @@
+# The resources of one call: threads, workers and scratch files.
+
+.openRun <- function(control, threads, backend, verbose) {
+    control <- .checkControl(control)
+    scratch <- if (is.null(control$scratch)) tempdir(TRUE) else control$scratch
+    if (!dir.exists(scratch)) {
+        .abort("{.arg scratch} must be a folder: {.file {scratch}} is not.")
+    }
+    if (!is.null(backend) && !is(backend, "BiocParallelParam")) {
+        .abort("{.arg BPPARAM} must be NULL or a BiocParallel back end.")
+    }
+    if (is(backend, "SerialParam")) {
+        backend <- NULL
+    }
+    store <- new.env(parent = emptyenv())
+    store$folder <- tempfile("ursm", normalizePath(scratch))
+    store$bytes <- 0
+    store$started <- FALSE
+    list(
+        control = control, threads = .checkCount(threads, "threads", 1L, 4096L),
+        verbose = .checkFlag(verbose, "verbose"), BPPARAM = backend,
+        store = store
+    )
+}
+
+# Starting workers once, and not in every iteration, keeps them loaded.
+.startWorkers <- function(run) {
+    if (!is.null(run$BPPARAM) && !BiocParallel::bpisup(run$BPPARAM)) {
+        run$store$started <- TRUE
+        BiocParallel::bpstart(run$BPPARAM)
+    }
+}
+
+.closeRun <- function(run) {
+    unlink(run$store$folder, recursive = TRUE)
+    if (run$store$started) {
+        # A dead worker cannot be stopped, and has been reported already.
+        try(BiocParallel::bpstop(run$BPPARAM), silent = TRUE)
+    }
+}
+
+.iterationLimit <- function(control) {
+    if (is.null(control$maxIterations)) 300L else control$maxIterations
+}
