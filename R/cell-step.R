@@ -1,10 +1,12 @@
 # The Laplace E-step for cells, and the updates of their hyperparameters.
 #
 # `layer` is a list of dropout (whether there is any), mean and sd (the priors
-# of kappa and tau / N) and dispersion. `theta` has a column for each cell:
-# kappa, tau / N and log(u / N).
+# of kappa and tau / N) and dispersion; with lower and upper, the ranges of the
+# means and the dispersion, and widest, the limits of sd. `theta` has a column
+# for each cell: kappa, tau / N and log(u / N).
 
 .leastDispersion <- 1e-4
+.leastSd <- 0.01
 
 # `detail` is 0 for the cells alone, 1 to add the sums for the M-step, and 2 to
 # add the sums of squared scores.
@@ -54,7 +56,7 @@
 .updateSpread <- function(sd, theta, variance) {
     deviation <- rowSums((theta - rowMeans(theta))^2)
     informed <- pmax(rowSums(1 - variance / sd^2), 1e-8)
-    .clamp(.clamp(sqrt(deviation / informed), sd / 3, 3 * sd), 0.01, 30)
+    pmax(.clamp(sqrt(deviation / informed), sd / 3, 3 * sd), .leastSd)
 }
 
 # What the data can see of the hyperparameters: the chance of being observed at

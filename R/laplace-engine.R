@@ -31,14 +31,12 @@
     hyper <- 10 * vector[seq_len(5L)]
     free <- problem$free
     layer <- state$layer
+    reach <- 1 + abs(layer$mean) / 2
+    mean <- .clamp(hyper[1:2], layer$mean - reach, layer$mean + reach)
+    layer <- .setHyper(layer, c(mean, exp(hyper[5L]) - 0.1), free)
     if ("dropout" %in% free) {
-        reach <- 1 + abs(layer$mean) / 2
-        layer$mean <- .clamp(hyper[1:2], layer$mean - reach, layer$mean + reach)
         sd <- .clamp(exp(2 * hyper[3:4]), layer$sd / 3, 3 * layer$sd)
-        layer$sd <- .clamp(sd, 0.01, 30)
-    }
-    if ("dispersion" %in% free) {
-        layer$dispersion <- .clamp(exp(hyper[5L]) - 0.1, .leastDispersion, 100)
+        layer$sd <- .clamp(sd, .leastSd, layer$widest)
     }
     state$layer <- layer
     first <- 5L + length(state$alpha)

@@ -43,7 +43,9 @@
         layer = list(
             dropout = TRUE, dispersion = 0,
             mean = c(start$muKappa, start$muTau / nGenes),
-            sd = c(start$sigmaKappa, start$sigmaTau / nGenes)
+            sd = c(start$sigmaKappa, start$sigmaTau / nGenes),
+            lower = c(-30, -100, .leastDispersion), upper = c(30, 1000, 100),
+            widest = c(30, 300)
         ),
         theta = matrix(NA_real_, 3L, length(cells$packed$type)),
         w = matrix(NA_real_, length(start$alpha), length(bulk$total))
@@ -112,17 +114,13 @@
 .paperSe <- function(at, problem) {
     profile <- at$state$profile
     system <- list(
-        profile = profile, diagonal = at$information + profile * 1e-6
+        profile = profile, score = at$score,
+        diagonal = pmax(at$information, 0) + profile * 1e-6
     )
     if (!is.null(at$bulk)) {
         system <- c(
             system, .sampleCurvature(at$bulk, problem$samples, nrow(profile))
         )
     }
-    pmin(profile * sqrt(.blockVariance(system, 1L)), 1)
-}
-
-# The diagonal of the inverse of each gene's block, as a genes x types matrix.
-.blockVariance <- function(system, threads) {
-    .Call(C_invert_blocks, system, threads)
+    pmin(profile * sqrt(.Call(C_invert_blocks, system, 1L)$variance), 1)
 }

@@ -5,14 +5,10 @@
 .laplaceUpdate <- function(problem, at, run) {
     state <- at$state
     system <- .laplaceSystem(problem, at)
-    newton <- .Call(C_solve_newton, system, run$threads)
-    if (state$layer$dispersion <= .leastDispersion && newton$hyper[3L] < 0) {
-        system$hyperFree[3L] <- 0L
-        newton <- .Call(C_solve_newton, system, run$threads)
-    }
+    newton <- .boundedNewton(system, state$layer, run)
     new <- .takeStep(state, newton, problem$free)
     if ("dropout" %in% problem$free) {
-        new$layer$sd <- at$sd
+        new$layer$sd <- pmin(at$sd, state$layer$widest)
     }
     change <- max(
         colSums(abs(new$profile - state$profile)),
@@ -30,6 +26,32 @@
         noise = at$noise, change = change, gain = newton$gain,
         cg = newton$iterations
     )
+}
+
+# A hyperparameter that would leave its range is held, and the step taken again.
+.boundedNewton <- function(system, layer, run) {
+    value <- c(layer$mean, layer$dispersion)
+    repeat {
+        newton <- .Call(C_solve_newton, system, run$threads)
+        leaving <- (value <= layer$lower & newton$hyper < 0) |
+            (value >= layer$upper & newton$hyper > 0)
+        if (!any(leaving, na.rm = TRUE)) {
+            return(newton)
+        }
+        system$hyperFree[which(leaving)] <- 0L
+    }
+}
+
+# Sets the prior means and the dispersion, within their ranges.
+.setHyper <- function(layer, value, free) {
+    value <- .clamp(value, layer$lower, layer$upper)
+    if ("dropout" %in% free) {
+        layer$mean <- value[1:2]
+    }
+    if ("dispersion" %in% free) {
+        layer$dispersion <- value[3L]
+    }
+    layer
 }
 
 # How far a change in alpha moves the fractions, in L1, on average. With few or
@@ -90,13 +112,11 @@
     layer <- state$layer
     reach <- c(1.5, 1 + abs(layer$mean[2L]) / 2, 0.5 + layer$dispersion)
     length <- 1 / max(1, abs(newton$hyper) / reach)
-    state$layer$mean <- layer$mean + length * newton$hyper[1:2]
-    if ("dispersion" %in% free) {
-        state$layer$dispersion <- max(
-            layer$dispersion + length * newton$hyper[3L], .leastDispersion,
-            if (layer$dispersion > 0.1) layer$dispersion / 4
-        )
+    value <- c(layer$mean, layer$dispersion) + length * newton$hyper
+    if (layer$dispersion > 0.1) {
+        value[3L] <- max(value[3L], layer$dispersion / 4)
     }
+    state$layer <- .setHyper(layer, value, free)
     if ("profile" %in% free) {
         factor <- .clamp(1 + length * newton$step, 0.1, 10)
         state$profile <- .ontoSimplex(state$profile * factor)

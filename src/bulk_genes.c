@@ -49,7 +49,7 @@ void bulk_genes(const bulk_model *model, const bulk_block *block,
             const double *w = block->w + j * types;
             double score[TILE];
             double curvature[TILE];
-            tile_loss(model, tile, block->counts + j * genes, w, score,
+            tile_loss(model, tile, sample_at(block->data, model->genes, j), w, score,
                       curvature);
             simd()->spread(sum, model->types, score, w);
             if (block->spread != NULL) {

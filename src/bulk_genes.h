@@ -15,7 +15,7 @@ void spread_matrix(const bulk_model *model, const double *w,
 
 typedef struct {
     int samples;
-    const double *counts; /* genes x samples */
+    sample_data data;     /* genes x samples */
     const double *w;      /* types x samples */
     const double *spread; /* types x types x samples, or NULL to omit it */
     double *score;        /* genes x types: the derivative in A */

@@ -23,19 +23,24 @@ size_t bulk_sample_doubles(int types) {
     return 3 * k * k + 8 * k;
 }
 
-double tile_loss(const bulk_model *model, size_t tile, const double *counts,
+double tile_loss(const bulk_model *model, size_t tile, sample_data data,
                  const double *w, double *score, double *curvature) {
     double mean[TILE];
-    double padded[TILE];
-    const double *y = counts + tile * TILE;
-    if (tile_genes(tile, model->genes) < TILE) {
-        tile_load(counts, model->genes, 1, tile, padded);
-        y = padded;
+    double padded[2][TILE];
+    const double *y = data.counts + tile * TILE;
+    const double *size = data.size != NULL ? data.size + tile * TILE : NULL;
+    const size_t count = tile_genes(tile, model->genes);
+    if (count < TILE) {
+        for (size_t i = 0; i < TILE; i++) {
+            padded[0][i] = i < count ? y[i] : 0.0;
+            padded[1][i] = i < count && size != NULL ? size[i] : 1.0;
+        }
+        y = padded[0];
+        size = size != NULL ? padded[1] : NULL;
     }
     simd()->combine(model->profile + tile * TILE * (size_t)model->types,
                     model->types, w, mean);
-    return simd()->loss(y, mean, model->size ? model->size + tile * TILE : NULL,
-                        model->df, score, curvature);
+    return simd()->loss(y, mean, size, model->df, score, curvature);
 }
 
 static double prior_loss(const bulk_model *model, const double *w) {
@@ -46,7 +51,23 @@ static double prior_loss(const bulk_model *model, const double *w) {
     return value;
 }
 
-static void expand(const bulk_model *model, const double *counts,
+/* The Poisson loss holds the scale of w in place, whatever alpha is. The robust
+ * loss has tails too heavy for that, so its prior is on w / sum(w). The extra
+ * term is concave, and its tangent serves in the model. */
+static void add_normaliser(const bulk_model *model, expansion *at) {
+    double alpha = 0.0;
+    double scale = 0.0;
+    for (int k = 0; k < model->types; k++) {
+        alpha += model->alpha[k];
+        scale += at->w[k];
+    }
+    at->value += alpha * log(scale);
+    for (int k = 0; k < model->types; k++) {
+        at->score[k] -= alpha / scale;
+    }
+}
+
+static void expand(const bulk_model *model, sample_data data,
                    expansion *at) {
     const size_t types = (size_t)model->types;
     memset(at->score, 0, types * sizeof(double));
@@ -56,9 +77,12 @@ static void expand(const bulk_model *model, const double *counts,
         const double *a = model->profile + tile * TILE * types;
         double score[TILE];
         double curvature[TILE];
-        at->value += tile_loss(model, tile, counts, at->w, score, curvature);
+        at->value += tile_loss(model, tile, data, at->w, score, curvature);
         simd()->project(a, model->types, score, at->score);
         simd()->gram(a, model->types, curvature, at->hessian);
+    }
+    if (data.size != NULL) {
+        add_normaliser(model, at);
     }
     for (size_t j = 0; j < types; j++) {
         for (size_t i = j + 1; i < types; i++) {
@@ -145,15 +169,14 @@ static double predicted_gain(const bulk_model *model, const expansion *at,
 
 /* Equal reads from each type, then two EM steps, which cost a fraction of a
  * Newton step each and bring w within its reach. */
-static void start(const bulk_model *model, const double *counts, double depth,
+static void start(const bulk_model *model, sample_data data, double depth,
                   double *w, double *memory) {
     const size_t types = (size_t)model->types;
     double *mass = memory;
     double *score = memory + types;
     double column[TILE];
     double curvature[TILE];
-    bulk_model poisson = *model;
-    poisson.size = NULL;
+    const sample_data poisson = {data.counts, NULL};
     memset(mass, 0, types * sizeof(double));
     for (size_t i = 0; i < TILE; i++) {
         column[i] = 1.0;
@@ -169,7 +192,7 @@ static void start(const bulk_model *model, const double *counts, double depth,
     for (int iteration = 0; iteration < 2; iteration++) {
         memset(score, 0, types * sizeof(double));
         for (size_t tile = 0; tile < tile_count(model->genes); tile++) {
-            tile_loss(&poisson, tile, counts, w, column, curvature);
+            tile_loss(model, tile, poisson, w, column, curvature);
             simd()->project(model->profile + tile * TILE * types, model->types,
                             column, score);
         }
@@ -199,7 +222,7 @@ static void finish(const bulk_model *model, const expansion *at,
 }
 
 /* Moves from `at` towards `goal` until the loss falls. Returns 0 if never. */
-static int descend(const bulk_model *model, const double *counts,
+static int descend(const bulk_model *model, sample_data data,
                    const expansion *at, const double *goal, double slack,
                    expansion *trial) {
     double length = 1.0;
@@ -207,7 +230,7 @@ static int descend(const bulk_model *model, const double *counts,
         for (int k = 0; k < model->types; k++) {
             trial->w[k] = (1.0 - length) * at->w[k] + length * goal[k];
         }
-        expand(model, counts, trial);
+        expand(model, data, trial);
         if (trial->value < at->value + slack) {
             return 1;
         }
@@ -216,7 +239,7 @@ static int descend(const bulk_model *model, const double *counts,
     return 0;
 }
 
-int fit_sample(const bulk_model *model, const double *counts, sample_fit *fit,
+int fit_sample(const bulk_model *model, sample_data data, sample_fit *fit,
                double *memory) {
     const size_t types = (size_t)model->types;
     const size_t span = types * (types + 2);
@@ -225,17 +248,17 @@ int fit_sample(const bulk_model *model, const double *counts, sample_fit *fit,
     double *spare = memory + 2 * span;
     double depth = 0.0;
     for (int i = 0; i < model->genes; i++) {
-        depth += counts[i];
+        depth += data.counts[i];
     }
     int warm = 1;
     for (size_t k = 0; k < types; k++) {
         warm &= fit->w[k] > 0.0 && isfinite(fit->w[k]);
     }
     if (!warm) {
-        start(model, counts, depth, fit->w, spare);
+        start(model, data, depth, fit->w, spare);
     }
     memcpy(at.w, fit->w, types * sizeof(double));
-    expand(model, counts, &at);
+    expand(model, data, &at);
 
     const double rounding = 1e-14 * (depth + fabs(at.value));
     int settled = 0;
@@ -247,7 +270,7 @@ int fit_sample(const bulk_model *model, const double *counts, sample_fit *fit,
             settled = 1;
             break;
         }
-        if (descend(model, counts, &at, fit->w, rounding, &trial)) {
+        if (descend(model, data, &at, fit->w, rounding, &trial)) {
             const expansion previous = at;
             at = trial;
             trial = previous;

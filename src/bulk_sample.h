@@ -14,12 +14,24 @@ typedef struct {
     int types;
     const double *profile; /* in tiles */
     const double *alpha;
-    /* Each gene's negative binomial size, padded to whole tiles, and the
-     * degrees of freedom of the tails. NULL for the Poisson loss. */
-    const double *size;
-    double df;
+    double df;        /* of the robust loss's tails */
     double tolerance; /* on the gain that one more step would bring */
 } bulk_model;
+
+/* One sample's counts, and for the robust loss the negative binomial size of
+ * each. `size` is NULL for the Poisson loss. */
+typedef struct {
+    const double *counts;
+    const double *size;
+} sample_data;
+
+/* Sample j of genes x samples matrices. */
+static inline sample_data sample_at(sample_data all, int genes, size_t j) {
+    const size_t offset = j * (size_t)genes;
+    const sample_data one = {all.counts + offset,
+                             all.size != NULL ? all.size + offset : NULL};
+    return one;
+}
 
 typedef struct {
     double *w;          /* types; read too, and started afresh unless > 0 */
@@ -31,11 +43,11 @@ typedef struct {
 size_t bulk_sample_doubles(int types);
 
 /* Returns 0 if the iterations ran out. */
-int fit_sample(const bulk_model *model, const double *counts, sample_fit *fit,
+int fit_sample(const bulk_model *model, sample_data data, sample_fit *fit,
                double *memory);
 
-/* The loss of a tile of `counts` at w, with its score and curvature. */
-double tile_loss(const bulk_model *model, size_t tile, const double *counts,
+/* The loss of a tile at w, with its score and curvature. */
+double tile_loss(const bulk_model *model, size_t tile, sample_data data,
                  const double *w, double *score, double *curvature);
 
 #endif

@@ -30,33 +30,28 @@ static bulk_model read_model(SEXP list) {
     model.alpha =
         positive_doubles(list_get(list, "alpha"), model.types, "alpha");
     model.tolerance = arg_double(list_get(list, "tolerance"), "tolerance");
-    if (!Rf_isNull(list_get(list, "size"))) {
-        const double *size =
-            positive_doubles(list_get(list, "size"), model.genes, "size");
-        double *padded = scratch(tiles * TILE, sizeof(double));
-        for (size_t i = 0; i < tiles * TILE; i++) {
-            padded[i] = i < (size_t)model.genes ? size[i] : 1.0;
-        }
-        model.size = padded;
-        model.df = *positive_doubles(list_get(list, "df"), 1, "df");
-    }
     return model;
 }
 
-static const double *read_counts(SEXP counts, int genes, int *samples) {
+static sample_data read_data(SEXP counts, SEXP list, bulk_model *model,
+                             int *samples) {
     int rows = 0;
-    const double *values = arg_matrix(counts, &rows, samples, "counts");
-    if (rows != genes) {
+    sample_data data = {arg_matrix(counts, &rows, samples, "counts"), NULL};
+    if (rows != model->genes) {
         Rf_error("`counts` and `profile` must have the same genes.");
     }
-    return values;
+    if (!Rf_isNull(list_get(list, "size"))) {
+        data.size = arg_doubles(list_get(list, "size"), XLENGTH(counts), "size");
+        model->df = *positive_doubles(list_get(list, "df"), 1, "df");
+    }
+    return data;
 }
 
 SEXP fit_samples(SEXP counts, SEXP model, SEXP start, SEXP threads) {
-    const bulk_model bulk = read_model(model);
+    bulk_model bulk = read_model(model);
     const size_t types = (size_t)bulk.types;
     int samples = 0;
-    const double *y = read_counts(counts, bulk.genes, &samples);
+    const sample_data data = read_data(counts, model, &bulk, &samples);
     const double *from =
         arg_doubles(start, (R_xlen_t)bulk.types * samples, "start");
     const int team = arg_threads(threads);
@@ -77,7 +72,7 @@ SEXP fit_samples(SEXP counts, SEXP model, SEXP start, SEXP threads) {
     OMP(parallel for schedule(dynamic) num_threads(team))
     for (size_t j = 0; j < (size_t)samples; j++) {
         sample_fit fit = {w + j * types, covariance + j * types * types, 0, 0};
-        settled[j] = fit_sample(&bulk, y + j * (size_t)bulk.genes, &fit,
+        settled[j] = fit_sample(&bulk, sample_at(data, bulk.genes, j), &fit,
                                 memory + (size_t)thread_index() * stride);
         peak[j] = fit.peak;
         volume[j] = fit.volume;
@@ -88,11 +83,11 @@ SEXP fit_samples(SEXP counts, SEXP model, SEXP start, SEXP threads) {
 
 SEXP score_samples(SEXP counts, SEXP model, SEXP w, SEXP covariance,
                    SEXP threads) {
-    const bulk_model bulk = read_model(model);
+    bulk_model bulk = read_model(model);
     const size_t types = (size_t)bulk.types;
     const int team = arg_threads(threads);
     bulk_block block = {0};
-    block.counts = read_counts(counts, bulk.genes, &block.samples);
+    block.data = read_data(counts, model, &bulk, &block.samples);
     block.w = arg_doubles(w, (R_xlen_t)bulk.types * block.samples, "w");
     if (!Rf_isNull(covariance)) {
         const size_t length = types * types * (size_t)block.samples;

@@ -64,9 +64,14 @@ SEXP invert_blocks(SEXP system, SEXP threads) {
     memory.base = scratch(memory.used, sizeof(double));
     memory.used = 0;
     curvature_lay_out(&h, &in, &memory);
-    SEXP out = PROTECT(Rf_allocMatrix(REALSXP, in.genes, in.types));
+    const double *score =
+        member(system, "score", (R_xlen_t)in.genes * in.types);
+    const char *names[] = {"variance", "solution", ""};
+    SEXP out = PROTECT(Rf_mkNamed(VECSXP, names));
+    double *variance = out_matrix(out, 0, in.genes, in.types);
+    double *solution = out_matrix(out, 1, in.genes, in.types);
     curvature_prepare(&h);
-    curvature_block_variance(&h, REAL(out));
+    curvature_invert_blocks(&h, score, variance, solution);
     UNPROTECT(1);
     return out;
 }

@@ -9,7 +9,8 @@
  * weight, w and covariance. See curvature.h and newton.h. */
 SEXP solve_newton(SEXP system, SEXP threads);
 
-/* The diagonals of the inverses of the same system's gene blocks. */
+/* For the same system's gene blocks: the diagonals of their inverses, and their
+ * solutions for `score`. */
 SEXP invert_blocks(SEXP system, SEXP threads);
 
 #define NEWTON_ROUTINES(X) X(solve_newton, 2) X(invert_blocks, 2)

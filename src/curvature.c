@@ -133,20 +133,27 @@ void curvature_solve_tile(const curvature *h, size_t tile, double *x) {
     }
 }
 
-void curvature_block_variance(const curvature *h, double *variance) {
+void curvature_invert_blocks(const curvature *h, const double *score,
+                             double *variance, double *solution) {
+    const int genes = h->in.genes;
     const size_t types = (size_t)h->in.types;
     OMP(parallel for schedule(static) num_threads(h->in.threads))
     for (size_t group = 0; group < GROUPS; group++) {
-        double *unit = h->stretch + group * TILE * types;
-        for (size_t e = group_start(group, h->tiles) * types;
-             e < group_start(group + 1, h->tiles) * types; e++) {
-            const size_t k = e % types;
-            for (size_t i = 0; i < TILE * types; i++) {
-                unit[i] = i >= k * TILE && i < (k + 1) * TILE;
+        double *x = h->stretch + group * TILE * types;
+        for (size_t tile = group_start(group, h->tiles);
+             tile < group_start(group + 1, h->tiles); tile++) {
+            tile_load(score, genes, h->in.types, tile, x);
+            curvature_solve_tile(h, tile, x);
+            tile_store(x, genes, h->in.types, tile, solution);
+            for (size_t k = 0; k < types; k++) {
+                memset(x, 0, TILE * types * sizeof(double));
+                for (size_t i = 0; i < TILE; i++) {
+                    x[k * TILE + i] = 1.0;
+                }
+                curvature_solve_tile(h, tile, x);
+                tile_store(x + k * TILE, genes, 1, tile,
+                           variance + k * (size_t)genes);
             }
-            curvature_solve_tile(h, e / types, unit);
-            tile_store(unit + k * TILE, h->in.genes, 1, e / types,
-                       variance + k * (size_t)h->in.genes);
         }
     }
 }

@@ -84,7 +84,9 @@ void curvature_apply(const curvature *h, const double *direction, double *out);
 /* Solves the gene blocks of one tile in place. */
 void curvature_solve_tile(const curvature *h, size_t tile, double *x);
 
-/* Writes the diagonals of the blocks' inverses, genes x types. */
-void curvature_block_variance(const curvature *h, double *variance);
+/* Writes the diagonals of the blocks' inverses, and their solutions for `score`.
+ * All three are genes x types. */
+void curvature_invert_blocks(const curvature *h, const double *score,
+                             double *variance, double *solution);
 
 #endif
