@@ -11,12 +11,14 @@
     .splitEvenly(which(bulk$total > 0), max(size, 1))
 }
 
-# For a step that is repeated. A large bulk that is in memory stays as it is,
-# perhaps sparse, and each block is cut from it again when needed.
-.storeSamples <- function(bulk, genes, run) {
+# Blocks are cut from the input when they are needed, so that it stays as it is:
+# perhaps sparse, or on disk. They are stored only for workers, or for a step
+# that is repeated and would otherwise read the disk again.
+.storeSamples <- function(bulk, genes, run, once = FALSE) {
     runs <- .sampleBlocks(bulk, genes, run)
     fromDisk <- is(bulk$counts, "DelayedArray")
-    recut <- !fromDisk && length(runs) > 1L && is.null(run$BPPARAM)
+    recut <- is.null(run$BPPARAM) &&
+        (once || (!fromDisk && length(runs) > 1L))
     lapply(runs, function(columns) {
         if (recut) {
             view <- list(bulk = bulk, columns = columns, genes = genes)

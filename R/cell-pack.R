@@ -9,20 +9,18 @@
 # no counts.
 .packCells <- function(cells, nGenes, run, argument = "sc") {
     nCells <- ncol(cells$counts)
-    blocks <- lapply(.cellBlocks(nCells, nGenes, run), function(columns) {
+    runs <- .splitEvenly(seq_len(nCells), run$control$blockSize)
+    blocks <- lapply(runs, function(columns) {
         .packBlock(cells, columns, nGenes, run, argument)
     })
     depth <- unlist(lapply(blocks, `[[`, "depth"))
-    type <- as.integer(cells$state)
+    type <- if (is.null(cells$state)) integer(nCells) else unclass(cells$state)
+    type <- as.integer(type)
     type[is.na(type) | depth == 0] <- 0L
     list(
         blocks = lapply(blocks, `[[`, "block"), depth = depth, type = type,
         nGenes = nGenes
     )
-}
-
-.cellBlocks <- function(nCells, nGenes, run) {
-    .splitEvenly(seq_len(nCells), run$control$blockSize)
 }
 
 .packBlock <- function(cells, columns, nGenes, run, argument) {
@@ -45,33 +43,59 @@
 }
 
 # Returns, for the labelled cells:
-#   mean       genes x states, the mean of the cells' shares (NA without cells);
-#   pooled     genes x groups, the counts of each group of subjects in a state;
-#   groupType  each group's state;
-#   value, frequency   the histogram of the non-zero counts.
+#   size, reads  each state's number of cells and total depth;
+#   pooled, detected, mean, scatter   genes x states: the sum of the counts, the
+#       number of cells with any, the mean share (NA without cells), and the sum
+#       of squared residuals about the pooled share;
+#   grouped, groupType   the counts of each group of subjects within a state;
+#   value, frequency     the histogram of the non-zero counts.
 .sumCells <- function(packed, subject, nTypes, run) {
     type <- packed$type
-    donor <- if (is.null(subject)) 0L else as.integer(addNA(subject))
-    key <- pmax(type - 1L, 0L) * .subjectGroups + donor %% .subjectGroups
-    keys <- sort(unique(key[type > 0L]))
-    group <- match(key, keys, nomatch = 1L)
+    groups <- .groupCells(type, subject)
     sums <- .mapBlocks(
         packed$blocks, .sumKernel,
-        function(columns) list(type = type[columns], group = group[columns]),
+        function(columns) {
+            list(type = type[columns], group = groups$group[columns])
+        },
         list(
-            dims = c(packed$nGenes, nTypes, max(length(keys), 1L)),
+            dims = c(packed$nGenes, nTypes, length(groups$type)),
             threads = run$threads
         ),
         run
     )
+    moment <- function(which) {
+        sums$moments[5L * seq_len(packed$nGenes) - 5L + which, , drop = FALSE]
+    }
+    byType <- function(x) {
+        vapply(split(x, factor(type, seq_len(nTypes))), sum, 0)
+    }
     size <- tabulate(type, nTypes)
+    reads <- unname(byType(packed$depth))
+    pooled <- moment(1L)
+    share <- .scaleColumns(pooled, 1 / reads)
     frequency <- rowSums(sums$histogram)
-    divisor <- rep(replace(size, size == 0L, NA), each = packed$nGenes)
     list(
-        mean = sums$mean / divisor, size = size, pooled = sums$pooled,
-        groupType = keys %/% .subjectGroups + 1L,
+        size = size, reads = reads, pooled = pooled, detected = moment(5L),
+        mean = .scaleColumns(moment(2L), 1 / replace(size, size == 0L, NA)),
+        scatter = moment(4L) + share *
+            (.scaleColumns(share, byType(packed$depth^2)) - 2 * moment(3L)),
+        grouped = sums$grouped, groupType = groups$type,
         value = sums$value[which(frequency > 0)],
         frequency = frequency[frequency > 0]
+    )
+}
+
+# Each cell's group (0 for none), and each group's state.
+.groupCells <- function(type, subject) {
+    if (is.null(subject)) {
+        return(list(group = integer(length(type)), type = integer()))
+    }
+    donor <- as.integer(addNA(subject)) %% .subjectGroups
+    key <- (type - 1L) * .subjectGroups + donor
+    keys <- sort(unique(key[type > 0L]))
+    list(
+        group = match(key, keys, nomatch = 0L),
+        type = keys %/% .subjectGroups + 1L
     )
 }
 
@@ -79,5 +103,5 @@
     sums <- .Call(
         C_sum_cells, pages, own$type, own$group, shared$dims, shared$threads
     )
-    list(sums = sums[c("pooled", "mean", "histogram")], each = sums["value"])
+    list(sums = sums[names(sums) != "value"], each = sums["value"])
 }

@@ -1,16 +1,18 @@
 # The Laplace E-step for cells, and the updates of their hyperparameters.
 #
-# `layer` is a list of dropout (whether there is any), mean and sd (the priors
-# of kappa and tau / N) and dispersion; with lower and upper, the ranges of the
-# means and the dispersion, and widest, the limits of sd. `theta` has a column
-# for each cell: kappa, tau / N and log(u / N).
+# `layer` is a list of
+#   dropout        whether there is any;
+#   mean, sd       the priors of kappa and tau / N;
+#   dispersion     of the counts, which are divided by `amplification` first;
+#   lower, upper   the ranges of the two means and the dispersion;
+#   widest         the limits of sd.
+# `theta` has a column for each cell: kappa, tau / N and log(u / N).
 
 .leastDispersion <- 1e-4
 .leastSd <- 0.01
 
-# `detail` is 0 for the cells alone, 1 to add the sums for the M-step, and 2 to
-# add the sums of squared scores.
-.cellStep <- function(packed, profile, layer, theta, run, detail = 1L,
+# With `sums = FALSE` it only fits the cells. A cell of type 0 is skipped.
+.cellStep <- function(packed, profile, layer, theta, run, sums = TRUE,
                       type = packed$type) {
     .mapBlocks(
         packed$blocks, .cellKernel,
@@ -18,7 +20,7 @@
             list(type = type[columns], theta = theta[, columns, drop = FALSE])
         },
         list(
-            profile = profile, layer = layer, detail = detail,
+            profile = profile, layer = layer, sums = sums,
             threads = run$threads
         ),
         run
@@ -28,7 +30,7 @@
 .cellKernel <- function(pages, own, shared) {
     out <- .Call(
         C_step_cells, pages, own$type, own$theta, shared$profile, shared$layer,
-        shared$detail, shared$threads
+        shared$sums, shared$threads
     )
     each <- names(out) %in% c("theta", "variance", "peak", "volume")
     list(sums = out[!each & lengths(out) > 0L], each = out[each])
@@ -37,12 +39,12 @@
 # The part of the negative binomial log likelihood that involves only the counts
 # y and the dispersion, sum log(Gamma(y + r) / (Gamma(r) r^y)) with r its
 # inverse, and the derivative in the dispersion.
-.dispersionTerm <- function(totals, dispersion) {
-    if (dispersion == 0) {
+.dispersionTerm <- function(totals, layer) {
+    if (layer$dispersion == 0) {
         return(list(value = 0, score = 0))
     }
-    y <- totals$value
-    r <- 1 / dispersion
+    y <- totals$value / layer$amplification
+    r <- 1 / layer$dispersion
     list(
         value = sum(totals$frequency * (lgamma(y) - lbeta(y, r) - y * log(r))),
         score = r^2 * sum(

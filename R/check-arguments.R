@@ -47,11 +47,3 @@
     !is.null(names(x)) && !anyNA(names(x)) && all(nzchar(names(x)))
 }
 
-.clamp <- function(x, low, high) {
-    pmin(pmax(x, low), high)
-}
-
-# Divides each column by its sum.
-.normaliseColumns <- function(x) {
-    x / rep(colSums(x), each = nrow(x))
-}

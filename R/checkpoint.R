@@ -1,12 +1,132 @@
-# Checkpoints. One file holds the EM loop of each stage reached so far.
+# Checkpoints. One file holds the EM loop of each stage reached so far, and a
+# fingerprint of the data and settings that it belongs to.
+
+# Raise this when a stage's state changes, and migrate in .readCheckpoint().
+.checkpointFormat <- 1L
+
+.openCheckpoint <- function(file, fingerprint) {
+    checkpoint <- new.env(parent = emptyenv())
+    checkpoint$file <- file
+    checkpoint$fingerprint <- fingerprint
+    checkpoint$stages <- list()
+    if (file.exists(file)) {
+        saved <- .readCheckpoint(file)
+        same <- vapply(names(fingerprint), function(name) {
+            .sameValues(saved$fingerprint[[name]], fingerprint[[name]])
+        }, TRUE)
+        if (!all(same)) {
+            .abort(c(
+                paste(
+                    "{.arg checkpoint} {.file {file}} belongs to another fit:",
+                    "its {names(same)[!same]} differ."
+                ),
+                i = "Choose another file, or delete this one to start again."
+            ), class = "ursm_other_checkpoint")
+        }
+        checkpoint$stages <- saved$stages
+    }
+    checkpoint
+}
+
+.checkCheckpointPath <- function(file) {
+    file <- path.expand(.checkString(file, "checkpoint"))
+    if (dir.exists(file) || !dir.exists(dirname(file))) {
+        .abort(
+            "{.arg checkpoint} must be a file in an existing folder, not
+            {.file {file}}."
+        )
+    }
+    file
+}
+
+.readCheckpoint <- function(file) {
+    saved <- tryCatch(
+        readRDS(file),
+        error = function(e) NULL, warning = function(w) NULL
+    )
+    if (!is.list(saved) || !inherits(saved, "UrsmCheckpoint")) {
+        .abort(c(
+            "{.arg checkpoint} {.file {file}} is not a checkpoint of ursm.",
+            i = "It was left as it is. Choose another file."
+        ), class = "ursm_other_checkpoint")
+    }
+    if (!isTRUE(saved$format <= .checkpointFormat)) {
+        .abort(
+            "{.arg checkpoint} {.file {file}} was written by a newer ursm:
+            update the package."
+        )
+    }
+    saved
+}
+
+# Sums may differ in their last digits on another processor.
+.sameValues <- function(a, b) {
+    if (is.list(a) && is.list(b)) {
+        return(length(a) == length(b) && all(unlist(Map(.sameValues, a, b))))
+    }
+    if (is.double(a) && is.double(b) && length(a) == length(b)) {
+        return(isTRUE(all(abs(a - b) <= 1e-11 * (abs(a) + abs(b)))))
+    }
+    identical(a, b)
+}
+
+# Margins of the counts, which a change in any one count alters, and the
+# settings that steer the iterations. Their limit is not one of those, so a fit
+# can be taken further.
+.fingerprint <- function(data, cells, model, method, run) {
+    steering <- c(
+        "tolerance", "burnIn", "samples", "thin", "bulkUpdate", "start",
+        "fixed", "genesPerType"
+    )
+    totals <- cells$totals
+    list(
+        genes = data$genes$name,
+        labels = list(
+            names(data$stateType), as.integer(data$stateType),
+            cells$packed$type, as.integer(data$cells$subject), data$markers
+        ),
+        cells = if (!is.null(cells)) {
+            list(
+                cells$packed$depth, rowSums(totals$pooled),
+                rowSums(totals$mean, na.rm = TRUE), rowSums(totals$detected)
+            )
+        },
+        samples = if (!is.null(data$bulk)) .bulkMargins(data$bulk, run),
+        settings = list(model, method, unclass(run$control)[steering])
+    )
+}
+
+.bulkMargins <- function(bulk, run) {
+    genes <- .sharedGenes(bulk)
+    margin <- 0
+    for (columns in .sampleBlocks(bulk, genes, run)) {
+        margin <- margin + .denseBlock(bulk, columns, genes) %*% sqrt(columns)
+    }
+    list(genes, unname(bulk$total), as.vector(margin))
+}
 
 .restoreStage <- function(checkpoint, stage) {
     checkpoint$stages[[stage]]
 }
 
+# Later stages started from this one's earlier result, so they are dropped. The
+# file is replaced by renaming, which a crash cannot leave half done.
 .saveStage <- function(checkpoint, stage, loop) {
     if (is.null(checkpoint)) {
         return(invisible())
     }
     checkpoint$stages[[stage]] <- loop
+    kept <- seq_len(match(stage, names(checkpoint$stages)))
+    checkpoint$stages <- checkpoint$stages[kept]
+    saved <- list(
+        format = .checkpointFormat, fingerprint = checkpoint$fingerprint,
+        stages = checkpoint$stages
+    )
+    file <- checkpoint$file
+    partial <- tempfile(paste0(basename(file), ".part"), dirname(file))
+    on.exit(unlink(partial))
+    .writeRaw(structure(saved, class = "UrsmCheckpoint"), partial, "checkpoint")
+    if (!file.rename(partial, file)) {
+        .abort("Cannot replace {.arg checkpoint} {.file {file}}.")
+    }
 }

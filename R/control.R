@@ -21,7 +21,7 @@
 #'   (the mean and then, optionally, the standard deviation of their priors).
 #' @param fixed Character vector. Parameters to hold at their starting values:
 #'   any of `"profile"`, `"alpha"` and `"dropout"` (the priors of `kappa` and
-#'   `tau`). Only `model = "paper"` has a prior `alpha` on the proportions.
+#'   `tau`). 
 #' @param genesPerType Integer. How many of its most specific genes each type
 #'   contributes to the deconvolution under `model = "robust"`.
 #' @param blockSize Integer. The most cells or samples in one block, the unit
@@ -41,7 +41,7 @@ ursmControl <- function(maxIterations = NULL, tolerance = 1e-3, burnIn = 50L,
                         samples = 100L, thin = 1L,
                         bulkUpdate = c("sample", "map"), keepDraws = FALSE,
                         start = list(), fixed = character(),
-                        genesPerType = 100L, blockSize = 16384L,
+                        genesPerType = 50L, blockSize = 16384L,
                         memory = 2^30, scratch = NULL) {
     control <- list(
         maxIterations = if (!is.null(maxIterations)) {

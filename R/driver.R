@@ -8,7 +8,8 @@
 #   step        function(state): one E-step and M-step. Returns a list of state
 #               (the next one), objective and change (the distance moved).
 # With `pack` and `unpack` too, it is accelerated and stops by the tolerance
-# (see accelerate.R). Without them it takes every iteration.
+# (see accelerate.R). Without them it stops when `finished(result)` is TRUE, or
+# if it has no such function, after the last iteration.
 #
 # `run` holds control, threads, verbose and checkpoint (see checkpoint.R).
 
@@ -16,7 +17,7 @@
 .runEm <- function(engine, run) {
     loop <- .restoreStage(run$checkpoint, engine$stage)
     if (is.null(loop)) {
-        loop <- list(state = engine$state, iteration = 0L, done = FALSE)
+        loop <- list(state = engine$state, iteration = 0L)
     }
     if (run$verbose) {
         cli::cli_progress_bar(
@@ -24,7 +25,7 @@
             format = "{cli::pb_spin} {cli::pb_name}{cli::pb_status}"
         )
     }
-    while (!loop$done) {
+    while (!isTRUE(loop$converged) && loop$iteration < engine$iterations) {
         loop <- .emIteration(loop, engine, run$control$tolerance)
         .saveStage(run$checkpoint, engine$stage, loop)
         if (run$verbose) {
@@ -46,12 +47,21 @@
     if (is.null(engine$pack)) {
         loop$result <- result
         loop$state <- result$state
+        loop$converged <- !is.null(engine$finished) && engine$finished(result)
     } else {
         loop <- .accelerate(loop, result, engine, tolerance)
     }
     loop$iteration <- loop$iteration + 1L
     loop$objective <- c(loop$objective, loop$result$objective)
     loop$change <- c(loop$change, loop$result$change)
-    loop$done <- isTRUE(loop$converged) || loop$iteration >= engine$iterations
     loop
+}
+
+# The convergence of several stages as one. NULL stages are skipped.
+.joinStages <- function(...) {
+    stages <- Filter(Negate(is.null), list(...))
+    list(
+        converged = all(vapply(stages, `[[`, TRUE, "converged")),
+        trace = do.call(rbind, lapply(stages, `[[`, "trace"))
+    )
 }

@@ -61,7 +61,7 @@
 
 # The E-step. Returns the state with the new modes, the objective and its
 # volume term, and the score and information in log A.
-.laplaceExpect <- function(problem, state, run, detail = 1L) {
+.laplaceExpect <- function(problem, state, run) {
     profile <- state$profile
     at <- list(objective = 0, volume = 0, noise = 0)
     if (is.null(problem$packed)) {
@@ -72,7 +72,7 @@
             (state$layer$mean - state$anchor)
         state$anchor <- state$layer$mean
         cells <- .cellStep(
-            problem$packed, profile, state$layer, state$theta, run, detail
+            problem$packed, profile, state$layer, state$theta, run
         )
         state$theta <- cells$theta
         at <- .addCells(cells, problem, state$layer)
@@ -88,14 +88,15 @@
 }
 
 .addCells <- function(cells, problem, layer) {
-    counted <- .dispersionTerm(problem$totals, layer$dispersion)
+    counted <- .dispersionTerm(problem$totals, layer)
     fitted <- problem$packed$type > 0L
     theta <- cells$theta[1:2, fitted, drop = FALSE]
     volume <- sum(cells$volume)
     list(
         objective = sum(cells$peak) + volume + counted$value, volume = volume,
         # What interpolation and unfinished modes can move the objective by.
-        noise = 1e-3 * sum(fitted) + 1e-7 * sum(problem$packed$depth),
+        noise = 1e-3 * sum(fitted) +
+            1e-7 * sum(problem$packed$depth) / layer$amplification,
         score = cells$score,
         # Scoring, except where a gene's own curvature says it would overshoot.
         information = pmax(cells$expected, cells$observed / 1.5),

@@ -4,10 +4,7 @@
     control <- run$control
     nGenes <- length(data$genes$name)
     nTypes <- length(data$stateType)
-    naive <- cells$totals$mean
-    if (is.null(naive)) {
-        naive <- matrix(NA_real_, nGenes, nTypes)
-    }
+    naive <- .naiveProfile(data, cells)
     start <- .startParameters(naive, data, control)
     free <- c(
         "profile", if (!is.null(data$bulk)) "alpha",
@@ -31,9 +28,16 @@
             if (!is.null(data$bulk)) list(alpha = state$alpha),
             if (!is.null(cells)) .layerParameters(state$layer, nGenes)
         ),
-        layer = state$layer, theta = at$state$theta,
+        theta = at$state$theta,
         convergence = em[c("converged", "trace")]
     )
+}
+
+.naiveProfile <- function(data, cells) {
+    if (is.null(cells)) {
+        return(matrix(NA_real_, length(data$genes$name), length(data$stateType)))
+    }
+    cells$totals$mean
 }
 
 .startState <- function(start, cells, bulk = NULL) {
@@ -41,7 +45,7 @@
     list(
         profile = start$profile, alpha = start$alpha,
         layer = list(
-            dropout = TRUE, dispersion = 0,
+            dropout = TRUE, dispersion = 0, amplification = 1,
             mean = c(start$muKappa, start$muTau / nGenes),
             sd = c(start$sigmaKappa, start$sigmaTau / nGenes),
             lower = c(-30, -100, .leastDispersion), upper = c(30, 1000, 100),
@@ -93,7 +97,7 @@
         return(NULL)
     }
     exposure <- .foreignMarkers(data) * rep(open, each = nrow(profile)) *
-        reads / pmax(apply(profile, 1L, max), 0.01 / nrow(profile))
+        reads / pmax(.rowMaxima(profile), 0.01 / nrow(profile))
     function(profile) {
         expected <- exposure * profile
         list(value = -sum(expected), score = -expected, information = expected)

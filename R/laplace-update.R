@@ -24,7 +24,7 @@
     list(
         state = new, objective = at$objective, volume = at$volume,
         noise = at$noise, change = change, gain = newton$gain,
-        cg = newton$iterations
+        information = at$information
     )
 }
 
@@ -68,7 +68,7 @@
 .laplaceSystem <- function(problem, at) {
     profile <- at$state$profile
     # Less the Lagrange multiplier that keeps each profile's sum at one.
-    score <- at$score - profile * rep(colSums(at$score), each = nrow(profile))
+    score <- at$score - .scaleColumns(profile, colSums(at$score))
     # An entry on its way to zero has the curvature of its own descent.
     diagonal <- pmax(at$information, -score, 1e-10)
     held <- if ("profile" %in% problem$free) {

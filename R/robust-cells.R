@@ -1,47 +1,67 @@
 # The robust model for cells: negative binomial counts, under the paper's
 # dropout layer if the data call for it.
 
-# Each entry of a profile has a gamma prior worth this many reads, centred on
-# the gene's mean over the types.
+# Each entry of a profile has a gamma prior worth this many molecules, centred
+# on the gene's mean over the types.
 .priorReads <- 0.5
 
-# Fits the states that have cells. Returns their profile, the variance of its
-# log, layer, theta, evidence and convergence.
-.fitRobustCells <- function(data, cells, run) {
-    control <- run$control
+# Left free, the layer can become a step that differs from cell to cell, and
+# mimic any excess of zeros. These ranges keep it a dropout curve.
+.robustRanges <- list(
+    lower = c(-4, 0, 1e-4), upper = c(6, 10, 100), widest = c(2, 1.5)
+)
+
+# Fits the states that have cells. Returns their `reference` (see
+# robust-reference.R), and layer, theta, evidence and convergence.
+.fitRobustCells <- function(cells, start, run) {
     present <- cells$totals$size > 0L
-    start <- .startParameters(cells$totals$mean, data, control)
-    start$profile <- start$profile[, present, drop = FALSE]
-    start$alpha <- 1
     typed <- cells$packed$type > 0L
     cells$packed$type[typed] <- cumsum(present)[cells$packed$type[typed]]
-    centre <- rowMeans(start$profile)
-    problem <- c(cells, list(
-        prior = .centredPrior(centre),
-        free = setdiff(c("profile", "dispersion"), control$fixed)
-    ))
+    start$profile <- start$profile[, present, drop = FALSE]
+    start$alpha <- 1
     state <- .startState(start, cells)
-    state$layer <- utils::modifyList(state$layer, getOption('box', list()))
-    if (is.null(control$start$profile)) {
-        reads <- rowsum(cells$packed$depth[typed], cells$packed$type[typed])
-        reads <- rep(reads, each = length(centre))
-        state$profile <- .ontoSimplex(
-            (state$profile * reads + .priorReads) /
-                (reads + .priorReads / centre)
-        )
+    state$layer[names(.robustRanges)] <- .robustRanges
+    state$layer$amplification <- .amplification(cells$totals)
+    observed <- .observedProfile(cells$totals, state$layer$amplification)
+    if (is.null(run$control$start$profile)) {
+        state$profile <- observed$profile
     }
+    problem <- c(cells, list(
+        prior = .centredPrior(rowMeans(observed$profile)),
+        free = setdiff(c("profile", "dispersion"), run$control$fixed)
+    ))
     chosen <- .chooseLayer(problem, state, run)
-    at <- .laplaceExpect(problem, chosen$state, run, detail = 2L)
+    state <- chosen$state
+    reference <- .correctedProfile(observed, chosen, cells$packed)
+    if (!"profile" %in% problem$free) {
+        reference$profile <- state$profile
+    }
     list(
-        profile = at$state$profile, variance = .sandwich(at),
-        layer = at$state$layer, theta = at$state$theta,
+        reference = reference, layer = state$layer, theta = state$theta,
         evidence = chosen$evidence, convergence = chosen$convergence
     )
 }
 
+# Counts per molecule. A gene seen in few of a type's cells is seen one molecule
+# at a time, so with UMIs its non-zero counts are ones, and with amplified reads
+# (or TPM) they show the factor.
+.amplification <- function(totals) {
+    most <- .byColumn(0.1 * totals$size, nrow(totals$pooled))
+    rare <- which(totals$detected > 0 & totals$detected <= most)
+    if (length(rare) < 100L) {
+        return(1)
+    }
+    typical <- stats::median(totals$pooled[rare] / totals$detected[rare])
+    if (typical >= 0.5 && typical <= 2) {
+        return(1)
+    }
+    sum(totals$pooled[rare]) / sum(totals$detected[rare])
+}
+
 .centredPrior <- function(centre) {
+    rate <- .priorReads / centre
     function(profile) {
-        expected <- profile * (.priorReads / centre)
+        expected <- profile * rate
         list(
             value = .priorReads * sum(log(profile)) - sum(expected),
             score = .priorReads - expected, information = expected
@@ -72,11 +92,8 @@
     evidence <- inflated$objective - plain$objective
     kept <- if (insisted || evidence > needed) inflated else plain
     list(
-        state = kept$state, evidence = evidence,
-        convergence = list(
-            converged = plain$converged && inflated$converged,
-            trace = rbind(plain$trace, inflated$trace)
-        )
+        state = kept$state, information = kept$information, evidence = evidence,
+        convergence = .joinStages(plain, inflated)
     )
 }
 
@@ -87,21 +104,10 @@
     function(state) {
         result <- step(state)
         climb <- abs(result$objective - c(state$objective, -Inf)[1L])
-        if (result$objective + 10 * (result$gain + climb) < goal) {
+        if (isTRUE(result$objective + 10 * (result$gain + climb) < goal)) {
             result$change <- 0
         }
         result$state$objective <- result$objective
         result
     }
-}
-
-# The variance of log A from the spread of the cells' scores, which holds
-# whatever a gene's own dispersion is. The model's variance is its lower bound.
-.sandwich <- function(at) {
-    cells <- at$cells
-    prior <- at$information - pmax(cells$expected, cells$observed / 1.5)
-    information <- pmax(cells$expected, 0) + pmax(prior, 0)
-    excess <- pmax(cells$squares - cells$expected, 0)
-    information <- pmax(information, .priorReads)
-    (information + excess) / information^2
 }

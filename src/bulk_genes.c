@@ -44,12 +44,13 @@ void bulk_genes(const bulk_model *model, const bulk_block *block,
     OMP(parallel for schedule(static) num_threads(threads))
     for (size_t tile = 0; tile < tiles; tile++) {
         double *sum = memory + (size_t)thread_index() * TILE * types;
+        double loss = 0.0;
         memset(sum, 0, TILE * types * sizeof(double));
         for (size_t j = 0; j < (size_t)block->samples; j++) {
             const double *w = block->w + j * types;
             double score[TILE];
             double curvature[TILE];
-            tile_loss(model, tile, sample_at(block->data, model->genes, j), w, score,
+            loss += tile_loss(model, tile, sample_at(block->data, model->genes, j), w, score,
                       curvature);
             simd()->spread(sum, model->types, score, w);
             if (block->spread != NULL) {
@@ -59,6 +60,7 @@ void bulk_genes(const bulk_model *model, const bulk_block *block,
             tile_store(curvature, model->genes, 1, tile,
                        block->curvature + j * genes);
         }
+        block->loss[tile] = loss;
         tile_store(sum, model->genes, model->types, tile, block->score);
     }
 }

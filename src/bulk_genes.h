@@ -19,6 +19,7 @@ typedef struct {
     const double *w;      /* types x samples */
     const double *spread; /* types x types x samples, or NULL to omit it */
     double *score;        /* genes x types: the derivative in A */
+    double *loss;         /* one for each tile */
     double *curvature;    /* genes x samples */
 } bulk_block;
 

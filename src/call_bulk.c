@@ -101,10 +101,11 @@ SEXP score_samples(SEXP counts, SEXP model, SEXP w, SEXP covariance,
         block.spread = spread;
     }
 
-    const char *names[] = {"score", "curvature", ""};
+    const char *names[] = {"score", "curvature", "loss", ""};
     SEXP out = PROTECT(Rf_mkNamed(VECSXP, names));
     block.score = out_matrix(out, 0, bulk.genes, bulk.types);
     block.curvature = out_matrix(out, 1, bulk.genes, block.samples);
+    block.loss = out_doubles(out, 2, (R_xlen_t)tile_count(bulk.genes));
     bulk_genes(&bulk, &block,
                scratch((size_t)team * TILE * types, sizeof(double)), team);
     UNPROTECT(1);

@@ -1,5 +1,5 @@
 /* Entry points for bulk samples. `model` is a list of profile, alpha,
- * tolerance, and for the robust loss size and df (see bulk_sample.h). */
+ * tolerance, and for the robust loss size (genes x samples) and df (see bulk_sample.h). */
 #ifndef URSM_CALL_BULK_H
 #define URSM_CALL_BULK_H
 
@@ -8,7 +8,7 @@
 /* Fits each column of `counts`, from the matching column of `start`. */
 SEXP fit_samples(SEXP counts, SEXP model, SEXP start, SEXP threads);
 
-/* The score of the profiles and the curvature of the loss at `w`. With
+/* The score of the profiles, and the loss and its curvature, at `w`. With
  * `covariance`, the score allows for the posterior spread of w. */
 SEXP score_samples(SEXP counts, SEXP model, SEXP w, SEXP covariance,
                    SEXP threads);

@@ -137,34 +137,40 @@ static const packed_cell *read_pages(SEXP pages, int count, double *depth) {
 }
 
 SEXP sum_cells(SEXP pages, SEXP type, SEXP group, SEXP dims, SEXP threads) {
-    const int *dim = arg_indices(dims, 3, 1, PACKED_GENES, "dims");
-    const int genes = dim[0];
-    const int types = dim[1];
+    const int *dim = arg_indices(dims, 3, 0, PACKED_GENES, "dims");
+    const size_t genes = (size_t)dim[0];
     const int count = Rf_length(type);
-    const int *type_of = arg_indices(type, count, 0, types, "type");
-    const int *group_of = arg_indices(group, count, 1, dim[2], "group");
+    const int *type_of = arg_indices(type, count, 0, dim[1], "type");
+    const int *group_of = arg_indices(group, count, 0, dim[2], "group");
     const int team = arg_threads(threads);
     double *depth = scratch((size_t)count, sizeof(double));
     const packed_cell *cells = read_pages(pages, count, depth);
+    if (genes == 0) {
+        Rf_error("There must be genes to sum.");
+    }
 
-    const char *names[] = {"pooled", "mean", "histogram", "value", ""};
+    const char *names[] = {"moments", "grouped", "histogram", "value", ""};
     SEXP out = PROTECT(Rf_mkNamed(VECSXP, names));
-    double *pooled = out_matrix(out, 0, genes, dim[2]);
-    double *mean = out_matrix(out, 1, genes, types);
-    double *histogram = out_matrix(out, 2, VALUE_BINS, types);
+    double *moments = out_matrix(out, 0, MOMENTS * dim[0], dim[1]);
+    double *grouped = out_matrix(out, 1, dim[0], dim[2]);
+    double *histogram = out_matrix(out, 2, VALUE_BINS, dim[1]);
     double *value = out_doubles(out, 3, VALUE_BINS);
     for (int bin = 0; bin < VALUE_BINS; bin++) {
         value[bin] = bin_value(bin);
     }
     (void)team;
     OMP(parallel for schedule(dynamic) num_threads(team))
-    for (int k = 0; k < types; k++) {
+    for (int k = 0; k < dim[1]; k++) {
         for (int l = 0; l < count; l++) {
-            if (type_of[l] == k + 1 && depth[l] > 0.0) {
-                add_cell(cells + l, depth[l], genes,
-                         pooled + (size_t)(group_of[l] - 1) * (size_t)genes,
-                         mean + (size_t)k * (size_t)genes,
-                         histogram + (size_t)k * VALUE_BINS);
+            if (type_of[l] != k + 1 || !(depth[l] > 0.0)) {
+                continue;
+            }
+            add_moments(cells + l, depth[l], dim[0],
+                        moments + (size_t)k * MOMENTS * genes,
+                        histogram + (size_t)k * VALUE_BINS);
+            if (group_of[l] > 0) {
+                add_counts(cells + l, dim[0],
+                           grouped + (size_t)(group_of[l] - 1) * genes);
             }
         }
     }
@@ -178,6 +184,8 @@ static cell_model read_model(SEXP list) {
     cell_model model;
     model.dropout = arg_flag(list_get(list, "dropout"), "dropout");
     model.dispersion = arg_double(list_get(list, "dispersion"), "dispersion");
+    model.per_count =
+        1.0 / arg_double(list_get(list, "amplification"), "amplification");
     for (int p = 0; p < 2; p++) {
         if (!R_FINITE(mean[p] + sd[p]) || !(sd[p] > 0.0)) {
             Rf_error("The priors of kappa and tau must be finite and proper.");
@@ -197,7 +205,7 @@ static cell_model read_model(SEXP list) {
 }
 
 SEXP step_cells(SEXP pages, SEXP type, SEXP theta, SEXP profile, SEXP model,
-                SEXP detail, SEXP threads) {
+                SEXP sums, SEXP threads) {
     cell_block block = {0};
     int types = 0;
     block.profile = arg_matrix(profile, &block.genes, &types, "profile");
@@ -207,14 +215,14 @@ SEXP step_cells(SEXP pages, SEXP type, SEXP theta, SEXP profile, SEXP model,
     const int count = Rf_length(type);
     const int *type_of = arg_indices(type, count, 0, types, "type");
     const double *start = arg_doubles(theta, 3 * (R_xlen_t)count, "theta");
-    const int level = arg_int(detail, 0, 2, "detail");
+    const int with_sums = arg_flag(sums, "sums");
     const int team = arg_threads(threads);
     block.model = read_model(model);
     block.cells = read_pages(pages, count, NULL);
 
     const char *names[] = {"theta",           "variance", "peak",     "volume",
                            "score",           "observed", "expected", "coupling",
-                           "dispersionScore", "squares",  ""};
+                           "dispersionScore", ""};
     SEXP out = PROTECT(Rf_mkNamed(VECSXP, names));
     block.theta = out_matrix(out, 0, 3, count);
     block.variance = out_matrix(out, 1, 2, count);
@@ -223,16 +231,13 @@ SEXP step_cells(SEXP pages, SEXP type, SEXP theta, SEXP profile, SEXP model,
     for (size_t e = 0; e < 3 * (size_t)count; e++) {
         block.theta[e] = start[e];
     }
-    if (level >= 1) {
+    if (with_sums) {
         const int width = block.grid.width;
         block.score = out_matrix(out, 4, block.genes, types);
         block.observed = out_matrix(out, 5, block.genes, types);
         block.expected = out_matrix(out, 6, block.genes, types);
         block.coupling = out_matrix(out, 7, width * width, types);
         block.dispersion_score = out_doubles(out, 8, types);
-    }
-    if (level == 2) {
-        block.squares = out_matrix(out, 9, block.genes, types);
     }
     cell_task *tasks =
         scratch((size_t)types + (size_t)count / TASK_CELLS, sizeof(cell_task));

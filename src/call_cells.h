@@ -9,13 +9,13 @@
 SEXP pack_page(SEXP counts, SEXP first, SEXP count, SEXP gene, SEXP genes,
                SEXP threads);
 
-/* Sums a list of pages by type, and by groups nested in the types. */
+/* Sums a list of pages by type, and by groups nested in the types. `dims` holds
+ * the numbers of genes, types and groups; there may be no groups. */
 SEXP sum_cells(SEXP pages, SEXP type, SEXP group, SEXP dims, SEXP threads);
 
-/* The E-step on a list of pages. `detail` is 0 for the cells alone, 1 to add
- * the sums for the M-step, and 2 to add the squared scores as well. */
+/* The E-step on a list of pages. With `sums` false it only fits the cells. */
 SEXP step_cells(SEXP pages, SEXP type, SEXP theta, SEXP profile, SEXP model,
-                SEXP detail, SEXP threads);
+                SEXP sums, SEXP threads);
 
 /* Returns the usable kernel variants, the current one first, and then selects
  * `name` unless it is NULL. */

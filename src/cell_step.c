@@ -11,7 +11,6 @@
 /* One task's sums on the nodes. */
 typedef struct {
     double zero_score[MAX_NODES];
-    double zero_square[MAX_NODES];
     double information[MAX_NODES];
     double dispersion_score;
 } node_sums;
@@ -20,7 +19,6 @@ typedef struct {
     double *weight;  /* genes x 4 */
     double *slope;   /* genes x 4 */
     double *score;   /* genes x 4: on each gene's own nodes */
-    double *squares; /* genes */
     double *coupling;
     uint8_t *node;
     double all[MAX_NODES];
@@ -32,7 +30,7 @@ static size_t padded(int genes) {
 }
 
 size_t cell_step_bytes(int genes) {
-    return padded(genes) * (13 * sizeof(double) + 1) +
+    return padded(genes) * (12 * sizeof(double) + 1) +
            sizeof(double) * MAX_NODES * MAX_NODES;
 }
 
@@ -41,8 +39,7 @@ static void lay_out(task_work *work, char *memory, int genes) {
     work->weight = (double *)(void *)memory;
     work->slope = work->weight + 4 * n;
     work->score = work->slope + 4 * n;
-    work->squares = work->score + 4 * n;
-    work->coupling = work->squares + n;
+    work->coupling = work->score + 4 * n;
     work->node = (uint8_t *)(work->coupling + (size_t)MAX_NODES * MAX_NODES);
 }
 
@@ -97,7 +94,6 @@ static void begin_task(const cell_block *block, int type, task_work *work) {
     }
     memset(&work->sums, 0, sizeof(work->sums));
     memset(work->score, 0, 4 * genes * sizeof(double));
-    memset(work->squares, 0, genes * sizeof(double));
     memset(work->coupling, 0, width * width * sizeof(double));
 }
 
@@ -140,18 +136,12 @@ static void add_coupling(const cell_block *block, cell_summary *summary,
 static void add_scores(const cell_block *block, const packed_cell *counts,
                        const cell_summary *summary, task_work *work) {
     for (int n = 0; n < block->grid.width; n++) {
-        const double zero = summary->zero_score[n];
-        work->sums.zero_score[n] += zero;
-        work->sums.zero_square[n] += zero * zero;
+        work->sums.zero_score[n] += summary->zero_score[n];
         work->sums.information[n] += summary->gene_information[n];
     }
     work->sums.dispersion_score += summary->dispersion_score;
     simd()->cell_to_genes(counts, block->genes, work->node, summary,
                           work->score);
-    if (block->squares != NULL) {
-        simd()->cell_squares(counts, block->genes, work->node, work->weight,
-                             summary, work->squares);
-    }
 }
 
 static void fit_cell(const cell_block *block, size_t l, task_work *work) {
@@ -161,6 +151,9 @@ static void fit_cell(const cell_block *block, size_t l, task_work *work) {
     cell.all = work->all;
     simd()->cell_to_nodes(block->cells + l, block->genes, work->node,
                           work->weight, &cell);
+    for (int n = 0; n < block->grid.width; n++) {
+        cell.count[n] *= block->model.per_count;
+    }
     cell_mode(&block->model, &cell, block->theta + 3 * l, &summary);
 
     double factor[9];
@@ -193,10 +186,6 @@ static void add_task(const cell_block *block, int type, const task_work *work) {
         block->observed[offset + i] -= dot4(work->slope + 4 * i, score);
         block->expected[offset + i] +=
             dot4(weight, work->sums.information + node);
-        if (block->squares != NULL) {
-            block->squares[offset + i] +=
-                work->squares[i] + dot4(weight, work->sums.zero_square + node);
-        }
     }
     const size_t width = (size_t)block->grid.width;
     double *coupling = block->coupling + (size_t)type * width * width;

@@ -29,12 +29,10 @@ typedef struct {
     double *variance;
     double *peak;
     double *volume;
-    /* Sums, genes x types, about x = log(N A). All NULL to fit the cells only;
-     * `squares` may be NULL alone. */
+    /* Sums, genes x types, about x = log(N A). All NULL to fit cells only. */
     double *score;
     double *observed; /* information */
     double *expected;
-    double *squares; /* of the cells' scores */
     /* width x width x types: the information on nodes and hyperparameters, less
      * its gene diagonal, when each cell's theta follows its mode. */
     double *coupling;

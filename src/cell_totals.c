@@ -22,32 +22,50 @@ static void bin_other(double value, double *histogram) {
     histogram[bin + 1] += upper;
 }
 
-void add_cell(const packed_cell *cell, double depth, int genes, double *pooled,
-              double *mean, double *histogram) {
-    const double scale = 1.0 / depth;
-    /* Integer tallies, in two banks, keep the commonest counts from queueing
-     * on one floating-point sum. */
+static inline void add_value(double value, double depth, double inverse,
+                             double *moments) {
+    moments[0] += value;
+    moments[1] += value * inverse;
+    moments[2] += value * depth;
+    moments[3] += value * value;
+    moments[4] += 1.0;
+}
+
+void add_moments(const packed_cell *cell, double depth, int genes,
+                 double *moments, double *histogram) {
+    const double inverse = 1.0 / depth;
+    const packed_cell in = *cell;
+    /* Integer tallies keep the commonest counts from queueing on one
+     * floating-point sum. */
     enum { COMMON = 16 };
-    int tally[2][COMMON] = {{0}};
-    for (int e = 0; e < cell->word_count; e++) {
-        const size_t gene = word_gene(cell->words[e], genes);
-        const uint32_t value = word_value(cell->words[e]);
-        pooled[gene] += value;
-        mean[gene] += value * scale;
+    int tally[COMMON] = {0};
+    for (int e = 0; e < in.word_count; e++) {
+        const uint32_t value = word_value(in.words[e]);
+        add_value(value, depth, inverse,
+                  moments + MOMENTS * word_gene(in.words[e], genes));
         if (value < COMMON) {
-            tally[e & 1][value]++;
+            tally[value]++;
         } else {
             histogram[value] += 1.0;
         }
     }
     for (int value = 0; value < COMMON; value++) {
-        histogram[value] += tally[0][value] + tally[1][value];
+        histogram[value] += tally[value];
+    }
+    for (int e = 0; e < in.pair_count; e++) {
+        const double *pair = in.pairs + 2 * (size_t)e;
+        add_value(pair[1], depth, inverse,
+                  moments + MOMENTS * pair_gene(pair, genes));
+        bin_other(pair[1], histogram);
+    }
+}
+
+void add_counts(const packed_cell *cell, int genes, double *total) {
+    for (int e = 0; e < cell->word_count; e++) {
+        total[word_gene(cell->words[e], genes)] += word_value(cell->words[e]);
     }
     for (int e = 0; e < cell->pair_count; e++) {
         const double *pair = cell->pairs + 2 * (size_t)e;
-        const size_t gene = pair_gene(pair, genes);
-        pooled[gene] += pair[1];
-        mean[gene] += pair[1] * scale;
-        bin_other(pair[1], histogram);
+        total[pair_gene(pair, genes)] += pair[1];
     }
 }

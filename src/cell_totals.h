@@ -11,9 +11,13 @@
 
 double bin_value(int bin);
 
-/* Adds a cell's counts to `pooled`, its counts over its depth to `mean`, and
- * its values to `histogram`. */
-void add_cell(const packed_cell *cell, double depth, int genes, double *pooled,
-              double *mean, double *histogram);
+/* For each gene, with y its count and R the cell's depth, the sums over cells
+ * of: y, y / R, y R, y^2, and 1 where y > 0. */
+#define MOMENTS 5
+
+void add_moments(const packed_cell *cell, double depth, int genes,
+                 double *moments, double *histogram);
+
+void add_counts(const packed_cell *cell, int genes, double *total);
 
 #endif

@@ -6,10 +6,10 @@
 
 int grid_cover(node_grid *grid, const double *profile, int genes, int types) {
     const size_t count = (size_t)genes * (size_t)types;
-    double low = 2.0;
+    double low = 1e30;
     double high = 0.0;
     for (size_t i = 0; i < count; i++) {
-        if (!(profile[i] > 0.0 && profile[i] <= 2.0)) {
+        if (!(profile[i] > 0.0 && profile[i] < 1e30)) {
             return 0;
         }
         low = profile[i] < low ? profile[i] : low;

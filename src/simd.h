@@ -26,9 +26,6 @@ typedef struct {
     void (*cell_to_genes)(const packed_cell *counts, int genes,
                           const uint8_t *node, const cell_summary *summary,
                           double *score);
-    void (*cell_squares)(const packed_cell *counts, int genes,
-                         const uint8_t *node, const double *weight,
-                         const cell_summary *summary, double *squares);
     void (*cell_evaluate)(const cell_model *model, const node_cell *cell,
                           const double theta[3], cell_slope *slope);
     void (*cell_summarise)(const cell_model *model, const node_cell *cell,

@@ -139,7 +139,7 @@ KERNEL void cell_summarise(const cell_model *model, const node_cell *cell,
         value += t.value;
         store(out->zero_score + n, (t.not_pi - t.not_q) * tilt - t.q * t.pull);
         store(out->seen_score + n, t.not_q * odds);
-        store(out->count_score + n, t.damp);
+        store(out->count_score + n, t.damp * model->per_count);
 
         /* Complete information, less E Var(S | y) along logit q. */
         const vec doubt = t.not_pi * t.q;

@@ -114,34 +114,6 @@ KERNEL void cell_to_genes(const packed_cell *counts, int genes,
     }
 }
 
-/* How much a count adds to the square of the score that a zero would have. */
-INLINE double square_gain(const cell_summary *summary, size_t n,
-                          const double *weight, double value) {
-    const quad w = CONST_QUAD(weight);
-    const quad zero = w * CONST_QUAD(summary->zero_score + n);
-    const quad more = w * (CONST_QUAD(summary->seen_score + n) +
-                           value * CONST_QUAD(summary->count_score + n));
-    const double gain = (more[0] + more[2]) + (more[1] + more[3]);
-    return gain * (gain + 2.0 * ((zero[0] + zero[2]) + (zero[1] + zero[3])));
-}
-
-KERNEL void cell_squares(const packed_cell *counts, int genes,
-                         const uint8_t *node, const double *weight,
-                         const cell_summary *summary, double *squares) {
-    const packed_cell in = *counts;
-    for (int e = 0; e < in.word_count; e++) {
-        const size_t gene = word_gene(in.words[e], genes);
-        squares[gene] += square_gain(summary, node[gene], weight + 4 * gene,
-                                     (int)word_value(in.words[e]));
-    }
-    for (int e = 0; e < in.pair_count; e++) {
-        const double *pair = in.pairs + 2 * (size_t)e;
-        const size_t gene = pair_gene(pair, genes);
-        squares[gene] +=
-            square_gain(summary, node[gene], weight + 4 * gene, pair[1]);
-    }
-}
-
 KERNEL void tile_to_nodes(const double *values, const uint8_t *node,
                           const double *weight, double *spans) {
     for (size_t i = 0; i < TILE; i++) {

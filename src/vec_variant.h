@@ -9,7 +9,6 @@ const simd_kernels VARIANT = {
     .node_weights = weights_on_nodes,
     .cell_to_nodes = cell_to_nodes,
     .cell_to_genes = cell_to_genes,
-    .cell_squares = cell_squares,
     .cell_evaluate = cell_evaluate,
     .cell_summarise = cell_summarise,
     .cell_downdate = cell_downdate,

@@ -1,0 +1,112 @@
+# The cells' part of a fit: their final modes, and types for the unlabelled.
+
+# The dropout layer that a fit's parameters describe.
+.fittedLayer <- function(parameters, nGenes) {
+    value <- function(name, absent) c(parameters[[name]], absent)[1L]
+    list(
+        dropout = !is.null(parameters[["muKappa"]]),
+        mean = c(value("muKappa", 0), value("muTau", 0) / nGenes),
+        sd = c(value("sigmaKappa", 1), value("sigmaTau", nGenes) / nGenes),
+        dispersion = value("dispersion", 0),
+        amplification = value("amplification", 1)
+    )
+}
+
+# Fits each of the `wanted` cells as every state in turn. Returns probability
+# (those cells x states; NA for an empty one), and each one's most probable
+# state with its theta. The prior follows the states' numbers of cells.
+.typeCells <- function(packed, wanted, profile, layer, size, run) {
+    fitted <- wanted & packed$depth > 0
+    evidence <- matrix(NA_real_, sum(wanted), ncol(profile))
+    best <- rep(-Inf, length(wanted))
+    state <- rep(NA_integer_, length(wanted))
+    theta <- matrix(NA_real_, 3L, length(wanted))
+    for (k in seq_len(ncol(profile) * any(fitted))) {
+        step <- .cellStep(
+            packed, profile, layer, theta * NA, run, FALSE, k * fitted
+        )
+        value <- step$peak + step$volume + log(size[k] + 1)
+        evidence[fitted[wanted], k] <- value[fitted]
+        better <- which(fitted & value > best)
+        best[better] <- value[better]
+        state[better] <- k
+        theta[, better] <- step$theta[, better]
+    }
+    odds <- exp(evidence - best[wanted])
+    list(probability = odds / rowSums(odds), state = state, theta = theta)
+}
+
+# kappa, tau and rate on the paper's scale, and on that of the counts.
+.cellParameters <- function(theta, layer, nGenes) {
+    idle <- if (layer$dropout) 1 else NA_real_
+    rate <- exp(theta[3L, ]) * nGenes * layer$amplification
+    list(
+        kappa = theta[1L, ] * idle, tau = theta[2L, ] * nGenes * idle,
+        rate = replace(rate, is.na(rate), 0)
+    )
+}
+
+# Lays the cells out as a fit's `cells` slot. `result` has the engine's theta,
+# or the Gibbs engine's own cells.
+.cellSlot <- function(result, input, cells, run) {
+    packed <- cells$packed
+    profile <- result$profile
+    layer <- .fittedLayer(result$parameters, nrow(profile))
+    unlabelled <- is.na(input$state)
+    typed <- .typeCells(
+        packed, unlabelled, profile, layer, cells$totals$size, run
+    )
+    state <- input$state
+    state[unlabelled] <- levels(state)[typed$state[unlabelled]]
+    labelled <- packed$type > 0L
+    theta <- typed$theta
+    if (is.null(result[["cells"]])) {
+        step <- .cellStep(packed, profile, layer, result$theta, run, FALSE)
+        theta[, labelled] <- step$theta[, labelled]
+    }
+    own <- .cellParameters(theta, layer, nrow(profile))
+    if (!is.null(result[["cells"]])) {
+        own <- .mergeSampled(result$cells, own, packed, state, profile)
+    }
+    totals <- cells$totals
+    c(input[c("counts", "gene", "rowData", "colData", "subject")], own, list(
+        given = input$state, state = state, depth = packed$depth,
+        hasDropout = layer$dropout, probability = typed$probability,
+        rowShare = .rowShares(input, run), size = totals$size,
+        content = totals$reads / replace(totals$size, totals$size == 0L, NA)
+    ))
+}
+
+# The Gibbs engine samples the labelled cells. The others get the formula.
+.mergeSampled <- function(sampled, own, packed, state, profile) {
+    labelled <- packed$type > 0L
+    for (name in names(own)) {
+        own[[name]][labelled] <- sampled[[name]][labelled]
+    }
+    own$dropout <- sampled$dropout
+    for (l in which(!labelled & packed$depth > 0)) {
+        own$dropout[, l] <- stats::plogis(
+            own$kappa[l] +
+                (own$tau[l] - own$rate[l]) * profile[, as.integer(state[l])],
+            lower.tail = FALSE
+        )
+    }
+    own
+}
+
+# Each row's share of its gene's counts: 1, unless the gene has several rows.
+.rowShares <- function(input, run) {
+    gene <- input$gene
+    share <- replace(rep(1, length(gene)), is.na(gene), NA)
+    rows <- which(!is.na(gene) & gene %in% gene[duplicated(gene)])
+    if (length(rows)) {
+        apart <- list(counts = input$counts, gene = match(seq_along(gene), rows))
+        total <- 1e-12
+        size <- max(.bulkBlockDoubles %/% length(rows), 1)
+        for (columns in .splitEvenly(seq_len(ncol(input$counts)), size)) {
+            total <- total + rowSums(.denseBlock(apart, columns, seq_along(rows)))
+        }
+        share[rows] <- total / stats::ave(total, gene[rows], FUN = sum)
+    }
+    share
+}

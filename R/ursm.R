@@ -1,0 +1,199 @@
+#' Fit profiles, proportions and dropouts
+#'
+#' From labelled single-cell counts and bulk RNA-seq, estimates each cell type's
+#' expression profile, the proportions of the types in each bulk sample, and
+#' which zeros in the cells are dropouts.
+#'
+#' @section Models:
+#' `model = "paper"` is the model of Zhu et al. (2018). The profiles \eqn{A}
+#' have a column for each type that sums to one. Bulk sample \eqn{j} is
+#' multinomial with probabilities \eqn{A W_j}, where \eqn{W_j} is Dirichlet with
+#' parameter \eqn{\alpha}. In cell \eqn{l} of type \eqn{k}, gene \eqn{i} escapes
+#' dropout with probability
+#' \eqn{\mathrm{logistic}(\kappa_l + \tau_l A_{ik})}{logistic(kappa + tau A)},
+#' with normal priors on \eqn{\kappa_l} and \eqn{\tau_l}, and the counts are
+#' multinomial over the genes that escape. It takes cells and bulk to measure
+#' the same profiles, so it deconvolves bulk from another platform badly.
+#'
+#' `model = "robust"` is for real data. The cells' counts are negative binomial,
+#' and the dropout layer is kept only if the data support it. The bulk has a
+#' platform factor and a biological variance for each gene, and heavy tails, and
+#' is deconvolved on each type's most specific genes, allowing for the
+#' uncertainty of the reference. These variances are estimated, and vanish where
+#' the paper's model holds. The samples of one call are treated as one cohort
+#' from one platform, so they inform each other.
+#'
+#' `vignette("model", package = "ursm")` has the details and the limits.
+#'
+#' @section Large data:
+#' An iteration costs about as much as reading the non-zero counts. Counts on
+#' disk are read once, and held in a compact form in memory or in scratch files
+#' (see [ursmControl()]). Results are identical for any number of threads.
+#'
+#' @param sc Single-cell counts, genes x cells: a matrix, a sparse Matrix, a
+#'   DelayedArray, a data frame or a container such as a SingleCellExperiment
+#'   (see [ursm-inputs]). `NULL` fits the bulk alone, which needs `markers`.
+#' @param bulk Bulk counts, TPM or FPKM, genes x samples, in any of the same
+#'   forms. Genes are matched by name. `NULL` fits the cells alone.
+#' @param cellType Vector with the type of each cell, or the name of such a
+#'   column of `sc`. Cells labelled `NA` take no part in the fit, and are given
+#'   their most probable type.
+#' @param subject Vector or column name: the donor of each cell. The robust
+#'   model then relies less on genes that vary between donors.
+#' @param markers Named list of character vectors: genes that only that type
+#'   expresses. Needed for types that have no cells; list those of the other
+#'   types too.
+#' @param model String. What is assumed: `"robust"` or `"paper"`.
+#' @param method String. How it is computed. `"laplace"` is deterministic and
+#'   fast. `"gibbs"` is the paper's Gibbs-EM, for a few hundred genes and cells;
+#'   it implies `model = "paper"` and follows [set.seed()].
+#' @param control List made by [ursmControl()].
+#' @param threads Integer. The number of threads, in this process and in each
+#'   worker of `BPPARAM`.
+#' @param BPPARAM `NULL`, or a [BiocParallel::BiocParallelParam] whose workers
+#'   run the blocks of the Laplace engine's E-step.
+#' @param verbose Logical. Whether to show progress, and say what was dropped
+#'   from the inputs or merged. The fit records that in any case.
+#' @param cellState Vector or column name: finer labels, nested in `cellType`.
+#'   The states are fitted, and results are reported by type or by state.
+#' @param assay.type String, integer or `NULL`. The assay to take from a
+#'   container, by default `"counts"`. `c(sc = , bulk = )` gives one for each.
+#' @param checkpoint String or `NULL`. A file that is updated after each
+#'   iteration. The same call resumes from it, to the same result. It is refused
+#'   for other data or settings, apart from `maxIterations`.
+#'
+#' @return A [UrsmFit-class], to read with [fractions()], [deconvolution()],
+#'   [profiles()], [imputation()], `coef()` and `summary()`.
+#' @references Zhu L, Lei J, Devlin B, Roeder K (2018). A unified statistical
+#'   framework for single cell and bulk RNA sequencing data. *Annals of Applied
+#'   Statistics* 12(1), 609-632. \doi{10.1214/17-AOAS1110}
+#' @seealso [deconvolve()] for new bulk samples, and [predict()] for new cells.
+#' @examples
+#' sim <- simulateUrsm(nSamples = 20)
+#' fit <- ursm(sim$sc, sim$bulk, sim$cellType)
+#' fit
+#' head(fractions(fit))
+#' head(sim$truth$fraction)
+#' @export
+ursm <- function(sc = NULL, bulk = NULL, cellType = NULL, subject = NULL,
+                 markers = NULL, model = c("robust", "paper"),
+                 method = c("laplace", "gibbs"), control = ursmControl(),
+                 threads = getOption("ursm.threads", 2L),
+                 BPPARAM = NULL, # nolint: object_name_linter.
+                 verbose = interactive(), cellState = NULL,
+                 assay.type = NULL, # nolint: object_name_linter.
+                 checkpoint = NULL) {
+    method <- .checkChoice(method, "method", c("laplace", "gibbs"))
+    model <- .chooseModel(model, method, BPPARAM)
+    if (!is.null(checkpoint)) {
+        checkpoint <- .checkCheckpointPath(checkpoint)
+    }
+    run <- .openRun(control, threads, BPPARAM, verbose)
+    on.exit(.closeRun(run))
+    data <- .prepareInputs(
+        sc, bulk, cellType, subject, cellState, markers, assay.type, run$threads
+    )
+    .reportNotes(data$notes, run)
+    if (method == "gibbs") {
+        .checkGibbsSize(data, run$control)
+    }
+    .startWorkers(run)
+    cells <- .readCells(data, run)
+    if (!is.null(checkpoint)) {
+        run$checkpoint <- .openCheckpoint(
+            checkpoint, .fingerprint(data, cells, model, method, run)
+        )
+    }
+    result <- if (method == "gibbs") {
+        .fitGibbs(data, run)
+    } else if (model == "paper") {
+        .fitPaper(data, cells, run)
+    } else {
+        .fitRobust(data, cells, run)
+    }
+    fit <- .newFit(result, data, cells, model, method, run)
+    .warnIfUnconverged(fit@convergence)
+    .warnAboutBulk(fit@bulk)
+    fit
+}
+
+.chooseModel <- function(model, method, backend) {
+    choices <- c("robust", "paper")
+    chosen <- .checkChoice(model, "model", choices)
+    if (method == "laplace") {
+        return(chosen)
+    }
+    if (chosen == "robust" && !identical(model, choices)) {
+        .abort("{.code method = \"gibbs\"} fits only the paper's {.arg model}.")
+    }
+    if (!is.null(backend) && !is(backend, "SerialParam")) {
+        .abort(
+            "{.code method = \"gibbs\"} uses {.arg threads}, not {.arg BPPARAM}."
+        )
+    }
+    "paper"
+}
+
+.reportNotes <- function(notes, run) {
+    for (note in notes$message[rep(run$verbose, nrow(notes))]) {
+        .inform(c(i = "{note}"))
+    }
+}
+
+.readCells <- function(data, run) {
+    if (is.null(data$cells)) {
+        return(NULL)
+    }
+    packed <- .packCells(data$cells, length(data$genes$name), run)
+    if (!any(packed$type > 0L)) {
+        .abort("{.arg sc} has no labelled cell with any counts.")
+    }
+    .checkStatesInformed(data, packed$depth)
+    totals <- .sumCells(
+        packed, data$cells$subject, length(data$stateType), run
+    )
+    list(packed = packed, totals = totals)
+}
+
+.newFit <- function(result, data, cells, model, method, run) {
+    states <- names(data$stateType)
+    reference <- result$reference
+    if (is.null(reference)) {
+        reference <- .plainReference(result$profile, result$profileSe)
+    }
+    bulk <- result[["bulk"]]
+    if (!is.null(data$bulk) && model == "paper") {
+        bulk <- .paperSamplesFit(
+            data$bulk, reference, data$stateType, result$parameters$alpha, run,
+            given = bulk
+        )
+    }
+    if (!is.null(result$parameters$alpha)) {
+        names(result$parameters$alpha) <- states
+    }
+    named <- function(x) `dimnames<-`(x, list(data$genes$name, states))
+    new("UrsmFit",
+        version = .fitFormat, model = model, method = method,
+        stateType = data$stateType, genes = data$genes,
+        profile = named(result$profile), profileSe = named(result$profileSe),
+        parameters = result$parameters, reference = as.list(result$reference),
+        cells = as.list(if (!is.null(cells)) {
+            .cellSlot(result, data$cells, cells, run)
+        }),
+        bulk = as.list(if (!is.null(bulk)) {
+            .bulkSlot(bulk, data$bulk, reference, states)
+        }),
+        draws = as.list(result$draws), convergence = result$convergence,
+        notes = data$notes, control = unclass(run$control)
+    )
+}
+
+.warnIfUnconverged <- function(convergence) {
+    if (!convergence$converged) {
+        .warn(c(
+            "The fit did not converge in {nrow(convergence$trace)} iteration{?s}.",
+            i = "Raise {.arg maxIterations} in {.fn ursmControl}, and see
+                {.fn plotConvergence}."
+        ), class = "ursm_not_converged")
+    }
+}
