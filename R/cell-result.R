@@ -72,7 +72,7 @@
     c(input[c("counts", "gene", "rowData", "colData", "subject")], own, list(
         given = input$state, state = state, depth = packed$depth,
         hasDropout = layer$dropout, probability = typed$probability,
-        rowShare = .rowShares(input, run), size = totals$size,
+        rowShare = .rowShares(input), size = totals$size,
         content = totals$reads / replace(totals$size, totals$size == 0L, NA)
     ))
 }
@@ -95,7 +95,7 @@
 }
 
 # Each row's share of its gene's counts: 1, unless the gene has several rows.
-.rowShares <- function(input, run) {
+.rowShares <- function(input) {
     gene <- input$gene
     share <- replace(rep(1, length(gene)), is.na(gene), NA)
     rows <- which(!is.na(gene) & gene %in% gene[duplicated(gene)])
@@ -109,4 +109,10 @@
         share[rows] <- total / stats::ave(total, gene[rows], FUN = sum)
     }
     share
+}
+
+# A zero is a failure to catch any molecule, however many counts each would
+# have given.
+.moleculeRate <- function(fit) {
+    as.double(fit@cells$rate) / c(fit@parameters[["amplification"]], 1)[1L]
 }

@@ -12,7 +12,7 @@
     if (file.exists(file)) {
         saved <- .readCheckpoint(file)
         same <- vapply(names(fingerprint), function(name) {
-            .sameValues(saved$fingerprint[[name]], fingerprint[[name]])
+            .samePrint(saved$fingerprint[[name]], fingerprint[[name]])
         }, TRUE)
         if (!all(same)) {
             .abort(c(
@@ -60,9 +60,9 @@
 }
 
 # Sums may differ in their last digits on another processor.
-.sameValues <- function(a, b) {
+.samePrint <- function(a, b) {
     if (is.list(a) && is.list(b)) {
-        return(length(a) == length(b) && all(unlist(Map(.sameValues, a, b))))
+        return(length(a) == length(b) && all(unlist(Map(.samePrint, a, b))))
     }
     if (is.double(a) && is.double(b) && length(a) == length(b)) {
         return(isTRUE(all(abs(a - b) <= 1e-11 * (abs(a) + abs(b)))))

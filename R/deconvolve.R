@@ -107,6 +107,39 @@ deconvolve <- function(fit, bulk, model = NULL, by = c("type", "state"),
         profile <- as.matrix(profile)
     }
     .checkProfileMatrix(profile)
-    genes <- .geneTable(rownames(profile))
-    zzz
+    reference <- .plainReference(profile)
+    list(
+        model = "robust", genes = .geneTable(rownames(profile), ncol(profile)),
+        stateType = .ownStates(colnames(profile)), reference = reference,
+        profile = reference$profile, content = rep(NA_real_, ncol(profile))
+    )
+}
+
+.checkProfileMatrix <- function(profile) {
+    if (!is.matrix(profile) || !is.numeric(profile) || !length(profile)) {
+        .abort(
+            "{.arg fit} must be a fit from {.fn ursm}, or a numeric genes x
+            types matrix."
+        )
+    }
+    .checkModelSize(nrow(profile), ncol(profile), "fit")
+    types <- colnames(profile)
+    if (!.namesOnEach(stats::setNames(nm = types)) || anyDuplicated(types)) {
+        .abort("{.arg fit} must have distinct type names as column names.")
+    }
+    bad <- !is.finite(profile) | profile < 0
+    if (any(bad)) {
+        .abort(c(
+            "{.arg fit} has negative, missing or infinite values:
+            {(.examples(profile[bad]))}.",
+            i = "Give expression on a linear scale."
+        ))
+    }
+    total <- colSums(profile)
+    if (!all(total > 0 & total < 1e300)) {
+        .abort(
+            "{.arg fit} has columns whose sum is zero or too large:
+            {(.examples(types[!(total > 0 & total < 1e300)]))}."
+        )
+    }
 }

@@ -14,7 +14,7 @@
         rowShare = as.double(cells$rowShare),
         state = replace(as.integer(cells$state), !.canDropOut(cells), NA),
         kappa = as.double(cells$kappa), tau = as.double(cells$tau),
-        rate = as.double(cells$rate), scale = as.double(scale),
+        rate = .moleculeRate(fit), scale = as.double(scale),
         dispersion = .dispersion(fit),
         dropout = if (is.null(sampled)) matrix(0, 0L, 0L) else sampled
     )

@@ -86,7 +86,7 @@ plotDropout <- function(fit, what = c("curves", "zeros")) {
     profile <- fit@profile[genes, state, drop = FALSE]
     dropout <- .priorDropout(fit, profile, cells)
     predicted <- dropout + (1 - dropout) * exp(.logZeroProbability(
-        profile * fit@cells$rate[cells[col(profile)]], .dispersion(fit)
+        profile * .moleculeRate(fit)[cells[col(profile)]], .dispersion(fit)
     ))
     observed <- .denseBlock(fit@cells, cells, genes) == 0
     type <- droplevels(.cellTypes(fit)[cells])

@@ -33,6 +33,8 @@
     }
     em <- .runEm(engine, run)
     system <- .sharpenSystem(problem, cohort, em$state$ratio, run)
+    # The tail weights narrow the prior of a gene that fits well.
+    sampling <- sampling / pmax(system$diagonal * problem$ownSpread, 1)
     list(
         shift = -sampling * system$prior$score,
         variance = .sharpenedVariance(system, sampling, run),

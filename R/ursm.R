@@ -145,9 +145,6 @@ ursm <- function(sc = NULL, bulk = NULL, cellType = NULL, subject = NULL,
         return(NULL)
     }
     packed <- .packCells(data$cells, length(data$genes$name), run)
-    if (!any(packed$type > 0L)) {
-        .abort("{.arg sc} has no labelled cell with any counts.")
-    }
     .checkStatesInformed(data, packed$depth)
     totals <- .sumCells(
         packed, data$cells$subject, length(data$stateType), run

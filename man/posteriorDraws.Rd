@@ -25,6 +25,9 @@ The draws are one chain, from an E-step that follows the last iteration and
 keeps four times \code{samples} draws. Empty samples, and empty or unlabelled
 cells, are not sampled and have no columns. Under \code{bulkUpdate = "map"} the
 same goes for all the proportions.
+
+The draws leave out the uncertainty of the profiles, so they are too narrow
+when the profiles are poorly known, as for types that have no cells.
 }
 \examples{
 sim <- simulateUrsm(nCells = c(10, 10), nSamples = 5)

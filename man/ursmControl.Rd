@@ -14,7 +14,8 @@ ursmControl(
   keepDraws = FALSE,
   start = list(),
   fixed = character(),
-  genesPerType = 100L,
+  genesPerType = 50L,
+  blockSize = 16384L,
   memory = 2^30,
   scratch = NULL
 )
@@ -45,10 +46,13 @@ matrix), \code{alpha} (one value, or one for each type), \code{kappa} and \code{
 
 \item{fixed}{Character vector. Parameters to hold at their starting values:
 any of \code{"profile"}, \code{"alpha"} and \code{"dropout"} (the priors of \code{kappa} and
-\code{tau}). Only \code{model = "paper"} has a prior \code{alpha} on the proportions.}
+\code{tau}).}
 
 \item{genesPerType}{Integer. How many of its most specific genes each type
 contributes to the deconvolution under \code{model = "robust"}.}
+
+\item{blockSize}{Integer. The most cells or samples in one block, the unit
+of work for a worker of \code{BPPARAM}. It changes results only by rounding.}
 
 \item{memory}{Number. Bytes of packed counts to keep in memory when an input
 is on disk. The rest goes to files in \code{scratch}.}

@@ -1,0 +1,135 @@
+#' Type and impute cells
+#'
+#' Gives each cell its posterior probability of being of each type, and imputes
+#' it as the most probable one. Labelled cells that fit another type better are
+#' flagged.
+#'
+#' Each cell is fitted as every type in turn, with its dropout curve and depth
+#' integrated out. The prior follows the numbers of labelled cells. The model
+#' takes genes to be independent, so its probabilities are more extreme than
+#' they should be, and a cell of a type that the fit does not know still gets
+#' one that it does. A cell of the fit has helped to shape its own type's
+#' profile, so in a very small type a wrong label can escape notice.
+#'
+#' @param object A [UrsmFit-class] with cells.
+#' @param newCells Counts, genes x cells, from the same platform as the fit's
+#'   (see [ursm-inputs]). `NULL` checks the fit's own cells.
+#' @param cellType Vector or `NULL`. Labels of `newCells` to check, in their
+#'   order.
+#' @inheritParams imputation
+#' @inheritParams ursm
+#' @param ... Not used.
+#'
+#' @return A `UrsmImputation`, as from [imputation()], in which `cellType` is
+#'   the most probable type. Its `colData` also has `posterior`, a cells x types
+#'   matrix; `givenType`, the label that the cell came with; and `flagged`,
+#'   `TRUE` where that label has a probability below 0.05.
+#' @examples
+#' sim <- simulateUrsm(nSamples = 0)
+#' old <- seq(1, 100, by = 2)
+#' fit <- ursm(sim$sc[, old], cellType = sim$cellType[old])
+#' new <- predict(fit, sim$sc[, -old])
+#' table(new$cellType, sim$cellType[-old])
+#'
+#' # Labels to look at again
+#' which(predict(fit)$flagged)
+#' @importFrom stats predict
+#' @export
+predict.UrsmFit <- function(object, newCells = NULL, cellType = NULL,
+                            threshold = 0.5, control = ursmControl(),
+                            threads = getOption("ursm.threads", 2L),
+                            BPPARAM = NULL, # nolint: object_name_linter.
+                            verbose = interactive(),
+                            assay.type = NULL, # nolint: object_name_linter.
+                            ...) {
+    if (...length()) {
+        .abort(
+            "{.fn predict} takes the cells as {.arg newCells}, and has no
+            argument {(.examples(...names()))}."
+        )
+    }
+    fit <- .checkFit(object, "cells", "object")
+    .checkNumber(threshold, "threshold", 0, 1)
+    run <- .openRun(control, threads, BPPARAM, verbose)
+    on.exit(.closeRun(run))
+    if (is.null(newCells)) {
+        .checkStoredCounts(fit, "cells")
+        input <- fit@cells
+        given <- unname(fit@stateType)[as.integer(input$given)]
+    } else {
+        data <- .prepareCells(
+            newCells, fit@genes, assay.type, "newCells", run$threads
+        )
+        .reportNotes(data$notes, run)
+        input <- data$cells
+        given <- rep(NA, ncol(input$counts))
+    }
+    given <- .labelsToCheck(cellType, given, input, levels(fit@stateType))
+    .startWorkers(run)
+    fit@cells <- .retypeCells(fit, input, run)
+    .addPosterior(imputation(fit, threshold), fit, given)
+}
+
+.labelsToCheck <- function(cellType, given, input, types) {
+    if (is.null(cellType)) {
+        return(factor(given, types))
+    }
+    if (!is.atomic(cellType) || length(cellType) != length(given)) {
+        .abort("{.arg cellType} must have a label for each of the
+            {length(given)} cells.")
+    }
+    cells <- colnames(input$counts)
+    if (!anyDuplicated(cells) && setequal(names(cellType), cells) &&
+        !is.null(cells)) {
+        cellType <- cellType[cells]
+    }
+    unknown <- setdiff(as.character(cellType), c(types, NA))
+    if (length(unknown)) {
+        .abort("{.arg cellType} has types that the fit lacks:
+            {(.examples(unknown))}.")
+    }
+    factor(unname(as.character(cellType)), types)
+}
+
+# A gene that the new cells lack is unknown, not zero, so the cells are fitted
+# on the others, each at the level N A that it has in the fit.
+.retypeCells <- function(fit, input, run) {
+    nGenes <- nrow(fit@profile)
+    genes <- .sharedGenes(input)
+    view <- list(counts = input$counts, gene = match(input$gene, genes))
+    packed <- .packCells(view, length(genes), run, "newCells")
+    layer <- .fittedLayer(fit@parameters, nGenes)
+    size <- fit@cells$size
+    .stopIfDamaged(c(size = .isNumbers(size, ncol(fit@profile), 0)), "object")
+    profile <- .ontoSimplex(unname(fit@profile))[genes, , drop = FALSE]
+    typed <- .typeCells(
+        packed, packed$depth >= 0, profile * (nGenes / length(genes)), layer,
+        size, run
+    )
+    states <- names(fit@stateType)
+    c(
+        input[c("counts", "gene", "rowData", "colData")],
+        .cellParameters(typed$theta, layer, nGenes),
+        list(
+            given = factor(rep(NA, length(typed$state)), states),
+            state = factor(typed$state, seq_along(states), states),
+            depth = packed$depth, hasDropout = layer$dropout,
+            probability = typed$probability, rowShare = .rowShares(input),
+            size = size, content = fit@cells$content
+        )
+    )
+}
+
+.addPosterior <- function(result, fit, given) {
+    posterior <- t(.sumStates(t(fit@cells$probability), unname(fit@stateType)))
+    dimnames(posterior) <- list(NULL, levels(given))
+    support <- posterior[cbind(seq_along(given), as.integer(given))]
+    SummarizedExperiment::colData(result) <- .addColumns(
+        SummarizedExperiment::colData(result),
+        list(
+            posterior = posterior, givenType = given,
+            flagged = !is.na(support) & support < 0.05
+        )
+    )
+    result
+}
