@@ -70,18 +70,23 @@ test_that("the seed alone decides the result, not the threads", {
     expect_false(identical(other$profile, one$profile))
 })
 
-test_that("a saved state goes on as the unsaved one does", {
-    withr::local_seed(1L)
+test_that("a checkpointed fit resumes to the same result, whatever the seed", {
     sim <- gibbsSimulation()
-    data <- gibbsInputs(sim$sc, sim$bulk, sim$cellType)
-    parts <- .gibbsData(data)
-    run <- gibbsRun()
-    state <- .gibbsStep(.gibbsStart(parts, data, run), parts, run)$state
-    saved <- serialize(state, NULL)
-    ahead <- .gibbsStep(state, parts, run)
-    runif(1L)
-    expect_identical(.gibbsStep(unserialize(saved), parts, run), ahead)
-    expect_identical(serialize(state, NULL), saved)
+    file <- withr::local_tempfile()
+    fitFor <- function(iterations, seed, checkpoint) {
+        withr::local_seed(seed)
+        expect_warning(
+            fit <- ursm(
+                sim$sc, sim$bulk, sim$cellType,
+                method = "gibbs", checkpoint = checkpoint, verbose = FALSE,
+                control = gibbsRun(maxIterations = iterations)$control
+            ),
+            class = "ursm_not_converged"
+        )
+        fit
+    }
+    fitFor(2L, 1L, file)
+    expect_identical(fitFor(5L, 2L, file), fitFor(5L, 1L, NULL))
 })
 
 test_that("the maximum a posteriori update ends at its fixed point", {
