@@ -140,7 +140,7 @@
 }
 
 .warnAboutBulk <- function(bulk) {
-    odd <- which(bulk$unexplained)
+    odd <- which(as.logical(bulk$unexplained))
     if (length(odd)) {
         names <- colnames(bulk$fraction)
         .warn(c(
