@@ -40,14 +40,21 @@ cellType <- factor(fetal$cell_type)
 bulk <- fetal$bulk[genes, ]
 bulk <- round(bulk * 3.2e5 / mean(colSums(bulk)))
 
+# The paper starts alpha at these values, and its proportions end close to them.
+# An M-step that is solved to the end moves alpha much further, so there are two
+# fits: one holds alpha, and one estimates it.
 set.seed(1L)
-fit <- ursm(
-    sc, bulk, cellType,
-    model = "paper", method = engine, verbose = FALSE,
-    control = ursmControl(
-        start = list(alpha = c(AP = 2e4, BP = 1e4, Neuron = 7e4))
+fits <- lapply(list(held = "alpha", free = character()), function(fixed) {
+    ursm(
+        sc, bulk, cellType,
+        model = "paper", method = engine, verbose = FALSE,
+        control = ursmControl(
+            start = list(alpha = c(AP = 2e4, BP = 1e4, Neuron = 7e4)),
+            fixed = fixed
+        )
     )
-)
+})
+fit <- fits$held
 imputedBy <- function(name, threshold) {
     as.matrix(SummarizedExperiment::assay(imputation(fit, threshold), name))
 }
@@ -96,7 +103,8 @@ print(round(t(vapply(components, separation, numeric(2L))), 2L))
 markers <- peer$abbasMarkers(peer$abbasTest(sc, cellType), 1e-5)
 profile <- SummarizedExperiment::assay(profiles(fit), "profile")
 estimates <- list(
-    URSM = fractions(fit), nuSVR = peer$nuSvr(bulk, profile)$fraction,
+    URSM = fractions(fit), freeAlpha = fractions(fits$free),
+    nuSVR = peer$nuSvr(bulk, profile)$fraction,
     DSA = peer$dsa(bulk, markers)$fraction,
     ssNMF = peer$ssNmf(bulk, markers)$fraction
 )
@@ -114,7 +122,7 @@ share <- peer$shares(bulk)
 correlations <- vapply(estimates, function(fraction) {
     vapply(names(marks), function(gene) {
         marked <- rowSums(fraction[, marks[[gene]], drop = FALSE])
-        stats::cor(share[gene, ], marked)
+        if (stats::sd(marked) > 0) stats::cor(share[gene, ], marked) else NA
     }, 0)
 }, numeric(length(marks)))
 writeLines("\nCorrelation of each marker with its types' proportion:")
