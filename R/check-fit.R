@@ -59,6 +59,7 @@
 }
 
 .stopIfDamaged <- function(sound, argument, prefix = "") {
+    sound[is.na(sound)] <- FALSE
     if (!all(sound)) {
         .abort(c(
             paste(
