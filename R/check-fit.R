@@ -104,7 +104,7 @@
 }
 
 .isIndex <- function(x, n, most, missing = TRUE) {
-    is.integer(x) && .isNumbers(x, n, 1, most, missing)
+    is.integer(x) && is.null(dim(x)) && .isNumbers(x, n, 1, most, missing)
 }
 
 .isLabels <- function(x, n, levels) {
@@ -126,6 +126,14 @@
     length(x) == 1L && x %in% choices
 }
 
+.isParameters <- function(x) {
+    absentOr <- function(name, low) {
+        is.null(x[[name]]) || .isNumbers(x[[name]], 1L, low)
+    }
+    all(vapply(x, is.numeric, NA)) && absentOr("dispersion", 0) &&
+        absentOr("amplification", .Machine$double.xmin)
+}
+
 .isTrace <- function(x) {
     numbers <- c("iteration", "objective", "change")
     is.data.frame(x) && all(c("stage", numbers) %in% names(x)) &&
@@ -142,7 +150,6 @@
     states <- names(fit@stateType)
     genes <- fit@genes[["name"]]
     shape <- c(length(genes), length(states))
-    dispersion <- fit@parameters[["dispersion"]]
     converged <- fit@convergence[["converged"]]
     c(
         model = .isOneOf(fit@model, c("robust", "paper")),
@@ -154,8 +161,7 @@
         profile = .isSimplex(fit@profile, shape) &&
             identical(colnames(fit@profile), states),
         profileSe = .isNumbers(fit@profileSe, shape, 0, missing = TRUE),
-        parameters = all(vapply(fit@parameters, is.numeric, NA)) &&
-            (is.null(dispersion) || .isNumbers(dispersion, 1L, 0)),
+        parameters = .isParameters(fit@parameters),
         convergence = is.logical(converged) && length(converged) == 1L &&
             .isTrace(fit@convergence[["trace"]]),
         notes = nrow(fit@notes) == 0L || is.character(fit@notes$message)

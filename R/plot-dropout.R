@@ -100,7 +100,7 @@ plotDropout <- function(fit, what = c("curves", "zeros")) {
 
 .plotZeros <- function(fit) {
     data <- .zeroShares(fit)
-    crowd <- .clamp(sqrt(1000 / nrow(data)), 0.3, 1)
+    crowd <- .clamp(sqrt(1000 / nrow(data)), 0.5, 1)
     ggplot2::ggplot(data, ggplot2::aes(.data$predicted, .data$observed)) +
         ggplot2::geom_point(
             ggplot2::aes(colour = .data$cellType),

@@ -75,7 +75,13 @@
 
 # The names of the first assay become those of the result.
 .newResult <- function(class, assays, rowData, colData, metadata) {
-    rownames(colData) <- colnames(assays[[1L]])
+    names <- colnames(assays[[1L]])
+    if (anyNA(names)) {
+        # A SummarizedExperiment cannot have a missing column name.
+        names[is.na(names)] <- "NA"
+        assays <- lapply(assays, `colnames<-`, names)
+    }
+    rownames(colData) <- names
     new(class, SummarizedExperiment::SummarizedExperiment(
         assays,
         rowData = rowData, colData = colData, metadata = metadata

@@ -25,6 +25,7 @@
 #'   * `muKappa`, `sigmaKappa`, `muTau`, `sigmaTau`: the means and standard
 #'     deviations of the cells' dropout parameters;
 #'   * `dispersion`: of the cells' negative binomial counts;
+#'   * `amplification`: the counts that one molecule gives, one for UMIs;
 #'   * `dropoutEvidence`: the gain in log marginal likelihood of the dropout
 #'     layer over none;
 #'   * `platformVariance`, `typeVariance`, `biologicalVariance`: the variances

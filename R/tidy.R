@@ -23,31 +23,32 @@
 #' @name ursm-tables
 NULL
 
+# The methods name base's generic, which the S4 import below would hide.
 # nolint start: object_name_linter. The generic names the argument row.names.
 
 #' @rdname ursm-tables
-#' @export
+#' @exportS3Method base::as.data.frame
 as.data.frame.UrsmProfiles <- function(x, row.names = NULL, optional = FALSE,
                                        ...) {
     .longTable(x, "gene", NULL, row.names)
 }
 
 #' @rdname ursm-tables
-#' @export
+#' @exportS3Method base::as.data.frame
 as.data.frame.UrsmDeconvolution <- function(x, row.names = NULL,
                                             optional = FALSE, ...) {
     .longTable(x, NULL, "sample", row.names)
 }
 
 #' @rdname ursm-tables
-#' @export
+#' @exportS3Method base::as.data.frame
 as.data.frame.UrsmImputation <- function(x, row.names = NULL, optional = FALSE,
                                          ...) {
     .longTable(x, "gene", "cell", row.names)
 }
 
 #' @rdname ursm-tables
-#' @export
+#' @exportS3Method base::as.data.frame
 as.data.frame.UrsmFit <- function(x, row.names = NULL, optional = FALSE, ...) {
     as.data.frame.UrsmDeconvolution(deconvolution(x), row.names)
 }

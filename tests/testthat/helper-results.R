@@ -1,0 +1,109 @@
+# Fits that the tests of the results share, each made once.
+resultCache <- new.env()
+
+cachedCase <- function(name, make) {
+    function() {
+        if (is.null(resultCache[[name]])) {
+            resultCache[[name]] <- withr::with_seed(1L, make())
+        }
+        resultCache[[name]]
+    }
+}
+
+# Keeps the inputs beside the fit.
+fitCase <- function(sim, ...) {
+    sim$fit <- suppressMessages(ursm(
+        sim$sc, sim$bulk, sim$cellType, ...,
+        threads = 1L, verbose = FALSE
+    ))
+    sim
+}
+
+paperCase <- cachedCase("paper", function() {
+    fitCase(simulateUrsm(nSamples = 12L), model = "paper")
+})
+
+robustCase <- cachedCase("robust", function() {
+    fitCase(simulateUrsm(
+        nCells = c(60L, 60L, 60L), nSamples = 12L, dispersion = 0.3,
+        platformSd = 0.3, cellDepth = 2000
+    ))
+})
+
+noDropoutCase <- cachedCase("noDropout", function() {
+    # Switched off here, so that no test depends on the model's choice.
+    sim <- fitCase(simulateUrsm(nSamples = 4L, dropout = FALSE))
+    sim$fit@cells$hasDropout <- FALSE
+    sim$fit@cells$kappa[] <- sim$fit@cells$tau[] <- NA
+    sim
+})
+
+gibbsCase <- cachedCase("gibbs", function() {
+    # Too short to converge, which these tests do not need.
+    suppressWarnings(fitCase(simulateUrsm(nCells = c(12L, 12L), nSamples = 5L),
+        method = "gibbs",
+        control = ursmControl(maxIterations = 3L, burnIn = 10L, samples = 40L)
+    ))
+})
+
+# Four states in three types, whose order differs from that of the states.
+stateCase <- cachedCase("state", function() {
+    sim <- simulateUrsm(nCells = c(20L, 30L, 40L, 20L), nSamples = 6L)
+    sim$cellState <- sim$cellType
+    sim$cellType <- factor(c("T", "B", "T", "NK")[sim$cellState])
+    sim$cellState[c(1L, 60L)] <- NA
+    sim$cellType[c(1L, 60L)] <- NA
+    fitCase(sim, cellState = sim$cellState, model = "paper")
+})
+
+oddNames <- c("{stop('evaluated')}", "CD4+ %s `a` <b>\\n", "x^2 / \"y\"")
+
+# Rows 201 and 202 repeat gene 150 and name no gene. Cell 3 and sample 2 are
+# empty, cell 5 has no label, and the bulk has a gene of its own.
+messyCase <- cachedCase("messy", function() {
+    sim <- simulateUrsm(nSamples = 6L)
+    sc <- as.matrix(sim$sc)
+    sc <- rbind(sc, gene150 = stats::rpois(100L, 0.4), stats::rpois(100L, 1))
+    sc[, 3L] <- 0
+    sim$sc <- sc
+    sim$bulk <- rbind(sim$bulk[200:11, ], bulkOnly = 1:6 * 10L)
+    sim$bulk[, 2L] <- 0L
+    colnames(sim$bulk) <- c("a", "b", "a", oddNames)
+    levels(sim$cellType) <- oddNames
+    sim$cellType[5L] <- NA
+    suppressWarnings(fitCase(sim, model = "paper"))
+})
+
+containerCase <- cachedCase("container", function() {
+    sim <- simulateUrsm(nSamples = 6L)
+    sim$sc <- SummarizedExperiment::SummarizedExperiment(
+        list(counts = sim$sc),
+        rowData = S4Vectors::DataFrame(length = 200:1),
+        colData = S4Vectors::DataFrame(
+            cellType = as.character(sim$cellType), depth = "deep"
+        )
+    )
+    sim$bulk <- SummarizedExperiment::SummarizedExperiment(
+        list(counts = sim$bulk),
+        colData = S4Vectors::DataFrame(
+            arm = rep(c("u", "v"), 3L), sample = 6:1
+        )
+    )
+    fitCase(sim, model = "paper")
+})
+
+denseAssay <- function(x, name = 1L) {
+    as.matrix(SummarizedExperiment::assay(x, name))
+}
+
+# Bayes' rule for each zero, from the densities in stats.
+dropoutTwin <- function(fit, counts) {
+    cells <- fit@cells
+    size <- 1 / sum(0, coef(fit)[["dispersion"]])
+    vapply(seq_len(ncol(counts)), function(l) {
+        a <- fit@profile[, as.integer(cells$state[l])]
+        kept <- stats::plogis(cells$kappa[l] + cells$tau[l] * a)
+        silent <- stats::dnbinom(0, size = size, mu = cells$rate[l] * a)
+        ifelse(counts[, l] > 0, 0, (1 - kept) / (1 - kept + kept * silent))
+    }, numeric(nrow(counts)))
+}

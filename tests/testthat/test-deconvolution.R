@@ -1,0 +1,135 @@
+test_that("a deconvolution holds the proportions inside their intervals", {
+    sim <- paperCase()
+    result <- deconvolution(sim$fit)
+    fraction <- denseAssay(result, "fraction")
+    expect_s4_class(result, "UrsmDeconvolution")
+    expect_identical(dimnames(result), dimnames(t(sim$truth$fraction)))
+    expect_lt(mean(abs(t(fraction) - sim$truth$fraction)), 0.03)
+    expect_equal(fractions(sim$fit), t(fraction))
+    expect_equal(result$depth, unname(colSums(sim$bulk)))
+    se <- sqrt(apply(sim$fit@bulk$covariance, 3L, diag))
+    expect_equal(denseAssay(result, "lower"), pmax(fraction - 1.96 * se, 0))
+    expect_equal(denseAssay(result, "upper"), pmin(fraction + 1.96 * se, 1))
+})
+
+test_that("a type's interval is that of the sum of its states", {
+    fit <- stateCase()$fit
+    inT <- as.double(fit@stateType == "T")
+    total <- drop(inT %*% fit@bulk$fraction)
+    se <- sqrt(apply(fit@bulk$covariance, 3L, function(v) inT %*% v %*% inT))
+    result <- deconvolution(fit)
+    expect_equal(denseAssay(result)["T", ], total)
+    expect_equal(denseAssay(result, "lower")["T", ], pmax(total - 1.96 * se, 0))
+    expect_equal(denseAssay(deconvolution(fit, "state")), fit@bulk$fraction)
+})
+
+test_that("draws give quantiles, of sums for a type", {
+    fit <- gibbsCase()$fit
+    result <- deconvolution(fit)
+    upper <- apply(fit@draws$fraction, 2:3, stats::quantile, 0.975)
+    expect_equal(denseAssay(result, "upper"), upper, ignore_attr = TRUE)
+    oneType <- stats::setNames(factor(c("a", "a")), names(fit@stateType))
+    merged <- .newDeconvolution(fit@bulk, oneType, NULL, draws = fit@draws)
+    expect_equal(c(denseAssay(merged, "lower")), rep(1, 5L))
+})
+
+test_that("intervals are cut at zero and one, and contain the estimate", {
+    fit <- paperCase()$fit
+    fit@bulk$covariance[] <- 4
+    expect_true(all(denseAssay(deconvolution(fit), "lower") == 0))
+    expect_true(all(denseAssay(deconvolution(fit), "upper") == 1))
+    fit@draws$fraction <- array(1, c(4L, 3L, 12L))
+    expect_equal(denseAssay(deconvolution(fit), "lower"), t(fractions(fit)))
+})
+
+test_that("empty samples and any names keep their place", {
+    sim <- messyCase()
+    result <- deconvolution(sim$fit)
+    expect_identical(dimnames(result), list(oddNames, colnames(sim$bulk)))
+    for (name in c("fraction", "lower", "upper")) {
+        missing <- colSums(is.na(denseAssay(result, name)))
+        expect_equal(unname(missing), c(0, 3, 0, 0, 0, 0))
+    }
+    expect_equal(
+        unname(rowSums(fractions(result, "cells"))), c(1, NA, 1, 1, 1, 1)
+    )
+    sim <- paperCase()
+    colnames(sim$bulk) <- NULL
+    unnamed <- deconvolution(fitCase(sim, model = "paper")$fit)
+    expect_null(rownames(fractions(unnamed)))
+    expect_identical(unique(as.data.frame(unnamed)$sample), 1:12)
+})
+
+test_that("shares of cells undo the RNA content", {
+    sim <- paperCase()
+    backToRna <- function(cells, content) proportions(t(t(cells) * content), 1L)
+    depth <- c(tapply(Matrix::colSums(sim$sc), sim$cellType, mean))
+    expect_equal(
+        backToRna(fractions(sim$fit, "cells"), depth), fractions(sim$fit)
+    )
+    cells <- fractions(
+        sim$fit, "cells", c(type3 = 5, other = 9, type1 = 1, type2 = 2)
+    )
+    expect_equal(backToRna(cells, c(1, 2, 5)), fractions(sim$fit))
+    expect_equal(unname(rowSums(cells)), rep(1, 12L))
+})
+
+test_that("content applies to states before they are summed", {
+    fit <- stateCase()$fit
+    rna <- fractions(fit, by = "state")[, paste0("type", 1:4)]
+    cells <- proportions(t(t(rna) / c(2, 1, 8, 3)), 1L)
+    content <- c(B = 1, NK = 3, "T" = 2, type3 = 8)
+    expected <- cbind(
+        B = cells[, 2L], NK = cells[, 4L], "T" = cells[, 1L] + cells[, 3L]
+    )
+    expect_equal(fractions(fit, "cells", content), expected)
+    expect_equal(fractions(deconvolution(fit), "cells", content), expected)
+    byState <- deconvolution(fit, "state")
+    expect_equal(fractions(byState, "cells", content)[, colnames(rna)], cells)
+    expect_equal(fractions(byState, "cells", content, "type"), expected)
+})
+
+test_that("subsetting and binding a deconvolution leave fractions right", {
+    for (by in c("type", "state")) {
+        result <- deconvolution(stateCase()$fit, by)
+        bound <- SummarizedExperiment::cbind(result[, 5:6], result[, 1L])
+        for (unit in c("rna", "cells")) {
+            whole <- fractions(result, unit)
+            expect_equal(
+                fractions(result[c(3L, 1L), c(4L, 4L, 2L)], unit),
+                whole[c(4L, 4L, 2L), c(3L, 1L)]
+            )
+            expect_equal(fractions(bound, unit), whole[c(5L, 6L, 1L), ])
+            expect_identical(dim(fractions(result[0L, 0L], unit)), c(0L, 0L))
+        }
+    }
+})
+
+test_that("unusable content and arguments are explained", {
+    fit <- paperCase()$fit
+    full <- c(type1 = 1, type2 = 1, type3 = 1)
+    expect_error(fractions(fit, "cells", full[-2L]), "no value for \"type2\"")
+    for (bad in list(1:3, full * 0, full * NA, c(full, full), "a")) {
+        expect_error(fractions(fit, "cells", bad), "positive numbers")
+    }
+    expect_error(fractions(fit, content = full), "used only with")
+    expect_error(fractions(fit, "grams"), "unit")
+    expect_error(fractions(diag(2)), "a fit or a deconvolution")
+    result <- .newDeconvolution(fit@bulk, fit@stateType, rep(NA, 3L))
+    expect_error(fractions(result, "cells"), "RNA content")
+    expect_equal(fractions(result, "cells", full), fractions(fit))
+    result$composition <- NULL
+    expect_error(fractions(result), "composition")
+})
+
+test_that("a missing name of a sample or cell is spelled out", {
+    sim <- paperCase()
+    colnames(sim$bulk)[2L] <- colnames(sim$sc)[2L] <- NA
+    fit <- fitCase(sim, model = "paper")$fit
+    expect_identical(colnames(deconvolution(fit))[1:2], c("sample1", "NA"))
+    expect_identical(colnames(imputation(fit))[1:2], c("cell1", "NA"))
+    expect_equal(
+        unname(denseAssay(imputation(fit))),
+        unname(denseAssay(imputation(paperCase()$fit)))
+    )
+})

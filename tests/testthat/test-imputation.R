@@ -1,0 +1,199 @@
+test_that("probabilities and imputed values follow the model", {
+    for (sim in list(paperCase(), robustCase())) {
+        fit <- sim$fit
+        counts <- as.matrix(sim$sc)
+        probability <- dropoutTwin(fit, counts)
+        scale <- if (fit@model == "paper") colSums(counts) else fit@cells$rate
+        filled <- fit@profile[, sim$cellType] %*% diag(scale)
+        for (threshold in c(0, 0.5, 0.9, 1)) {
+            result <- imputation(fit, threshold)
+            expect_equal(
+                denseAssay(result, "imputed"),
+                counts + filled * (probability > threshold)
+            )
+        }
+        expect_equal(denseAssay(result), probability, ignore_attr = TRUE)
+        dropped <- as.matrix(sim$truth$dropout)
+        expect_gt(
+            mean(denseAssay(result)[dropped]),
+            mean(denseAssay(result)[counts == 0 & !dropped])
+        )
+    }
+    expect_gt(coef(robustCase()$fit)$dispersion, 0.1)
+    expect_error(imputation(fit, 2), "threshold")
+})
+
+test_that("amplification scales the imputed counts, but not the zeros", {
+    fit <- robustCase()$fit
+    amplified <- fit
+    amplified@parameters$amplification <- 30 * coef(fit)$amplification
+    amplified@cells$rate <- 30 * fit@cells$rate
+    amplified@cells$counts <- 30 * fit@cells$counts
+    expect_equal(denseAssay(imputation(amplified)), denseAssay(imputation(fit)))
+    expect_equal(
+        denseAssay(imputation(amplified), "imputed"),
+        30 * denseAssay(imputation(fit), "imputed")
+    )
+    expect_equal(
+        plotDropout(amplified, "zeros")$data, plotDropout(fit, "zeros")$data
+    )
+})
+
+test_that("a sampled fit uses its own probabilities", {
+    sim <- gibbsCase()
+    expect_equal(
+        denseAssay(imputation(sim$fit), "dropout"),
+        sim$fit@cells$dropout * (as.matrix(sim$sc) == 0),
+        ignore_attr = TRUE
+    )
+})
+
+test_that("nothing is imputed where the fit has no dropout", {
+    sim <- noDropoutCase()
+    result <- imputation(sim$fit, 0)
+    expect_true(all(denseAssay(result, "dropout") == 0))
+    expect_identical(denseAssay(result, "imputed"), as.matrix(sim$sc))
+    expect_true(all(is.na(result$kappa)))
+})
+
+test_that("repeated genes, unused rows and empty cells keep their place", {
+    sim <- messyCase()
+    result <- imputation(sim$fit, 0)
+    imputed <- denseAssay(result, "imputed")
+    probability <- denseAssay(result, "dropout")
+    expect_identical(dimnames(result), dimnames(sim$sc))
+    expect_identical(imputed[sim$sc > 0], sim$sc[sim$sc > 0])
+    expect_identical(imputed[202L, ], sim$sc[202L, ])
+    expect_true(all(c(probability[202L, ], probability[, 3L]) == 0))
+    expect_true(all(imputed[, 3L] == 0))
+
+    pair <- sim$sc[c(150L, 201L), ]
+    seen <- colSums(pair) > 0
+    zero <- !seen & result$depth > 0
+    expect_true(any(zero) && any(pair[, seen] == 0))
+    expect_identical(imputed[c(150L, 201L), seen], pair[, seen])
+    whole <- sim$fit@profile[150L, result$cellType] * result$depth
+    expect_equal(
+        imputed[c(150L, 201L), zero],
+        outer(rowSums(pair) / sum(pair), whole[zero]),
+        ignore_attr = TRUE
+    )
+})
+
+test_that("any block equals that part of the whole", {
+    result <- imputation(messyCase()$fit)
+    blocks <- list(
+        list(201L, 1:100), list(c(202L, 150L, 7L, 150L), c(9L, 3L, 9L)),
+        list(integer(), 1:2), list(1:2, integer()), list(1:202, 5L)
+    )
+    for (name in c("dropout", "imputed")) {
+        lazy <- SummarizedExperiment::assay(result, name)
+        whole <- unname(as.matrix(lazy))
+        for (index in blocks) {
+            expect_identical(
+                DelayedArray::extract_array(DelayedArray::seed(lazy), index),
+                whole[index[[1L]], index[[2L]], drop = FALSE]
+            )
+        }
+    }
+    # Enough columns for several runs within one block.
+    many <- rep(1:100, 30L)
+    expect_identical(unname(as.matrix(lazy[, many])), whole[, many])
+})
+
+test_that("unlabelled cells report the label used and its probability", {
+    sim <- stateCase()
+    result <- imputation(sim$fit)
+    hidden <- c(1L, 60L)
+    expect_identical(result$cellType[-hidden], sim$cellType[-hidden])
+    expect_identical(as.character(result$cellType[hidden]), c("T", "T"))
+    expect_identical(which(!is.na(result$typeProbability)), hidden)
+    fit <- sim$fit
+    fit@cells$probability[] <- rep(1:4 / 10, each = 2L)
+    result <- imputation(fit)
+    expect_equal(
+        result$stateProbability[hidden],
+        as.integer(result$cellState[hidden]) / 10
+    )
+    expect_equal(
+        result$typeProbability[hidden],
+        rep(sum(which(fit@stateType == "T")) / 10, 2L)
+    )
+    expect_null(imputation(paperCase()$fit)$cellState)
+})
+
+test_that("counts on disk are read by block and stream back to disk", {
+    skip_if_not_installed("HDF5Array")
+    sim <- paperCase()
+    files <- withr::local_tempdir()
+    sim$sc <- HDF5Array::writeHDF5Array(
+        sim$sc, file.path(files, "in.h5"), "counts",
+        chunkdim = c(50L, 20L), with.dimnames = TRUE
+    )
+    fit <- fitCase(sim, model = "paper")$fit
+    lazy <- SummarizedExperiment::assay(imputation(fit), "imputed")
+    expect_identical(DelayedArray::chunkdim(lazy), c(50L, 20L))
+    withr::local_options(DelayedArray.auto.block.size = 32000)
+    written <- HDF5Array::writeHDF5Array(
+        lazy, file.path(files, "out.h5"), "imputed",
+        chunkdim = c(100L, 30L), with.dimnames = TRUE
+    )
+    expect_equal(
+        as.matrix(written), denseAssay(imputation(paperCase()$fit), "imputed"),
+        tolerance = 1e-6
+    )
+})
+
+test_that("an input's own columns survive in the imputation", {
+    sim <- containerCase()
+    expect_message(result <- imputation(sim$fit), "input.depth")
+    expect_identical(result$input.depth, rep("deep", 100L))
+    expect_equal(result$depth, unname(colSums(denseAssay(sim$sc))))
+    expect_identical(result$cellType, sim$cellType)
+    expect_null(result$input.cellType)
+    expect_identical(SummarizedExperiment::rowData(result)$length, 200:1)
+})
+
+test_that("addImputation() adds to the user's object and replaces nothing", {
+    sim <- containerCase()
+    expected <- suppressMessages(imputation(sim$fit))
+    expect_message(added <- addImputation(sim$sc, sim$fit), "ursm.depth")
+    expect_identical(denseAssay(added, "imputed"), denseAssay(expected, 2L))
+    expect_identical(added$depth, sim$sc$depth)
+    expect_identical(added$cellType, sim$sc$cellType)
+    expect_identical(added$ursm.depth, expected$depth)
+    expect_identical(added$kappa, expected$kappa)
+
+    again <- suppressMessages(addImputation(added[9:2, 5:1], sim$fit, 1))
+    expect_identical(again@colData, added[, 5:1]@colData)
+    expect_named(SummarizedExperiment::assays(again), c("counts", "imputed"))
+    expect_identical(denseAssay(again, 2L), denseAssay(sim$sc)[9:2, 5:1])
+
+    own <- denseAssay(added, "imputed") + 1
+    SummarizedExperiment::assay(added, "imputed") <- own
+    added <- suppressMessages(addImputation(added, sim$fit))
+    expect_identical(denseAssay(added, "imputed"), own)
+    expect_equal(denseAssay(added, "ursm.imputed"), own - 1)
+})
+
+test_that("addImputation() refuses other data", {
+    sim <- containerCase()
+    other <- sim$sc
+    expect_error(addImputation(denseAssay(other), sim$fit), "must be a Single")
+    colnames(other)[2L] <- "stranger"
+    expect_error(addImputation(other, sim$fit), "stranger")
+    colnames(other) <- NULL
+    expect_error(addImputation(other[, 1:3], sim$fit), "without names")
+})
+
+test_that("scater normalises the added assay", {
+    skip_if_not_installed("scater")
+    skip_if_not_installed("SingleCellExperiment")
+    sim <- paperCase()
+    sce <- SingleCellExperiment::SingleCellExperiment(list(counts = sim$sc))
+    sce <- addImputation(sce, sim$fit)
+    sce <- scater::logNormCounts(sce, assay.type = "imputed")
+    imputed <- denseAssay(sce, "imputed")
+    size <- colSums(imputed) / mean(colSums(imputed))
+    expect_equal(denseAssay(sce, "logcounts"), log2(t(t(imputed) / size) + 1))
+})

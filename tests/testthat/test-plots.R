@@ -1,0 +1,156 @@
+allPlots <- function(fit) {
+    list(
+        stacked = plotFractions(fit),
+        grouped = plotFractions(fit, seq_len(nrow(fractions(fit))) %% 2L),
+        profiles = plotProfiles(fit), curves = plotDropout(fit),
+        zeros = plotDropout(fit, "zeros"), cells = plotImputation(fit),
+        trace = plotConvergence(fit), fit = plotFit(fit, c(1L, 4L))
+    )
+}
+
+coloursOf <- function(plot, labels) {
+    scales <- ggplot2::ggplot_build(plot)$plot$scales
+    aesthetic <- if (scales$has_scale("colour")) "colour" else "fill"
+    unname(c(scales$get_scales(aesthetic)$map(labels)))
+}
+
+test_that("plots draw in silence, use no random numbers and share colours", {
+    withr::local_pdf(NULL)
+    fit <- messyCase()$fit
+    withr::local_seed(1L)
+    before <- .Random.seed
+    plots <- allPlots(fit)
+    for (plot in plots) {
+        expect_silent(ggplot2::ggplotGrob(plot))
+    }
+    expect_identical(.Random.seed, before)
+    for (plot in plots[names(plots) != "trace"]) {
+        expect_identical(coloursOf(plot, oddNames), .palette[1:3])
+    }
+    subset <- plotFractions(deconvolution(fit)[3:2, 3:4])
+    expect_identical(coloursOf(subset, oddNames[2:3]), .palette[2:3])
+})
+
+test_that("every kind of fit can be plotted", {
+    for (sim in list(noDropoutCase(), gibbsCase(), stateCase())) {
+        for (plot in allPlots(sim$fit)) {
+            expect_silent(ggplot2::ggplot_build(plot))
+        }
+    }
+})
+
+test_that("many types and states get distinct colours", {
+    types <- stats::setNames(factor(rep(1:60, 2L)), paste0("s", 1:120))
+    expect_identical(anyDuplicated(.labelColours(types)), 0L)
+    shades <- .labelColours(types, "state")
+    expect_identical(anyDuplicated(shades), 0L)
+    expect_identical(unname(shades[1:60]), unname(.labelColours(types)))
+})
+
+test_that("long names are shortened only while they stay distinct", {
+    long <- paste0(strrep("a", 30L), 1:2, strrep("b", 30L))
+    expect_identical(nchar(.shorten(c(long[1L], "x"))), c(32L, 1L))
+    expect_identical(.shorten(long), long)
+})
+
+test_that("bars stack to one, and many samples are sorted", {
+    result <- deconvolution(paperCase()$fit)
+    bars <- ggplot2::layer_data(plotFractions(result, unit = "cells"))
+    expect_equal(bars$ymax - bars$ymin, c(fractions(result, "cells")))
+    expect_equal(bars$ymax, c(rep(1, 12L), bars$ymin[1:24]))
+    many <- result[, rep(1:12, 10L)]
+    data <- plotFractions(many)$data
+    drawn <- data$sample[match(1:120, data$position)]
+    expect_false(is.unsorted(apply(fractions(many), 1L, which.max)[drawn]))
+})
+
+test_that("groups come from colData or a vector, with the intervals", {
+    fit <- containerCase()$fit
+    plot <- plotFractions(fit, "arm")
+    table <- as.data.frame(fit)
+    expect_equal(plot$data$upper, table$upper[order(table$cellType)])
+    medians <- tapply(table$fraction, table[c("arm", "cellType")], median)
+    expect_equal(ggplot2::layer_data(plot, 4L)$y, c(medians))
+    withMissing <- plotFractions(fit, c(NA, "a", "a", "b", "b", "b"))
+    expect_identical(nrow(withMissing$data), 18L)
+    age <- plotFractions(paperCase()$fit, 12:1 * 1.5)
+    expect_equal(age$data$position, rep(12:1 * 1.5, 3L))
+    expect_error(plotFractions(fit, "leg"), "\"arm\"")
+    expect_error(plotFractions(deconvolution(fit)[, 0L]), "no proportions")
+})
+
+test_that("the heat map shows the genes asked for", {
+    fit <- paperCase()$fit
+    genes <- c("gene190", "gene3")
+    profile <- fit@profile[genes, ]
+    expect_equal(
+        plotProfiles(fit, genes)$data$relative,
+        c(profile / apply(profile, 1L, max))
+    )
+    expect_error(plotProfiles(fit, "{gene}"), "{gene}", fixed = TRUE)
+})
+
+test_that("dropout plots show the cells' curves and their zeros", {
+    sim <- robustCase()
+    cells <- imputation(sim$fit)
+    curves <- plotDropout(sim$fit)$data
+    expect_equal(curves$dropout, 1 - stats::plogis(
+        cells$kappa[curves$cell] + cells$tau[curves$cell] * curves$profile
+    ))
+    zeros <- plotDropout(sim$fit, "zeros")$data
+    second <- zeros[zeros$cellType == "type2", ]
+    counts <- as.matrix(sim$sc)[second$gene, sim$cellType == "type2"]
+    expect_equal(second$observed, unname(rowMeans(counts == 0)))
+    # A share of 60 cells has a standard deviation of at most 0.065.
+    expect_lt(sqrt(mean((zeros$observed - zeros$predicted)^2)), 0.065)
+})
+
+test_that("the components are those of prcomp()", {
+    sim <- paperCase()
+    data <- plotImputation(sim$fit)$data
+    counts <- list(
+        Observed = as.matrix(sim$sc),
+        Imputed = denseAssay(imputation(sim$fit), "imputed")
+    )
+    scale <- stats::median(colSums(counts$Observed))
+    for (panel in names(counts)) {
+        logged <- log1p(t(proportions(counts[[panel]], 2L)) * scale)
+        expect_equal(
+            abs(as.matrix(data[data$counts == panel, c("PC1", "PC2")])),
+            abs(stats::prcomp(logged)$x[, 1:2]),
+            ignore_attr = TRUE
+        )
+    }
+})
+
+test_that("thinning keeps rare types whole", {
+    fit <- paperCase()$fit
+    kept <- function(most) tabulate(.cellTypes(fit)[.thinCells(fit, most)])
+    expect_identical(kept(30L), c(10L, 10L, 10L))
+    expect_identical(kept(95L), c(30L, 30L, 35L))
+    expect_identical(kept(1000L), c(30L, 30L, 40L))
+})
+
+test_that("fitted counts include the platform factors", {
+    sim <- robustCase()
+    data <- plotFit(sim$fit, "sample3")$data
+    expected <- sim$fit@bulk$platform *
+        sim$fit@profile %*% fractions(sim$fit)[3L, ]
+    expect_equal(data$observed, unname(sim$bulk[, 3L]))
+    expect_equal(proportions(data$fitted), c(proportions(expected)))
+    expect_equal(sum(data$fitted[data$used]), sum(data$observed[data$used]))
+    fit <- messyCase()$fit
+    expect_identical(nrow(plotFit(fit)$data), 190L)
+    for (sample in list("a", "z", 7L, 1.5, NA)) {
+        expect_error(plotFit(fit, sample), "positions from 1 to 6")
+    }
+    expect_error(plotFit(fit, "b"), "no counts")
+})
+
+test_that("the trace is drawn as it was recorded", {
+    fit <- paperCase()$fit
+    data <- plotConvergence(fit)$data
+    expect_equal(
+        data$value[data$measure == "objective"], fit@convergence$trace$objective
+    )
+})
