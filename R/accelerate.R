@@ -75,7 +75,12 @@
             gram * outer(scale, scale), scale * crossprod(turns, residual)
         )
         jump <- image - as.vector(do.call(cbind, history$steps) %*% weights)
-        loop$state <- engine$unpack(jump, loop$state)
+        # A jump against the step heads for a saddle, not a maximum.
+        if (sum((jump - loop$origin) * residual) > 0) {
+            loop$state <- engine$unpack(jump, loop$state)
+        } else {
+            history$steps <- history$turns <- NULL
+        }
     }
     loop$history <- history
     loop

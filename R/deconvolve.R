@@ -83,7 +83,7 @@ deconvolve <- function(fit, bulk, model = NULL, by = c("type", "state"),
         reference <- .plainReference(fit@profile, fit@profileSe)
     }
     alpha <- fit@parameters[["alpha"]]
-    parts <- c("profile", "observed", "variance")
+    parts <- c("profile", "variance")
     .stopIfDamaged(c(
         reference = identical(names(reference), parts) && all(vapply(
             reference, .isNumbers, TRUE, dim(fit@profile), 1e-300

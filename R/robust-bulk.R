@@ -22,7 +22,7 @@
         overlap = markers$overlap, open = open,
         fitAlpha = !"alpha" %in% run$control$fixed
     )
-    cohort$profile <- .closerProfile(shared, rows, problem, cohort$counts, run)
+    cohort$profile <- shared$profile
     problem$profile <- cohort$profile[rows, , drop = FALSE]
     em <- .runEm(.platformEngine("platform", problem, alpha, run), run)
     state <- em$state
@@ -34,9 +34,10 @@
     list(
         fit = fit, cohort = cohort, used = cohort$genes[rows],
         typeCovariance = .typeCovariance(em),
+        designEffect = .designEffect(em$residual, state),
         parameters = list(
             alpha = state$alpha, platformVariance = state$platform,
-            biologicalVariance = state$biological,
+            biologicalVariance = mean(state$phi),
             typeVariance = .robustConstants$typeShare *
                 (state$platform + state$biological)
         ),
@@ -66,31 +67,6 @@
     counts <- .scaleColumns(.denseBlock(bulk, samples, genes), scale[samples])
     seen <- rowSums(counts) > 0
     list(genes = genes[seen], counts = counts[seen, , drop = FALSE], scale = scale)
-}
-
-# Dropout removes a gene from a cell's library but not from a tissue's. Yet a
-# bulk that was summed from cells has it too, and what looks like dropout may be
-# biology. So the bulk decides whether it follows the corrected profiles or the
-# observed ones.
-.closerProfile <- function(shared, rows, problem, counts, run) {
-    if (identical(shared$profile, shared$observed)) {
-        return(shared$profile)
-    }
-    total <- rowSums(counts)
-    strong <- total >= stats::median(total)
-    gap <- vapply(shared[c("profile", "observed")], function(profile) {
-        state <- list(
-            factored = profile[rows, , drop = FALSE], phi = 0.3,
-            alpha = rep(1, ncol(profile)), platform = 0, biological = 0
-        )
-        w <- .fitRobustSamples(problem$counts, problem, state, NULL, run)$w
-        stats::mad(log(total / (profile %*% rowSums(w)))[strong])
-    }, 0)
-    if (gap[[1L]] < getOption("clear", 0.9) * gap[[2L]]) {
-        shared$profile
-    } else {
-        shared$observed
-    }
 }
 
 .fitAllSamples <- function(bulk, cohort, rows, problem, state, run) {
@@ -141,12 +117,30 @@
 }
 
 # The covariance of the error that a type's log proportion has in all samples
-# alike: its markers' platform factors do not average to exactly one.
+# alike. Its markers' platform factors do not average to exactly one, and part
+# of each factor is common to them all, which no number of genes removes.
 .typeCovariance <- function(em) {
     nTypes <- ncol(em$share)
-    sampled <- solve(crossprod(em$share * sqrt(em$precision)) + diag(nTypes))
+    weighted <- em$share * em$precision
+    bread <- solve(crossprod(weighted, em$share) + diag(nTypes))
     extra <- em$state$platform + em$state$biological
-    sampled + diag(getOption("sys", 0.1) * extra, nTypes)
+    em$state$platform * bread %*% crossprod(weighted) %*% bread +
+        diag(.robustConstants$commonShare * extra, nTypes)
+}
+
+# Genes do not err independently: a donor or a batch moves many at once. The
+# spread of the correlations between samples' residuals measures how many, and
+# would be the factor on the variance if they all pushed along the proportions.
+# They push there only in part, so its square root is taken. Too few samples to
+# measure it get a value typical of real cohorts, unless nothing is amiss.
+.designEffect <- function(residual, state) {
+    if (ncol(residual) < 4L) {
+        return(sqrt(min(1 + 200 * (state$platform + state$biological), 20)))
+    }
+    residual <- .clamp(residual, -3, 3)
+    unit <- .scaleColumns(residual, 1 / sqrt(colSums(residual^2) + 1e-12))
+    together <- crossprod(unit)[upper.tri(diag(ncol(unit)))]
+    sqrt(max(nrow(unit) * stats::var(together) / 2, 1))
 }
 
 # The mean platform factor of each type's transcripts, which turns shares of the

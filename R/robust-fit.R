@@ -21,7 +21,7 @@
     }
     result$profile <- reference$profile
     result$spread <- reference$spread
-    result$reference <- reference[c("profile", "observed", "variance")]
+    result$reference <- reference[c("profile", "variance")]
     if (!is.null(data$bulk)) {
         result <- .addRobustBulk(result, data, start$alpha, open, run)
     }
@@ -49,9 +49,7 @@
         result$spread[genes, ] <- sqrt(sharpened$variance)
         # A state without cells has no scale but that of its reads in the bulk.
         seen[, open] <- after[, open]
-        for (name in c("profile", "observed")) {
-            result$reference[[name]][, open] <- result$profile[, open]
-        }
+        result$reference$profile[, open] <- result$profile[, open]
         result$reference$variance[, open] <- result$spread[, open]^2
     }
     result$bulk <- .robustSamples(bulk, seen, result$profile, open)
@@ -70,7 +68,8 @@
     platform <- .platformMass(cohort, seen, open)
     fit <- bulk$fit
     nTypes <- nrow(fit$w)
-    fit$covariance <- fit$covariance + as.vector(bulk$typeCovariance) *
+    fit$covariance <- fit$covariance * bulk$designEffect +
+        as.vector(bulk$typeCovariance) *
         fit$w[rep(seq_len(nTypes), nTypes), , drop = FALSE] *
         fit$w[rep(seq_len(nTypes), each = nTypes), , drop = FALSE]
     mass <- platform$mass / ifelse(open, shared, 1)

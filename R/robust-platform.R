@@ -20,6 +20,7 @@
     df = 4, # of the Student-t tails
     typeShare = 0.25,
     overlapShare = 1,
+    commonShare = 0.1, # for intervals: of `extra`, common to a type's markers
     geneDf = 5, # the weight of `biological` in each phi_i, in samples
     biologicalGuess = 0.05, # for `biological`, with the weight of one gene
     priorSamples = 2 # of a flat Dirichlet, in the estimate of alpha
@@ -138,6 +139,7 @@
     ), run$threads)
 
     precision <- rowSums(weight) + prior$common
+    fit$deviance <- .nbDeviance(problem$counts, mean, fit$loss$size)
     new <- .updateVariances(
         problem, state, fit, weight / precision,
         list(prior = prior, spread = spread, left = prior$common / precision)
@@ -148,6 +150,7 @@
     list(
         state = new, objective = sum(fit$peak) + prior$value, volume = 0,
         noise = Inf, change = .platformChange(state, new, share, step),
+        residual = sign(problem$counts - mean) * sqrt(fit$deviance),
         share = share, precision = prior$common * (1 - prior$common / precision)
     )
 }
@@ -198,7 +201,7 @@
 
     mean <- state$factored %*% fit$w
     other <- 1 / mean + fit$noise$total
-    deviance <- .nbDeviance(problem$counts, mean, fit$loss$size)
+    deviance <- fit$deviance
     free <- pmax(1 - leverage * (1 + sum(problem$open)), 0.01) *
         max(1 - ncol(state$factored) / nrow(mean), 0.1)
     variance <- other + state$phi

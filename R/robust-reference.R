@@ -2,8 +2,7 @@
 #
 # A reference is a list of genes x states matrices:
 #   profile    corrected for dropout;
-#   observed   not corrected, which is what a sum of such cells would show;
-#   variance   of their logarithms, from the cells and the subjects sampled.
+#   variance   of its logarithm, from the cells and the subjects sampled.
 
 # The pooled shares, under the prior. Their variance is the larger of those
 # between cells and between subjects, and at least the Poisson's.
@@ -67,7 +66,7 @@
         profile = .ontoSimplex(
             weight * .normaliseColumns(moment) + (1 - weight) * state$profile
         ),
-        observed = observed$profile, variance = observed$variance,
+        variance = observed$variance,
         spread = sqrt(weight * observed$variance + (1 - weight) * modelled)
     )
 }
@@ -97,10 +96,7 @@
     profile <- .ontoSimplex(unname(profile))
     variance <- if (is.null(se)) 1e-6 / profile else unname(se / profile)^2
     variance[is.na(variance)] <- Inf
-    list(
-        profile = profile, observed = profile,
-        variance = pmin(variance, 1 / .priorReads)
-    )
+    list(profile = profile, variance = pmin(variance, 1 / .priorReads))
 }
 
 # Each state's most specific genes, by a cautious fold change over the other

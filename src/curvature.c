@@ -50,6 +50,7 @@ static void build_blocks(const curvature *h, size_t tile) {
     const size_t samples = (size_t)h->in.samples;
     const size_t at = tile * TILE * types;
     double *row = h->blocks + tile * block_doubles(h);
+    memset(row, 0, block_doubles(h) * sizeof(double));
     for (size_t k = 0; k < types; row += ++k * TILE) {
         for (size_t j = 0; j < samples; j++) {
             const double *w = h->in.w + j * types;
@@ -72,7 +73,6 @@ static void build_blocks(const curvature *h, size_t tile) {
             h->pivot[at + k * TILE + i] = row[k * TILE + i];
         }
     }
-    simd()->factor_genes(h->blocks + tile * block_doubles(h), h->in.types);
 }
 
 static void prepare_tile(const curvature *h, size_t tile) {
@@ -95,6 +95,7 @@ static void prepare_tile(const curvature *h, size_t tile) {
     }
     if (h->blocks != NULL) {
         build_blocks(h, tile);
+        simd()->factor_genes(h->blocks + tile * block_doubles(h), in->types);
     }
     const double *diagonal = h->blocks != NULL ? h->pivot : h->diagonal;
     for (size_t e = at; e < at + span; e++) {
@@ -130,6 +131,20 @@ void curvature_solve_tile(const curvature *h, size_t tile, double *x) {
     const double *pivot = h->pivot + tile * TILE * (size_t)h->in.types;
     for (size_t e = 0; e < TILE * (size_t)h->in.types; e += TILE) {
         simd()->scale_gap(x + e, pivot + e, x + e, no_mean);
+    }
+}
+
+void curvature_confine(const curvature *h, double low, double high,
+                       double *step) {
+    if (h->blocks == NULL) {
+        return;
+    }
+    OMP(parallel for schedule(static) num_threads(h->in.threads))
+    for (size_t tile = 0; tile < h->tiles; tile++) {
+        build_blocks(h, tile);
+        simd()->confine_genes(h->blocks + tile * block_doubles(h), h->in.types,
+                              low, high,
+                              step + tile * TILE * (size_t)h->in.types);
     }
 }
 

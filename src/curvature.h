@@ -84,6 +84,13 @@ void curvature_apply(const curvature *h, const double *direction, double *out);
 /* Solves the gene blocks of one tile in place. */
 void curvature_solve_tile(const curvature *h, size_t tile, double *x);
 
+/* Brings a step within bounds. Cutting one type's entry short would leave the
+ * gene's other entries making up for a move that never came, so they are
+ * adjusted too. Diagonal blocks are left to the caller. It uses up the
+ * factors. */
+void curvature_confine(const curvature *h, double low, double high,
+                       double *step);
+
 /* Writes the diagonals of the blocks' inverses, and their solutions for `score`.
  * All three are genes x types. */
 void curvature_invert_blocks(const curvature *h, const double *score,

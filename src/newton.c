@@ -203,6 +203,7 @@ void newton_step(const curvature_input *input, newton_problem *problem,
         keep = next / size;
         size = convex ? next : 0.0;
     }
+    curvature_confine(&s.h, -0.9, 9.0, s.step);
     for (size_t tile = 0; tile < s.h.tiles; tile++) {
         tile_store(s.step + column_at(&s, tile, 0), input->genes, input->types,
                    tile, problem->step);

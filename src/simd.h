@@ -63,6 +63,10 @@ typedef struct {
      * lower triangle, row after row; and the solution of their systems. */
     void (*factor_genes)(double *blocks, int types);
     void (*solve_genes)(const double *blocks, int types, double *x);
+    /* Moves x to the nearest point within bounds, as the unfactored blocks
+     * measure distance. */
+    void (*confine_genes)(const double *blocks, int types, double low,
+                          double high, double *x);
 } simd_kernels;
 
 extern const simd_kernels simd_baseline;

@@ -191,4 +191,36 @@ KERNEL void solve_genes(const double *blocks, int types, double *x) {
     }
 }
 
+/* Coordinate descent on (x - goal)' H (x - goal) within the bounds. */
+KERNEL void confine_genes(const double *blocks, int types, double low,
+                          double high, double *x) {
+    const int max_sweeps = 200;
+    vec slope[MAX_TYPES];
+    vec inverse[MAX_TYPES];
+    for (size_t i = 0; i < TILE; i += STRIDE) {
+        const double *b = blocks + i;
+        for (size_t k = 0; k < (size_t)types; k++) {
+            slope[k] = splat(0.0);
+            inverse[k] = 1.0 / larger(load(b + entry(k, k)), splat(1e-100));
+        }
+        double moved = 1.0;
+        for (int sweep = 0; sweep < max_sweeps && moved > 1e-8; sweep++) {
+            vec squares = splat(0.0);
+            for (size_t k = 0; k < (size_t)types; k++) {
+                const vec old = load(x + k * TILE + i);
+                vec now = larger(old - slope[k] * inverse[k], splat(low));
+                now = if_less(now, splat(high), now, splat(high));
+                store(x + k * TILE + i, now);
+                const vec step = now - old;
+                for (size_t c = 0; c < (size_t)types; c++) {
+                    slope[c] +=
+                        step * load(b + (c < k ? entry(k, c) : entry(c, k)));
+                }
+                squares += step * step;
+            }
+            moved = total(squares);
+        }
+    }
+}
+
 #endif

@@ -23,4 +23,5 @@ const simd_kernels VARIANT = {
     .loss = loss,
     .factor_genes = factor_genes,
     .solve_genes = solve_genes,
+    .confine_genes = confine_genes,
 };
