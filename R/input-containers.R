@@ -4,8 +4,8 @@
 #   oriented          TRUE if the container itself says that genes are rows
 #   notes
 
-.openInput <- function(x, argument, unit, assay.type = NULL) {
-    wanted <- .assayFor(assay.type, if (unit == "cells") "sc" else "bulk")
+.openInput <- function(x, argument, unit, assay = NULL) {
+    wanted <- .assayFor(assay, if (unit == "cells") "sc" else "bulk")
     input <- .openContainer(x, argument, wanted)
     size <- dim(input$counts)
     if (length(size) == 2L && is.numeric(size) && !anyNA(size)) {
@@ -83,24 +83,25 @@
 }
 
 # The part of `assay.type` that is meant for `role`, "sc" or "bulk".
-.assayFor <- function(assay.type, role) {
-    roles <- names(assay.type)
+.assayFor <- function(assay, role) {
+    if (is.null(assay)) {
+        return(NULL)
+    }
+    roles <- .orElse(names(assay), role)
     isOne <- function(x) {
-        (is.character(x) || is.numeric(x)) && length(x) == 1L && !is.na(x)
+        mode(x) %in% c("character", "numeric") && length(x) == 1L && !is.na(x)
     }
-    valid <- if (is.null(roles)) {
-        is.null(assay.type) || isOne(assay.type)
-    } else {
-        is.vector(assay.type) && all(roles %in% c("sc", "bulk")) &&
-            !anyDuplicated(roles) && all(vapply(assay.type, isOne, NA))
-    }
+    valid <- is.vector(assay) && all(
+        length(roles) == length(assay), roles %in% c("sc", "bulk"),
+        !duplicated(roles), vapply(assay, isOne, NA)
+    )
     if (!valid) {
         .abort(
             "{.arg assay.type} must be one name or number, or one for each
             input, as in {.code c(sc = \"counts\", bulk = \"tpm\")}."
         )
     }
-    if (is.null(roles)) assay.type else as.list(assay.type)[[role]]
+    if (role %in% roles) assay[[match(role, roles)]]
 }
 
 .chooseAssay <- function(available, wanted, argument, usual = "counts") {

@@ -59,15 +59,18 @@
     {(.examples(names(cells$colData), 10L))}."
 }
 
-.labelVector <- function(labels, argument) {
+# A table of one column, or an Rle, as a vector.
+.unwrapLabels <- function(labels) {
     if (length(dim(labels)) == 2L && ncol(labels) == 1L) {
         cells <- .tableRowNames(labels)
         labels <- if (is.matrix(labels)) labels[, 1L] else labels[[1L]]
         names(labels) <- if (is.character(cells)) cells
     }
-    if (isS4(labels) && is(labels, "Rle")) {
-        labels <- S4Vectors::decode(labels)
-    }
+    if (is(labels, "Rle")) S4Vectors::decode(labels) else labels
+}
+
+.labelVector <- function(labels, argument) {
+    labels <- .unwrapLabels(labels)
     if (!typeof(labels) %in% c("character", "integer", "double", "logical") ||
         length(dim(labels)) > 1L) {
         .abort(
@@ -91,7 +94,9 @@
 # Labels that are named by cell are matched by name, and others by position.
 .alignLabels <- function(labels, cells, nCells, argument) {
     named <- names(labels)
-    if (!is.null(named) && !is.null(cells) && !identical(named, unname(cells))) {
+    differ <- min(length(named), length(cells)) > 0L &&
+        !identical(named, unname(cells))
+    if (differ) {
         index <- .matchCells(cells, named, argument)
         if (!is.null(index)) {
             return(list(labels = labels[index], notes = rbind(
@@ -113,8 +118,7 @@
             i = "Give one label for each cell, in order or named by cell."
         ))
     }
-    foreign <- !is.null(named) && !is.null(cells) && !anyDuplicated(named) &&
-        !identical(named, unname(cells))
+    foreign <- differ && !anyDuplicated(named)
     list(labels = labels, notes = .note(
         argument, "assumed", if (foreign) nCells else 0L, "its names (",
         .examples(named, 2L), ") are not those of the cells (",
@@ -142,7 +146,7 @@
         .abort(c(
             "{.arg {argument}} cannot be matched to the cells by name, because
             names repeat: {(.examples(unique(repeated)))}.",
-            i = "Put the labels in the order of the cells and {.fn unname} them."
+            i = "Put the labels in the cells' order and {.fn unname} them."
         ))
     }
     extra <- named[!seq_along(named) %in% index]

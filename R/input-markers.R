@@ -5,14 +5,10 @@
     if (length(markers) == 0L) {
         return(NULL)
     }
-    if (is.character(markers) || (isS4(markers) && is(markers, "List"))) {
+    if (is.character(markers) || is(markers, "List")) {
         markers <- as.list(markers)
     }
-    isGenes <- function(x) {
-        is.null(x) || is.character(x) || is.factor(x) || is.numeric(x)
-    }
-    if (!is.list(markers) || is.data.frame(markers) ||
-        !.namesOnEach(markers) || !all(vapply(markers, isGenes, NA))) {
+    if (!.isMarkerList(markers)) {
         .abort(c(
             "{.arg markers} must be a list of gene names, named by type.",
             i = "From a table, use {.code split(table$gene, table$type)}."
@@ -25,6 +21,11 @@
         given <- unlist(markers[names(markers) == type], use.names = FALSE)
         unique(given[!is.na(given)])
     })
+}
+
+.isMarkerList <- function(markers) {
+    is.list(markers) && !is.data.frame(markers) && .namesOnEach(markers) &&
+        all(vapply(markers, mode, "") %in% c("NULL", "character", "numeric"))
 }
 
 # Returns list(markers, notes), with indices of the model's genes. `needy` are
@@ -44,7 +45,7 @@
             .abortNoMarkers(type, markers[[type]], data)
         }
     }
-    lost <- Map(function(given, gene) .asText(given[is.na(gene)]), markers, found)
+    lost <- Map(function(x, gene) .asText(x[is.na(gene)]), markers, found)
     found <- lapply(found, function(gene) unique(gene[!is.na(gene)]))
     found <- found[lengths(found) > 0L]
     list(markers = if (length(found) > 0L) found, notes = .noteOn(

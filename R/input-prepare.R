@@ -11,7 +11,8 @@
 # place among the model's genes, or NA.
 .prepareInputs <- function(sc = NULL, bulk = NULL, cellType = NULL,
                            subject = NULL, cellState = NULL, markers = NULL,
-                           assay.type = NULL, threads = 1L) {
+                           assay.type = NULL, # nolint: object_name_linter.
+                           threads = 1L) {
     markers <- .checkMarkers(markers)
     labels <- list(
         cellType = cellType, subject = subject, cellState = cellState
@@ -107,24 +108,29 @@
 
 # The labels show which way round the cells are; for a square matrix, names do.
 .orientCells <- function(sc, bulk, cellType) {
-    size <- dim(sc$counts)
     if (sc$oriented) {
         return(sc)
     }
-    named <- function(names) {
-        given <- .validText(utils::head(names(cellType), 1000L))
-        if (length(given) > 0L) sum(given %in% .validText(names)) else 0L
-    }
-    byName <- named(rownames(sc$counts)) - named(colnames(sc$counts))
-    if (byName > 0L || (byName == 0L && NROW(cellType) > 1L &&
-        NROW(cellType) == size[[1L]] && size[[1L]] != size[[2L]])) {
+    if (.labelsRows(cellType, sc$counts)) {
         return(.transposeInput(sc, "sc", "`cellType` labels its rows"))
     }
-    genes <- rownames(bulk$counts)
-    if (size[[1L]] == size[[2L]] && .looksTransposed(sc, .geneKey(genes))) {
+    if (nrow(sc$counts) == ncol(sc$counts) &&
+        .looksTransposed(sc, .geneKey(rownames(bulk$counts)))) {
         return(.transposeInput(sc, "sc", "the genes are its columns"))
     }
     sc
+}
+
+.labelsRows <- function(labels, counts) {
+    given <- .validText(utils::head(names(labels), 1000L))
+    if (length(given) > 0L) {
+        found <- function(names) sum(given %in% .validText(names))
+        lead <- found(rownames(counts)) - found(colnames(counts))
+        if (lead != 0L) {
+            return(lead > 0L)
+        }
+    }
+    NROW(labels) > 1L && identical(NROW(labels) == dim(counts), c(TRUE, FALSE))
 }
 
 # Cells on disk are read by the fit, which checks each block with
@@ -176,14 +182,17 @@
 }
 
 # New samples for a fit's genes: list(bulk, notes).
-.prepareBulk <- function(bulk, genes, assay.type = NULL, threads = 1L) {
+.prepareBulk <- function(bulk, genes,
+                         assay.type = NULL, # nolint: object_name_linter.
+                         threads = 1L) {
     input <- .openInput(bulk, "bulk", "samples", assay.type)
     .finishBulk(.matchInput(input, genes, "bulk"), threads)
 }
 
 # New cells for a fit's genes: list(cells, notes).
-.prepareCells <- function(sc, genes, assay.type = NULL, argument = "sc",
-                          threads = 1L) {
+.prepareCells <- function(sc, genes,
+                          assay.type = NULL, # nolint: object_name_linter.
+                          argument = "sc", threads = 1L) {
     input <- .openInput(sc, argument, "cells", assay.type)
     done <- .finishCells(.matchInput(input, genes, argument), argument, threads)
     list(cells = done$cells, notes = .bindNotes(done$notes))

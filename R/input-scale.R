@@ -26,7 +26,8 @@
         if (centred) "scaled or centred, or log-scale" else "log-scale",
         paste0(
             "it has negative", if (any(is.infinite(values))) " and infinite",
-            " values, such as ", .examples(signif(values[which(values < 0)], 3L))
+            " values, such as ",
+            .examples(signif(values[which(values < 0)], 3L))
         )
     )
 }
@@ -87,25 +88,29 @@
 # multiples of what one read is worth, or add up to a round number.
 .judgeColumn <- function(values) {
     distinct <- sort(unique(values))
-    isWhole <- function(x, tolerance) {
-        length(x) >= 3L && all(abs(x - round(x)) < tolerance)
-    }
-    isRound <- function(x) abs(log10(x) - round(log10(x))) < 1e-5
-    isMarked <- function(undo, steps) {
-        steps <- undo(steps)
-        # Rounding to two decimals makes anything a multiple of 0.01.
-        (isWhole(steps / steps[[1L]], 0.01) && !isRound(steps[[1L]]) &&
-            steps[[2L]] > 1.5 * steps[[1L]]) ||
-            isWhole(steps, 1e-4) || isRound(sum(undo(values)))
-    }
-    if (isMarked(identity, distinct)) {
+    if (.isPowerOfTen(sum(values)) || .areMultiples(distinct)) {
         return("linear")
     }
     # Exponentiating magnifies rounding, so only the least values are tried.
+    # If they are tiny it changes nothing, and so shows nothing.
     steps <- utils::head(distinct, 6L)
-    logged <- vapply(c(2, exp(1), 10), function(base) {
-        undo <- function(x) expm1(x * log(base))
-        undo(max(steps)) < 1e9 && isMarked(undo, steps)
+    logged <- vapply(log(c(2, exp(1), 10)), function(rate) {
+        .isPowerOfTen(sum(expm1(rate * values))) ||
+            (.areMultiples(expm1(rate * steps)) && !.areMultiples(steps))
     }, NA)
     if (any(logged)) "log" else "unknown"
+}
+
+.isPowerOfTen <- function(x) {
+    abs(log10(x) - round(log10(x))) < 1e-5
+}
+
+# Whether increasing values are multiples of 1, or of the first of them.
+.areMultiples <- function(x) {
+    isWhole <- function(x, tolerance) {
+        length(x) >= 3L && all(x > 0.5 & x < 1e9) &&
+            all(abs(x - round(x)) < tolerance) && !anyDuplicated(round(x))
+    }
+    # Rounding to two decimals makes anything a multiple of 0.01.
+    isWhole(x, 1e-4) || (isWhole(x / x[[1L]], 0.01) && !.isPowerOfTen(x[[1L]]))
 }

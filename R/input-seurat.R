@@ -32,7 +32,8 @@
 # active assay, which often holds corrected or integrated values.
 .chooseSeuratAssay <- function(assays, active, wanted, argument) {
     layer <- "counts"
-    if (isTRUE(wanted %in% setdiff(c("counts", "data", "scale.data"), assays))) {
+    layers <- setdiff(c("counts", "data", "scale.data"), assays)
+    if (isTRUE(wanted %in% layers)) {
         layer <- wanted
         wanted <- NULL
     }

@@ -104,7 +104,8 @@
     }
     role[.totalColumns(columns, key, role == "count")] <- "annotation"
     if (!is.character(rowNames)) {
-        text <- !vapply(columns, is.numeric, NA) & !.isAnnotationColumn(headings)
+        text <- !vapply(columns, is.numeric, NA) &
+            !.isAnnotationColumn(headings)
         about <- role == "annotation"
         varied <- about
         varied[about] <- vapply(columns[about], .isMostlyUnique, NA)

@@ -64,11 +64,10 @@
         .checkCentred(values, argument)
     }
     fault <- .findFault(values)
-    at <- utils::head(which(fault$where, arr.ind = TRUE), 3L)
     .abort(c(
         "{.arg {argument}} has {fault$name} values, such as
-        {(.places(values, at, columns[shown]))}.",
-        i = "{fault$remedy}"
+        {(.places(values, fault$where, columns[shown]))}.",
+        i = fault$remedy
     ), class = "ursm_values")
 }
 
@@ -96,7 +95,8 @@
     }
 }
 
-.places <- function(values, at, columns) {
+.places <- function(values, where, columns) {
+    at <- utils::head(which(where, arr.ind = TRUE), 3L)
     quoted <- function(names, index) {
         if (is.null(names)) index else encodeString(names, quote = "\"")
     }

@@ -65,22 +65,11 @@
 # go to the one that is least likely to occur within a field.
 .guessSeparator <- function(lines, path) {
     plain <- lines[!.isComment(lines)]
-    sample <- .sampleLines(if (length(plain) > 0L) plain else lines)
     candidates <- c("\t", ";", "|", ",", " ")
-    score <- vapply(candidates, function(sep) {
-        if (sep == " ") {
-            sample <- .spacesToTabs(sample)
-            sep <- "\t"
-        }
-        width <- .countFields(sample, sep)
-        usual <- .commonest(width)
-        rows <- utils::tail(sample[width == usual], 5L)
-        fields <- unlist(lapply(rows, function(x) .splitFields(x, sep)[-1L]))
-        if (!any(.isNumberLike(fields))) {
-            return(0)
-        }
-        sum(width == usual) + any(width == usual - 1L & width > 1L)
-    }, 0)
+    score <- vapply(
+        candidates, .scoreSeparator, 0,
+        lines = .sampleLines(if (length(plain) > 0L) plain else lines)
+    )
     if (all(score == 0)) {
         .abortFile(path, c(
             x = "It has no rows of a name followed by numbers.",
@@ -89,6 +78,21 @@
     }
     # A title with a comma in it must not outvote a tab or a semicolon.
     candidates[[which(score >= max(score) - (max(score) > 5))[[1L]]]]
+}
+
+.scoreSeparator <- function(sep, lines) {
+    if (sep == " ") {
+        lines <- .spacesToTabs(lines)
+        sep <- "\t"
+    }
+    width <- .countFields(lines, sep)
+    usual <- .commonest(width)
+    rows <- utils::tail(lines[width == usual], 5L)
+    fields <- unlist(lapply(rows, function(x) .splitFields(x, sep)[-1L]))
+    if (!any(.isNumberLike(fields))) {
+        return(0)
+    }
+    sum(width == usual) + any(width == usual - 1L & width > 1L)
 }
 
 # Returns list(rows, headings, sep, width, numeric, skipped): the lines of data,
@@ -185,98 +189,15 @@
     aside
 }
 
-# Returns list(line, headings, firstRow); the first two are NULL if there is no
-# header.
-.findHeader <- function(lines, shape, sep, header, path) {
-    kind <- character()
-    for (i in seq_len(min(length(lines), 1000L))) {
-        headed <- any(kind %in% c("titled", "text"))
-        kind[[i]] <- .lineKind(lines[[i]], shape, sep, i, headed)
-        if (kind[[i]] == "row") {
-            break
-        }
-    }
-    firstRow <- match("row", kind, nomatch = length(kind) + 1L)
-    # The surest kind. A second line of text may be a row with a flaw, and
-    # must not be taken for the header.
-    line <- utils::head(c(
-        which(kind == "titled"), which(kind == "text"),
-        rev(which(kind == "short")), rev(which(kind == "comment"))
-    ), 1L)
-    if (isFALSE(header) || length(line) == 0L) {
-        if (!isTRUE(header)) {
-            return(list(firstRow = min(firstRow, which(kind == "titled"))))
-        }
-        line <- min(firstRow, length(lines))
-    }
-    list(
-        line = line, firstRow = line + 1L,
-        headings = .headings(lines[line], shape$filled[[line]], shape, sep, path)
-    )
-}
-
-# "row", "other", or a kind of header: "titled" has a heading for the genes,
-# "short" lacks it, and "text" and "comment" have words for numbers.
-.lineKind <- function(line, shape, sep, index, headed) {
-    fields <- .splitFields(line, sep)
-    lacking <- shape$width - shape$filled[[index]]
-    counts <- fields[setdiff(which(shape$numeric), 1L)]
-    isText <- !.isNumberLike(counts) & !.isMissingMark(counts)
-    if (lacking == 0L && .isGeneHeading(fields[[1L]]) &&
-        (!headed || any(isText))) {
-        "titled"
-    } else if (.isComment(line)) {
-        if (lacking == 0L && all(isText) && !startsWith(line, "# Program")) {
-            "comment"
-        } else {
-            "other"
-        }
-    } else if (lacking == 1L && (shape$fields[[index]] < shape$width ||
-        (shape$width > 2L && !any(.isNumberLike(counts))))) {
-        "short"
-    } else if (lacking > 0L && 2L * sum(nzchar(counts) & !is.na(counts)) <=
-        length(counts)) {
-        "other"
-    } else if (mean(isText) > 0.5 || (index == 1L && any(isText))) {
-        "text"
-    } else {
-        "row"
-    }
-}
-
-.isGeneHeading <- function(heading) {
-    .isIdColumn(heading) | .headingKey(heading) %in%
-        c("", "x", "v1", "unnamed0", "idref", "probe", "probeid", "rownames")
-}
-
-# write.table() leaves out the heading of the names.
-.headings <- function(line, filled, shape, sep, path) {
-    headings <- .splitFields(line, sep)[seq_len(filled)]
-    headings[[1L]] <- sub("^# *", "", headings[[1L]])
-    if (filled == shape$width) {
-        return(headings)
-    }
-    if (filled == shape$width - 1L &&
-        (!.isGeneHeading(headings[[1L]]) || !shape$numeric[[2L]])) {
-        return(c("", headings))
-    }
-    .abortFile(path, c(
-        x = "The header on line {names(line)} names {filled} column{?s}, but
-        the rows have {shape$width}.",
-        i = "Give each column a heading, and remove those without values."
-    ))
-}
-
 .checkRows <- function(lines, isRow, shape, expected, path) {
     ragged <- which(
         isRow & (shape$fields < shape$width | shape$filled > shape$width)
     )
     if (length(ragged) > 0L) {
-        first <- ragged[[1L]]
         .abortFile(path, c(
-            x = "Line {names(lines)[[first]]} has {shape$fields[[first]]}
-            field{?s} where the others have {shape$width}:
-            {(.examples(strtrim(lines[[first]], 60L)))}.",
+            x = "Line {names(lines)[[ragged[[1L]]]]} has
+            {shape$fields[[ragged[[1L]]]]} field{?s} where the others have
+            {shape$width}: {(.examples(strtrim(lines[[ragged[[1L]]]], 60L)))}.",
             i = "The file may be cut short, or a name may hold the separator."
         ))
     }

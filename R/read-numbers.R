@@ -24,24 +24,29 @@
     if (any(point != comma)) {
         return(if (sum(comma) > sum(point)) "," else ".")
     }
-    x <- x[point]
+    .guessByContext(x[point], sep)
+}
+
+# For values that all make sense either way.
+.guessByContext <- function(x, sep) {
     marked <- grepl("[.,]", x)
-    if (!any(marked)) {
+    marks <- unique(gsub("[^.,]", "", x[marked]))
+    if (length(marks) == 0L) {
         return(".")
     }
-    mark <- unique(gsub("[^.,]", "", x[marked]))
     # Whole numbers under 1,000 beside the marked ones are what grouping gives.
     whole <- nchar(x[!marked & x != "0"])
-    grouped <- length(whole) > 0L && all(whole <= 3L)
-    if (length(mark) > 1L) {
-        NA_character_
-    } else if (mark == ".") {
-        if ((grouped && sep != ",") || sep == ";") NA_character_ else "."
-    } else if (sep == ",") {
-        if (grouped) "." else NA_character_
-    } else {
-        if (grouped || sep != ";") NA_character_ else ","
-    }
+    grouped <- length(whole) > 0L & all(whole <= 3L)
+    point <- identical(marks, ".")
+    comma <- identical(marks, ",")
+    # Commas separate fields where the decimal mark is a point, and semicolons
+    # where it is a comma.
+    certain <- switch(sep,
+        "," = c("." = point | (comma & grouped)),
+        ";" = c("," = comma & !grouped),
+        c("." = point & !grouped)
+    )
+    if (certain) names(certain) else NA_character_
 }
 
 # Turns columns of text into doubles. `lines` are the rows' line numbers.
@@ -49,20 +54,12 @@
     written <- unique(unlist(lapply(columns, unique), use.names = FALSE))
     text <- chartr("\u2212", "-", .cleanField(written))
     missing <- .isMissingMark(text)
-    place <- function(wanted) {
-        wanted <- written[wanted]
-        row <- vapply(columns, function(x) which(x %in% wanted)[1L], 0L)
-        column <- which.min(row)
-        sprintf(
-            "%s on line %s", .examples(columns[[column]][[row[[column]]]]),
-            lines[[row[[column]]]]
-        )
-    }
     dec <- .orElse(dec, .guessDecimal(text[!missing], sep))
     if (is.na(dec)) {
         .abortFile(path, c(
-            x = "The mark in {place(grepl('[0-9][.,]', text))} could set off
-            decimals or thousands.",
+            x = "The mark in
+            {(.firstOf(grep('[0-9][.,]', written, value = TRUE), columns,
+            lines))} could set off decimals or thousands.",
             i = "Say which is the decimal mark: {.code dec = \".\"} or
             {.code dec = \",\"}."
         ))
@@ -70,8 +67,8 @@
     bad <- !missing & !.fitsMark(text, dec)
     if (any(bad)) {
         .abortFile(path, c(
-            x = "{place(bad)} is not a number with the decimal mark
-            {(.examples(dec))}.",
+            x = "{(.firstOf(written[bad], columns, lines))} is not a number with
+            the decimal mark {(.examples(dec))}.",
             i = "Correct or remove it."
         ))
     }
@@ -81,13 +78,24 @@
     lapply(columns, function(x) values[match(x, written)])
 }
 
+.firstOf <- function(wanted, columns, lines) {
+    row <- vapply(columns, function(x) which(x %in% wanted)[1L], 0L)
+    column <- which.min(row)
+    sprintf(
+        "%s on line %s", .examples(columns[[column]][[row[[column]]]]),
+        lines[[row[[column]]]]
+    )
+}
+
 # The table's columns: doubles where `numeric`, and text elsewhere.
 .readFields <- function(layout, numeric, dec, path) {
     file <- tempfile(fileext = ".txt")
     on.exit(unlink(file))
     writeLines(layout$rows, file, useBytes = TRUE)
     columns <- NULL
-    if (layout$sep != ";" && identical(.orElse(dec, .sampleMark(layout)), ".")) {
+    # Most files have plain numbers, which fread() parses much faster.
+    mark <- .orElse(dec, .sampleMark(layout, numeric))
+    if (layout$sep != ";" && identical(mark, ".")) {
         columns <- .freadColumns(file, layout, which(!numeric), path)
     }
     isPlain <- function(x) is.numeric(x) && !is.object(x)
@@ -105,9 +113,9 @@
     columns
 }
 
-.sampleMark <- function(layout) {
+.sampleMark <- function(layout, numeric) {
     fields <- lapply(.sampleLines(layout$rows), function(line) {
-        .splitFields(line, layout$sep)[which(layout$numeric)]
+        .splitFields(line, layout$sep)[which(numeric)]
     })
     .guessDecimal(unique(unlist(fields, use.names = FALSE)), layout$sep)
 }

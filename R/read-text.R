@@ -149,14 +149,16 @@
 .assumeWindows <- function(lines, path) {
     odd <- which(!validUTF8(lines))
     lines[odd] <- iconv(lines[odd], "CP1252", "UTF-8", sub = "?")
-    word <- regmatches(lines[[odd[[1L]]]], regexpr(
-        "[[:alnum:]]*[^\t -~][^\t,; \"]*", lines[[odd[[1L]]]],
-        perl = TRUE
-    ))
     .warn(c(
         "{(.examples(path))} is not UTF-8, and was read as Windows-1252.",
-        i = "Line {odd[[1L]]} then has {(.examples(word))}. If that is wrong,
+        i = "Line {odd[[1L]]} then has
+        {(.examples(.firstForeignWord(lines[[odd[[1L]]]])))}. If that is wrong,
         set {.arg encoding}."
     ), class = "ursm_encoding")
     lines
+}
+
+.firstForeignWord <- function(line) {
+    pattern <- "[[:alnum:]]*[^\t -~][^\t,; \"]*"
+    regmatches(line, regexpr(pattern, line, perl = TRUE))
 }

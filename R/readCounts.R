@@ -56,26 +56,22 @@ readCounts <- function(path, genes = NULL, header = NULL, sep = NULL,
     if (!is.character(path) || length(path) == 0L || anyNA(path)) {
         .abort("{.arg path} must be the names of one or more files.")
     }
+    optional <- function(x, check, ...) if (!is.null(x)) check(x, ...)
     options <- list(
-        genes = if (is.numeric(genes)) {
-            .checkCount(genes, "genes")
-        } else if (!is.null(genes)) {
-            .checkString(genes, "genes")
-        },
-        header = if (!is.null(header)) .checkFlag(header, "header"),
-        sep = if (!is.null(sep)) {
-            .checkChoice(sep, "sep", c("\t", ",", ";", "|", " "))
-        },
-        dec = if (!is.null(dec)) .checkChoice(dec, "dec", c(".", ",")),
-        encoding = if (!is.null(encoding)) .checkString(encoding, "encoding")
+        genes = optional(
+            genes, if (is.numeric(genes)) .checkCount else .checkString, "genes"
+        ),
+        header = optional(header, .checkFlag, "header"),
+        sep = optional(sep, .checkChoice, "sep", c("\t", ",", ";", "|", " ")),
+        dec = optional(dec, .checkChoice, "dec", c(".", ",")),
+        encoding = optional(encoding, .checkString, "encoding")
     )
     verbose <- .checkFlag(verbose, "verbose")
     files <- Map(.readCountFile, path, .sampleNames(path), list(options))
     counts <- .joinFiles(lapply(unname(files), `[[`, "counts"), path)
-    if (verbose) {
-        for (note in unique(unlist(lapply(files, function(x) x$notes$message)))) {
-            .inform(c(i = "{note}"))
-        }
+    notes <- unique(unlist(lapply(files, function(x) x$notes$message)))
+    for (note in if (verbose) notes) {
+        .inform(c(i = "{note}"))
     }
     counts
 }
@@ -119,22 +115,29 @@ readCounts <- function(path, genes = NULL, header = NULL, sep = NULL,
         counts <- counts[kept, , drop = FALSE]
     }
     .warnMissing(counts, names(layout$rows)[kept], path)
-    left <- setdiff(seq_along(columns), c(id, taken$index))
-    list(counts = counts, notes = rbind(
+    list(counts = counts, notes = .noteFile(
+        layout, c(id, taken$index), blank, key[summary]
+    ))
+}
+
+.noteFile <- function(layout, usedColumns, blankRows, summaryRows) {
+    rbind(
         .noteOn(
-            strtrim(c(layout$skipped, layout$rows[blank]), 30L), "path",
+            strtrim(c(layout$skipped, layout$rows[blankRows]), 30L), "path",
             "dropped", "skipped", "line", "outside the table"
         ),
         .noteOn(
-            .pointAt(layout$headings, left), "path", "dropped", "left out",
-            "column", "other than gene names and counts"
+            .pointAt(layout$headings, seq_len(layout$width)[-usedColumns]),
+            "path", "dropped", "left out", "column",
+            "other than gene names and counts"
         ),
-        .noteOn(key[summary], "path", "dropped", "left out", "summary row"),
+        .noteOn(summaryRows, "path", "dropped", "left out", "summary row"),
         .note(
-            "path", "assumed", is.null(layout$headings) && ncol(counts) > 1L,
+            "path", "assumed",
+            is.null(layout$headings) && length(usedColumns) > 2L,
             "found no header; if the first row is one, set `header = TRUE`"
         )
-    ))
+    )
 }
 
 .namedColumn <- function(genes, headings, path) {
@@ -184,9 +187,8 @@ readCounts <- function(path, genes = NULL, header = NULL, sep = NULL,
             {(.examples(headings, 8L))}."
         ))
     }
-    measure <- index[
-        key[index] %in% c("numreads", "estcounts", "expectedcount", "unstranded")
-    ]
+    measures <- c("numreads", "estcounts", "expectedcount", "unstranded")
+    measure <- index[key[index] %in% measures]
     if (all(key == "") && length(index) == 3L && "N_noFeature" %in% genes) {
         measure <- index[[1L]]
     }
@@ -208,8 +210,8 @@ readCounts <- function(path, genes = NULL, header = NULL, sep = NULL,
 }
 
 .warnMissing <- function(counts, lines, path) {
-    if (anyNA(counts)) {
-        rows <- which(is.na(rowSums(counts)))
+    rows <- if (anyNA(counts)) which(is.na(rowSums(counts)))
+    if (length(rows) > 0L) {
         .warn(c(
             "{(.examples(path))} has missing values on {length(rows)} line{?s}
             ({(.examples(as.integer(lines[rows])))}).",
@@ -229,9 +231,11 @@ readCounts <- function(path, genes = NULL, header = NULL, sep = NULL,
             return(table)
         }
         index <- .matchOnce(genes, rownames(table))
-        if (anyNA(index) || anyDuplicated(index) || nrow(table) > length(genes)) {
-            odd <- c(genes[is.na(index) | duplicated(index)],
-                setdiff(rownames(table), genes))
+        odd <- c(
+            genes[is.na(index) | duplicated(index)],
+            setdiff(rownames(table), genes)
+        )
+        if (length(odd) > 0L) {
             .abortFile(file, c(
                 x = "Its genes are not those of {(.examples(path[[1L]]))}:
                 {(.examples(odd))}.",

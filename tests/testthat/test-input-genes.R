@@ -100,7 +100,9 @@ test_that("dates are restored only where the gene is certain", {
         prepareSmall(sc, withRows(x$bulk, c(..., genes[4:6])))$bulk$gene[1:3]
     }
     expect_identical(geneOf("1-Mar", "2-Mar", "5-Mar"), c(NA, NA, 3L))
-    expect_identical(geneOf("MARC1", "MARCH2", "2021-03-05"), rep(NA_integer_, 3L))
+    expect_identical(
+        geneOf("MARC1", "MARCH2", "2021-03-05"), rep(NA_integer_, 3L)
+    )
     twice <- prepareSmall(withRows(x$sc, c("1-Mar", "1-Mar", genes[3:6])))
     expect_identical(twice$cells$gene, c(NA, NA, 1:4))
     expectNote(twice, "sc", "dropped", 2L, "same date")
@@ -118,9 +120,8 @@ test_that("symbols meet Ensembl identifiers through the annotation", {
     expect_identical(data$genes$name, ensembl)
     expectNote(data, "bulk", "matched", 6L, "column \"Symbol\"")
     expectClean(prepareSmall(bulk = annotate(x$bulk, ensembl, hgnc = genes)))
-    expectClean(prepareSmall(
-        bulk = data.frame(id = ensembl, symbol = genes, x$bulk, row.names = NULL)
-    ))
+    table <- data.frame(id = ensembl, symbol = genes, x$bulk, row.names = NULL)
+    expectClean(prepareSmall(bulk = table))
     expectClean(prepareSmall(bulk = withRows(x$bulk, paste0(genes, "|", 1:6))))
     expect_identical(
         bulkOf(

@@ -7,7 +7,9 @@ test_that("types follow a factor's levels, and sort otherwise", {
     reversed <- factor(x$type, c("T", "B"))
     expect_identical(stateOf(cellType = reversed), reversed)
     numbers <- c(10, 2, 100000, 2, 10, 2)
-    expect_identical(levels(stateOf(cellType = numbers)), c("2", "10", "100000"))
+    expect_identical(
+        levels(stateOf(cellType = numbers)), c("2", "10", "100000")
+    )
     forms <- list(
         S4Vectors::Rle(x$type), cbind(x$type), ordered(x$type),
         data.frame(type = named)[6:1, , drop = FALSE]
@@ -22,7 +24,8 @@ test_that("an unused level is dropped unless it has markers", {
     data <- prepareSmall(cellType = type)
     expectClean(data)
     expectNote(data, "cellType", "dropped", 1L, "\"NK\"")
-    data <- prepareSmall(cellType = type, markers = list(A = "ALB", NK = "ACTB"))
+    markers <- list(A = "ALB", NK = "ACTB")
+    data <- prepareSmall(cellType = type, markers = markers)
     expect_identical(levels(data$stateType), c("B", "NK", "T", "A"))
     expect_identical(as.character(data$cells$state), x$type)
     expectNote(data, "markers", "added", 2L)
@@ -174,7 +177,7 @@ test_that("markers that cannot identify a type are refused", {
     )
     expectRefusal(prepareSmall(markers = list(t = "CD3E")), "Spell the types")
     table <- data.frame(type = "T", gene = "CD3E")
-    for (bad in list(list("CD3E"), "CD3E", table, list(a = list("CD3E")), sum)) {
+    for (bad in list(list("CD3E"), "CD3E", table, list(a = list("x")), sum)) {
         expectRefusal(prepareSmall(markers = bad), "`markers` must be")
     }
 })

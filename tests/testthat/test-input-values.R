@@ -21,7 +21,7 @@ test_that("the scan agrees with R for each storage and number of threads", {
     withr::local_seed(1L)
     counts <- drawCounts(57L, 80)
     counted <- stats::runif(57L) < 0.7
-    uneven <- replace(counts, cbind(c(57L, 1L), c(3L, 30L)), c(-0.5, 2^40 + 0.5))
+    uneven <- replace(counts, c(171L, 1654L), c(-0.5, 2^40 + 0.5))
     for (m in list(counts, uneven, asSparse(uneven))) {
         dense <- unname(as.matrix(m))
         for (threads in 1:2) {
@@ -43,7 +43,8 @@ test_that("dense blocks agree with rowsum()", {
     wanted <- c(21L, 7L, 19L, 7L, 2L)
     columns <- c(30L, 4L, 4L, 11L)
     forms <- list(
-        counts, counts + 0, asSparse(counts), DelayedArray::DelayedArray(counts),
+        counts, counts + 0, asSparse(counts),
+        DelayedArray::DelayedArray(counts),
         DelayedArray::DelayedArray(asSparse(counts))
     )
     for (form in forms) {
@@ -101,7 +102,7 @@ test_that("large counts and explicit zeros are read exactly", {
     expect_true(data$bulk$whole)
     expect_false(prepareSmall(bulk = x$bulk + 0.5)$bulk$whole)
     most <- array(.Machine$integer.max, dim(x$bulk), dimnames(x$bulk))
-    expect_identical(prepareSmall(bulk = most)$bulk$total, rep(6 * 2^31 - 6, 3L))
+    expect_identical(scanned(most)$total, rep(6 * 2^31 - 6, 3L))
     stored <- asSparse(x$sc + 1)
     stored@x <- stored@x - 1
     expectClean(prepareSmall(stored))
@@ -152,13 +153,14 @@ test_that("small values on a linear scale pass", {
     for (nGenes in c(200L, 5000L)) {
         shallow <- drawCounts(nGenes, nGenes / 5, 1)
         deep <- drawCounts(nGenes, 1e6)
+        wide <- matrix(stats::rlnorm(3L * nGenes, 0, 4), nGenes)
         jitter <- stats::runif(length(shallow))
         linear <- list(
             shallow, shallow * 0.83, scaledTo(shallow, nGenes / 5),
             shallow * ifelse(jitter < 0.2, jitter + 0.5, 1),
             shallow * (0.8 + jitter / 5), scaledTo(deep, 1),
             scaledTo(deep, 100), scaledTo(deep, 1e6), 20 * deep / max(deep),
-            deep / stats::runif(nGenes, 0.5, 8)
+            deep / stats::runif(nGenes, 0.5, 8), 20 * wide / max(wide)
         )
         for (values in linear) {
             expect_equal(scanned(values)$total, colSums(values))

@@ -58,7 +58,7 @@ test_that("what R and pandas write is read back", {
     writers <- list(
         utils::write.csv, utils::write.csv2,
         function(x, file) utils::write.table(x, file, qmethod = "double"),
-        function(x, file) utils::write.table(x, file, quote = FALSE, sep = "\t"),
+        function(x, to) utils::write.table(x, to, quote = FALSE, sep = "\t"),
         function(x, file) {
             table <- data.frame(rownames(x), x, row.names = NULL)
             utils::write.csv(stats::setNames(table, c("g", colnames(x))), file)
@@ -73,10 +73,12 @@ test_that("what R and pandas write is read back", {
 test_that("titles, blank rows, totals and remarks are passed over", {
     forms <- list(
         c("Liver study, second run", "", csv), c("Title,,", ",,", csv, ",,"),
-        c("sep=,", csv), c("# made in 2020", csv[1:3], "", "# part 2", csv[4:5]),
+        c("sep=,", csv),
+        c("# made in 2020", csv[1:3], "", "# part 2", csv[4:5]),
         c(csv, "Total,17181.5,1244379", "", "Source: our core facility"),
         c(csv[1:3], csv[[1L]], csv[4:5], "\u001a"), paste0(csv, ",,"),
-        c(csv[[1L]], paste0(csv[-1L], ",")), c(paste0("#", csv[[1L]]), csv[-1L]),
+        c(csv[[1L]], paste0(csv[-1L], ",")),
+        c(paste0("#", csv[[1L]]), csv[-1L]),
         c(sub("gene,", "", csv[[1L]]), csv[-1L]),
         c(paste0(sub("gene,", "", csv[[1L]]), ","), csv[-1L]),
         c("Title", sub("gene\t", "", tsv[[1L]]), tsv[-1L]),
@@ -148,7 +150,7 @@ test_that("a mark that could mean either is an error until it is settled", {
 
 test_that("featureCounts and GCT lose their annotation", {
     counts <- sub("^[^\t]*", "", tsv)
-    counted <- c("# Program:featureCounts v2.0.1; Command:\"fc\" \"-a\"", paste0(
+    counted <- c("# Program:featureCounts v2.0.1; Command:\"fc\"", paste0(
         c("Geneid", rownames(expected)),
         c("\tChr\tStart\tEnd\tStrand\tLength", "\t1;1\t5;9\t7;12\t+;+\t7",
             rep("\t2\t100\t199\t-\t100", 3L)),
@@ -156,12 +158,15 @@ test_that("featureCounts and GCT lose their annotation", {
     ))
     expect_identical(readLinesAs(counted), expected)
     expect_message(readCounts(writeText(counted)), "5 columns")
+    grouped <- c("gene\tLength\ts", "A\t14404\t980", "B\t2000\t1.520")
+    expectRefusal(readLinesAs(grouped), "dec =")
     gct <- paste0(
         c("Name", paste0("id", 1:4)), "\t",
         c("Description", rownames(expected)), counts
     )
     expect_identical(
-        readLinesAs(c("#1.2", "4\t2", gct)), withRows(expected, paste0("id", 1:4))
+        readLinesAs(c("#1.2", "4\t2", gct)),
+        withRows(expected, paste0("id", 1:4))
     )
     newer <- c("#1.3", "4\t2\t1\t1", gct[[1L]], "age\tna\t40\t50", gct[-1L])
     expect_identical(readLinesAs(newer, genes = "Description"), expected)
@@ -172,7 +177,7 @@ test_that("featureCounts and GCT lose their annotation", {
 test_that("files of one sample each are joined by gene", {
     tally <- c("__no_feature\t900", "__ambiguous\t12")
     paths <- c(
-        writeText(c("A\t5", "B\t0", tally), name = "liver.txt.gz", open = gzfile),
+        writeText(c("A\t5", "B\t0", tally), name = "liver.gz", open = gzfile),
         heart = writeText(c("B\t7", "A\t1", tally)),
         writeText(c("N_unmapped\t9\t9\t9", "N_noFeature\t4\t5\t6", "A\t3\t1\t2",
             "B\t8\t0\t8"), name = "star.tab"),
@@ -193,7 +198,9 @@ test_that("identifiers that are numbers are kept as names", {
     for (header in c("gene_id,a,b", ",a,b", "a,b")) {
         expect_identical(readLinesAs(c(header, rows)), counts)
     }
-    expect_identical(rownames(readLinesAs(c("60\t5", "3105\t7"))), c("60", "3105"))
+    expect_identical(
+        readLinesAs(c("60\t5", "3105\t7")), cbind(sample = counts[, "a"])
+    )
     expectRefusal(readLinesAs(c("locus,a,b", rows)), "genes = 1")
     expect_identical(readLinesAs(c("locus,a,b", rows), genes = 1), counts)
 })
@@ -212,7 +219,7 @@ test_that("a damaged or foreign file is an error that says where", {
     expectRefusal(readLinesAs(sub(",12$", "", csv)), "Line 4 has 2 fields")
     expectRefusal(readLinesAs(sub(",12$", ",1,2", csv)), "Line 4 has 4 fields")
     expectRefusal(readLinesAs(c(csv, "CD")), "Line 6")
-    expectRefusal(readLinesAs(sub("12$", "ca. 12", csv)), "\"ca. 12\" on line 4")
+    expectRefusal(readLinesAs(sub("12$", "ca 12", csv)), "\"ca 12\" on line 4")
     expectRefusal(readLinesAs(c("gene,a", csv[-1L])), "names 2 columns")
     expectRefusal(readLinesAs(csv[[1L]]), "no rows")
     expectRefusal(readLinesAs(character()), "empty")
