@@ -42,6 +42,7 @@ cannot tell apart;
 \item \code{muKappa}, \code{sigmaKappa}, \code{muTau}, \code{sigmaTau}: the means and standard
 deviations of the cells' dropout parameters;
 \item \code{dispersion}: of the cells' negative binomial counts;
+\item \code{amplification}: the counts that one molecule gives, one for UMIs;
 \item \code{dropoutEvidence}: the gain in log marginal likelihood of the dropout
 layer over none;
 \item \code{platformVariance}, \code{typeVariance}, \code{biologicalVariance}: the variances

@@ -69,3 +69,10 @@ expectRefusal <- function(code, ...) {
         testthat::expect_match(text, part, fixed = TRUE)
     }
 }
+
+# Where HDF5Array and rhdf5 share one HDF5 library, as on Debian, loading the
+# first unsets the error handler of the second, which sparse files rely on.
+needHdf5 <- function() {
+    testthat::skip_if_not_installed("HDF5Array")
+    rhdf5::h5errorHandling("normal")
+}

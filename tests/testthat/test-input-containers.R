@@ -223,8 +223,7 @@ test_that("the split layers of a Seurat 5 assay are joined", {
 })
 
 test_that("counts on disk stay there", {
-    skip_if_not_installed("HDF5Array")
-    skip_if_not_installed("rhdf5")
+    needHdf5()
     files <- c(withr::local_tempfile(), withr::local_tempfile())
     sparse <- asSparse(x$sc)
     parts <- list(

@@ -1,0 +1,140 @@
+sim <- seeded(1L, nSamples = 12L, platformSd = 0.3)
+sim$cellType[5L] <- NA
+small <- ursmControl(blockSize = 30L)
+
+estimates <- function(fit) {
+    list(
+        fit@profile, fit@profileSe, fit@bulk[c("fraction", "covariance")],
+        fit@cells[c("kappa", "tau", "rate", "state")], coef(fit)
+    )
+}
+
+models <- c(paper = "paper", robust = "robust")
+inMemory <- lapply(models, function(model) {
+    estimates(quietFit(sim, model = model, control = small))
+})
+
+expectSame <- function(sim, ..., which = models) {
+    for (model in which) {
+        testthat::expect_equal(
+            estimates(quietFit(sim, model = model, ...)), inMemory[[model]],
+            tolerance = 1e-8
+        )
+    }
+}
+
+test_that("threads change no digit", {
+    large <- seeded(1L, 300L, c(1100L, 600L, 5L), 9L)
+    for (model in models) {
+        fits <- lapply(1:2, function(threads) {
+            estimates(quietFit(large, model = model, threads = threads))
+        })
+        expect_identical(fits[[1L]], fits[[2L]])
+    }
+})
+
+test_that("the kind of matrix makes no difference", {
+    sim$sc <- as.matrix(sim$sc)
+    sim$bulk <- asSparse(sim$bulk)
+    expectSame(sim, control = small)
+})
+
+test_that("the size of the blocks changes only rounding", {
+    for (model in models) {
+        expect_equal(
+            estimates(quietFit(sim, model = model)), inMemory[[model]],
+            tolerance = 1e-6
+        )
+    }
+})
+
+test_that("an H5AD file is fitted", {
+    needHdf5()
+    file <- withr::local_tempfile()
+    rhdf5::h5write(
+        list(data = sim$sc@x, indices = sim$sc@i, indptr = sim$sc@p), file, "X"
+    )
+    rhdf5::h5write(list(`_index` = colnames(sim$sc)), file, "obs")
+    rhdf5::h5write(list(`_index` = rownames(sim$sc)), file, "var")
+    handle <- rhdf5::H5Fopen(file)
+    group <- rhdf5::H5Gopen(handle, "X")
+    rhdf5::h5writeAttribute("csr_matrix", group, "encoding-type")
+    rhdf5::h5writeAttribute(rev(dim(sim$sc)), group, "shape")
+    rhdf5::H5Gclose(group)
+    rhdf5::H5Fclose(handle)
+    sim$sc <- HDF5Array::H5ADMatrix(file)
+    expectSame(sim, control = small, which = "paper")
+})
+
+test_that("counts on disk are fitted through scratch files, which then go", {
+    needHdf5()
+    folder <- withr::local_tempdir()
+    # The writer warns about chunks larger than so small a matrix.
+    sim$sc <- suppressWarnings(
+        HDF5Array::writeTENxMatrix(sim$sc, withr::local_tempfile(), "sc")
+    )
+    sim$bulk <- HDF5Array::writeHDF5Array(
+        sim$bulk, withr::local_tempfile(),
+        with.dimnames = TRUE
+    )
+    expectSame(
+        sim,
+        control = ursmControl(blockSize = 30L, memory = 0, scratch = folder)
+    )
+    expect_length(list.files(folder, recursive = TRUE), 0L)
+})
+
+test_that("socket workers give the same fit", {
+    backend <- BiocParallel::SnowParam(2L, manager.hostname = "127.0.0.1")
+    expectSame(sim, control = small, BPPARAM = backend, threads = 1L)
+    expect_false(BiocParallel::bpisup(backend))
+})
+
+test_that("forked workers give the same fit after threads have run", {
+    skip_on_os("windows")
+    quietFit(sim, threads = 2L)
+    backend <- BiocParallel::MulticoreParam(2L, manager.hostname = "127.0.0.1")
+    expectSame(sim, control = small, BPPARAM = backend, threads = 2L)
+})
+
+test_that("batchtools jobs give the same fit", {
+    skip_if_not_installed("batchtools")
+    withr::local_options(batchtools.verbose = FALSE, batchtools.progress = FALSE)
+    backend <- BiocParallel::BatchtoolsParam(
+        2L, "interactive",
+        registryargs = BiocParallel::batchtoolsRegistryargs(
+            file.dir = file.path(withr::local_tempdir(), "registry")
+        )
+    )
+    suppressMessages(
+        expectSame(sim, control = small, BPPARAM = backend, which = "paper")
+    )
+})
+
+test_that("a job carries a file's name and not its counts", {
+    run <- .openRun(small, 1L, BiocParallel::SnowParam(1L), FALSE)
+    withr::defer(.closeRun(run))
+    case <- cellCase(2000L, c(30L, 30L))
+    for (block in packCase(case, run)$blocks) {
+        expect_lt(length(serialize(block, NULL)), 1000L)
+        expect_gt(file.size(block$file), 10000)
+    }
+})
+
+test_that("a worker that dies stops the fit with an error", {
+    backend <- BiocParallel::SnowParam(2L, manager.hostname = "127.0.0.1")
+    BiocParallel::bpstart(backend)
+    workers <- unlist(
+        BiocParallel::bplapply(1:2, function(i) Sys.getpid(), BPPARAM = backend)
+    )
+    expect_false(Sys.getpid() %in% workers)
+    withr::defer({
+        try(BiocParallel::bpstop(backend), silent = TRUE)
+        tools::pskill(workers[2L], tools::SIGKILL)
+    })
+    tools::pskill(workers[1L], tools::SIGKILL)
+    expect_error(
+        suppressMessages(quietFit(sim, control = small, BPPARAM = backend)),
+        class = "ursm_worker_error"
+    )
+})

@@ -1,0 +1,59 @@
+# Small counts with empty genes, cells and samples, at a random scale.
+degenerateInputs <- function() {
+    nGenes <- sample(c(2L, 3L, 10L, 70L), 1L)
+    draw <- function(columns) {
+        mean <- 10^stats::runif(1L, -0.5, 7) * stats::rlnorm(nGenes, 0, 2)
+        size <- nGenes * columns
+        counts <- stats::rnbinom(size, 10^stats::runif(1L, -1, 2), mu = mean) *
+            (stats::runif(size) < stats::runif(1L, 0.2, 1))
+        matrix(counts, nGenes, dimnames = list(paste0("g", seq_len(nGenes))))
+    }
+    nTypes <- sample(min(4L, nGenes), 1L)
+    type <- c(seq_len(nTypes), sample(nTypes, sample(0:20, 1L), TRUE))
+    sc <- draw(length(type))
+    sc[1L, seq_len(nTypes)] <- sc[1L, seq_len(nTypes)] + 1
+    bulk <- draw(sample(5L, 1L))
+    bulk[1L, 1L] <- bulk[1L, 1L] + 100
+    list(sc = sc, bulk = bulk, cellType = letters[type])
+}
+
+for (model in c("paper", "robust")) {
+    test_that(paste("the", model, "model is sound on degenerate inputs"), {
+        withr::local_seed(1L)
+        for (round in seq_len(as.integer(Sys.getenv("URSM_ROUNDS", "15")))) {
+            input <- degenerateInputs()
+            bytes <- serialize(input, NULL)
+            fit <- suppressWarnings(
+                quietFit(input, model = model, control = ursmControl(60L))
+            )
+            shares <- fractions(fit)[colSums(input$bulk) > 0, , drop = FALSE]
+            imputed <- denseAssay(imputation(fit), "imputed")
+            seen <- input$sc > 0
+            expect_true(all(is.finite(c(imputed, fit@profileSe))))
+            expect_true(all(c(shares, fit@profile, imputed) >= 0))
+            expect_lt(max(abs(c(rowSums(shares), colSums(fit@profile)) - 1)), 1e-9)
+            expect_identical(imputed[seen], input$sc[seen])
+            expect_identical(serialize(input, NULL), bytes)
+        }
+    })
+
+    test_that(paste("the", model, "model follows a permutation"), {
+        withr::local_seed(1L)
+        sim <- simulateUrsm(nSamples = 15L, platformSd = 0.2, dispersion = 0.2)
+        cells <- sample(100L)
+        shuffled <- list(
+            sc = sim$sc[sample(200L), cells], cellType = sim$cellType[cells],
+            bulk = sim$bulk[sample(200L), sample(15L)]
+        )
+        read <- function(input) {
+            fit <- quietFit(input, model = model)
+            imputed <- denseAssay(imputation(fit), "imputed")
+            list(
+                fit@profile[rownames(sim$sc), ],
+                fractions(fit)[colnames(sim$bulk), ],
+                imputed[rownames(sim$sc), colnames(sim$sc)]
+            )
+        }
+        expect_equal(read(shuffled), read(sim), tolerance = 1e-6)
+    })
+}

@@ -1,0 +1,29 @@
+sim <- seeded(1L, nCells = c(30L, 30L, 40L, 0L))
+sim$cellType <- droplevels(sim$cellType)
+markers <- lapply(sim$truth$markers, utils::head, 5L)
+
+for (model in c("paper", "robust")) {
+    test_that(paste("markers stand in for cells in the", model, "model"), {
+        fit <- quietFit(sim, markers = markers, model = model)
+        expect_lt(fractionLoss(fit, sim), 0.1)
+        alone <- quietFit(sim["bulk"], markers = markers, model = model)
+        expect_lt(fractionLoss(alone, sim), 0.1)
+        expectRefusal(quietFit(sim["bulk"], model = model), "markers")
+    })
+
+    test_that(paste("the", model, "model survives false markers"), {
+        markers$type4[4:5] <- c("gene150", "gene160")
+        fit <- quietFit(sim, markers = markers, model = model)
+        expect_lt(fractionLoss(fit, sim), 0.2)
+    })
+
+    test_that(paste("the", model, "model finds a type absent from the bulk"), {
+        lacking <- seeded(1L, nCells = rep(30L, 4L), alpha = c(1, 2, 3, 0))
+        fit <- quietFit(lacking, model = model)
+        # The robust model allows for errors in the reference, which at this
+        # depth leave a few percent undecided.
+        most <- c(paper = 0.005, robust = 0.04)[[model]]
+        expect_lt(mean(fractions(fit)[, 4L]), most)
+        expect_lt(fractionLoss(fit, lacking), 0.02 + 2 * most)
+    })
+}

@@ -1,0 +1,88 @@
+test_that("the extra variances vanish where the paper's model holds", {
+    sim <- seeded(1L)
+    fit <- quietFit(sim)
+    extra <- coef(fit)[c("platformVariance", "biologicalVariance", "dispersion")]
+    expect_lt(max(unlist(extra)), 0.02)
+    expect_gt(coef(fit)$dropoutEvidence, 100)
+    expect_lt(profileLoss(fit, sim), 0.17)
+    expect_lt(fractionLoss(fit, sim), 0.04)
+    expect_gt(coverage(fit, sim), 0.9)
+})
+
+sim <- seeded(
+    1L, 1000L, c(80L, 80L, 80L), 40L,
+    geneSd = 1.5, dispersion = 0.5, platformSd = 0.7, biologicalSd = 0.3
+)
+fit <- quietFit(sim)
+
+test_that("platform effects are estimated, and do less harm", {
+    expect_equal(coef(fit)$dispersion, 0.5, tolerance = 0.2)
+    # These are scales of Student-t laws, which lie below a normal's variance.
+    expect_equal(coef(fit)$platformVariance, 0.7^2, tolerance = 0.5)
+    expect_equal(coef(fit)$biologicalVariance, 0.3^2, tolerance = 0.5)
+    fixed <- deconvolve(fit, sim$bulk, model = "paper")
+    expect_lt(fractionLoss(fit, sim), fractionLoss(fixed, sim))
+    expect_gt(coverage(fit, sim), 0.9)
+})
+
+test_that("the profiles' standard errors describe their errors", {
+    z <- (fit@profile - sim$truth$profile) / fit@profileSe
+    inside <- mean(abs(z[sim$truth$profile > 0.5 / 1000]) < 1.96)
+    expect_gt(inside, 0.85)
+    expect_lt(inside, 0.99)
+})
+
+test_that("one gene with half of the reads does not matter", {
+    swamped <- sim
+    swamped$bulk[1L, ] <- colSums(sim$bulk)
+    expect_lt(max(abs(fractions(quietFit(swamped)) - fractions(fit))), 0.02)
+})
+
+test_that("TPM, FPKM and a single sample are deconvolved", {
+    tpm <- prop.table(sim$bulk, 2L) * 1e6
+    fromTpm <- deconvolve(fit, tpm)
+    expect_lt(fractionLoss(fromTpm, sim), 1.5 * fractionLoss(fit, sim))
+    expect_equal(
+        fractions(deconvolve(fit, tpm / 3.7)), fractions(fromTpm),
+        tolerance = 1e-6
+    )
+    one <- deconvolve(fit, sim$bulk[, 1L])
+    expect_lt(sum(abs(fractions(one) - sim$truth$fraction[1L, ])), 0.2)
+})
+
+test_that("data without dropout are left nearly as they are", {
+    for (dispersion in c(0, 0.5)) {
+        clean <- seeded(
+            2L, 500L, c(100L, 100L), 0L,
+            dropout = FALSE, dispersion = dispersion, geneSd = 1
+        )
+        fit <- quietFit(clean[c("sc", "cellType")])
+        imputed <- denseAssay(imputation(fit), "imputed")
+        expect_lt(sum(imputed) / sum(clean$sc), 1.02)
+        expect_lt(coef(fit)$dropoutEvidence, 2 * log(200))
+    }
+})
+
+test_that("subjects that differ widen the profiles' errors", {
+    cells <- seeded(3L, nCells = c(120L, 120L), nSamples = 0L)
+    subject <- rep(1:4, 60L)
+    cells$sc[1:50, subject == 1L] <- cells$sc[1:50, subject == 1L] * 8
+    fitWith <- function(subject) {
+        quietFit(cells[c("sc", "cellType")], subject = subject)@reference
+    }
+    alone <- fitWith(NULL)
+    expect_identical(fitWith(rep(1L, 240L)), alone)
+    ratio <- fitWith(subject)$variance / alone$variance
+    expect_gt(stats::median(ratio[41:50, ]), 3)
+})
+
+test_that("a foreign sample and twin types are warned about", {
+    bulk <- sim$bulk
+    bulk[, 3L] <- rev(bulk[, 3L])
+    expect_warning(deconvolve(fit, bulk), "sample3", class = "ursm_unexplained")
+
+    twins <- sim
+    levels(twins$cellType)[4L] <- "twin"
+    twins$cellType[1:40] <- "twin"
+    expect_warning(quietFit(twins), "type1 / twin", class = "ursm_confounded")
+})
