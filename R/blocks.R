@@ -94,6 +94,9 @@
 }
 
 .joinColumns <- function(parts) {
+    if (length(parts) == 1L) {
+        return(parts[[1L]])
+    }
     lapply(stats::setNames(nm = names(parts[[1L]])), function(name) {
         pieces <- lapply(parts, `[[`, name)
         do.call(if (is.matrix(pieces[[1L]])) cbind else c, pieces)

@@ -59,8 +59,14 @@
         C_score_samples, counts, shared$loss, fit$w, fit$covariance,
         shared$threads
     )
-    fit$weight <- genes$curvature[, own$bending, drop = FALSE]
-    list(sums = genes["score"], each = fit)
+    if (!all(own$bending)) {
+        counts <- counts[, own$bending, drop = FALSE]
+    }
+    weights <- .Call(
+        C_weigh_samples, counts, shared$loss,
+        fit$w[, own$bending, drop = FALSE], shared$threads
+    )
+    list(sums = genes["score"], each = c(fit, weights))
 }
 
 # Rows of a K^2 x M matrix of covariances that hold the variances.

@@ -98,8 +98,7 @@
         noise = 1e-3 * sum(fitted) +
             1e-7 * sum(problem$packed$depth) / layer$amplification,
         score = cells$score,
-        # Scoring, except where a gene's own curvature says it would overshoot.
-        information = pmax(cells$expected, cells$observed / 1.5),
+        information = .stepInformation(cells$expected, cells$observed),
         hyperScore = c(
             rowSums(theta - layer$mean) / layer$sd^2,
             sum(cells$dispersionScore) + counted$score
@@ -109,6 +108,16 @@
         ),
         cells = cells
     )
+}
+
+# Scoring, except where a gene's own curvature says that it would overshoot, or
+# crawl.
+.stepInformation <- function(expected, observed) {
+    information <- expected
+    information[] <- pmin.int(
+        pmax.int(expected, observed / 1.5), pmax.int(3 * observed, expected / 30)
+    )
+    information
 }
 
 # The Dirichlet prior is on the types' shares of the reads of the shared genes,

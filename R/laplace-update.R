@@ -90,6 +90,8 @@
     if (is.null(at$bulk)) {
         return(system)
     }
+    # The ridge between profiles and proportions is a tiny part of the residual.
+    system[c("iterations", "tolerance")] <- list(25L, 1e-4)
     c(system, .sampleCurvature(at$bulk, problem$samples, nrow(profile)))
 }
 
@@ -97,11 +99,14 @@
 .sampleCurvature <- function(bulk, samples, nGenes) {
     bending <- samples$bending[samples$filled]
     scale <- sum(samples$depth) / sum(samples$depth[bending])
-    weight <- matrix(0, nGenes, sum(bending))
-    weight[samples$genes, ] <- bulk$weight * scale
+    weight <- bulk$weight * scale
+    if (!identical(samples$genes, seq_len(nGenes))) {
+        weight <- matrix(0, nGenes, sum(bending))
+        weight[samples$genes, ] <- bulk$weight * scale
+    }
     list(
         weight = weight, w = bulk$w[, bending, drop = FALSE],
-        covariance = bulk$covariance[, bending, drop = FALSE] / scale
+        covariance = bulk$response / scale
     )
 }
 

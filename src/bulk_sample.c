@@ -283,3 +283,24 @@ int fit_sample(const bulk_model *model, sample_data data, sample_fit *fit,
     finish(model, &at, fit, spare);
     return settled;
 }
+
+void weigh_sample(const bulk_model *model, sample_data data, sample_fit *fit,
+                  double *weight, double *memory) {
+    const size_t types = (size_t)model->types;
+    const expansion at = {fit->w, NULL, memory, 0.0};
+    memset(at.hessian, 0, types * types * sizeof(double));
+    for (size_t tile = 0; tile < tile_count(model->genes); tile++) {
+        double score[TILE];
+        double curvature[TILE];
+        tile_loss(model, tile, data, fit->w, score, curvature);
+        for (size_t i = 0; i < TILE; i++) {
+            if (score[i] < 0.0 && score[i] > -1.0) {
+                curvature[i] /= sqrt(1.0 + score[i]);
+            }
+        }
+        simd()->gram(model->profile + tile * TILE * types, model->types,
+                     curvature, at.hessian);
+        tile_store(curvature, model->genes, 1, tile, weight);
+    }
+    finish(model, &at, fit, memory + types * types);
+}

@@ -1,5 +1,7 @@
 #include "call_bulk.h"
 
+#include <string.h>
+
 #include "bulk_genes.h"
 #include "threads.h"
 
@@ -108,6 +110,32 @@ SEXP score_samples(SEXP counts, SEXP model, SEXP w, SEXP covariance,
     block.loss = out_doubles(out, 2, (R_xlen_t)tile_count(bulk.genes));
     bulk_genes(&bulk, &block,
                scratch((size_t)team * TILE * types, sizeof(double)), team);
+    UNPROTECT(1);
+    return out;
+}
+
+SEXP weigh_samples(SEXP counts, SEXP model, SEXP w, SEXP threads) {
+    bulk_model bulk = read_model(model);
+    const size_t types = (size_t)bulk.types;
+    int samples = 0;
+    const sample_data data = read_data(counts, model, &bulk, &samples);
+    const double *modes = arg_doubles(w, (R_xlen_t)bulk.types * samples, "w");
+    const int team = arg_threads(threads);
+    const size_t stride = bulk_sample_doubles(bulk.types) + types + 16;
+    double *memory = scratch((size_t)team * stride, sizeof(double));
+
+    const char *names[] = {"weight", "response", ""};
+    SEXP out = PROTECT(Rf_mkNamed(VECSXP, names));
+    double *weight = out_matrix(out, 0, bulk.genes, samples);
+    double *response = out_matrix(out, 1, bulk.types * bulk.types, samples);
+    OMP(parallel for schedule(dynamic) num_threads(team))
+    for (size_t j = 0; j < (size_t)samples; j++) {
+        double *own = memory + (size_t)thread_index() * stride;
+        memcpy(own, modes + j * types, types * sizeof(double));
+        sample_fit fit = {own, response + j * types * types, 0, 0};
+        weigh_sample(&bulk, sample_at(data, bulk.genes, j), &fit,
+                     weight + j * (size_t)bulk.genes, own + types);
+    }
     UNPROTECT(1);
     return out;
 }

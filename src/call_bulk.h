@@ -13,6 +13,9 @@ SEXP fit_samples(SEXP counts, SEXP model, SEXP start, SEXP threads);
 SEXP score_samples(SEXP counts, SEXP model, SEXP w, SEXP covariance,
                    SEXP threads);
 
-#define BULK_ROUTINES(X) X(fit_samples, 4) X(score_samples, 5)
+/* The `weight` and `response` (a covariance) of weigh_sample() at each `w`. */
+SEXP weigh_samples(SEXP counts, SEXP model, SEXP w, SEXP threads);
+
+#define BULK_ROUTINES(X) X(fit_samples, 4) X(score_samples, 5) X(weigh_samples, 4)
 
 #endif
