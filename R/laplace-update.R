@@ -28,17 +28,21 @@
     )
 }
 
-# A hyperparameter that would leave its range is held, and the step taken again.
+# A hyperparameter that would leave its range almost at once goes to the end of
+# it, and the step is taken again without it.
 .boundedNewton <- function(system, layer, run) {
     value <- c(layer$mean, layer$dispersion)
+    forced <- numeric(3L)
     repeat {
         newton <- .Call(C_solve_newton, system, run$threads)
-        leaving <- (value <= layer$lower & newton$hyper < 0) |
-            (value >= layer$upper & newton$hyper > 0)
-        if (!any(leaving, na.rm = TRUE)) {
+        room <- .clamp(value + newton$hyper, layer$lower, layer$upper) - value
+        leaving <- which(abs(room) < 0.1 * abs(newton$hyper))
+        if (!length(leaving)) {
+            newton$hyper <- newton$hyper + forced
             return(newton)
         }
-        system$hyperFree[which(leaving)] <- 0L
+        forced[leaving] <- room[leaving]
+        system$hyperFree[leaving] <- 0L
     }
 }
 

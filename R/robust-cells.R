@@ -58,13 +58,17 @@
     sum(totals$pooled[rare]) / sum(totals$detected[rare])
 }
 
-.centredPrior <- function(centre) {
-    rate <- .priorReads / centre
+# The centre is `anchor`, the observed level, moved a quarter of the way to the
+# fitted one. A fixed centre would hold the weak genes at levels that dropout
+# has lowered, and a free one lets the curves of shallow cells turn into steps.
+.centredPrior <- function(anchor) {
     function(profile) {
-        expected <- profile * rate
+        centre <- 0.75 * anchor + 0.25 * rowMeans(profile)
+        expected <- profile * (.priorReads / centre)
+        value <- sum(log(profile)) - 4 * ncol(profile) * sum(log(centre / anchor))
         list(
-            value = .priorReads * sum(log(profile)) - sum(expected),
-            score = .priorReads - expected, information = expected
+            value = .priorReads * value, score = .priorReads - expected,
+            information = expected
         )
     }
 }

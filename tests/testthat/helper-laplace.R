@@ -12,10 +12,10 @@ seeded <- function(seed, ...) {
     withr::with_seed(seed, simulateUrsm(...))
 }
 
-# The mean L1 distance between matching columns, and between matching rows.
+# The L1 loss of all the profiles, and of a sample's fractions.
 profileLoss <- function(fit, sim) {
     truth <- sim$truth$profile
-    mean(colSums(abs(fit@profile[rownames(truth), colnames(truth)] - truth)))
+    sum(abs(fit@profile[rownames(truth), colnames(truth)] - truth))
 }
 
 fractionLoss <- function(x, sim) {

@@ -86,3 +86,19 @@ test_that("a foreign sample and twin types are warned about", {
     twins$cellType[1:40] <- "twin"
     expect_warning(quietFit(twins), "type1 / twin", class = "ursm_confounded")
 })
+
+test_that("the priors' scores are the slopes of their values", {
+    profile <- sampleCase(6L, 3L)$loss$profile
+    prior <- .centredPrior(rev(profile[, 1L]))
+    expect_equal(
+        c(prior(profile)$score),
+        numericGradient(function(x) prior(exp(x))$value, log(profile))
+    )
+    factors <- function(x) .factorPrior(x, 2, 0 * x + 0.5)
+    ratio <- log(profile * 6) / 3
+    expect_equal(
+        c(factors(ratio)$score),
+        numericGradient(function(x) factors(x)$value, ratio),
+        tolerance = 1e-3
+    )
+})

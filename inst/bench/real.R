@@ -1,0 +1,74 @@
+# Deconvolution of real data, at the defaults and under the paper's model:
+#
+#     Rscript real.R DATA
+#
+# DATA is a folder of data sets (see readSets() in common.R). If it holds
+# peers.csv, with the columns set, method, rmse and r, those are shown too.
+
+script <- sub("^--file=", "", grep("^--file=", commandArgs(), value = TRUE))
+here <- dirname(gsub("~+~", " ", script, fixed = TRUE))
+source(file.path(here, "common.R"))
+
+fitSet <- function(set, model, bulk = set$bulk) {
+    suppressWarnings(
+        ursm(set$sc, bulk, set$cell_type, set$subject, model = model)
+    )
+}
+
+scoreSet <- function(set, model) {
+    times <- replicate(3L, seconds(fitSet(set, model)))
+    fit <- fitSet(set, model)
+    scores <- c(rmse = NA, r = NA, coverage = NA, width = NA)
+    if (!is.null(set$truth)) {
+        scores[] <- c(
+            accuracy(fractions(fit), set$truth),
+            # An interval never reaches a true share of exactly 0 or 1.
+            intervalScores(fit, set$truth, slack = 0.001)
+        )
+    }
+    c(
+        scores,
+        seconds = stats::median(times),
+        converged = summary(fit)$converged && all(is.finite(fractions(fit)))
+    )
+}
+
+sets <- readSets()
+scores <- lapply(c(robust = "robust", paper = "paper"), function(model) {
+    do.call(rbind, lapply(sets, scoreSet, model))
+})
+report("Robust model", scores$robust)
+report("The paper's model", scores$paper)
+
+all <- do.call(rbind, lapply(names(scores), function(model) {
+    data.frame(set = names(sets), method = model, scores[[model]][, 1:2])
+}))
+peers <- file.path(commandArgs(TRUE)[1L], "peers.csv")
+if (file.exists(peers)) {
+    all <- rbind(all, utils::read.csv(peers)[names(all)])
+}
+all <- stats::na.omit(all)
+rmse <- tapply(all$rmse, all[c("set", "method")], mean)
+report("RMSE", rbind(
+    rmse,
+    "geometric mean" = exp(colMeans(log(rmse))),
+    "mean r" = tapply(all$r, all$method, mean)
+))
+
+# Where the samples are purified types, they show the profiles directly.
+purified <- Filter(function(set) {
+    !is.null(set$truth) && all(set$truth %in% 0:1)
+}, sets)
+for (name in names(purified)) {
+    set <- purified[[name]]
+    genes <- intersect(rownames(set$sc), rownames(set$bulk))
+    pure <- prop.table(set$bulk[genes, rownames(set$truth)], 2L) %*% set$truth
+    fitted <- lapply(c(robust = "robust", paper = "paper"), function(model) {
+        denseAssay(profiles(fitSet(set, model, NULL)), "profile")
+    })
+    fitted$mean <- sampleMean(set$sc, set$cell_type)
+    report(
+        paste("L1 from the purified bulk to profiles from the cells:", name),
+        vapply(fitted, function(a) columnLoss(a[genes, colnames(pure)], pure), 0)
+    )
+}

@@ -1,0 +1,147 @@
+# Time and memory on large data (see atlas.R). Run it on a quiet Linux machine
+# with 12 GB of memory, one part at a time:
+#
+#     Rscript scale.R FOLDER cells 10000     passes, threads, accuracy, memory
+#     Rscript scale.R FOLDER disk 5          so many times 100,000 cells, in HDF5
+#     Rscript scale.R FOLDER delayed 11      the same, as a DelayedArray in memory
+#     Rscript scale.R FOLDER samples 10000   deconvolve(); needs fastTopics
+#
+# FOLDER keeps the simulated data between runs. A pass is one
+# Matrix::crossprod(counts, v) over the same cells.
+
+script <- sub("^--file=", "", grep("^--file=", commandArgs(), value = TRUE))
+here <- dirname(gsub("~+~", " ", script, fixed = TRUE))
+source(file.path(here, "common.R"))
+source(file.path(here, "atlas.R"))
+
+words <- commandArgs(TRUE)
+if (length(words) != 3L) {
+    stop("Usage: Rscript scale.R FOLDER PART SIZE", call. = FALSE)
+}
+folder <- words[1L]
+dir.create(folder, showWarnings = FALSE)
+profile <- atlasProfile()
+
+# Files are written in a child process, which keeps this one's memory clean.
+cached <- function(name, write) {
+    file <- file.path(folder, name)
+    if (!file.exists(file)) {
+        parallel::mccollect(parallel::mcparallel(write(file)))
+    }
+    file
+}
+
+readCells <- function(count) {
+    readRDS(cached(sprintf("cells%d.rds", count), function(file) {
+        saveRDS(atlasCells(profile, count), file, compress = FALSE)
+    }))
+}
+
+gigabytes <- function(field) {
+    line <- grep(field, readLines("/proc/self/status"), value = TRUE)
+    as.numeric(gsub("\\D", "", line)) * 1024 / 1e9
+}
+
+# One default fit, with the process's resident memory before it and at its peak.
+measureFit <- function(counts) {
+    gc()
+    writeLines("5", "/proc/self/clear_refs")
+    before <- gigabytes("VmRSS")
+    time <- seconds(fit <- ursm(counts, cellType = atlasTypes(ncol(counts))))
+    c(
+        cells = ncol(counts), firstSeconds = time, gbBefore = before,
+        gbPeak = gigabytes("VmHWM"), converged = summary(fit)$converged,
+        error = columnLoss(denseAssay(profiles(fit), "profile"), profile)
+    )
+}
+
+inMemory <- function(count) {
+    counts <- readCells(count)
+    first <- measureFit(counts)
+    fitWith <- function(...) ursm(counts, cellType = atlasTypes(count), ...)
+    v <- stats::runif(nrow(counts))
+    pass <- medianSeconds(function() Matrix::crossprod(counts, v), 9L)
+    times <- replicate(5L, vapply(1:2, function(threads) {
+        seconds(fitWith(threads = threads))
+    }, 0))
+    times <- apply(times, 1L, stats::median)
+    tight <- fitWith(control = ursmControl(tolerance = 1e-5))
+    input <- as.double(utils::object.size(counts)) / 1e9
+    c(
+        first,
+        tightError = columnLoss(denseAssay(profiles(tight), "profile"), profile),
+        tightConverged = summary(tight)$converged,
+        nonZerosPerCell = length(counts@x) / count, seconds = times[2L],
+        passes = times[2L] / pass, threadGain = times[1L] / times[2L],
+        gbInput = input,
+        extraOverInput = (first[["gbPeak"]] - first[["gbBefore"]]) / input
+    )
+}
+
+onDisk <- function(copies) {
+    file <- cached(sprintf("cells%d.h5", copies), function(file) {
+        writeAtlas(readCells(100000L), copies, file)
+    })
+    loadNamespace("HDF5Array")
+    rhdf5::h5errorHandling("normal")
+    measureFit(HDF5Array::TENxMatrix(file))
+}
+
+delayed <- function(copies) {
+    counts <- readCells(100000L)
+    parts <- rep(list(DelayedArray::DelayedArray(counts)), copies)
+    c(
+        measureFit(do.call(DelayedArray::cbind, parts)),
+        nonZeros = copies * as.double(length(counts@x))
+    )
+}
+
+# Runs fastTopics on fixed profiles until its log likelihood is within 0.01 a
+# sample of ours. Its time for that many iterations is then taken afresh.
+againstFastTopics <- function(counts) {
+    ours <- function() deconvolve(profile, counts, model = "paper")
+    likelihood <- function(w) sum(counts * log(profile %*% t(w)))
+    goal <- likelihood(fractions(ours())) - 0.01 * ncol(counts)
+    byRow <- t(counts) + 0
+    start <- fastTopics::init_poisson_nmf(
+        byRow,
+        F = profile, L = matrix(rowSums(byRow) / 10, ncol(counts), 10L),
+        verbose = "none"
+    )
+    peer <- function(iterations) {
+        fastTopics::fit_poisson_nmf(
+            byRow,
+            fit0 = start, numiter = iterations, update.factors = NULL,
+            control = list(nc = 2L), verbose = "none"
+        )
+    }
+    for (iterations in c(1:10, 12, 15, 20, 30, 50, 100)) {
+        time <- seconds(fit <- peer(iterations))
+        reached <- likelihood(fastTopics::poisson2multinom(fit)$L) >= goal
+        if (reached) break
+    }
+    c(
+        peerIterations = iterations, peerReached = reached, peerSeconds = time,
+        timesFaster = time / medianSeconds(ours)
+    )
+}
+
+manySamples <- function(count) {
+    bulk <- atlasBulk(profile, count, platformSd = 0.5)$counts
+    timeOf <- function(model, columns) {
+        counts <- bulk[, seq_len(columns)]
+        medianSeconds(function() deconvolve(profile, counts, model), 3L)
+    }
+    sizes <- stats::setNames(nm = count / c(4, 2, 1))
+    c(
+        robustSeconds = vapply(sizes, timeOf, 0, model = "robust"),
+        paperSeconds = vapply(sizes, timeOf, 0, model = "paper"),
+        againstFastTopics(atlasBulk(profile, 500L)$counts)
+    )
+}
+
+part <- list(
+    cells = inMemory, disk = onDisk, delayed = delayed, samples = manySamples
+)[[match.arg(words[2L], c("cells", "disk", "delayed", "samples"))]]
+options(scipen = 10L)
+report(toString(words[-1L]), part(as.integer(words[3L])), 4L)
