@@ -28,6 +28,10 @@
     while (!isTRUE(loop$converged) && loop$iteration < engine$iterations) {
         loop <- .emIteration(loop, engine, run$control$tolerance)
         .saveStage(run$checkpoint, engine$stage, loop)
+        # Beside a large input, R would let gigabytes of garbage pile up.
+        if (length(loop$origin) > 5e4) {
+            gc(verbose = FALSE, full = FALSE)
+        }
         if (run$verbose) {
             cli::cli_progress_update(status = sprintf(
                 "iteration %d, change %.2g",

@@ -18,10 +18,11 @@ fitSet <- function(set, model, bulk = set$bulk) {
 scoreSet <- function(set, model) {
     times <- replicate(3L, seconds(fitSet(set, model)))
     fit <- fitSet(set, model)
-    scores <- c(rmse = NA, r = NA, coverage = NA, width = NA)
+    scores <- c(rmse = NA, r = NA, rmseCells = NA, coverage = NA, width = NA)
     if (!is.null(set$truth)) {
         scores[] <- c(
             accuracy(fractions(fit), set$truth),
+            accuracy(fractions(fit, unit = "cells"), set$truth)[["rmse"]],
             # An interval never reaches a true share of exactly 0 or 1.
             intervalScores(fit, set$truth, slack = 0.001)
         )
