@@ -33,15 +33,16 @@ setClass("UrsmFit", slots = c(
     profile = "matrix",
     profileSe = "matrix",
     # alpha (K); muKappa, sigmaKappa, muTau, sigmaTau (tau on the paper's
-    # scale); dispersion; dropoutEvidence; the bulk model's variances. Only
-    # those that the fit has.
+    # scale); dispersion; amplification; dropoutEvidence; the bulk model's
+    # variances. Only those that the fit has.
     parameters = "list",
     # Empty without cells. From the input layer: counts, gene, rowData, colData,
     # subject. Of length L: given and state (factors: the label passed and the
     # one used), depth, kappa, tau, rate (u). hasDropout: FALSE if the dropout
     # layer is off. rowShare: each row's share of its gene's counts.
     # probability: unlabelled cells x K. dropout: N x L probabilities, from the
-    # Gibbs engine only. content (K): mean depth, NA for a state without cells.
+    # Gibbs engine only. size (K): labelled cells. content (K): their mean
+    # depth, NA for a state without cells.
     cells = "list",
     # Empty without bulk. From the input layer: counts, gene, colData.
     # fraction (K x M), covariance (K x K x M), depth (M), correlation and

@@ -50,8 +50,9 @@ void bulk_genes(const bulk_model *model, const bulk_block *block,
             const double *w = block->w + j * types;
             double score[TILE];
             double curvature[TILE];
-            loss += tile_loss(model, tile, sample_at(block->data, model->genes, j), w, score,
-                      curvature);
+            loss +=
+                tile_loss(model, tile, sample_at(block->data, model->genes, j),
+                          w, score, curvature);
             simd()->spread(sum, model->types, score, w);
             if (block->spread != NULL) {
                 add_spread(model->profile + tile * TILE * types, model->types,

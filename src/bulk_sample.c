@@ -67,8 +67,7 @@ static void add_normaliser(const bulk_model *model, expansion *at) {
     }
 }
 
-static void expand(const bulk_model *model, sample_data data,
-                   expansion *at) {
+static void expand(const bulk_model *model, sample_data data, expansion *at) {
     const size_t types = (size_t)model->types;
     memset(at->score, 0, types * sizeof(double));
     memset(at->hessian, 0, types * types * sizeof(double));

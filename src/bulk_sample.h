@@ -46,9 +46,9 @@ size_t bulk_sample_doubles(int types);
 int fit_sample(const bulk_model *model, sample_data data, sample_fit *fit,
                double *memory);
 
-/* The Poisson loss's curvature y / m^2 for each gene, as the M-step uses it, and
- * the covariance of w that goes with it. Where y < m it is raised by
- * sqrt(m / y): a Newton step from above would otherwise overshoot. */
+/* The Poisson loss's curvature y / m^2 for each gene, as the M-step uses it,
+ * and the covariance of w that goes with it. Where y < m it is raised by sqrt(m
+ * / y): a Newton step from above would otherwise overshoot. */
 void weigh_sample(const bulk_model *model, sample_data data, sample_fit *fit,
                   double *weight, double *memory);
 

@@ -43,7 +43,8 @@ static sample_data read_data(SEXP counts, SEXP list, bulk_model *model,
         Rf_error("`counts` and `profile` must have the same genes.");
     }
     if (!Rf_isNull(list_get(list, "size"))) {
-        data.size = arg_doubles(list_get(list, "size"), XLENGTH(counts), "size");
+        data.size =
+            arg_doubles(list_get(list, "size"), XLENGTH(counts), "size");
         model->df = *positive_doubles(list_get(list, "df"), 1, "df");
     }
     return data;

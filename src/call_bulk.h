@@ -1,5 +1,6 @@
 /* Entry points for bulk samples. `model` is a list of profile, alpha,
- * tolerance, and for the robust loss size (genes x samples) and df (see bulk_sample.h). */
+ * tolerance, and for the robust loss size (genes x samples) and df (see
+ * bulk_sample.h). */
 #ifndef URSM_CALL_BULK_H
 #define URSM_CALL_BULK_H
 
@@ -16,6 +17,7 @@ SEXP score_samples(SEXP counts, SEXP model, SEXP w, SEXP covariance,
 /* The `weight` and `response` (a covariance) of weigh_sample() at each `w`. */
 SEXP weigh_samples(SEXP counts, SEXP model, SEXP w, SEXP threads);
 
-#define BULK_ROUTINES(X) X(fit_samples, 4) X(score_samples, 5) X(weigh_samples, 4)
+#define BULK_ROUTINES(X)                                                       \
+    X(fit_samples, 4) X(score_samples, 5) X(weigh_samples, 4)
 
 #endif

@@ -11,8 +11,8 @@
 
 static void read_sparse(SEXP counts, int first, int count,
                         count_source *source) {
-    const int *dim = arg_indices(R_do_slot(counts, Rf_install("Dim")), 2, 0,
-                                 INT_MAX, "Dim");
+    const int *dim =
+        arg_indices(R_do_slot(counts, Rf_install("Dim")), 2, 0, INT_MAX, "Dim");
     SEXP rows = R_do_slot(counts, Rf_install("i"));
     source->rows = dim[0];
     source->row = arg_ints(rows, ANY_LENGTH, "i");
@@ -220,9 +220,9 @@ SEXP step_cells(SEXP pages, SEXP type, SEXP theta, SEXP profile, SEXP model,
     block.model = read_model(model);
     block.cells = read_pages(pages, count, NULL);
 
-    const char *names[] = {"theta",           "variance", "peak",     "volume",
-                           "score",           "observed", "expected", "coupling",
-                           "dispersionScore", ""};
+    const char *names[] = {
+        "theta",    "variance", "peak",     "volume",          "score",
+        "observed", "expected", "coupling", "dispersionScore", ""};
     SEXP out = PROTECT(Rf_mkNamed(VECSXP, names));
     block.theta = out_matrix(out, 0, 3, count);
     block.variance = out_matrix(out, 1, 2, count);

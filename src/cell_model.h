@@ -14,7 +14,8 @@ typedef struct {
     double mean[2]; /* normal priors of kappa and tau / N */
     double precision[2];
     double dispersion;
-    double per_count; /* molecules for each count: below 1 for amplified reads */
+    double
+        per_count; /* molecules for each count: below 1 for amplified reads */
     /* The information on the dispersion at large counts, over that of a
      * normal with the same variance. */
     double tail_information;

@@ -16,9 +16,9 @@ typedef struct {
 } node_sums;
 
 typedef struct {
-    double *weight;  /* genes x 4 */
-    double *slope;   /* genes x 4 */
-    double *score;   /* genes x 4: on each gene's own nodes */
+    double *weight; /* genes x 4 */
+    double *slope;  /* genes x 4 */
+    double *score;  /* genes x 4: on each gene's own nodes */
     double *coupling;
     uint8_t *node;
     double all[MAX_NODES];

@@ -91,8 +91,8 @@ void curvature_solve_tile(const curvature *h, size_t tile, double *x);
 void curvature_confine(const curvature *h, double low, double high,
                        double *step);
 
-/* Writes the diagonals of the blocks' inverses, and their solutions for `score`.
- * All three are genes x types. */
+/* Writes the diagonals of the blocks' inverses, and their solutions for
+ * `score`. All three are genes x types. */
 void curvature_invert_blocks(const curvature *h, const double *score,
                              double *variance, double *solution);
 

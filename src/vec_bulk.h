@@ -184,7 +184,8 @@ KERNEL void solve_genes(const double *blocks, int types, double *x) {
             double *to = x + row * TILE + i;
             vec sum = load(to) * load(blocks + entry(row, row) + i);
             for (size_t k = row + 1; k < (size_t)types; k++) {
-                sum -= load(blocks + entry(k, row) + i) * load(x + k * TILE + i);
+                sum -=
+                    load(blocks + entry(k, row) + i) * load(x + k * TILE + i);
             }
             store(to, sum);
         }

@@ -1,0 +1,47 @@
+# Saves small fits and checkpoints in the current formats, with the results that
+# they gave, for the tests to open ever after. Run it once for each new format,
+# from the top folder:
+#
+#     R_LIBS=.build/library Rscript data-raw/fixtures.R
+
+library(ursm)
+
+file <- sprintf(
+    "tests/testthat/fixtures/fit%d-checkpoint%d.rds", ursm:::.fitFormat,
+    ursm:::.checkpointFormat
+)
+stopifnot(!file.exists(file))
+
+set.seed(1L)
+sim <- simulateUrsm(
+    40L, c(12L, 12L), 4L,
+    nMarkers = 3L, nAntiMarkers = 3L, nHousekeeping = 5L, cellDepth = 400
+)
+input <- sim[c("sc", "bulk", "cellType")]
+input$cellType[1L] <- NA
+calls <- list(
+    paper = list(model = "paper"), robust = list(model = "robust"),
+    gibbs = list(method = "gibbs", control = list(
+        maxIterations = 4L, burnIn = 5L, samples = 10L, keepDraws = TRUE
+    ))
+)
+
+saved <- lapply(calls, function(call) {
+    checkpoint <- tempfile()
+    fitWith <- function(call) {
+        call$checkpoint <- checkpoint
+        suppressWarnings(do.call(ursm, c(input, call)))
+    }
+    fitWith(utils::modifyList(call, list(control = list(maxIterations = 2L))))
+    bytes <- readBin(checkpoint, "raw", file.size(checkpoint))
+    fit <- fitWith(call)
+    assay <- function(x, name) as.matrix(SummarizedExperiment::assay(x, name))
+    list(
+        call = call, checkpoint = bytes, fit = fit, fractions = fractions(fit),
+        lower = assay(deconvolution(fit), "lower"),
+        profile = assay(profiles(fit), "profile"),
+        imputed = assay(imputation(fit), "imputed")
+    )
+})
+dir.create(dirname(file), showWarnings = FALSE)
+saveRDS(list(input = input, saved = saved), file, compress = "xz")

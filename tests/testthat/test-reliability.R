@@ -1,0 +1,76 @@
+test_that("a failed allocation is an R error, and the session goes on", {
+    skip_if_not_installed("callr")
+    outcome <- callr::r(function() {
+        genes <- paste0("g", seq_len(1e5))
+        sc <- Matrix::sparseMatrix(
+            1:200, 1:200,
+            x = 5, dims = c(1e5, 200L), dimnames = list(genes, NULL)
+        )
+        sim <- ursm::simulateUrsm(nSamples = 3L)
+        mem.maxVSize(gc()["Vcells", 4L] + 100)
+        list(
+            tryCatch(ursm::ursm(sc, cellType = 1:200), error = conditionMessage),
+            ursm::fractions(ursm::ursm(sim$sc, sim$bulk, sim$cellType))
+        )
+    })
+    expect_match(outcome[[1L]], "vector memory")
+    expect_equal(unname(rowSums(outcome[[2L]])), rep(1, 3L))
+})
+
+test_that("an interrupted fit leaves no file, connection or damage behind", {
+    skip_on_os("windows")
+    sim <- seeded(1L, nSamples = 6L)
+    sim$sc <- DelayedArray::DelayedArray(sim$sc)
+    folder <- withr::local_tempdir()
+    control <- ursmControl(memory = 0, scratch = folder)
+    before <- quietFit(sim, control = control)
+    connections <- showConnections()
+    stored <- NULL
+    # The progress bar's message arrives in the middle of the fit.
+    withr::local_options(
+        cli.progress_show_after = 0, cli.progress_handlers_only = "cli"
+    )
+    outcome <- tryCatch(
+        withCallingHandlers(
+            ursm(sim$sc, sim$bulk, sim$cellType, control = control, verbose = TRUE),
+            message = function(condition) {
+                if (is.null(stored)) {
+                    stored <<- list.files(folder, recursive = TRUE)
+                    tools::pskill(Sys.getpid(), tools::SIGINT)
+                    Sys.sleep(5)
+                }
+                invokeRestart("muffleMessage")
+            }
+        ),
+        interrupt = function(condition) "interrupted"
+    )
+    expect_identical(outcome, "interrupted")
+    expect_length(stored, 1L)
+    expect_length(list.files(folder, include.dirs = TRUE), 0L)
+    expect_identical(showConnections(), connections)
+    expect_identical(quietFit(sim, control = control), before)
+})
+
+test_that("no odd argument of an export does worse than an error", {
+    sim <- seeded(1L, nCells = c(8L, 8L), nSamples = 3L)
+    fit <- quietFit(sim, model = "paper")
+    calls <- list(
+        ursm = c(sim[c("sc", "bulk", "cellType")], model = "paper"),
+        deconvolve = list(fit = fit, bulk = sim$bulk),
+        imputation = list(fit = fit), fractions = list(x = fit),
+        markerGenes = list(fit = fit), simulateUrsm = list(nSamples = 1L),
+        typeExpression = list(fit = fit, type = "type1")
+    )
+    odd <- list(NaN, -1e300, globalenv(), list(list()), as.raw(1:3), 1i)
+    for (name in names(calls)) {
+        for (argument in setdiff(names(formals(name)), "content")) {
+            for (value in odd) {
+                call <- replace(calls[[name]], argument, list(value))
+                expect_error(
+                    do.call(name, call),
+                    class = "ursm_error", label = paste(name, argument)
+                )
+            }
+        }
+    }
+})
