@@ -22,8 +22,13 @@
         return(block)
     }
     tryCatch(
-        if (DelayedArray::is_sparse(block)) {
-            as(block, "dgCMatrix")
+        if (DelayedArray::is_sparse(block) && length(block) > 0) {
+            # as() on the whole would pass through a dense block.
+            DelayedArray::blockApply(
+                block, as, "dgCMatrix",
+                grid = DelayedArray::colAutoGrid(block, ncol(block)),
+                as.sparse = TRUE, BPPARAM = NULL, verbose = FALSE
+            )[[1L]]
         } else {
             as.matrix(block)
         },

@@ -109,7 +109,8 @@
 #' | salmon, kallisto, RSEM | `tximport::tximport()` |
 #'
 #' The main matrix `X` of an H5AD file often holds logarithms: the counts are
-#' then in a layer, or in `raw`.
+#' then in a layer, or in `raw`. If Debian's build of HDF5Array cannot open a
+#' sparse file, call `rhdf5::h5errorHandling("normal")` first.
 #'
 #' @return This page describes arguments; see each function for its value.
 #' @examples

@@ -73,6 +73,11 @@ simulateUrsm <- function(nGenes = 200L, nCells = c(30L, 30L, 40L),
     }
     .checkNumber(setting$dispersion, "dispersion", 0, 20)
     .checkFlag(setting$dropout, "dropout")
+    for (name in c("nCells", "alpha", "kappa", "tau")) {
+        if (!is.numeric(setting[[name]])) {
+            .abort("{.arg {name}} must be numeric.")
+        }
+    }
     for (name in c("kappa", "tau")) {
         .checkNumber(setting[[name]][1L], paste0(name, "[1]"))
         .checkNumber(setting[[name]][-1L], paste0(name, "[2]"), 0)

@@ -177,7 +177,7 @@ ursm <- function(sc = NULL, bulk = NULL, cellType = NULL, subject = NULL,
         cells = as.list(if (!is.null(cells)) {
             .cellSlot(result, data$cells, cells, run)
         }),
-        bulk = as.list(if (!is.null(bulk)) {
+        bulk = as.list(if (!is.null(data$bulk)) {
             .bulkSlot(bulk, data$bulk, reference, states)
         }),
         draws = as.list(result$draws), convergence = result$convergence,

@@ -26,10 +26,14 @@ scoreSet <- function(set) {
     values <- list(
         ursm = denseAssay(fitted, "imputed"),
         mean = sweep(sampleMean(counts, type)[, type], 2L, colSums(counts), "*"),
-        SAVER = suppressMessages(
-            SAVER::saver(counts, size.factor = 1, estimates.only = TRUE)
-        )
+        SAVER = suppressMessages(SAVER::saver(
+            Matrix::Matrix(counts, sparse = TRUE),
+            estimates.only = TRUE
+        ))
     )
+    # SAVER's values are for a cell of the mean depth.
+    depth <- colSums(counts) / mean(colSums(counts))
+    values$SAVER <- sweep(values$SAVER, 2L, depth, "*")
     ranks <- replace(values, "ursm", list(denseAssay(fitted, "dropout")))
     c(
         auc = vapply(ranks, function(x) {

@@ -1,5 +1,5 @@
-# The share of hidden labels that are recovered, beside SingleR, which it needs.
-# A fifth of each set's labels are hidden.
+# The share of hidden labels that are recovered, beside SingleR. It needs SingleR
+# and scran. A fifth of each set's labels are hidden.
 #
 #     Rscript typing.R DATA
 

@@ -70,8 +70,9 @@ expectRefusal <- function(code, ...) {
     }
 }
 
-# Where HDF5Array and rhdf5 share one HDF5 library, as on Debian, loading the
-# first unsets the error handler of the second, which sparse files rely on.
+# Where HDF5Array and rhdf5 share one HDF5 library, as on Debian, any read by
+# the first unsets the error handler of the second, which opening a sparse file
+# relies on.
 needHdf5 <- function() {
     testthat::skip_if_not_installed("HDF5Array")
     rhdf5::h5errorHandling("normal")

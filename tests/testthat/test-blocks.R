@@ -54,25 +54,28 @@ test_that("an H5AD file is fitted", {
     rhdf5::h5write(
         list(data = sim$sc@x, indices = sim$sc@i, indptr = sim$sc@p), file, "X"
     )
-    rhdf5::h5write(list(`_index` = colnames(sim$sc)), file, "obs")
-    rhdf5::h5write(list(`_index` = rownames(sim$sc)), file, "var")
     handle <- rhdf5::H5Fopen(file)
     group <- rhdf5::H5Gopen(handle, "X")
     rhdf5::h5writeAttribute("csr_matrix", group, "encoding-type")
     rhdf5::h5writeAttribute(rev(dim(sim$sc)), group, "shape")
     rhdf5::H5Gclose(group)
     rhdf5::H5Fclose(handle)
-    sim$sc <- HDF5Array::H5ADMatrix(file)
+    # The file has no names, and the reader warns about that.
+    sim$sc <- `dimnames<-`(
+        suppressWarnings(HDF5Array::H5ADMatrix(file)), dimnames(sim$sc)
+    )
     expectSame(sim, control = small, which = "paper")
 })
 
 test_that("counts on disk are fitted through scratch files, which then go", {
     needHdf5()
     folder <- withr::local_tempdir()
-    # The writer warns about chunks larger than so small a matrix.
-    sim$sc <- suppressWarnings(
-        HDF5Array::writeTENxMatrix(sim$sc, withr::local_tempfile(), "sc")
-    )
+    file <- withr::local_tempfile()
+    rhdf5::h5write(list(
+        data = sim$sc@x, indices = sim$sc@i, indptr = sim$sc@p,
+        shape = dim(sim$sc), genes = rownames(sim$sc), barcodes = colnames(sim$sc)
+    ), file, "matrix")
+    sim$sc <- HDF5Array::TENxMatrix(file)
     sim$bulk <- HDF5Array::writeHDF5Array(
         sim$bulk, withr::local_tempfile(),
         with.dimnames = TRUE
@@ -122,19 +125,25 @@ test_that("a job carries a file's name and not its counts", {
 })
 
 test_that("a worker that dies stops the fit with an error", {
-    backend <- BiocParallel::SnowParam(2L, manager.hostname = "127.0.0.1")
-    BiocParallel::bpstart(backend)
-    workers <- unlist(
-        BiocParallel::bplapply(1:2, function(i) Sys.getpid(), BPPARAM = backend)
-    )
-    expect_false(Sys.getpid() %in% workers)
-    withr::defer({
-        try(BiocParallel::bpstop(backend), silent = TRUE)
-        tools::pskill(workers[2L], tools::SIGKILL)
-    })
-    tools::pskill(workers[1L], tools::SIGKILL)
-    expect_error(
-        suppressMessages(quietFit(sim, control = small, BPPARAM = backend)),
-        class = "ursm_worker_error"
-    )
+    skip_if_not_installed("callr")
+    # In a process of its own, since the broken cluster cannot be shut down.
+    outcome <- callr::r(function(sim, control) {
+        backend <- BiocParallel::bpstart(
+            BiocParallel::SnowParam(2L, manager.hostname = "127.0.0.1")
+        )
+        workers <- unlist(BiocParallel::bplapply(
+            1:2, function(i) Sys.getpid(),
+            BPPARAM = backend
+        ))
+        on.exit(tools::pskill(workers[2L], tools::SIGKILL))
+        tools::pskill(workers[1L], tools::SIGKILL)
+        tryCatch(
+            ursm::ursm(
+                sim$sc, sim$bulk, sim$cellType,
+                control = control, BPPARAM = backend
+            ),
+            error = class
+        )
+    }, list(sim, small), timeout = 600)
+    expect_identical(outcome[1L], "ursm_worker_error")
 })

@@ -62,8 +62,10 @@ test_that("no odd argument of an export does worse than an error", {
         typeExpression = list(fit = fit, type = "type1")
     )
     odd <- list(NaN, -1e300, globalenv(), list(list()), as.raw(1:3), 1i)
+    # These are not looked at with these inputs.
+    idle <- c("content", "assay.type")
     for (name in names(calls)) {
-        for (argument in setdiff(names(formals(name)), "content")) {
+        for (argument in setdiff(names(formals(name)), idle)) {
             for (value in odd) {
                 call <- replace(calls[[name]], argument, list(value))
                 expect_error(

@@ -27,3 +27,20 @@ for (model in c("paper", "robust")) {
         expect_lt(fractionLoss(fit, lacking), 0.02 + 2 * most)
     })
 }
+
+test_that("the Gibbs engine returns whole fits of cells or bulk alone", {
+    short <- function(input, ...) {
+        withr::local_seed(1L)
+        # Too short to converge.
+        suppressWarnings(quietFit(
+            input, ...,
+            method = "gibbs",
+            control = ursmControl(8L, burnIn = 10L, samples = 20L)
+        ))
+    }
+    cells <- short(sim[c("sc", "cellType")])
+    expect_identical(dim(imputation(cells)), dim(sim$sc))
+    expectRefusal(fractions(cells), "bulk")
+    expect_lt(fractionLoss(short(sim["bulk"], markers = markers), sim), 0.15)
+    expect_lt(fractionLoss(short(sim, markers = markers), sim), 0.15)
+})
