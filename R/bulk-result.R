@@ -142,11 +142,13 @@
 .warnAboutBulk <- function(bulk) {
     odd <- which(as.logical(bulk$unexplained))
     if (length(odd)) {
-        names <- colnames(bulk$fraction)
+        if (!is.null(colnames(bulk$fraction))) {
+            odd <- colnames(bulk$fraction)[odd]
+        }
         .warn(c(
             paste(
                 "The reference does not explain {length(odd)} bulk sample{?s}:",
-                "{(.examples(if (is.null(names)) odd else names[odd]))}."
+                "{(.examples(odd))}."
             ),
             i = "A cell type may be missing, or the tissue or genes may differ.
                 See {.fn plotFit}."

@@ -100,11 +100,14 @@
     share <- replace(rep(1, length(gene)), is.na(gene), NA)
     rows <- which(!is.na(gene) & gene %in% gene[duplicated(gene)])
     if (length(rows)) {
-        apart <- list(counts = input$counts, gene = match(seq_along(gene), rows))
+        apart <- list(
+            counts = input$counts, gene = match(seq_along(gene), rows)
+        )
         total <- 1e-12
         size <- max(.bulkBlockDoubles %/% length(rows), 1)
         for (columns in .splitEvenly(seq_len(ncol(input$counts)), size)) {
-            total <- total + rowSums(.denseBlock(apart, columns, seq_along(rows)))
+            total <- total +
+                rowSums(.denseBlock(apart, columns, seq_along(rows)))
         }
         share[rows] <- total / stats::ave(total, gene[rows], FUN = sum)
     }

@@ -46,4 +46,3 @@
 .namesOnEach <- function(x) {
     !is.null(names(x)) && !anyNA(names(x)) && all(nzchar(names(x)))
 }
-

@@ -21,7 +21,7 @@
 #'   (the mean and then, optionally, the standard deviation of their priors).
 #' @param fixed Character vector. Parameters to hold at their starting values:
 #'   any of `"profile"`, `"alpha"` and `"dropout"` (the priors of `kappa` and
-#'   `tau`). 
+#'   `tau`).
 #' @param genesPerType Integer. How many of its most specific genes each type
 #'   contributes to the deconvolution under `model = "robust"`.
 #' @param blockSize Integer. The most cells or samples in one block, the unit

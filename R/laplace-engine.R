@@ -115,7 +115,8 @@
 .stepInformation <- function(expected, observed) {
     information <- expected
     information[] <- pmin.int(
-        pmax.int(expected, observed / 1.5), pmax.int(3 * observed, expected / 30)
+        pmax.int(expected, observed / 1.5),
+        pmax.int(3 * observed, expected / 30)
     )
     information
 }

@@ -35,7 +35,8 @@
 
 .naiveProfile <- function(data, cells) {
     if (is.null(cells)) {
-        return(matrix(NA_real_, length(data$genes$name), length(data$stateType)))
+        nGenes <- length(data$genes$name)
+        return(matrix(NA_real_, nGenes, length(data$stateType)))
     }
     cells$totals$mean
 }

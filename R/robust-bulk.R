@@ -66,7 +66,10 @@
     )
     counts <- .scaleColumns(.denseBlock(bulk, samples, genes), scale[samples])
     seen <- rowSums(counts) > 0
-    list(genes = genes[seen], counts = counts[seen, , drop = FALSE], scale = scale)
+    list(
+        genes = genes[seen], counts = counts[seen, , drop = FALSE],
+        scale = scale
+    )
 }
 
 .fitAllSamples <- function(bulk, cohort, rows, problem, state, run) {

@@ -65,7 +65,8 @@
     function(profile) {
         centre <- 0.75 * anchor + 0.25 * rowMeans(profile)
         expected <- profile * (.priorReads / centre)
-        value <- sum(log(profile)) - 4 * ncol(profile) * sum(log(centre / anchor))
+        value <- sum(log(profile)) -
+            4 * ncol(profile) * sum(log(centre / anchor))
         list(
             value = .priorReads * value, score = .priorReads - expected,
             information = expected

@@ -214,7 +214,8 @@
     state$phi <- pmax(
         trust * own + (1 - trust) * state$biological, .leastVariance
     )
-    weight <- 1 / (usual * pmax(usual + state$phi - state$biological, usual / 2))
+    weight <- 1 /
+        (usual * pmax(usual + state$phi - state$biological, usual / 2))
     guess <- 1 / (state$biological + constants$biologicalGuess)^2
     move <- (sum(weight * trust * (own - state$biological)) +
         guess * (constants$biologicalGuess - state$biological)) /

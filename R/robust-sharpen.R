@@ -9,16 +9,16 @@
 # profiles as the bulk sees them (factored) and convergence.
 .sharpenProfiles <- function(cohort, open, run) {
     nGenes <- nrow(cohort$profile)
-    extra <- cohort$state$platform + cohort$state$biological
+    byType <- .robustConstants$typeShare *
+        (cohort$state$platform + cohort$state$biological)
     sampling <- cohort$variance
     sampling[, open] <- 2
     problem <- list(
-        ownSpread = sampling + .robustConstants$typeShare * extra,
+        ownSpread = sampling + byType,
         loss = list(
             alpha = rep(1, length(open)), tolerance = 0,
             df = .robustConstants$df,
-            size = 0 * cohort$counts +
-                1 / (cohort$state$biological + .robustConstants$typeShare * extra)
+            size = 0 * cohort$counts + 1 / (cohort$state$biological + byType)
         )
     )
     expected <- as.vector(cohort$profile %*% rowSums(cohort$w))

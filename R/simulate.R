@@ -73,6 +73,10 @@ simulateUrsm <- function(nGenes = 200L, nCells = c(30L, 30L, 40L),
     }
     .checkNumber(setting$dispersion, "dispersion", 0, 20)
     .checkFlag(setting$dropout, "dropout")
+    .checkVectorSettings(setting)
+}
+
+.checkVectorSettings <- function(setting) {
     for (name in c("nCells", "alpha", "kappa", "tau")) {
         if (!is.numeric(setting[[name]])) {
             .abort("{.arg {name}} must be numeric.")

@@ -127,9 +127,7 @@ ursm <- function(sc = NULL, bulk = NULL, cellType = NULL, subject = NULL,
         .abort("{.code method = \"gibbs\"} fits only the paper's {.arg model}.")
     }
     if (!is.null(backend) && !is(backend, "SerialParam")) {
-        .abort(
-            "{.code method = \"gibbs\"} uses {.arg threads}, not {.arg BPPARAM}."
-        )
+        .abort("The Gibbs engine uses {.arg threads}, not {.arg BPPARAM}.")
     }
     "paper"
 }
@@ -188,7 +186,8 @@ ursm <- function(sc = NULL, bulk = NULL, cellType = NULL, subject = NULL,
 .warnIfUnconverged <- function(convergence) {
     if (!convergence$converged) {
         .warn(c(
-            "The fit did not converge in {nrow(convergence$trace)} iteration{?s}.",
+            "The fit did not converge in {nrow(convergence$trace)}
+            iteration{?s}.",
             i = "Raise {.arg maxIterations} in {.fn ursmControl}, and see
                 {.fn plotConvergence}."
         ), class = "ursm_not_converged")

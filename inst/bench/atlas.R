@@ -2,7 +2,7 @@
 # depth of 6,000 and the paper's dropout. Counts are Poisson given a cell's
 # rate, which is far quicker to draw than simulateUrsm()'s multinomial.
 
-atlasProfile <- function() {
+profile <- function() {
     set.seed(1L)
     simulateUrsm(
         20000L, integer(10L), 0L,
@@ -11,11 +11,11 @@ atlasProfile <- function() {
     )$truth$profile
 }
 
-atlasTypes <- function(count) {
+types <- function(count) {
     factor(rep_len(seq_len(10L), count), labels = paste0("type", seq_len(10L)))
 }
 
-atlasChunk <- function(seed, profile, count = 1000L) {
+chunk <- function(seed, profile, count = 1000L) {
     set.seed(seed)
     level <- unname(profile) * nrow(profile)
     kept <- colSums(profile * stats::plogis(-1 + 1.5 * level))
@@ -35,22 +35,23 @@ atlasChunk <- function(seed, profile, count = 1000L) {
     )
 }
 
-atlasCells <- function(profile, count) {
+cells <- function(profile, count) {
     chunks <- parallel::mclapply(
-        seq_len(count / 1000), atlasChunk, profile,
+        seq_len(count / 1000), chunk, profile,
         mc.cores = if (.Platform$OS.type == "unix") 2L else 1L
     )
     part <- function(name) unlist(lapply(chunks, `[[`, name))
     methods::new(
         methods::getClass("dgCMatrix", where = asNamespace("Matrix")),
-        i = part("i"), x = as.double(part("x")), p = c(0L, cumsum(part("size"))),
+        i = part("i"), x = as.double(part("x")),
+        p = c(0L, cumsum(part("size"))),
         Dim = c(nrow(profile), as.integer(count)),
         Dimnames = list(rownames(profile), NULL)
     )
 }
 
 # Samples of a million reads, with a factor on each gene if `platformSd` > 0.
-atlasBulk <- function(profile, count, platformSd = 0) {
+bulk <- function(profile, count, platformSd = 0) {
     set.seed(2L)
     fraction <- prop.table(matrix(stats::rexp(10L * count), 10L), 2L)
     seen <- profile * stats::rlnorm(nrow(profile), 0, platformSd) * 1e6
@@ -62,7 +63,7 @@ atlasBulk <- function(profile, count, platformSd = 0) {
 }
 
 # A compressed file in the layout of 10x Genomics, with `copies` of the cells.
-writeAtlas <- function(cells, copies, file) {
+write <- function(cells, copies, file) {
     size <- length(cells@x)
     rhdf5::h5createFile(file)
     rhdf5::h5createGroup(file, "matrix")

@@ -69,5 +69,6 @@ report <- function(title, table, digits = 3L) {
 accuracy <- function(estimate, truth) {
     estimate <- estimate[rownames(truth), colnames(truth)]
     r <- suppressWarnings(diag(stats::cor(estimate, truth)))
-    c(rmse = sqrt(mean((estimate - truth)^2)), r = mean(replace(r, is.na(r), 0)))
+    r[is.na(r)] <- 0
+    c(rmse = sqrt(mean((estimate - truth)^2)), r = mean(r))
 }

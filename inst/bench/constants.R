@@ -5,9 +5,10 @@
 
 script <- sub("^--file=", "", grep("^--file=", commandArgs(), value = TRUE))
 here <- dirname(gsub("~+~", " ", script, fixed = TRUE))
-source(file.path(here, "common.R"))
+bench <- new.env()
+sys.source(file.path(here, "common.R"), bench)
 
-sets <- Filter(function(set) !is.null(set$truth), readSets())
+sets <- Filter(function(set) !is.null(set$truth), bench$readSets())
 fits <- lapply(sets, function(set) {
     ursm(set$sc, NULL, set$cell_type, set$subject)
 })
@@ -24,7 +25,7 @@ rmse <- vapply(seq_len(nrow(grid)), function(row) {
     control <- ursmControl(genesPerType = grid$genesPerType[row])
     unlist(Map(function(fit, set) {
         result <- suppressWarnings(deconvolve(fit, set$bulk, control = control))
-        accuracy(fractions(result), set$truth)[["rmse"]]
+        bench$accuracy(fractions(result), set$truth)[["rmse"]]
     }, fits, sets))
 }, numeric(length(sets)))
 
@@ -32,12 +33,12 @@ chosen <- vapply(seq_along(sets), function(s) {
     which.min(colMeans(log(rmse[-s, , drop = FALSE])))
 }, 0L)
 heldOut <- rmse[cbind(seq_along(sets), chosen)]
-report("Each set left out", data.frame(
+bench$report("Each set left out", data.frame(
     grid[chosen, ], heldOut,
     row.names = names(sets)
 ))
 overall <- exp(colMeans(log(rmse)))
-report("Geometric mean of the RMSE", c(
+bench$report("Geometric mean of the RMSE", c(
     heldOut = exp(mean(log(heldOut))), best = min(overall),
     median = stats::median(overall), worst = max(overall)
 ), 4L)

@@ -7,7 +7,8 @@
 
 script <- sub("^--file=", "", grep("^--file=", commandArgs(), value = TRUE))
 here <- dirname(gsub("~+~", " ", script, fixed = TRUE))
-source(file.path(here, "common.R"))
+bench <- new.env()
+sys.source(file.path(here, "common.R"), bench)
 
 fitSet <- function(set, model, bulk = set$bulk) {
     suppressWarnings(
@@ -16,15 +17,15 @@ fitSet <- function(set, model, bulk = set$bulk) {
 }
 
 scoreSet <- function(set, model) {
-    times <- replicate(3L, seconds(fitSet(set, model)))
+    times <- replicate(3L, bench$seconds(fitSet(set, model)))
     fit <- fitSet(set, model)
     scores <- c(rmse = NA, r = NA, rmseCells = NA, coverage = NA, width = NA)
     if (!is.null(set$truth)) {
         scores[] <- c(
-            accuracy(fractions(fit), set$truth),
-            accuracy(fractions(fit, unit = "cells"), set$truth)[["rmse"]],
+            bench$accuracy(fractions(fit), set$truth),
+            bench$accuracy(fractions(fit, unit = "cells"), set$truth)[["rmse"]],
             # An interval never reaches a true share of exactly 0 or 1.
-            intervalScores(fit, set$truth, slack = 0.001)
+            bench$intervalScores(fit, set$truth, slack = 0.001)
         )
     }
     c(
@@ -34,12 +35,12 @@ scoreSet <- function(set, model) {
     )
 }
 
-sets <- readSets()
+sets <- bench$readSets()
 scores <- lapply(c(robust = "robust", paper = "paper"), function(model) {
     do.call(rbind, lapply(sets, scoreSet, model))
 })
-report("Robust model", scores$robust)
-report("The paper's model", scores$paper)
+bench$report("Robust model", scores$robust)
+bench$report("The paper's model", scores$paper)
 
 all <- do.call(rbind, lapply(names(scores), function(model) {
     data.frame(set = names(sets), method = model, scores[[model]][, 1:2])
@@ -50,7 +51,7 @@ if (file.exists(peers)) {
 }
 all <- stats::na.omit(all)
 rmse <- tapply(all$rmse, all[c("set", "method")], mean)
-report("RMSE", rbind(
+bench$report("RMSE", rbind(
     rmse,
     "geometric mean" = exp(colMeans(log(rmse))),
     "mean r" = tapply(all$r, all$method, mean)
@@ -65,11 +66,13 @@ for (name in names(purified)) {
     genes <- intersect(rownames(set$sc), rownames(set$bulk))
     pure <- prop.table(set$bulk[genes, rownames(set$truth)], 2L) %*% set$truth
     fitted <- lapply(c(robust = "robust", paper = "paper"), function(model) {
-        denseAssay(profiles(fitSet(set, model, NULL)), "profile")
+        bench$denseAssay(profiles(fitSet(set, model, NULL)), "profile")
     })
-    fitted$mean <- sampleMean(set$sc, set$cell_type)
-    report(
+    fitted$mean <- bench$sampleMean(set$sc, set$cell_type)
+    bench$report(
         paste("L1 from the purified bulk to profiles from the cells:", name),
-        vapply(fitted, function(a) columnLoss(a[genes, colnames(pure)], pure), 0)
+        vapply(fitted, function(a) {
+            bench$columnLoss(a[genes, colnames(pure)], pure)
+        }, 0)
     )
 }

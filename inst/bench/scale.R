@@ -2,8 +2,8 @@
 # with 12 GB of memory, one part at a time:
 #
 #     Rscript scale.R FOLDER cells 10000     passes, threads, accuracy, memory
-#     Rscript scale.R FOLDER disk 5          so many times 100,000 cells, in HDF5
-#     Rscript scale.R FOLDER delayed 11      the same, as a DelayedArray in memory
+#     Rscript scale.R FOLDER disk 5          that many 100,000 cells, in HDF5
+#     Rscript scale.R FOLDER delayed 11      the same, bound lazily in memory
 #     Rscript scale.R FOLDER samples 10000   deconvolve(); needs fastTopics
 #
 # FOLDER keeps the simulated data between runs. A pass is one
@@ -11,8 +11,10 @@
 
 script <- sub("^--file=", "", grep("^--file=", commandArgs(), value = TRUE))
 here <- dirname(gsub("~+~", " ", script, fixed = TRUE))
-source(file.path(here, "common.R"))
-source(file.path(here, "atlas.R"))
+bench <- new.env()
+sys.source(file.path(here, "common.R"), bench)
+atlas <- new.env()
+sys.source(file.path(here, "atlas.R"), atlas)
 
 words <- commandArgs(TRUE)
 if (length(words) != 3L) {
@@ -20,7 +22,7 @@ if (length(words) != 3L) {
 }
 folder <- words[1L]
 dir.create(folder, showWarnings = FALSE)
-profile <- atlasProfile()
+profile <- atlas$profile()
 
 # Files are written in a child process, which keeps this one's memory clean.
 cached <- function(name, write) {
@@ -33,7 +35,7 @@ cached <- function(name, write) {
 
 readCells <- function(count) {
     readRDS(cached(sprintf("cells%d.rds", count), function(file) {
-        saveRDS(atlasCells(profile, count), file, compress = FALSE)
+        saveRDS(atlas$cells(profile, count), file, compress = FALSE)
     }))
 }
 
@@ -42,34 +44,39 @@ gigabytes <- function(field) {
     as.numeric(gsub("\\D", "", line)) * 1024 / 1e9
 }
 
+errorOf <- function(fit) {
+    bench$columnLoss(bench$denseAssay(profiles(fit), "profile"), profile)
+}
+
 # One default fit, with the process's resident memory before it and at its peak.
 measureFit <- function(counts) {
     gc()
     writeLines("5", "/proc/self/clear_refs")
     before <- gigabytes("VmRSS")
-    time <- seconds(fit <- ursm(counts, cellType = atlasTypes(ncol(counts))))
+    cellType <- atlas$types(ncol(counts))
+    time <- bench$seconds(fit <- ursm(counts, cellType = cellType))
     c(
         cells = ncol(counts), firstSeconds = time, gbBefore = before,
         gbPeak = gigabytes("VmHWM"), converged = summary(fit)$converged,
-        error = columnLoss(denseAssay(profiles(fit), "profile"), profile)
+        error = errorOf(fit)
     )
 }
 
 inMemory <- function(count) {
     counts <- readCells(count)
     first <- measureFit(counts)
-    fitWith <- function(...) ursm(counts, cellType = atlasTypes(count), ...)
+    fitWith <- function(...) ursm(counts, cellType = atlas$types(count), ...)
     v <- stats::runif(nrow(counts))
-    pass <- medianSeconds(function() Matrix::crossprod(counts, v), 9L)
+    pass <- bench$medianSeconds(function() Matrix::crossprod(counts, v), 9L)
     times <- replicate(5L, vapply(1:2, function(threads) {
-        seconds(fitWith(threads = threads))
+        bench$seconds(fitWith(threads = threads))
     }, 0))
     times <- apply(times, 1L, stats::median)
     tight <- fitWith(control = ursmControl(tolerance = 1e-5))
     input <- as.double(utils::object.size(counts)) / 1e9
     c(
         first,
-        tightError = columnLoss(denseAssay(profiles(tight), "profile"), profile),
+        tightError = errorOf(tight),
         tightConverged = summary(tight)$converged,
         nonZerosPerCell = length(counts@x) / count, seconds = times[2L],
         passes = times[2L] / pass, threadGain = times[1L] / times[2L],
@@ -80,7 +87,7 @@ inMemory <- function(count) {
 
 onDisk <- function(copies) {
     file <- cached(sprintf("cells%d.h5", copies), function(file) {
-        writeAtlas(readCells(100000L), copies, file)
+        atlas$write(readCells(100000L), copies, file)
     })
     loadNamespace("HDF5Array")
     rhdf5::h5errorHandling("normal")
@@ -116,27 +123,27 @@ againstFastTopics <- function(counts) {
         )
     }
     for (iterations in c(1:10, 12, 15, 20, 30, 50, 100)) {
-        time <- seconds(fit <- peer(iterations))
+        time <- bench$seconds(fit <- peer(iterations))
         reached <- likelihood(fastTopics::poisson2multinom(fit)$L) >= goal
         if (reached) break
     }
     c(
         peerIterations = iterations, peerReached = reached, peerSeconds = time,
-        timesFaster = time / medianSeconds(ours)
+        timesFaster = time / bench$medianSeconds(ours)
     )
 }
 
 manySamples <- function(count) {
-    bulk <- atlasBulk(profile, count, platformSd = 0.5)$counts
+    bulk <- atlas$bulk(profile, count, platformSd = 0.5)$counts
     timeOf <- function(model, columns) {
         counts <- bulk[, seq_len(columns)]
-        medianSeconds(function() deconvolve(profile, counts, model), 3L)
+        bench$medianSeconds(function() deconvolve(profile, counts, model), 3L)
     }
     sizes <- stats::setNames(nm = count / c(4, 2, 1))
     c(
         robustSeconds = vapply(sizes, timeOf, 0, model = "robust"),
         paperSeconds = vapply(sizes, timeOf, 0, model = "paper"),
-        againstFastTopics(atlasBulk(profile, 500L)$counts)
+        againstFastTopics(atlas$bulk(profile, 500L)$counts)
     )
 }
 
@@ -144,4 +151,4 @@ part <- list(
     cells = inMemory, disk = onDisk, delayed = delayed, samples = manySamples
 )[[match.arg(words[2L], c("cells", "disk", "delayed", "samples"))]]
 options(scipen = 10L)
-report(toString(words[-1L]), part(as.integer(words[3L])), 4L)
+bench$report(toString(words[-1L]), part(as.integer(words[3L])), 4L)

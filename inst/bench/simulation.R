@@ -7,7 +7,8 @@
 
 script <- sub("^--file=", "", grep("^--file=", commandArgs(), value = TRUE))
 here <- dirname(gsub("~+~", " ", script, fixed = TRUE))
-source(file.path(here, "common.R"))
+bench <- new.env()
+sys.source(file.path(here, "common.R"), bench)
 
 engines <- list(
     paper = list(model = "paper"), robust = list(model = "robust"),
@@ -23,28 +24,30 @@ fitWith <- function(engine, ...) {
 
 fractionLoss <- function(fit, sim) {
     truth <- sim$truth$fraction
-    columnLoss(t(fractions(fit)[, colnames(truth)]), t(truth))
+    bench$columnLoss(t(fractions(fit)[, colnames(truth)]), t(truth))
 }
 
 jointFit <- function(engine) {
     sim <- simulateUrsm()
     profileLoss <- function(fit) {
-        sum(abs(denseAssay(profiles(fit), "profile") - sim$truth$profile))
+        sum(abs(bench$denseAssay(profiles(fit), "profile") - sim$truth$profile))
     }
-    time <- seconds(fit <- fitWith(engine, sim$sc, sim$bulk, sim$cellType))
+    time <- bench$seconds(
+        fit <- fitWith(engine, sim$sc, sim$bulk, sim$cellType)
+    )
+    means <- bench$sampleMean(sim$sc, sim$cellType)
     zero <- as.matrix(sim$sc) == 0
     c(
-        "L1 of A, sample mean" =
-            sum(abs(sampleMean(sim$sc, sim$cellType) - sim$truth$profile)),
+        "L1 of A, sample mean" = sum(abs(means - sim$truth$profile)),
         "L1 of A, cells only" =
             profileLoss(fitWith(engine, sim$sc, NULL, sim$cellType)),
         "L1 of A, joint" = profileLoss(fit),
         "L1 of W a sample" = fractionLoss(fit, sim),
-        "dropout AUC" = areaUnderCurve(
-            denseAssay(imputation(fit), "dropout")[zero],
+        "dropout AUC" = bench$areaUnderCurve(
+            bench$denseAssay(imputation(fit), "dropout")[zero],
             as.matrix(sim$truth$dropout)[zero]
         ),
-        intervalScores(fit, sim$truth$fraction),
+        bench$intervalScores(fit, sim$truth$fraction),
         seconds = time, converged = summary(fit)$converged
     )
 }
@@ -72,7 +75,7 @@ hiddenLabels <- function(engine) {
 withoutDropout <- function(engine) {
     sim <- simulateUrsm(nSamples = 0L, dropout = FALSE)
     fit <- fitWith(engine, sim$sc, NULL, sim$cellType)
-    total <- sum(denseAssay(imputation(fit), "imputed"))
+    total <- sum(bench$denseAssay(imputation(fit), "imputed"))
     c("counts added without dropout" = total / sum(sim$sc) - 1)
 }
 
@@ -88,6 +91,6 @@ results <- lapply(engines, function(engine) {
 over <- function(summarise) {
     do.call(cbind, lapply(results, apply, 1L, summarise))
 }
-report("Medians", over(stats::median))
-report("Least", over(min))
-report("Greatest", over(max))
+bench$report("Medians", over(stats::median))
+bench$report("Least", over(min))
+bench$report("Greatest", over(max))

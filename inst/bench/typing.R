@@ -1,11 +1,12 @@
-# The share of hidden labels that are recovered, beside SingleR. It needs SingleR
-# and scran. A fifth of each set's labels are hidden.
+# The share of hidden labels that are recovered, beside SingleR. It needs
+# SingleR and scran. A fifth of each set's labels are hidden.
 #
 #     Rscript typing.R DATA
 
 script <- sub("^--file=", "", grep("^--file=", commandArgs(), value = TRUE))
 here <- dirname(gsub("~+~", " ", script, fixed = TRUE))
-source(file.path(here, "common.R"))
+bench <- new.env()
+sys.source(file.path(here, "common.R"), bench)
 
 scoreSet <- function(set) {
     set.seed(1L)
@@ -28,5 +29,5 @@ scoreSet <- function(set) {
     vapply(labels, function(found) mean(found == type[hidden]), 0)
 }
 
-scores <- do.call(rbind, lapply(readSets(), scoreSet))
-report("Labels recovered", rbind(scores, mean = colMeans(scores)))
+scores <- do.call(rbind, lapply(bench$readSets(), scoreSet))
+bench$report("Labels recovered", rbind(scores, mean = colMeans(scores)))

@@ -73,7 +73,8 @@ test_that("counts on disk are fitted through scratch files, which then go", {
     file <- withr::local_tempfile()
     rhdf5::h5write(list(
         data = sim$sc@x, indices = sim$sc@i, indptr = sim$sc@p,
-        shape = dim(sim$sc), genes = rownames(sim$sc), barcodes = colnames(sim$sc)
+        shape = dim(sim$sc), genes = rownames(sim$sc),
+        barcodes = colnames(sim$sc)
     ), file, "matrix")
     sim$sc <- HDF5Array::TENxMatrix(file)
     sim$bulk <- HDF5Array::writeHDF5Array(
@@ -102,7 +103,9 @@ test_that("forked workers give the same fit after threads have run", {
 
 test_that("batchtools jobs give the same fit", {
     skip_if_not_installed("batchtools")
-    withr::local_options(batchtools.verbose = FALSE, batchtools.progress = FALSE)
+    withr::local_options(
+        batchtools.verbose = FALSE, batchtools.progress = FALSE
+    )
     backend <- BiocParallel::BatchtoolsParam(
         2L, "interactive",
         registryargs = BiocParallel::batchtoolsRegistryargs(

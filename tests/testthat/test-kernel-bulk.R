@@ -75,7 +75,8 @@ test_that("the M-step's weights are raised where the mean exceeds the count", {
     a <- case$loss$profile
     mean <- a %*% case$w
     out <- .Call(C_weigh_samples, case$counts, case$loss, case$w, 2L)
-    expect_equal(out$weight, pmax(case$counts, sqrt(case$counts * mean)) / mean^2)
+    y <- case$counts
+    expect_equal(out$weight, pmax(y, sqrt(y * mean)) / mean^2)
     expect_equal(matrix(out$response[, 3L], 5L), solve(
         crossprod(a, out$weight[, 3L] * a) +
             diag(case$loss$alpha / case$w[, 3L]^2)

@@ -21,7 +21,8 @@ test_that("every vector variant of this processor agrees with the baseline", {
     }
     baseline <- withVariant("baseline", everything())
     for (name in .Call(C_kernel_variants, NULL)) {
-        expect_equal(withVariant(name, everything()), baseline, tolerance = 1e-8)
+        results <- withVariant(name, everything())
+        expect_equal(results, baseline, tolerance = 1e-8)
     }
     expect_error(.Call(C_kernel_variants, "abacus"), "does not run")
 })

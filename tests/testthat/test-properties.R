@@ -31,7 +31,8 @@ for (model in c("paper", "robust")) {
             seen <- input$sc > 0
             expect_true(all(is.finite(c(imputed, fit@profileSe))))
             expect_true(all(c(shares, fit@profile, imputed) >= 0))
-            expect_lt(max(abs(c(rowSums(shares), colSums(fit@profile)) - 1)), 1e-9)
+            sums <- c(rowSums(shares), colSums(fit@profile))
+            expect_lt(max(abs(sums - 1)), 1e-9)
             expect_identical(imputed[seen], input$sc[seen])
             expect_identical(serialize(input, NULL), bytes)
         }

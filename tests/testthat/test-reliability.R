@@ -9,7 +9,7 @@ test_that("a failed allocation is an R error, and the session goes on", {
         sim <- ursm::simulateUrsm(nSamples = 3L)
         mem.maxVSize(gc()["Vcells", 4L] + 100)
         list(
-            tryCatch(ursm::ursm(sc, cellType = 1:200), error = conditionMessage),
+            try(ursm::ursm(sc, cellType = 1:200), silent = TRUE),
             ursm::fractions(ursm::ursm(sim$sc, sim$bulk, sim$cellType))
         )
     })
@@ -32,7 +32,10 @@ test_that("an interrupted fit leaves no file, connection or damage behind", {
     )
     outcome <- tryCatch(
         withCallingHandlers(
-            ursm(sim$sc, sim$bulk, sim$cellType, control = control, verbose = TRUE),
+            ursm(
+                sim$sc, sim$bulk, sim$cellType,
+                control = control, verbose = TRUE
+            ),
             message = function(condition) {
                 if (is.null(stored)) {
                     stored <<- list.files(folder, recursive = TRUE)

@@ -1,8 +1,8 @@
 test_that("the extra variances vanish where the paper's model holds", {
     sim <- seeded(1L)
     fit <- quietFit(sim)
-    extra <- coef(fit)[c("platformVariance", "biologicalVariance", "dispersion")]
-    expect_lt(max(unlist(extra)), 0.02)
+    extra <- c("platformVariance", "biologicalVariance", "dispersion")
+    expect_lt(max(unlist(coef(fit)[extra])), 0.02)
     expect_gt(coef(fit)$dropoutEvidence, 100)
     expect_lt(profileLoss(fit, sim), 0.17)
     expect_lt(fractionLoss(fit, sim), 0.04)
