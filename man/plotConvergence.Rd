@@ -16,7 +16,8 @@ A ggplot.
 Draws, for each stage of the fit, the objective and how far the parameters
 moved at each iteration. The objective should level off and the change should
 fall. Under Gibbs sampling both end up wandering around a level, and a trend
-at the last iterations means that more are needed.
+at the last iterations means that more are needed. The objective of the stage
+\code{"platform"} is in units of the fitted variances, so it falls as they shrink.
 }
 \examples{
 sim <- simulateUrsm(nSamples = 10)

@@ -129,7 +129,8 @@ return:\tabular{ll}{
 
 
 The main matrix \code{X} of an H5AD file often holds logarithms: the counts are
-then in a layer, or in \code{raw}.
+then in a layer, or in \code{raw}. If Debian's build of HDF5Array cannot open a
+sparse file, call \code{rhdf5::h5errorHandling("normal")} first.
 }
 
 \examples{

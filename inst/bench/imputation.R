@@ -2,11 +2,12 @@
 #
 #     Rscript imputation.R DATA
 #
-# From each set it draws up to 300 cells, and 300 of the genes that a fifth of
-# them show, and sets a tenth of the non-zero counts to zero. It reports how
-# well each method ranks those among all zeros (AUC), and how far its values are
-# from the hidden counts (root mean square error of log(1 + count)). ursm is
-# scored on what imputation() returns, which is zero unless it calls a dropout.
+# From each set it draws up to 300 cells, and 500 of the genes that a fifth of
+# them show, and sets a tenth of the non-zero counts to zero. SAVER is slow, so
+# 40 of the genes are scored: how well each method ranks the hidden counts among
+# all zeros (AUC), and how far its values are from them (root mean square error
+# of log(1 + count)). ursm is scored on what imputation() returns, which is zero
+# unless it calls a dropout, and again with a threshold of zero.
 
 script <- sub("^--file=", "", grep("^--file=", commandArgs(), value = TRUE))
 here <- dirname(gsub("~+~", " ", script, fixed = TRUE))
@@ -18,31 +19,39 @@ scoreSet <- function(set) {
     cells <- sample(ncol(set$sc), min(ncol(set$sc), 300L))
     truth <- as.matrix(set$sc[, cells])
     truth <- truth[rowMeans(truth > 0) >= 0.2, ]
-    truth <- truth[sample(nrow(truth), min(nrow(truth), 300L)), ]
+    truth <- truth[sample(nrow(truth), min(nrow(truth), 500L)), ]
     type <- as.character(set$cell_type[cells])
     hidden <- truth > 0 & stats::runif(length(truth)) < 0.1
     counts <- truth * !hidden
-    zero <- counts == 0
+    scored <- seq_len(40L)
 
     means <- bench$sampleMean(counts, type)
-    fitted <- imputation(ursm(counts, cellType = type))
+    fit <- ursm(counts, cellType = type)
+    fitted <- imputation(fit)
     values <- list(
         ursm = bench$denseAssay(fitted, "imputed"),
+        everyZero = bench$denseAssay(imputation(fit, 0), "imputed"),
         mean = sweep(means[, type], 2L, colSums(counts), "*"),
         SAVER = suppressMessages(SAVER::saver(
             Matrix::Matrix(counts, sparse = TRUE),
-            estimates.only = TRUE
+            pred.genes = scored, pred.genes.only = TRUE, estimates.only = TRUE
         ))
     )
     # SAVER's values are for a cell of the mean depth.
     depth <- colSums(counts) / mean(colSums(counts))
     values$SAVER <- sweep(values$SAVER, 2L, depth, "*")
-    ranks <- replace(values, "ursm", list(bench$denseAssay(fitted, "dropout")))
+    values$none <- counts
+    values <- lapply(values, function(x) x[scored, ])
+    ranks <- values[c("ursm", "mean", "SAVER")]
+    ranks$ursm <- bench$denseAssay(fitted, "dropout")[scored, ]
+    truth <- truth[scored, ]
+    hidden <- hidden[scored, ]
+    zero <- values$none == 0
     c(
         auc = vapply(ranks, function(x) {
             bench$areaUnderCurve(x[zero], hidden[zero])
         }, 0),
-        error = vapply(c(values, list(none = counts)), function(x) {
+        error = vapply(values, function(x) {
             sqrt(mean((log1p(x[hidden]) - log1p(truth[hidden]))^2))
         }, 0),
         called = mean(values$ursm[hidden] > 0),

@@ -81,6 +81,9 @@ withoutDropout <- function(engine) {
 
 results <- lapply(engines, function(engine) {
     cases <- list(jointFit, withMarkers, hiddenLabels, withoutDropout)
+    if (identical(engine$method, "gibbs")) {
+        cases <- cases[1:2]
+    }
     do.call(cbind, lapply(seq_len(10L), function(seed) {
         unlist(lapply(cases, function(case) {
             set.seed(seed)
@@ -89,7 +92,8 @@ results <- lapply(engines, function(engine) {
     }))
 })
 over <- function(summarise) {
-    do.call(cbind, lapply(results, apply, 1L, summarise))
+    columns <- lapply(results, apply, 1L, summarise)
+    vapply(columns, function(x) x[names(columns$paper)], columns$paper)
 }
 bench$report("Medians", over(stats::median))
 bench$report("Least", over(min))
