@@ -19,6 +19,8 @@ for (routine in routines) {
     paths <- list.files(folder, full.names = TRUE)
     message(routine$name, ": ", length(paths), " to replay")
     same <- vapply(paths, function(path) {
+        # A routine that sets a choice answers alike from its second call on.
+        replay(routine, path, FALSE)
         identical(replay(routine, path, FALSE), replay(routine, path, TRUE))
     }, NA)
     if (!length(paths)) {

@@ -41,7 +41,7 @@
     state$layer <- layer
     first <- 5L + length(state$alpha)
     if ("alpha" %in% free) {
-        alpha <- exp(50 * vector[6L:first])
+        alpha <- exp(50 * vector[seq.int(6L, first)])
         alpha <- .clamp(alpha, state$alpha / 10, state$alpha * 10)
         state$alpha <- .clamp(alpha, .alphaRange[1L], .alphaRange[2L])
     }

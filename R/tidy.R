@@ -27,6 +27,7 @@ NULL
 # nolint start: object_name_linter. The generic names the argument row.names.
 
 #' @rdname ursm-tables
+#' @method as.data.frame UrsmProfiles
 #' @exportS3Method base::as.data.frame
 as.data.frame.UrsmProfiles <- function(x, row.names = NULL, optional = FALSE,
                                        ...) {
@@ -34,6 +35,7 @@ as.data.frame.UrsmProfiles <- function(x, row.names = NULL, optional = FALSE,
 }
 
 #' @rdname ursm-tables
+#' @method as.data.frame UrsmDeconvolution
 #' @exportS3Method base::as.data.frame
 as.data.frame.UrsmDeconvolution <- function(x, row.names = NULL,
                                             optional = FALSE, ...) {
@@ -41,6 +43,7 @@ as.data.frame.UrsmDeconvolution <- function(x, row.names = NULL,
 }
 
 #' @rdname ursm-tables
+#' @method as.data.frame UrsmImputation
 #' @exportS3Method base::as.data.frame
 as.data.frame.UrsmImputation <- function(x, row.names = NULL, optional = FALSE,
                                          ...) {
@@ -48,6 +51,7 @@ as.data.frame.UrsmImputation <- function(x, row.names = NULL, optional = FALSE,
 }
 
 #' @rdname ursm-tables
+#' @method as.data.frame UrsmFit
 #' @exportS3Method base::as.data.frame
 as.data.frame.UrsmFit <- function(x, row.names = NULL, optional = FALSE, ...) {
     as.data.frame.UrsmDeconvolution(deconvolution(x), row.names)

@@ -1,3 +1,4 @@
+#' @aliases ursm-package NULL
 #' @keywords internal
 #' @useDynLib ursm, .registration = TRUE, .fixes = "C_"
 #' @import methods

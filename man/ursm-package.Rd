@@ -2,7 +2,6 @@
 % Please edit documentation in R/ursm-package.R
 \docType{package}
 \name{ursm-package}
-\alias{ursm}
 \alias{ursm-package}
 \title{ursm: Joint Deconvolution and Dropout Imputation for Bulk and Single-Cell RNA-Seq}
 \description{

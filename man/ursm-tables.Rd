@@ -11,13 +11,13 @@
 \alias{as.data.frame,UrsmImputation-method}
 \title{Results as tidy tables}
 \usage{
-as.data.frame.UrsmProfiles(x, row.names = NULL, optional = FALSE, ...)
+\method{as.data.frame}{UrsmProfiles}(x, row.names = NULL, optional = FALSE, ...)
 
-as.data.frame.UrsmDeconvolution(x, row.names = NULL, optional = FALSE, ...)
+\method{as.data.frame}{UrsmDeconvolution}(x, row.names = NULL, optional = FALSE, ...)
 
-as.data.frame.UrsmImputation(x, row.names = NULL, optional = FALSE, ...)
+\method{as.data.frame}{UrsmImputation}(x, row.names = NULL, optional = FALSE, ...)
 
-as.data.frame.UrsmFit(x, row.names = NULL, optional = FALSE, ...)
+\method{as.data.frame}{UrsmFit}(x, row.names = NULL, optional = FALSE, ...)
 }
 \arguments{
 \item{x}{The result of \code{\link[=profiles]{profiles()}}, \code{\link[=deconvolution]{deconvolution()}}, \code{\link[=deconvolve]{deconvolve()}} or
