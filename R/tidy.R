@@ -28,7 +28,7 @@ NULL
 
 #' @rdname ursm-tables
 #' @method as.data.frame UrsmProfiles
-#' @exportS3Method base::as.data.frame
+#' @rawNamespace S3method(base::as.data.frame, UrsmProfiles)
 as.data.frame.UrsmProfiles <- function(x, row.names = NULL, optional = FALSE,
                                        ...) {
     .longTable(x, "gene", NULL, row.names)
@@ -36,7 +36,7 @@ as.data.frame.UrsmProfiles <- function(x, row.names = NULL, optional = FALSE,
 
 #' @rdname ursm-tables
 #' @method as.data.frame UrsmDeconvolution
-#' @exportS3Method base::as.data.frame
+#' @rawNamespace S3method(base::as.data.frame, UrsmDeconvolution)
 as.data.frame.UrsmDeconvolution <- function(x, row.names = NULL,
                                             optional = FALSE, ...) {
     .longTable(x, NULL, "sample", row.names)
@@ -44,7 +44,7 @@ as.data.frame.UrsmDeconvolution <- function(x, row.names = NULL,
 
 #' @rdname ursm-tables
 #' @method as.data.frame UrsmImputation
-#' @exportS3Method base::as.data.frame
+#' @rawNamespace S3method(base::as.data.frame, UrsmImputation)
 as.data.frame.UrsmImputation <- function(x, row.names = NULL, optional = FALSE,
                                          ...) {
     .longTable(x, "gene", "cell", row.names)
@@ -52,7 +52,7 @@ as.data.frame.UrsmImputation <- function(x, row.names = NULL, optional = FALSE,
 
 #' @rdname ursm-tables
 #' @method as.data.frame UrsmFit
-#' @exportS3Method base::as.data.frame
+#' @rawNamespace S3method(base::as.data.frame, UrsmFit)
 as.data.frame.UrsmFit <- function(x, row.names = NULL, optional = FALSE, ...) {
     as.data.frame.UrsmDeconvolution(deconvolution(x), row.names)
 }
