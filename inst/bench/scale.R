@@ -3,7 +3,7 @@
 #
 #     Rscript scale.R FOLDER cells 10000     passes, threads, accuracy, memory
 #     Rscript scale.R FOLDER disk 5          that many 100,000 cells, in HDF5
-#     Rscript scale.R FOLDER delayed 11      the same, bound lazily in memory
+#     Rscript scale.R FOLDER delayed 103     that many 10,000, bound lazily
 #     Rscript scale.R FOLDER samples 10000   deconvolve(); needs fastTopics
 #
 # FOLDER keeps the simulated data between runs. A pass is one
@@ -95,7 +95,7 @@ onDisk <- function(copies) {
 }
 
 delayed <- function(copies) {
-    counts <- readCells(100000L)
+    counts <- readCells(10000L)
     parts <- rep(list(DelayedArray::DelayedArray(counts)), copies)
     c(
         measureFit(do.call(DelayedArray::cbind, parts)),
