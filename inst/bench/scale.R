@@ -3,7 +3,7 @@
 #
 #     Rscript scale.R FOLDER cells 10000     passes, threads, accuracy, memory
 #     Rscript scale.R FOLDER disk 5          that many 100,000 cells, in HDF5
-#     Rscript scale.R FOLDER delayed 103     that many 10,000, bound lazily
+#     Rscript scale.R FOLDER bound 1030000   cells, by repeating that file
 #     Rscript scale.R FOLDER samples 10000   deconvolve(); needs fastTopics
 #
 # FOLDER keeps the simulated data between runs. A pass is one
@@ -85,21 +85,24 @@ inMemory <- function(count) {
     )
 }
 
-onDisk <- function(copies) {
+openFile <- function(copies) {
     file <- cached(sprintf("cells%d.h5", copies), function(file) {
         atlas$write(readCells(100000L), copies, file)
     })
     loadNamespace("HDF5Array")
     rhdf5::h5errorHandling("normal")
-    measureFit(HDF5Array::TENxMatrix(file))
+    HDF5Array::TENxMatrix(file)
 }
 
-delayed <- function(copies) {
-    counts <- readCells(10000L)
-    parts <- rep(list(DelayedArray::DelayedArray(counts)), copies)
+onDisk <- function(copies) {
+    measureFit(openFile(copies))
+}
+
+bound <- function(count) {
+    parts <- rep(list(openFile(5L)), ceiling(count / 500000))
     c(
-        measureFit(do.call(DelayedArray::cbind, parts)),
-        nonZeros = copies * as.double(length(counts@x))
+        measureFit(do.call(DelayedArray::cbind, parts)[, seq_len(count)]),
+        nonZeros = sum(as.double(rep_len(diff(readCells(100000L)@p), count)))
     )
 }
 
@@ -148,7 +151,7 @@ manySamples <- function(count) {
 }
 
 part <- list(
-    cells = inMemory, disk = onDisk, delayed = delayed, samples = manySamples
-)[[match.arg(words[2L], c("cells", "disk", "delayed", "samples"))]]
+    cells = inMemory, disk = onDisk, bound = bound, samples = manySamples
+)[[match.arg(words[2L], c("cells", "disk", "bound", "samples"))]]
 options(scipen = 10L)
 bench$report(toString(words[-1L]), part(as.integer(words[3L])), 4L)
