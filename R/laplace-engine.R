@@ -113,12 +113,7 @@
 # Scoring, except where a gene's own curvature says that it would overshoot, or
 # crawl.
 .stepInformation <- function(expected, observed) {
-    information <- expected
-    information[] <- pmin.int(
-        pmax.int(expected, observed / 1.5),
-        pmax.int(3 * observed, expected / 30)
-    )
-    information
+    .clamp(expected, observed / 1.5, pmax.int(3 * observed, expected / 30))
 }
 
 # The Dirichlet prior is on the types' shares of the reads of the shared genes,

@@ -103,11 +103,8 @@
 .sampleCurvature <- function(bulk, samples, nGenes) {
     bending <- samples$bending[samples$filled]
     scale <- sum(samples$depth) / sum(samples$depth[bending])
-    weight <- bulk$weight * scale
-    if (!identical(samples$genes, seq_len(nGenes))) {
-        weight <- matrix(0, nGenes, sum(bending))
-        weight[samples$genes, ] <- bulk$weight * scale
-    }
+    weight <- matrix(0, nGenes, sum(bending))
+    weight[samples$genes, ] <- bulk$weight * scale
     list(
         weight = weight, w = bulk$w[, bending, drop = FALSE],
         covariance = bulk$response / scale
