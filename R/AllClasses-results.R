@@ -24,6 +24,7 @@ setClass("UrsmSeed", contains = "VIRTUAL", slots = c(
     profile = "matrix"
 ))
 
+# The assays of the paper's dropout layer alone.
 setClass("UrsmCellSeed", contains = "UrsmSeed", slots = c(
     # "dropout" or "imputed".
     value = "character",
@@ -39,6 +40,18 @@ setClass("UrsmCellSeed", contains = "UrsmSeed", slots = c(
     dispersion = "numeric",
     # Sampled probabilities, which replace the formula. Empty without them.
     dropout = "matrix"
+))
+
+# The robust model's assays. `profile` is the model's share.
+setClass("UrsmExpressionSeed", contains = "UrsmSeed", slots = c(
+    # "dropout", "imputed", "denoised" or "denoisedSe".
+    value = "character",
+    threshold = "numeric",
+    capture = "numeric",
+    rowShare = "numeric",
+    # The records of expression-model.R.
+    model = "list",
+    cells = "list"
 ))
 
 setClass("UrsmTypeSeed", contains = "UrsmSeed", slots = c(

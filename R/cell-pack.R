@@ -5,8 +5,8 @@
 # between groups remain valid, and the sums stay small.
 .subjectGroups <- 12L
 
-# Returns blocks, depth, and type: each cell's state, or 0 if it has no label or
-# no counts.
+# Returns blocks, nGenes, and for each cell depth, detected (its number of
+# non-zeros) and type: its state, or 0 if it has no label or no counts.
 .packCells <- function(cells, nGenes, run, argument = "sc") {
     nCells <- ncol(cells$counts)
     runs <- .splitEvenly(seq_len(nCells), run$control$blockSize)
@@ -19,7 +19,7 @@
     type[is.na(type) | depth == 0] <- 0L
     list(
         blocks = lapply(blocks, `[[`, "block"), depth = depth, type = type,
-        nGenes = nGenes
+        detected = unlist(lapply(blocks, `[[`, "detected")), nGenes = nGenes
     )
 }
 
@@ -38,7 +38,8 @@
     })
     list(
         block = .storeBlock(columns, pages, fromDisk, run),
-        depth = unlist(lapply(pages, `[[`, "depth"))
+        depth = unlist(lapply(pages, `[[`, "depth")),
+        detected = colSums(matrix(unlist(lapply(pages, `[[`, "size")), 2L))
     )
 }
 

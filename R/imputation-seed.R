@@ -1,4 +1,5 @@
-# Dropout probabilities and imputed counts, a block at a time.
+# Dropout probabilities and imputed counts under the paper's dropout layer alone,
+# a block at a time.
 
 .canDropOut <- function(cells) {
     cells$hasDropout & cells$depth > 0 & !is.na(cells$state)
@@ -31,31 +32,12 @@
 
 #' @rdname ursm-seeds
 setMethod("extract_array", "UrsmCellSeed", function(x, index) {
-    index <- .fullIndex(x, index)
-    rows <- index[[1L]]
-    columns <- index[[2L]]
-    # A gene is a zero only if all its rows are, so read its other rows too.
-    others <- setdiff(which(!is.na(x@gene) & x@gene %in% x@gene[rows]), rows)
-    read <- c(rows, others)
-    block <- .readCountBlock(x@counts, read, columns)
-    if (length(block)) {
-        for (run in .columnRuns(length(read), length(columns))) {
-            block[, run] <- .cellValues(
-                x, block[, run, drop = FALSE], read, columns[run]
-            )
-        }
-    }
-    if (length(others)) block[seq_along(rows), , drop = FALSE] else block
+    .extractCellBlock(x, index, .cellValues)
 })
 
 .cellValues <- function(seed, counts, rows, columns) {
     gene <- seed@gene[rows]
-    total <- counts
-    if (anyDuplicated(gene, incomparables = NA)) {
-        first <- match(gene, unique(gene))
-        total <- rowsum(counts, first, reorder = FALSE)[first, , drop = FALSE]
-    }
-    open <- total == 0
+    open <- .geneTotals(counts, gene) == 0
     open[is.na(gene), ] <- FALSE
     open[, is.na(seed@state[columns])] <- FALSE
     zero <- which(open)

@@ -50,25 +50,49 @@
 #' imputed
 #' SummarizedExperiment::assay(imputed, "imputed")[1:5, 1:4]
 #' @export
-imputation <- function(fit, threshold = 0.5) {
+imputation <- function(fit, threshold = 0.5, capture = 0.2) {
     fit <- .checkFit(fit, "cells")
     threshold <- .checkNumber(threshold, "threshold", 0, 1)
+    capture <- .checkCapture(capture)
     cells <- fit@cells
     .newResult(
-        "UrsmImputation", .cellAssays(fit, threshold),
+        "UrsmImputation", .cellAssays(fit, threshold, capture),
         .annotation(cells$rowData, nrow(cells$counts)),
         .addColumns(
             .annotation(cells$colData, ncol(cells$counts)), .cellColumns(fit)
         ),
-        list(stateType = fit@stateType, threshold = threshold)
+        list(stateType = fit@stateType, threshold = threshold, capture = capture)
     )
 }
 
-.cellAssays <- function(fit, threshold) {
+.checkCapture <- function(capture) {
+    capture <- .checkNumber(capture, "capture", 0, 1)
+    if (capture == 0) {
+        .abort("{.arg capture} must be above 0: it is the share that is seen.")
+    }
+    capture
+}
+
+# A robust fit of format 1 keeps the dropouts that it was saved with.
+.cellAssays <- function(fit, threshold, capture) {
     .checkStoredCounts(fit, "cells")
-    lapply(c(dropout = "dropout", imputed = "imputed"), function(value) {
-        DelayedArray::DelayedArray(.cellSeed(fit, value, threshold))
+    values <- c(
+        "dropout", "imputed",
+        if (fit@model == "robust") c("denoised", "denoisedSe")
+    )
+    lapply(stats::setNames(nm = values), function(value) {
+        byLayer <- value %in% c("dropout", "imputed") && !.isLearnt(fit)
+        DelayedArray::DelayedArray(if (byLayer) {
+            .cellSeed(fit, value, threshold)
+        } else {
+            .expressionSeed(fit, value, threshold, capture)
+        })
     })
+}
+
+# Whether the fit has a model of expression that held-out molecules chose.
+.isLearnt <- function(fit) {
+    !is.null(fit@cells[["expression"]][["heldOut"]])
 }
 
 .cellTypes <- function(fit) {

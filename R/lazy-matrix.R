@@ -52,3 +52,36 @@ setMethod("chunkdim", "UrsmSeed", function(x) {
     columns <- seq_len(nColumns)
     split(columns, (columns - 1L) %/% max(1L, as.integer(entries / nRows)))
 }
+
+# A block of an assay of the cells. `values(seed, counts, rows, columns)` turns
+# counts into it. A gene is a zero only if all its rows are, so its other rows
+# are read too.
+.extractCellBlock <- function(seed, index, values) {
+    index <- .fullIndex(seed, index)
+    rows <- unique(index[[1L]])
+    columns <- index[[2L]]
+    read <- union(
+        rows, which(!is.na(seed@gene) & seed@gene %in% seed@gene[rows])
+    )
+    block <- .readCountBlock(seed@counts, read, columns)
+    if (length(block)) {
+        for (run in .columnRuns(length(read), length(columns))) {
+            block[, run] <- values(
+                seed, block[, run, drop = FALSE], read, columns[run]
+            )
+        }
+    }
+    if (identical(read, index[[1L]])) {
+        return(block)
+    }
+    block[match(index[[1L]], read), , drop = FALSE]
+}
+
+# Gives each row the counts of all the rows of its gene.
+.geneTotals <- function(counts, gene) {
+    if (!anyDuplicated(gene, incomparables = NA)) {
+        return(counts)
+    }
+    first <- match(gene, unique(gene))
+    rowsum(counts, first, reorder = FALSE)[first, , drop = FALSE]
+}

@@ -20,3 +20,16 @@
 .rowMaxima <- function(x) {
     x[cbind(seq_len(nrow(x)), max.col(x, "first"))]
 }
+
+# At most `most` evenly spaced elements.
+.thin <- function(x, most) {
+    if (length(x) <= most) x else x[round(seq(1, length(x), length.out = most))]
+}
+
+# About `most` of the elements of a list of vectors, sorted. Every vector gets
+# the same quota, and what the short ones leave goes to the others.
+.thinEvenly <- function(parts, most) {
+    sizes <- sort(lengths(parts))
+    quota <- max((most - cumsum(sizes) + sizes) / rev(seq_along(sizes)), 1)
+    sort(unlist(lapply(parts, .thin, floor(quota)), use.names = FALSE))
+}

@@ -103,20 +103,11 @@
     }
 }
 
-# At most `most` evenly spaced elements.
-.thin <- function(x, most) {
-    if (length(x) <= most) x else x[round(seq(1, length(x), length.out = most))]
-}
-
-# About `most` of the cells that have counts. Every type gets the same quota,
-# so that rare types stay in view, and what they leave goes to the others.
+# About `most` of the cells that have counts, with rare types kept in view.
 .thinCells <- function(fit, most) {
     usable <- which(fit@cells$depth > 0 & !is.na(fit@cells$state))
     if (!length(usable)) {
         .abort("{.arg fit} has no cells with counts to plot.")
     }
-    byType <- split(usable, .cellTypes(fit)[usable], drop = TRUE)
-    sizes <- sort(lengths(byType))
-    quota <- max((most - cumsum(sizes) + sizes) / rev(seq_along(sizes)), 1)
-    sort(unlist(lapply(byType, .thin, floor(quota)), use.names = FALSE))
+    .thinEvenly(split(usable, .cellTypes(fit)[usable], drop = TRUE), most)
 }

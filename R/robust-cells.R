@@ -15,14 +15,20 @@
 # robust-reference.R), and layer, theta, evidence and convergence.
 .fitRobustCells <- function(cells, start, run) {
     present <- cells$totals$size > 0L
+    amplification <- .amplification(cells$totals)
+    gauge <- .newGauge(cells$packed, cells$totals$pooled, amplification)
+    counted <- .countMolecules(cells$packed, cells$packed$type, gauge)
     typed <- cells$packed$type > 0L
     cells$packed$type[typed] <- cumsum(present)[cells$packed$type[typed]]
+    counted$group <- cells$packed$type
+    moments <- .groupMoments(cells$packed, counted, sum(present), run)
+    noise <- .amplificationNoise(moments, gauge)
     start$profile <- start$profile[, present, drop = FALSE]
     start$alpha <- 1
     state <- .startState(start, cells)
     state$layer[names(.robustRanges)] <- .robustRanges
-    state$layer$amplification <- .amplification(cells$totals)
-    observed <- .observedProfile(cells$totals, state$layer$amplification)
+    state$layer$amplification <- amplification
+    observed <- .observedProfile(cells$totals, amplification)
     if (is.null(run$control$start$profile)) {
         state$profile <- observed$profile
     }
@@ -30,7 +36,13 @@
         prior = .centredPrior(rowMeans(observed$profile)),
         free = setdiff(c("profile", "dispersion"), run$control$fixed)
     ))
-    chosen <- .chooseLayer(problem, state, run)
+    chosen <- .chooseLayer(problem, state, run, function(state) {
+        counted$curve <- .cellCurves(
+            .cellParameters(state$theta, state$layer, nrow(state$profile)),
+            cells$packed$depth, TRUE
+        )
+        .zeroEvidence(moments, counted, state$profile, noise)
+    })
     state <- chosen$state
     reference <- .correctedProfile(observed, chosen, cells$packed)
     if (!"profile" %in% problem$free) {
@@ -38,24 +50,9 @@
     }
     list(
         reference = reference, layer = state$layer, theta = state$theta,
-        evidence = chosen$evidence, convergence = chosen$convergence
+        evidence = chosen$evidence, convergence = chosen$convergence,
+        molecules = list(gauge = gauge, noise = noise)
     )
-}
-
-# Counts per molecule. A gene seen in few of a type's cells is seen one molecule
-# at a time, so with UMIs its non-zero counts are ones, and with amplified reads
-# (or TPM) they show the factor.
-.amplification <- function(totals) {
-    most <- .byColumn(0.1 * totals$size, nrow(totals$pooled))
-    rare <- which(totals$detected > 0 & totals$detected <= most)
-    if (length(rare) < 100L) {
-        return(1)
-    }
-    typical <- stats::median(totals$pooled[rare] / totals$detected[rare])
-    if (typical >= 0.5 && typical <= 2) {
-        return(1)
-    }
-    sum(totals$pooled[rare]) / sum(totals$detected[rare])
 }
 
 # The centre is `anchor`, the observed level, moved a quarter of the way to the
@@ -77,7 +74,7 @@
 # Fits without the dropout layer and then with it, and keeps the layer if it
 # gains more than the Bayesian information criterion asks for its four
 # hyperparameters.
-.chooseLayer <- function(problem, state, run) {
+.chooseLayer <- function(problem, state, run, zeroEvidence) {
     layer <- state$layer
     state$layer$dropout <- FALSE
     state$layer$dispersion <- 0.3
@@ -94,7 +91,9 @@
         engine$step <- .unlessHopeless(engine$step, plain$objective + needed)
     }
     inflated <- .runEm(engine, run)
-    evidence <- inflated$objective - plain$objective
+    evidence <- min(
+        inflated$objective - plain$objective, zeroEvidence(inflated$state)
+    )
     kept <- if (insisted || evidence > needed) inflated else plain
     list(
         state = kept$state, information = kept$information, evidence = evidence,

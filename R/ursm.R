@@ -173,7 +173,14 @@ ursm <- function(sc = NULL, bulk = NULL, cellType = NULL, subject = NULL,
         profile = named(result$profile), profileSe = named(result$profileSe),
         parameters = result$parameters, reference = as.list(result$reference),
         cells = as.list(if (!is.null(cells)) {
-            .cellSlot(result, data$cells, cells, run)
+            slot <- .cellSlot(result, data$cells, cells, run)
+            if (model == "robust") {
+                slot$expression <- .fitExpression(
+                    slot, cells$packed, result$molecules, result$profile,
+                    data$genes$name, run
+                )
+            }
+            slot
         }),
         bulk = as.list(if (!is.null(data$bulk)) {
             .bulkSlot(bulk, data$bulk, reference, states)

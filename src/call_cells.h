@@ -4,11 +4,6 @@
 
 #include "call_args.h"
 
-/* Packs `count` columns from `first` (from 1) of a dgCMatrix or base matrix
- * into a page: a list of words, pairs, size (2 x cells) and depth. */
-SEXP pack_page(SEXP counts, SEXP first, SEXP count, SEXP gene, SEXP genes,
-               SEXP threads);
-
 /* Sums a list of pages by type, and by groups nested in the types. `dims` holds
  * the numbers of genes, types and groups; there may be no groups. */
 SEXP sum_cells(SEXP pages, SEXP type, SEXP group, SEXP dims, SEXP threads);
@@ -21,7 +16,6 @@ SEXP step_cells(SEXP pages, SEXP type, SEXP theta, SEXP profile, SEXP model,
  * `name` unless it is NULL. */
 SEXP kernel_variants(SEXP name);
 
-#define CELL_ROUTINES(X)                                                       \
-    X(pack_page, 6) X(sum_cells, 5) X(step_cells, 7) X(kernel_variants, 1)
+#define CELL_ROUTINES(X) X(sum_cells, 5) X(step_cells, 7) X(kernel_variants, 1)
 
 #endif

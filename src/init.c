@@ -1,9 +1,12 @@
 /* Registers the entry points. Each call_*.h lists its own as X(name, arity). */
 #include "call_bulk.h"
 #include "call_cells.h"
+#include "call_expression.h"
 #include "call_gibbs.h"
 #include "call_input.h"
 #include "call_newton.h"
+#include "call_pages.h"
+#include "call_training.h"
 #include "simd.h"
 #include "threads.h"
 
@@ -19,9 +22,12 @@
 static const R_CallMethodDef routines[] = {
     BULK_ROUTINES(ROUTINE)
     CELL_ROUTINES(ROUTINE)
+    EXPRESSION_ROUTINES(ROUTINE)
     GIBBS_ROUTINES(ROUTINE)
     INPUT_ROUTINES(ROUTINE)
     NEWTON_ROUTINES(ROUTINE)
+    PAGE_ROUTINES(ROUTINE)
+    TRAINING_ROUTINES(ROUTINE)
     {NULL, NULL, 0}
 };
 /* clang-format on */

@@ -26,9 +26,10 @@ static inline void emit(pack_sink *sink, int gene, double value) {
     }
 }
 
-static inline pack_sink walk(const count_source *source, int column,
-                             pack_work work, pack_sink sink) {
+static inline pack_sink walk(const count_source *source, pack_work work,
+                             pack_sink sink) {
     const count_source in = *source;
+    const int column = in.column;
     const int sparse = in.start != NULL;
     const size_t from =
         sparse ? (size_t)in.start[column] : (size_t)column * (size_t)in.rows;
@@ -58,17 +59,35 @@ static inline pack_sink walk(const count_source *source, int column,
     return sink;
 }
 
-double pack_measure(const count_source *source, int column, pack_work work,
-                    int size[2]) {
+double pack_measure(const count_source *source, pack_work work, int size[2]) {
     const pack_sink empty = {NULL, NULL, 0, 0, 0.0};
-    const pack_sink sink = walk(source, column, work, empty);
+    const pack_sink sink = walk(source, work, empty);
     size[0] = sink.word_count;
     size[1] = sink.pair_count;
     return sink.total;
 }
 
-void pack_fill(const count_source *source, int column, pack_work work,
-               uint32_t *words, double *pairs) {
+void pack_fill(const count_source *source, pack_work work, uint32_t *words,
+               double *pairs) {
     const pack_sink sink = {words, pairs, 0, 0, 0.0};
-    walk(source, column, work, sink);
+    walk(source, work, sink);
+}
+
+void unpack_cell(const packed_cell *cell, int genes, double unit,
+                 cell_entries *entries) {
+    const packed_cell in = *cell;
+    const double scale = 1.0 / unit;
+    int *gene = entries->gene;
+    double *value = entries->value;
+    int count = 0;
+    for (int e = 0; e < in.word_count && count < genes; e++, count++) {
+        gene[count] = (int)word_gene(in.words[e], genes);
+        value[count] = scale * (int)word_value(in.words[e]);
+    }
+    for (int e = 0; e < in.pair_count && count < genes; e++, count++) {
+        const double *pair = in.pairs + 2 * (size_t)e;
+        gene[count] = (int)pair_gene(pair, genes);
+        value[count] = scale * pair[1];
+    }
+    entries->count = count;
 }

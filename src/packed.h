@@ -33,9 +33,21 @@ static inline uint32_t word_value(uint32_t word) {
     return word & (PACKED_LIMIT - 1);
 }
 
-/* A run of columns of a count matrix: compressed by column if `start` is set,
- * else dense. One of `real` and `whole` holds the values. */
+/* Room for one cell's non-zeros: `genes` of each array. */
 typedef struct {
+    int count;
+    int *gene;
+    double *value;
+} cell_entries;
+
+/* Lists a cell's non-zeros, with their values divided by `unit`. */
+void unpack_cell(const packed_cell *cell, int genes, double unit,
+                 cell_entries *entries);
+
+/* One column of a count matrix: compressed by column if `start` is set, else
+ * dense. One of `real` and `whole` holds the values. */
+typedef struct {
+    int column;
     int rows;
     int genes;
     const int *gene; /* row -> gene from 1, or below 1 to leave the row out */
@@ -53,10 +65,9 @@ typedef struct {
 } pack_work;
 
 /* Counts a column's words and pairs into `size`, and returns its total. */
-double pack_measure(const count_source *source, int column, pack_work work,
-                    int size[2]);
+double pack_measure(const count_source *source, pack_work work, int size[2]);
 
-void pack_fill(const count_source *source, int column, pack_work work,
-               uint32_t *words, double *pairs);
+void pack_fill(const count_source *source, pack_work work, uint32_t *words,
+               double *pairs);
 
 #endif

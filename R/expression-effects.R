@@ -1,0 +1,199 @@
+# The effects of groups and of donors on a gene. Either is a gamma factor of
+# mean one and variance v on what was expected. With o the molecules observed
+# and e those expected, both divided by their variance inflation, its posterior
+# mean is (1 + v o) / (1 + v e).
+
+# The values that a gene's v can take: from no effect to one that is on or off.
+.effectVarianceGrid <- c(1e-4, 0.003, 0.01, 0.03, 0.1, 0.3, 1, 3, 10)
+
+# Genes share the prior on that grid within this many bands of expression, of at
+# least this many genes. EM takes this many steps to learn it.
+.effectBands <- 6L
+.genesInBand <- 100L
+.effectPriorSteps <- 30L
+
+# A donor has effects of its own if it has this many cells, and is among this
+# many with the most. That keeps the effects far smaller than the counts.
+.leastDonorCells <- 5L
+.mostDonors <- 1000L
+
+# A gene is silent in a donor that shows none of it, if a Poisson count would be
+# zero with less than this probability.
+.silentChance <- 1e-4
+
+# An effect that was learnt over all groups applies in one of them only if that
+# group's own cells bear it out at this level. Otherwise genes would move
+# together in a type because they do so in another.
+.effectLevel <- 0.01
+
+# Each gene's v: the posterior mean of its logarithm, from the negative binomial
+# likelihood of the gene's row of `observed`.
+.effectVariances <- function(observed, expected) {
+    seen <- which(observed > 0)
+    likelihood <- vapply(.effectVarianceGrid, function(v) {
+        term <- -(observed + 1 / v) * log1p(v * expected)
+        term[seen] <- term[seen] + lgamma(observed[seen] + 1 / v) -
+            lgamma(1 / v) + observed[seen] * log(v)
+        rowSums(term)
+    }, numeric(nrow(observed)))
+    dim(likelihood) <- c(nrow(observed), length(.effectVarianceGrid))
+    likelihood <- exp(likelihood - .rowMaxima(likelihood))
+    bands <- .clamp(nrow(observed) %/% .genesInBand, 1L, .effectBands)
+    place <- rank(signif(rowSums(expected), 9L), ties.method = "max")
+    variance <- numeric(nrow(observed))
+    for (genes in split(seq_along(place), ceiling(bands * place / max(place)))) {
+        own <- likelihood[genes, , drop = FALSE]
+        prior <- .mixtureWeights(own)
+        variance[genes] <- exp(
+            own %*% (prior * log(.effectVarianceGrid)) / own %*% prior
+        )
+    }
+    variance
+}
+
+# EM for the weights of a mixture whose components' likelihoods are the columns.
+# Each has a share of one more observation, so that none reaches zero.
+.mixtureWeights <- function(likelihood) {
+    even <- rep(1 / ncol(likelihood), ncol(likelihood))
+    weight <- even
+    for (step in seq_len(.effectPriorSteps)) {
+        members <- weight * c(crossprod(likelihood, 1 / likelihood %*% weight))
+        weight <- (members + even) / (nrow(likelihood) + 1)
+    }
+    weight
+}
+
+# Each gene's share over all groups, with half a molecule added.
+.overallShare <- function(count) {
+    total <- rowSums(count) + .priorReads
+    total / sum(total)
+}
+
+# The plain mean of each group: its pooled shares, under a prior of half a
+# molecule that is centred on the overall share.
+.pooledShare <- function(count) {
+    exposure <- .byColumn(colSums(count), nrow(count)) +
+        .priorReads / .overallShare(count)
+    .normaliseColumns((count + .priorReads) / exposure)
+}
+
+# What the effects are estimated from: observed and expected (both divided by
+# the inflation), and each gene's variance.
+.effectEvidence <- function(count, expected, inflation) {
+    observed <- count / inflation
+    expected <- expected / inflation
+    list(
+        observed = observed, expected = expected,
+        variance = .effectVariances(observed, expected)
+    )
+}
+
+# A group's sum has the variance inflation 1 + c + phi a sum(s^2) / sum(s).
+.groupEvidence <- function(moments, noise) {
+    pooled <- .pooledShare(moments$count)
+    dispersion <- .shrinkDispersions(
+        .plainDispersions(moments, pooled, noise), .meanCounts(moments, pooled),
+        moments$cells, noise
+    )
+    typical <- ifelse(moments$size > 0, moments$squaredSize / moments$size, 0)
+    .effectEvidence(
+        moments$count, outer(.overallShare(moments$count), moments$size),
+        1 + noise + dispersion * .scaleColumns(pooled, typical)
+    )
+}
+
+# The model with the groups' effects alone, their variances times `strength`.
+.groupModel <- function(moments, evidence, strength, noise) {
+    v <- strength * evidence$variance
+    overall <- .overallShare(moments$count)
+    share <- .normaliseColumns(
+        overall * (1 + v * evidence$observed) / (1 + v * evidence$expected)
+    )
+    # The prior's own centre is known to about the molecules of all groups.
+    known <- 1 / (v + 1 / (rowSums(evidence$observed) + .priorReads))
+    .newExpressionModel(
+        share, 1 / (known + evidence$observed),
+        .shrinkDispersions(
+            .plainDispersions(moments, share, noise),
+            .meanCounts(moments, share), moments$cells, noise
+        ),
+        noise
+    )
+}
+
+# The subjects that get effects, given those of the cells that are learnt from.
+.chooseDonors <- function(subject) {
+    size <- table(subject)
+    size <- size[size >= .leastDonorCells]
+    as.character(utils::head(names(size)[order(-size)], .mostDonors))
+}
+
+# The evidence on the donors of `cells`, against the means of `model`. Its
+# columns are the donors after the first.
+.donorEvidence <- function(packed, cells, model, nDonors, run) {
+    bySize <- function(power) {
+        .sumByDonor(cells$size^power, cells, ncol(model$share), nDonors)
+    }
+    expected <- model$share %*% bySize(1)
+    excess <- (model$dispersion * model$share^2) %*% bySize(2)
+    inflation <- 1 + model$noise + ifelse(expected > 0, excess / expected, 0)
+    cells$group <- cells$donor * (cells$group > 0L)
+    count <- .groupCounts(packed, cells, nDonors, run)
+    .effectEvidence(
+        count[, -1L, drop = FALSE], expected[, -1L, drop = FALSE],
+        inflation[, -1L, drop = FALSE]
+    )
+}
+
+.donorEffects <- function(evidence, strength) {
+    v <- strength * evidence$variance
+    effect <- (1 + v * evidence$observed) / (1 + v * evidence$expected)
+    effect[evidence$observed == 0 & evidence$expected > -log(.silentChance)] <- 0
+    effect
+}
+
+# Whether a group bears out relative effects eta. With weights t that make the
+# residuals' variances their means, `agreement` is sum t (y - m) eta and `power`
+# is sum t m eta^2, its variance. `freedom` is what the agreement owes to eta
+# having been fitted to the same counts.
+.isBorneOut <- function(agreement, power, freedom) {
+    critical <- stats::qnorm(.effectLevel, lower.tail = FALSE)
+    power > sqrt(.Machine$double.eps) &
+        agreement - freedom > critical * sqrt(abs(power))
+}
+
+# Adds the donors' effects to a model of the groups. Returns the model and the
+# dispersions' `estimate` before shrinkage.
+.addDonors <- function(model, packed, cells, plain, evidence, strength, run) {
+    effect <- cbind(1, .donorEffects(evidence, strength))
+    nGroups <- ncol(model$share)
+    moments <- .groupMoments(packed, cells, nGroups, run, effect)
+    sizes <- t(.sumByDonor(cells$size, cells, nGroups, ncol(effect)))
+    squares <- t(.sumByDonor(cells$size^2, cells, nGroups, ncol(effect)))
+    # The mean of genes x donors values over each group's molecules.
+    average <- function(x) x %*% .scaleColumns(sizes, 1 / pmax(plain$size, 1e-300))
+    mean <- .meanCounts(plain, model$share)
+    weight <- 1 / (1 + model$noise + model$dispersion * mean)
+    information <- weight * .scaleColumns(model$share, plain$size)
+    centre <- pmax(average(effect), .Machine$double.eps)
+    v <- strength * evidence$variance
+    uses <- strength > 0 & .isBorneOut(
+        weight * (moments$byEffect / centre - moments$count),
+        information * (average(effect^2) / centre^2 - 1),
+        information * average(cbind(0, v / (1 + v * evidence$expected))) / centre
+    )
+    # Each group keeps its mean, whichever effects apply in it.
+    heard <- (effect > 0) + 0
+    centre[!uses] <- average(heard)[!uses]
+    share <- model$share / ifelse(centre > 0, centre, 1)
+    estimate <- .momentDispersions(
+        plain, share * ifelse(uses, moments$bySize, plain$bySize),
+        share^2 * ifelse(uses, effect^2 %*% squares, heard %*% squares),
+        model$noise
+    )
+    model[c("share", "donorEffect", "usesDonor", "dispersion")] <- list(
+        share, effect, uses,
+        .shrinkDispersions(estimate, mean, plain$cells, model$noise)
+    )
+    list(model = model, estimate = estimate)
+}

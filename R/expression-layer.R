@@ -1,0 +1,103 @@
+# The paper's dropout layer on top of a dispersion for each gene.
+#
+# Counts that escape dropout with probability pi, and then have the dispersion
+# phi', have the dispersion phi = (1 + phi') / pi - 1 in all. So the layer adds
+# nothing to a gene's mean and variance. It claims that a part of that variance
+# is a spike at zero, and the zeros test the claim.
+
+# Averages over a group's cells use this many of them.
+.curveCells <- 200L
+
+# The test uses up to this many entries with at least this many molecules, and
+# this many sizes of cell.
+.testedEntries <- 20000L
+.testedMolecules <- 5
+.testedSizes <- 16L
+
+# A gene is never taken to escape dropout less often than this.
+.leastKept <- 1e-3
+
+# With r a cell's molecules without dropout, returns as genes x groups
+#   kept     sum(pi r) / sum(s), the observed share over the true one;
+#   escape   kept^2 sum(s^2) / sum(pi r^2), which is pi if cells are alike.
+# Both are 1 in a group without cells.
+.layerAverages <- function(profile, cells) {
+    kept <- escape <- array(1, dim(profile))
+    for (k in setdiff(cells$group, 0L)) {
+        own <- .someCells(cells, .representatives(
+            cells$size * (cells$group == k), .curveCells,
+            cells$size + cells$curve[1L, ] * 1e-3
+        ))
+        level <- log(profile[, k])
+        grid <- seq(min(level), max(level) + 0.1, by = 0.1)
+        chance <- pmax(.leastKept, stats::plogis(
+            outer(exp(grid), own$curve[2L, ]) +
+                .byColumn(own$curve[1L, ], length(grid))
+        ))
+        dim(chance) <- c(length(grid), length(own$size))
+        average <- function(power) {
+            sums <- chance %*% (own$size * own$curve[3L, ])^power
+            stats::approx(grid, sums / sum(own$size^power), level, rule = 2L)$y
+        }
+        kept[, k] <- average(1)
+        escape[, k] <- pmin(kept[, k]^2 / average(2), 1)
+    }
+    list(kept = kept, escape = escape)
+}
+
+# phi', from the moment `estimate` of phi and the mean counts.
+.layerDispersions <- function(estimate, escape, mean, cells, noise) {
+    .shrinkDispersions((1 + estimate) * escape - 1, mean, cells, noise)
+}
+
+# How much better the layer predicts in how many of a state's cells each gene is
+# seen than the gene's own dispersion does: a log likelihood ratio of binomials.
+# `cells` have their curves, which go with `profile`.
+.zeroEvidence <- function(moments, cells, profile, noise) {
+    tested <- which(moments$count >= .testedMolecules)
+    if (!length(tested)) {
+        return(0)
+    }
+    share <- .pooledShare(moments$count)
+    mean <- .meanCounts(moments, share)
+    estimate <- .plainDispersions(moments, share, noise)
+    entries <- .thin(tested[order(mean[tested])], .testedEntries)
+    state <- (entries - 1L) %/% nrow(share) + 1L
+    means <- share[entries] * .typicalSizes(cells, ncol(share))[state, , drop = FALSE]
+    likelihood <- function(escape) {
+        phi <- .layerDispersions(estimate, escape, mean, moments$cells, noise)
+        phi <- phi[entries]
+        pi <- escape[entries]
+        seen <- pi * rowMeans(-expm1(-log1p(phi * means / pi) / phi))
+        # No entry is so certain that one odd cell should decide the matter.
+        seen <- .clamp(seen, 1e-6, 1 - 1e-6)
+        sum(stats::dbinom(
+            moments$detected[entries], moments$cells[state], seen,
+            log = TRUE
+        ))
+    }
+    escape <- .layerAverages(profile, cells)$escape
+    if (nzchar(Sys.getenv("DBG"))) print(round(vapply(c(.25,.5,.75,1), function(t) likelihood(1-t*(1-escape)), 0)-likelihood(escape^0)))
+    (likelihood(escape) - likelihood(array(1, dim(share)))) *
+        length(tested) / length(entries)
+}
+
+# Groups x quantiles of the cells' sizes, scaled to have their mean.
+.typicalSizes <- function(cells, nGroups) {
+    levels <- (seq_len(.testedSizes) - 0.5) / .testedSizes
+    t(vapply(seq_len(nGroups), function(k) {
+        size <- cells$size[cells$group == k]
+        typical <- stats::quantile(size, levels, names = FALSE)
+        typical * mean(size) / mean(typical)
+    }, levels))
+}
+
+# The 3 x cells curves of .newExpressionCells(), from the kappa, tau and rate of
+# .cellParameters(). Without a layer they have no rows.
+.cellCurves <- function(parameters, depth, hasDropout) {
+    if (!hasDropout) {
+        return(matrix(0, 0L, length(depth)))
+    }
+    curve <- rbind(parameters$kappa, parameters$tau, parameters$rate / depth)
+    replace(curve, !is.finite(curve), 0)
+}

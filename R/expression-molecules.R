@@ -1,0 +1,83 @@
+# From counts to molecules. UMIs are molecules. Amplified reads and TPM are a
+# multiple of them that differs from cell to cell, and from molecule to
+# molecule.
+
+# A gene seen in at most this share of a type's cells is rare there, and is seen
+# one molecule at a time. Fewer such entries than .leastRare say too little.
+.rareShare <- 0.1
+.leastRare <- 100L
+
+.rareEntries <- function(detected, size) {
+    which(detected > 0 & detected <= .byColumn(.rareShare * size, nrow(detected)))
+}
+
+# Counts per molecule, on average. With UMIs the non-zero counts of rare genes
+# are mostly ones, and otherwise they show the factor.
+.amplification <- function(totals) {
+    rare <- .rareEntries(totals$detected, totals$size)
+    if (length(rare) < .leastRare) {
+        return(1)
+    }
+    typical <- stats::median(totals$pooled[rare] / totals$detected[rare])
+    if (typical >= 0.5 && typical <= 2) {
+        return(1)
+    }
+    sum(totals$pooled[rare]) / sum(totals$detected[rare])
+}
+
+# How to count the molecules of amplified cells; NULL for UMIs. A cell's total
+# says little about them, and for TPM nothing, but its number of genes does.
+# The gauge has the states' pooled `profile`, and the `scale` at which the
+# labelled cells together have their counts over `amplification`.
+.newGauge <- function(packed, pooled, amplification) {
+    if (amplification == 1) {
+        return(NULL)
+    }
+    overall <- rowSums(pooled)
+    pooled[, colSums(pooled) == 0] <- overall
+    gauge <- list(profile = .normaliseColumns(pooled), scale = 1)
+    size <- .sizeFromGenes(gauge$profile, packed$detected, packed$type)
+    gauge$scale <- sum(overall) / amplification / sum(size)
+    gauge
+}
+
+# Solves detected = sum_i a_i s / (1 + a_i s) for each cell's size s, where a is
+# the profile of its state. That is the expected number of non-zeros among
+# counts of dispersion one. Cells of state 0 get 0.
+.sizeFromGenes <- function(profile, detected, state) {
+    grid <- exp(seq(0, log(100 * nrow(profile)), by = 0.25))
+    size <- numeric(length(state))
+    for (k in setdiff(state, 0L)) {
+        expected <- vapply(grid, function(s) {
+            sum(profile[, k] * s / (1 + profile[, k] * s))
+        }, 0)
+        size[state == k] <- exp(stats::approx(
+            expected, log(grid), detected[state == k],
+            rule = 2L, ties = "ordered"
+        )$y)
+    }
+    size
+}
+
+# The packed cells, each in the group of its `state` (0 for none), with their
+# units and sizes. `genes` are those of the gauge that the cells have.
+.countMolecules <- function(packed, state, gauge,
+                            genes = seq_len(packed$nGenes)) {
+    unit <- rep(1, length(state))
+    if (!is.null(gauge)) {
+        profile <- gauge$profile[genes, , drop = FALSE]
+        molecules <- gauge$scale * c(0, colSums(profile))[state + 1L] *
+            .sizeFromGenes(profile, packed$detected, state)
+        unit[molecules > 0] <- (packed$depth / molecules)[molecules > 0]
+    }
+    .newExpressionCells(state, unit, packed$depth / unit)
+}
+
+# c in Var(y | n molecules) = c n. A lone molecule has E(y^2) / E(y) = 1 + c.
+.amplificationNoise <- function(moments, gauge) {
+    if (is.null(gauge)) {
+        return(0)
+    }
+    rare <- .rareEntries(moments$detected, moments$cells)
+    max(sum(moments$square[rare]) / sum(moments$count[rare]) - 1, 0)
+}

@@ -1,0 +1,116 @@
+#include "expression_model.h"
+
+#include <math.h>
+
+static double factor_effect(const expression_model *model,
+                            const expression_cell *cell, size_t gene) {
+    if (model->factor_row[gene] == 0) {
+        return 1.0;
+    }
+    const size_t row = (size_t)model->factor_row[gene] - 1;
+    if (!model->uses_factor[cell->group * (size_t)model->factor_genes + row]) {
+        return 1.0;
+    }
+    const double *loading = model->loading + row * (size_t)model->rank;
+    double eta = 0.0;
+    for (int f = 0; f < model->rank; f++) {
+        eta += loading[f] * cell->score[f];
+    }
+    return eta > 0.0 ? 1.0 + eta : exp(eta);
+}
+
+double expression_mean(const expression_model *model,
+                       const expression_cell *cell, size_t gene) {
+    const size_t genes = (size_t)model->genes;
+    const size_t entry = cell->group * genes + gene;
+    const double donor = model->donor_effect[cell->donor * genes + gene];
+    return cell->size * model->share[entry] *
+           (model->uses_donor[entry] || donor == 0.0 ? donor : 1.0) *
+           factor_effect(model, cell, gene);
+}
+
+entry_prior expression_prior(const expression_model *model,
+                             const expression_cell *cell, size_t gene) {
+    const size_t entry = cell->group * (size_t)model->genes + gene;
+    entry_prior prior = {expression_mean(model, cell, gene),
+                         model->share_variance[entry], model->dispersion[entry],
+                         model->noise, 0.0};
+    if (model->layer_profile != NULL) {
+        prior.mean *= cell->boost / model->layer_kept[entry];
+        prior.dispersion = model->layer_dispersion[entry];
+        prior.lost =
+            1.0 /
+            (1.0 + exp(cell->kappa + cell->tau * model->layer_profile[entry]));
+    }
+    return prior;
+}
+
+/* log P(n = 0) = -log(1 + phi m) / phi, for a negative binomial n. */
+static double log_zero(double mean, double dispersion) {
+    return dispersion > 0.0 ? -log1p(dispersion * mean) / dispersion : -mean;
+}
+
+double expression_zero(const entry_prior *prior) {
+    return prior->lost +
+           (1.0 - prior->lost) * exp(log_zero(prior->mean, prior->dispersion));
+}
+
+/* The chance that a zero is the dropout layer's doing. */
+static double lost_given_zero(const entry_prior *prior) {
+    return prior->lost > 0.0 ? prior->lost / expression_zero(prior) : 0.0;
+}
+
+/* The cell holds no molecule with probability P(n = 0) at the mean m / capture,
+ * and that implies a zero. Dividing by the chance of a zero gives the rest. */
+double expression_dropout(const entry_prior *prior, double capture) {
+    const double log_empty = log_zero(prior->mean / capture, prior->dispersion);
+    const double log_unseen = prior->lost > 0.0
+                                  ? log(expression_zero(prior))
+                                  : log_zero(prior->mean, prior->dispersion);
+    return log_empty < log_unseen ? -expm1(log_empty - log_unseen) : 0.0;
+}
+
+/* The molecules behind a count y > 0: the best linear estimate, from the mean
+ * and variance of n among the cells that have any. */
+static entry_moments molecules_behind(const entry_prior *prior, double count) {
+    entry_moments n = {count, 0.0};
+    if (prior->noise > 0.0) {
+        const double m = prior->mean;
+        const double mean = m / -expm1(log_zero(m, prior->dispersion));
+        const double variance =
+            fmax(mean * (1.0 + m * (1.0 + prior->dispersion) - mean), 0.0);
+        const double trust = variance / (variance + prior->noise * mean);
+        n.mean = fmax(mean + trust * (count - mean), 1.0);
+        n.variance = (1.0 - trust) * variance;
+    }
+    return n;
+}
+
+/* Given n, lambda is gamma with mean w m (1 + phi n), where w = 1 / (1 + phi m)
+ * is the weight left to m, and variance phi w m times that. The error of m adds
+ * its own part. A zero may also be the layer's, and then says nothing. */
+entry_moments expression_posterior(const entry_prior *prior, double count) {
+    const double m = prior->mean;
+    const double phi = prior->dispersion;
+    entry_moments lambda = {count, count};
+    if (!(m > 0.0)) {
+        /* The gene is silent in the donor, so a count speaks for itself. */
+        return lambda;
+    }
+    const entry_moments none = {0.0, 0.0};
+    const entry_moments n = count > 0.0 ? molecules_behind(prior, count) : none;
+    const double borrowed = m / (1.0 + phi * m);
+    const double own = phi * borrowed;
+    lambda.mean = borrowed + own * n.mean;
+    const double by_mean = lambda.mean * (1.0 - own);
+    lambda.variance = own * lambda.mean + own * own * n.variance +
+                      by_mean * by_mean * prior->mean_variance;
+    if (!(count > 0.0) && prior->lost > 0.0) {
+        const double lost = lost_given_zero(prior);
+        const double gap = m - lambda.mean;
+        lambda.variance = (1.0 - lost) * (lambda.variance + lost * gap * gap) +
+                          lost * m * m * (phi + prior->mean_variance);
+        lambda.mean += lost * gap;
+    }
+    return lambda;
+}

@@ -1,0 +1,79 @@
+/* One gene in one cell, under the robust model of expression. The model
+ * vignette derives these formulas, under "Each cell's expression".
+ *
+ * The cell's expression lambda is gamma with mean m and squared coefficient of
+ * variation phi. The gene escapes the dropout layer with probability pi, and
+ * then n ~ Poisson(lambda) of its molecules are seen. The count y, in
+ * molecules, has mean n and variance c n, where c is 0 for UMIs. */
+#ifndef URSM_EXPRESSION_MODEL_H
+#define URSM_EXPRESSION_MODEL_H
+
+#include <stddef.h>
+
+/* What cells share. Matrices are genes x groups unless they say otherwise. */
+typedef struct {
+    int genes;
+    int groups;
+    int donors;
+    int rank;
+    int factor_genes;
+    const double *share;
+    const double *share_variance; /* its squared coefficient of variation */
+    const double *dispersion;
+    const double *donor_effect; /* genes x donors */
+    const int *uses_donor;
+    const int *factor_row;  /* gene -> factor gene from 1, or 0 */
+    const double *loading;  /* rank x factor genes */
+    const int *uses_factor; /* factor genes x groups */
+    double noise;           /* c */
+    /* The dropout layer, or three NULLs: the paper's A, the part of the share
+     * that escapes the layer, and the dispersion that it leaves. */
+    const double *layer_profile;
+    const double *layer_kept;
+    const double *layer_dispersion;
+} expression_model;
+
+/* One cell. Group and donor count from 0. */
+typedef struct {
+    size_t group;
+    size_t donor;
+    double size;         /* m = size x share x donor effect x factor effect */
+    const double *score; /* rank */
+    double kappa;        /* logit(pi) = kappa + tau A */
+    double tau;
+    double boost; /* the layer multiplies m by boost / layer_kept */
+} expression_cell;
+
+/* What is known of an entry before its count is seen. */
+typedef struct {
+    double mean;          /* m */
+    double mean_variance; /* the squared relative error of m */
+    double dispersion;    /* phi */
+    double noise;         /* c */
+    double lost;          /* 1 - pi */
+} entry_prior;
+
+typedef struct {
+    double mean;
+    double variance;
+} entry_moments;
+
+entry_prior expression_prior(const expression_model *model,
+                             const expression_cell *cell, size_t gene);
+
+/* The posterior of lambda, given y. */
+entry_moments expression_posterior(const entry_prior *prior, double count);
+
+/* The chance that no molecule is seen. */
+double expression_zero(const entry_prior *prior);
+
+/* The chance that the cell held a molecule although none was seen, if the assay
+ * sees the share `capture` of them. */
+double expression_dropout(const entry_prior *prior, double capture);
+
+/* The mean m without the layer. A donor's effect of zero holds in every group.
+ * The factors multiply by 1 + eta, or by exp(eta) where eta is negative. */
+double expression_mean(const expression_model *model,
+                       const expression_cell *cell, size_t gene);
+
+#endif

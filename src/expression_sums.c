@@ -1,0 +1,139 @@
+#include "expression_sums.h"
+
+#include <string.h>
+
+#include "threads.h"
+
+static cell_entries *entries_of(const molecule_block *block, size_t cell) {
+    cell_entries *entries = block->entries + thread_index();
+    unpack_cell(block->cells + cell, block->genes, block->unit[cell], entries);
+    return entries;
+}
+
+static inline void add_multiple(double *restrict to, double scale,
+                                const double *restrict from, size_t length) {
+    OMP(simd)
+    for (size_t e = 0; e < length; e++) {
+        to[e] += scale * from[e];
+    }
+}
+
+static void add_cell_moments(const cell_entries *entries, double size,
+                             const double *effect, double *sums) {
+    for (int e = 0; e < entries->count; e++) {
+        const size_t gene = (size_t)entries->gene[e];
+        const double y = entries->value[e];
+        const double weighted = y * effect[gene];
+        double *own = sums + MOLECULE_MOMENTS * gene;
+        own[0] += y;
+        own[1] += y * y;
+        own[2] += weighted * size;
+        own[3] += weighted;
+        own[4] += 1.0;
+    }
+}
+
+void sum_molecules_by_group(const molecule_block *block, int moments,
+                            const double *size, const int *donor,
+                            const double *donor_effect, double *work,
+                            double *sums) {
+    const size_t genes = (size_t)block->genes;
+    const size_t length = (size_t)moments * genes;
+    OMP(parallel for ordered schedule(dynamic) num_threads(block->threads))
+    for (int t = 0; t < block->task_count; t++) {
+        const cell_task task = block->tasks[t];
+        double *own = work + length * (size_t)thread_index();
+        memset(own, 0, length * sizeof(double));
+        for (int c = 0; c < task.count; c++) {
+            const size_t l = (size_t)task.cells[c];
+            const cell_entries *entries = entries_of(block, l);
+            if (moments == MOLECULE_MOMENTS) {
+                add_cell_moments(entries, size[l],
+                                 donor_effect + genes * (size_t)(donor[l] - 1),
+                                 own);
+            } else {
+                for (int e = 0; e < entries->count; e++) {
+                    own[entries->gene[e]] += entries->value[e];
+                }
+            }
+        }
+        OMP(ordered)
+        add_multiple(sums + length * (size_t)task.type, 1.0, own, length);
+    }
+}
+
+/* A cell's entries on the table's genes, with rows from 0 in place of genes.
+ * The loop has no branch, since it could not be predicted. */
+static const cell_entries *rows_of(const molecule_block *block,
+                                   const factor_table *table, size_t cell) {
+    cell_entries *entries = entries_of(block, cell);
+    const int count = entries->count;
+    int kept = 0;
+    for (int e = 0; e < count; e++) {
+        const int row = table->row[entries->gene[e]];
+        entries->gene[kept] = row - 1;
+        entries->value[kept] = entries->value[e];
+        kept += row > 0;
+    }
+    entries->count = kept;
+    return entries;
+}
+
+void project_on_loadings(const molecule_block *block, const factor_table *table,
+                         double *out) {
+    const size_t rank = (size_t)table->rank;
+    OMP(parallel for schedule(dynamic) num_threads(block->threads))
+    for (int t = 0; t < block->task_count; t++) {
+        const cell_task task = block->tasks[t];
+        const double *weight =
+            table->weight + (size_t)task.type * (size_t)table->rows;
+        for (int c = 0; c < task.count; c++) {
+            const size_t l = (size_t)task.cells[c];
+            const cell_entries *entries = rows_of(block, table, l);
+            for (int e = 0; e < entries->count; e++) {
+                const size_t row = (size_t)entries->gene[e];
+                add_multiple(out + rank * l, weight[row] * entries->value[e],
+                             table->loading + rank * row, rank);
+            }
+        }
+    }
+}
+
+/* Adds one task's sums of y z, which are `own`, to those of the block. */
+static void add_cross(const factor_table *table, size_t group,
+                      const double *own, double *cross, double *agreement) {
+    const size_t rank = (size_t)table->rank;
+    const size_t rows = (size_t)table->rows;
+    for (size_t row = 0; row < rows; row++) {
+        const double weight = table->weight[group * rows + row];
+        double along = 0.0;
+        for (size_t f = 0; f < rank; f++) {
+            along += table->loading[rank * row + f] * own[rank * row + f];
+        }
+        agreement[group * rows + row] += weight * along;
+        add_multiple(cross + rank * row, weight, own + rank * row, rank);
+    }
+}
+
+void cross_with_scores(const molecule_block *block, const factor_table *table,
+                       const double *score, double *work, double *cross,
+                       double *agreement) {
+    const size_t rank = (size_t)table->rank;
+    const size_t length = rank * (size_t)table->rows;
+    OMP(parallel for ordered schedule(dynamic) num_threads(block->threads))
+    for (int t = 0; t < block->task_count; t++) {
+        const cell_task task = block->tasks[t];
+        double *own = work + length * (size_t)thread_index();
+        memset(own, 0, length * sizeof(double));
+        for (int c = 0; c < task.count; c++) {
+            const size_t l = (size_t)task.cells[c];
+            const cell_entries *entries = rows_of(block, table, l);
+            for (int e = 0; e < entries->count; e++) {
+                add_multiple(own + rank * (size_t)entries->gene[e],
+                             entries->value[e], score + rank * l, rank);
+            }
+        }
+        OMP(ordered)
+        add_cross(table, (size_t)task.type, own, cross, agreement);
+    }
+}
