@@ -39,13 +39,21 @@
     .scaleColumns(share, moments$size / pmax(moments$cells, 1L))
 }
 
-# Linear Bayes in two levels. An estimate from n cells of mean m has a variance
-# of about 2 (1 + phi) (1 + c + phi m)^2 / ((n - 1) m^2).
+# The variance of one count's (y - m)^2 - (1 + c) y. The second term is that of
+# amplification by gamma factors.
+.residualVariance <- function(mean, phi, noise) {
+    2 * mean^2 * (1 + phi) * (1 + noise + phi * mean)^2 +
+        mean * (noise * (1 + noise) * (1 + 3 * noise))
+}
+
+# Linear Bayes in two levels. An estimate from n cells of mean m has the
+# variance of .residualVariance(), over (n - 1) m^4.
 .shrinkDispersions <- function(estimate, mean, cells, noise) {
-    reach <- .scaleColumns(mean^2, pmax(cells - 1, 0) / 2)
+    reach <- .scaleColumns(mean^4, pmax(cells - 1, 0))
     # The inverse of that variance, relative to phi^2.
     precision <- function(phi) {
-        reach * phi^2 / ((1 + phi) * (1 + noise + phi * mean)^2)
+        reach * phi^2 /
+            (.residualVariance(mean, phi, noise) + .Machine$double.xmin)
     }
     spread <- .dispersionSpread^2
     # An entry's weight stops growing once its group's own deviation dominates.

@@ -202,12 +202,18 @@
             )
         }
     }
-    power <- basis$information * vapply(seq_len(nGroups), function(k) {
-        colSums(loading * matrix(scatter[, k], nrow(loading)) %*% loading)
-    }, numeric(ncol(loading)))
-    uses <- .isBorneOut(sums$agreement, power, solved$freedom)
+    # The information times u' Q u, for each group's matrix Q.
+    along <- function(matrices) {
+        basis$information * vapply(seq_len(nGroups), function(k) {
+            colSums(loading * matrix(matrices[, k], nrow(loading)) %*% loading)
+        }, numeric(ncol(loading)))
+    }
+    power <- along(scatter)
+    # A count has helped to fit both its gene's loadings and its cell's scores.
+    freedom <- solved$freedom + along(scored$doubt)
+    uses <- .isBorneOut(sums$agreement, power, freedom)
     # The fall in the weighted sum of squares, over the sum of the weights.
-    explained <- pmax(2 * (sums$agreement - solved$freedom) - power, 0) /
+    explained <- pmax(2 * (sums$agreement - freedom) - power, 0) /
         .scaleColumns(basis$information, .sumByGroup(cells$size, cells, nGroups))
     c(scored[c("cells", "centring")], list(
         factors = factors, uses = uses, explained = ifelse(uses, explained, 0)

@@ -206,7 +206,10 @@
         }, cells, score)
     }
     byGenes <- .chooseRank(byDonor, seen, cells, moments, geneKey, score, run)
-    byOwn <- .chooseStrength(.triedStrengths$own, function(strength) {
+    # The two parts of an amplified count share its noise, so they cannot say
+    # how far to trust it.
+    own <- if (noise > 0) 1 else .triedStrengths$own
+    byOwn <- .chooseStrength(own, function(strength) {
         .scaleDispersions(byGenes$model, strength)
     }, byGenes$cells, score)
     list(

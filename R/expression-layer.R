@@ -8,12 +8,6 @@
 # Averages over a group's cells use this many of them.
 .curveCells <- 200L
 
-# The test uses up to this many entries with at least this many molecules, and
-# this many sizes of cell.
-.testedEntries <- 20000L
-.testedMolecules <- 5
-.testedSizes <- 16L
-
 # A gene is never taken to escape dropout less often than this.
 .leastKept <- 1e-3
 
@@ -48,48 +42,6 @@
 # phi', from the moment `estimate` of phi and the mean counts.
 .layerDispersions <- function(estimate, escape, mean, cells, noise) {
     .shrinkDispersions((1 + estimate) * escape - 1, mean, cells, noise)
-}
-
-# How much better the layer predicts in how many of a state's cells each gene is
-# seen than the gene's own dispersion does: a log likelihood ratio of binomials.
-# `cells` have their curves, which go with `profile`.
-.zeroEvidence <- function(moments, cells, profile, noise) {
-    tested <- which(moments$count >= .testedMolecules)
-    if (!length(tested)) {
-        return(0)
-    }
-    share <- .pooledShare(moments$count)
-    mean <- .meanCounts(moments, share)
-    estimate <- .plainDispersions(moments, share, noise)
-    entries <- .thin(tested[order(mean[tested])], .testedEntries)
-    state <- (entries - 1L) %/% nrow(share) + 1L
-    means <- share[entries] * .typicalSizes(cells, ncol(share))[state, , drop = FALSE]
-    likelihood <- function(escape) {
-        phi <- .layerDispersions(estimate, escape, mean, moments$cells, noise)
-        phi <- phi[entries]
-        pi <- escape[entries]
-        seen <- pi * rowMeans(-expm1(-log1p(phi * means / pi) / phi))
-        # No entry is so certain that one odd cell should decide the matter.
-        seen <- .clamp(seen, 1e-6, 1 - 1e-6)
-        sum(stats::dbinom(
-            moments$detected[entries], moments$cells[state], seen,
-            log = TRUE
-        ))
-    }
-    escape <- .layerAverages(profile, cells)$escape
-    if (nzchar(Sys.getenv("DBG"))) print(round(vapply(c(.25,.5,.75,1), function(t) likelihood(1-t*(1-escape)), 0)-likelihood(escape^0)))
-    (likelihood(escape) - likelihood(array(1, dim(share)))) *
-        length(tested) / length(entries)
-}
-
-# Groups x quantiles of the cells' sizes, scaled to have their mean.
-.typicalSizes <- function(cells, nGroups) {
-    levels <- (seq_len(.testedSizes) - 0.5) / .testedSizes
-    t(vapply(seq_len(nGroups), function(k) {
-        size <- cells$size[cells$group == k]
-        typical <- stats::quantile(size, levels, names = FALSE)
-        typical * mean(size) / mean(typical)
-    }, levels))
 }
 
 # The 3 x cells curves of .newExpressionCells(), from the kappa, tau and rate of

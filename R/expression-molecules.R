@@ -73,11 +73,40 @@
     .newExpressionCells(state, unit, packed$depth / unit)
 }
 
-# c in Var(y | n molecules) = c n. A lone molecule has E(y^2) / E(y) = 1 + c.
-.amplificationNoise <- function(moments, gauge) {
-    if (is.null(gauge)) {
-        return(0)
+# Takes the packed cells and their totals. Returns the gauge, the noise of
+# amplification, the labelled `cells` with a group for each state that has any,
+# and their zero `check`.
+.measureMolecules <- function(cells, amplification, run) {
+    packed <- cells$packed
+    present <- cells$totals$size > 0L
+    gauge <- .newGauge(packed, cells$totals$pooled, amplification)
+    measure <- function(gauge, noise) {
+        counted <- .countMolecules(packed, packed$type, gauge)
+        counted$group <- c(0L, cumsum(present))[packed$type + 1L]
+        moments <- .groupMoments(packed, counted, sum(present), run)
+        list(
+            gauge = gauge, noise = noise, cells = counted,
+            check = .newZeroCheck(moments, counted)
+        )
     }
+    rough <- measure(gauge, 0)
+    if (is.null(gauge)) {
+        return(rough)
+    }
+    noise <- .amplificationNoise(rough$check$moments)
+    scale <- .detectionScale(rough$check, noise)
+    gauge$scale <- gauge$scale * scale
+    # The counts keep their variance, which is (1 + c) times the unit.
+    measure(gauge, max(scale * (1 + noise) - 1, 0))
+}
+
+# c in Var(y | n molecules) = c n: the squared coefficient of variation among a
+# rare gene's d non-zeros, (d sum(y^2) / sum(y)^2 - 1) d / (d - 1), averaged
+# with the weights d - 1. Being taken within genes, it leaves out their lengths,
+# and no one count can dominate it.
+.amplificationNoise <- function(moments) {
     rare <- .rareEntries(moments$detected, moments$cells)
-    max(sum(moments$square[rare]) / sum(moments$count[rare]) - 1, 0)
+    d <- moments$detected[rare]
+    spread <- d * moments$square[rare] / moments$count[rare]^2 - 1
+    max(sum(d * spread), 0) / max(sum(d - 1), 1)
 }

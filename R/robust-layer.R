@@ -1,0 +1,112 @@
+# Whether the robust model has the paper's dropout layer.
+#
+# The Laplace engine fits the layer with one dispersion for all genes. Where
+# genes differ in their dispersions, as in real cells, the layer mimics that and
+# wins for no good reason. So it is then weighed again, on top of a dispersion
+# for each gene.
+
+# A variance is well measured in this many cells, if this many ordered pairs of
+# molecules are expected to share a cell. It takes this many such entries to say
+# that one dispersion serves.
+.measuredCells <- 10L
+.measuredPairs <- 20
+.leastMeasured <- 10L
+
+# One dispersion serves while the variances' squared errors average less than
+# this many times what sampling gives. Simulations of one dispersion give 0.6 to
+# 1.2, and real UMI counts 7 and more.
+.mostVarianceMisfit <- 1.5
+
+# Fits without the dropout layer and then with it, and keeps the layer if its
+# evidence exceeds what the Bayesian information criterion asks for its four
+# hyperparameters. `molecules` has the cells, their check and their noise.
+.chooseLayer <- function(problem, state, molecules, run) {
+    layer <- state$layer
+    state$layer$dropout <- FALSE
+    state$layer$dispersion <- 0.3
+    plain <- .runEm(.laplaceEngine("no dropout", problem, state, run), run)
+    needed <- 2 * log(max(sum(problem$packed$type > 0L), 20))
+
+    layer$dispersion <- max(plain$state$layer$dispersion / 2, .leastDispersion)
+    state$layer <- layer
+    state$profile <- plain$state$profile
+    problem$free <- setdiff(c(problem$free, "dropout"), run$control$fixed)
+    engine <- .laplaceEngine("dropout", problem, state, run)
+    insisted <- "dropout" %in% run$control$fixed
+    if (!insisted) {
+        engine$step <- .unlessHopeless(engine$step, plain$objective + needed)
+    }
+    inflated <- .runEm(engine, run)
+    evidence <- min(
+        inflated$objective - plain$objective,
+        .evidenceOverGeneDispersions(inflated$state, problem$packed, molecules)
+    )
+    kept <- if (insisted || evidence > needed) inflated else plain
+    list(
+        state = kept$state, information = kept$information, evidence = evidence,
+        convergence = .joinStages(plain, inflated)
+    )
+}
+
+# Without dropout the layer fades away only in the limit. The fit is over once
+# the objective, far from `goal`, has stopped climbing.
+.unlessHopeless <- function(step, goal) {
+    force(step)
+    function(state) {
+        result <- step(state)
+        climb <- abs(result$objective - c(state$objective, -Inf)[1L])
+        if (isTRUE(result$objective + 10 * (result$gain + climb) < goal)) {
+            result$change <- 0
+        }
+        result$state$objective <- result$objective
+        result
+    }
+}
+
+# The binomial log likelihood of how many cells show each gene, under the layer
+# of `state`, less the better of those without it and with half of its dropouts.
+# Subtypes and donors make some spare zeros too, and the second rival keeps
+# those from passing for the whole layer. Inf if the genes need no dispersions
+# of their own, so that the engine's comparison stands.
+.evidenceOverGeneDispersions <- function(state, packed, molecules) {
+    cells <- molecules$cells
+    check <- molecules$check
+    cells$curve <- .cellCurves(
+        .cellParameters(state$theta, state$layer, nrow(state$profile)),
+        packed$depth, TRUE
+    )
+    escape <- .layerAverages(state$profile, cells)$escape
+    predicted <- (1 + state$layer$dispersion) / escape - 1
+    if (.oneDispersionServes(check, predicted)) {
+        return(Inf)
+    }
+    # Amplified cells have spent their zeros on the count of their molecules.
+    if (!is.null(molecules$gauge)) {
+        return(0)
+    }
+    likelihood <- function(strength) {
+        weakened <- 1 - strength * (1 - escape)
+        pi <- weakened[check$entries]
+        seen <- pi * .chanceOfAny(
+            check$means / pi, .checkedDispersions(check, 0, weakened)
+        )
+        # No entry is so certain that one odd cell should decide the matter.
+        seen <- .clamp(seen, 1e-6, 1 - 1e-6)
+        sum(stats::dbinom(check$detected, check$cells, seen, log = TRUE))
+    }
+    check$weight * (likelihood(1) - max(likelihood(0), likelihood(0.5)))
+}
+
+# Whether the genes' dispersions by moments are those `predicted`, up to their
+# sampling variance. Like the engine, it allows amplification no noise.
+.oneDispersionServes <- function(check, predicted) {
+    phi <- predicted[check$entries]
+    estimate <- .plainDispersions(check$moments, check$share, 0)
+    squared <- check$cells * rowMeans(check$means^2)
+    variance <- check$cells / squared^2 *
+        rowMeans(.residualVariance(check$means, phi, 0))
+    measured <- check$cells >= .measuredCells &
+        squared * (1 + phi) > .measuredPairs
+    misfit <- ((estimate[check$entries] - phi)^2 / variance)[measured]
+    length(misfit) >= .leastMeasured && mean(misfit) < .mostVarianceMisfit
+}
