@@ -1,6 +1,6 @@
 # The layout of a saved fit. Changing it means raising this number and adding
-# a migration to .checkFit(): fits saved by a release must always open.
-.fitFormat <- 1L
+# a step to .migrateFit(): fits saved by a release must always open.
+.fitFormat <- 2L
 
 #' A fitted model
 #'
@@ -42,7 +42,8 @@ setClass("UrsmFit", slots = c(
     # layer is off. rowShare: each row's share of its gene's counts.
     # probability: unlabelled cells x K. dropout: N x L probabilities, from the
     # Gibbs engine only. size (K): labelled cells. content (K): their mean
-    # depth, NA for a state without cells.
+    # depth, NA for a state without cells. expression: under the robust model,
+    # the record of .newExpression().
     cells = "list",
     # Empty without bulk. From the input layer: counts, gene, colData.
     # fraction (K x M), covariance (K x K x M), depth (M), correlation and

@@ -22,6 +22,10 @@
     if (length(fit@bulk)) {
         .stopIfDamaged(.soundBulk(fit), argument, "bulk$")
     }
+    fit <- .migrateFit(fit)
+    if (fit@model == "robust" && length(fit@cells)) {
+        .stopIfDamaged(.soundExpression(fit), argument, "cells$expression$")
+    }
     for (part in needs) {
         .requirePart(fit, part, argument)
     }

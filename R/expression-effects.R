@@ -26,8 +26,8 @@
 # together in a type because they do so in another.
 .effectLevel <- 0.01
 
-# Each gene's v: the posterior mean of its logarithm, from the negative binomial
-# likelihood of the gene's row of `observed`.
+# Each gene's v: its posterior mean, from the negative binomial likelihood of
+# the gene's row of `observed`.
 .effectVariances <- function(observed, expected) {
     seen <- which(observed > 0)
     likelihood <- vapply(.effectVarianceGrid, function(v) {
@@ -44,9 +44,7 @@
     for (genes in split(seq_along(place), ceiling(bands * place / max(place)))) {
         own <- likelihood[genes, , drop = FALSE]
         prior <- .mixtureWeights(own)
-        variance[genes] <- exp(
-            own %*% (prior * log(.effectVarianceGrid)) / own %*% prior
-        )
+        variance[genes] <- own %*% (prior * .effectVarianceGrid) / own %*% prior
     }
     variance
 }

@@ -1,8 +1,8 @@
-#' Add imputed counts to a SingleCellExperiment
+#' Add imputed and denoised counts to a SingleCellExperiment
 #'
 #' Puts the results of [imputation()] into the object that the cells came from,
 #' for use with scater and similar packages: point `logNormCounts()` at the
-#' assay `"imputed"`, and go on as usual.
+#' assay `"denoised"` or `"imputed"`, and go on as usual.
 #'
 #' Nothing of yours is replaced. Where `x` already has an assay or a column of
 #' the same name with other values, the new one gets the prefix `ursm.`, and a
@@ -12,8 +12,9 @@
 #'   was fitted, or a subset of it with its row and column names.
 #' @inheritParams imputation
 #'
-#' @return `x` with the lazy assay `"imputed"`, and with the values for each
-#'   cell that [imputation()] lists added to its `colData`.
+#' @return `x` with the lazy assay `"imputed"`, and under the robust model
+#'   `"denoised"` and `"denoisedSe"`. The values for each cell that
+#'   [imputation()] lists are added to its `colData`.
 #' @examples
 #' sim <- simulateUrsm(nSamples = 10)
 #' cells <- SummarizedExperiment::SummarizedExperiment(list(counts = sim$sc))
@@ -21,7 +22,7 @@
 #' cells <- addImputation(cells, fit)
 #' cells
 #' @export
-addImputation <- function(x, fit, threshold = 0.5) {
+addImputation <- function(x, fit, threshold = 0.5, capture = 0.2) {
     if (!is(x, "SummarizedExperiment")) {
         .abort(paste(
             "{.arg x} must be a SingleCellExperiment or a",
@@ -31,16 +32,18 @@ addImputation <- function(x, fit, threshold = 0.5) {
     }
     fit <- .checkFit(fit, "cells")
     threshold <- .checkNumber(threshold, "threshold", 0, 1)
-    imputed <- .cellAssays(fit, threshold)$imputed
-    rows <- .locate(rownames(x), nrow(x), imputed, "rows")
-    columns <- .locate(colnames(x), ncol(x), imputed, "columns")
-    imputed <- imputed[rows, columns, drop = FALSE]
-    dimnames(imputed) <- dimnames(x)
-    taken <- SummarizedExperiment::assayNames(x)
-    name <- .placeFor("imputed", taken, function(name) {
-        .isImputedAssay(SummarizedExperiment::assay(x, name))
-    })
-    SummarizedExperiment::assay(x, name, withDimnames = FALSE) <- imputed
+    assays <- .cellAssays(fit, threshold, .checkCapture(capture))
+    rows <- .locate(rownames(x), nrow(x), assays$imputed, "rows")
+    columns <- .locate(colnames(x), ncol(x), assays$imputed, "columns")
+    for (wanted in setdiff(names(assays), "dropout")) {
+        lazy <- assays[[wanted]][rows, columns, drop = FALSE]
+        dimnames(lazy) <- dimnames(x)
+        taken <- SummarizedExperiment::assayNames(x)
+        name <- .placeFor(wanted, taken, function(name) {
+            .isLazyAssay(SummarizedExperiment::assay(x, name), wanted)
+        })
+        SummarizedExperiment::assay(x, name, withDimnames = FALSE) <- lazy
+    }
     table <- SummarizedExperiment::colData(x)
     added <- lapply(.cellColumns(fit), `[`, columns)
     for (wanted in names(added)) {
@@ -101,11 +104,12 @@ addImputation <- function(x, fit, threshold = 0.5) {
     name
 }
 
-# TRUE for imputed counts that were at most subset or renamed since.
-.isImputedAssay <- function(assay) {
+# TRUE for our assay `value`, if it was at most subset or renamed since.
+.isLazyAssay <- function(assay, value) {
     while (is(assay, "DelayedArray") || is(assay, "DelayedSubset") ||
         is(assay, "DelayedSetDimnames") || is(assay, "DelayedDimnames")) {
         assay <- assay@seed
     }
-    is(assay, "UrsmCellSeed") && assay@value == "imputed"
+    (is(assay, "UrsmCellSeed") || is(assay, "UrsmExpressionSeed")) &&
+        assay@value == value
 }

@@ -1,25 +1,54 @@
-#' Dropout probabilities and imputed counts
+#' Dropout probabilities, and imputed and denoised counts
 #'
-#' Gives the probability that each zero in the single cells is a dropout, and
-#' fills in the zeros that probably are. Observed counts never change.
+#' Gives the probability that each zero in the single cells is a dropout, fills
+#' in the zeros that probably are, and estimates every entry's expression.
 #'
-#' Take a zero of a gene with profile value \eqn{a} in the cell's type. It is a
-#' dropout with probability
+#' * `dropout` is, for a zero, the probability that the cell held the
+#'   transcript although none was seen.
+#' * `imputed` is the counts with the probable dropouts filled. Observed counts
+#'   never change, so use it where they must stay as they are.
+#' * `denoised` is each entry's posterior mean, at the cell's depth. Use it for
+#'   plots, for clustering within types and for correlations between genes,
+#'   after dividing by the depth as you would with counts.
+#' * `denoisedSe` is that entry's posterior standard deviation.
+#'
+#' Tests belong on the raw counts. The values of a type's cells share that
+#' type's mean, so they are not independent, and they make the types look more
+#' distinct. They are no evidence for the labels.
+#'
+#' @section The robust model:
+#' A cell's expression of a gene has a prior mean \eqn{m}, from its type, its
+#' donor and the genes that move with it, and the gene's dispersion \eqn{\phi}.
+#' Given the count \eqn{y}, the posterior mean is
+#' \eqn{m (1 + \phi y) / (1 + \phi m)}. A zero is a dropout with probability
+#' \deqn{1 - \left(\frac{1 + \phi m}{1 + \phi m / c}\right)^{1 / \phi},}{
+#'     1 - ((1 + phi m) / (1 + phi m / c))^(1 / phi),}
+#' where \eqn{c} is `capture`, and is filled with its posterior mean. A gene
+#' that a donor does not express stays zero in that donor.
+#' `vignette("model", package = "ursm")` adds the dropout layer, full-length
+#' reads and TPM. `summary(fit)` says how well the model predicted molecules
+#' that were held out of your data.
+#'
+#' A robust fit that was saved in format 1 keeps the `dropout` and `imputed` of
+#' its dropout layer, and is denoised by its type's mean and one dispersion. Fit
+#' it again to get the model above.
+#'
+#' @section The paper's model:
+#' It has only the assays `dropout` and `imputed`, and ignores `capture`. A zero
+#' of a gene with profile value \eqn{a} in the cell's type is a dropout with
+#' probability
 #' \deqn{1 - \mathrm{logistic}(\kappa + \tau a + \log p_0),}{
 #'     1 - logistic(kappa + tau a + log p0),}
 #' where \eqn{p_0}{p0} is the chance of a zero count without dropout. A fit by
 #' Gibbs sampling uses its sampled probabilities instead. A dropout is replaced
-#' by \eqn{a} times the cell's depth under `model = "paper"`, and by the count
-#' that the cell would be expected to show under `model = "robust"`.
+#' by \eqn{a} times the cell's depth.
 #'
+#' @section Special cells and genes:
 #' A cell without a label is treated as its most probable type. Cells without
 #' counts, and rows that the model left out, come back as they were, with
-#' probability zero. A gene that has several rows is a zero only where all of
-#' them are, and its imputed count is shared out as its observed counts are.
-#'
-#' Imputed values come from the profile of a cell's type, so they make the
-#' types look more distinct by construction. Do not use them to test for
-#' differences between those types.
+#' probability zero and the square root of the count as their error. A gene that
+#' has several rows is a zero only where all of them are, and its values are
+#' shared out as its observed counts are.
 #'
 #' @section Large data:
 #' The assays are computed when they are read, and only for the block that is
@@ -29,13 +58,17 @@
 #' @inheritParams profiles
 #' @param threshold Number from 0 to 1. A zero is imputed if its probability of
 #'   being a dropout exceeds this.
+#' @param capture Number above 0, up to 1. The share of a cell's molecules that
+#'   the assay sees, which the data cannot tell. A smaller one makes more zeros
+#'   dropouts, in nearly the same order, and leaves `denoised` as it is. At 1
+#'   only the dropout layer makes any, if the fit has it.
 #'
 #' @return A `UrsmImputation`: a [SummarizedExperiment::SummarizedExperiment]
-#'   with the rows and columns of `sc` and the DelayedArray assays `"dropout"`
-#'   and `"imputed"`. `rowData` is the input's. `colData` is the input's, and:
+#'   with the rows and columns of `sc` and the assays above, as DelayedArrays.
+#'   `rowData` is the input's. `colData` is the input's, and:
 #'   * `cellType`, and `cellState` in a fit with states: the label used;
 #'   * `kappa` and `tau`: the cell's dropout curve, `NA` in a fit without
-#'     dropout;
+#'     the dropout layer;
 #'   * `depth`: the cell's counts in the model's genes;
 #'   * `typeProbability`, and `stateProbability` in a fit with states: for a
 #'     cell that had no label, the probability of the one it was given.
@@ -49,6 +82,7 @@
 #' imputed <- imputation(fit)
 #' imputed
 #' SummarizedExperiment::assay(imputed, "imputed")[1:5, 1:4]
+#' SummarizedExperiment::assay(imputed, "denoised")[1:5, 1:4]
 #' @export
 imputation <- function(fit, threshold = 0.5, capture = 0.2) {
     fit <- .checkFit(fit, "cells")

@@ -1,15 +1,18 @@
 #' Plot the dropout model
 #'
 #' `"curves"` draws each cell's probability of dropping a gene against the
-#' gene's expression in the cell's type. `"zeros"` checks the model: for each
-#' gene and type, it compares the share of cells in which the gene is zero with
-#' the share that the fit predicts. Points above the diagonal have more zeros
-#' than the model explains.
+#' gene's expression in the cell's type. A robust fit without the dropout layer
+#' has no such curves. It shows instead the probability that a zero is a
+#' dropout, for genes of the typical dispersion.
+#'
+#' `"zeros"` checks the model: for each gene and type, it compares the share of
+#' cells in which the gene is zero with the share that the fit predicts. Points
+#' above the diagonal have more zeros than the model explains.
 #'
 #' Large data are thinned evenly, without random numbers: to 200 cells for the
 #' curves, and to 2,000 cells and 2,000 genes for the zeros.
 #'
-#' @inheritParams profiles
+#' @inheritParams imputation
 #' @param what String. `"curves"` or `"zeros"`.
 #'
 #' @return A ggplot.
@@ -19,10 +22,11 @@
 #' plotDropout(fit)
 #' plotDropout(fit, "zeros")
 #' @export
-plotDropout <- function(fit, what = c("curves", "zeros")) {
+plotDropout <- function(fit, what = c("curves", "zeros"), capture = 0.2) {
     fit <- .checkFit(fit, "cells")
+    capture <- .checkCapture(capture)
     switch(.checkChoice(what, "what", c("curves", "zeros")),
-        curves = .plotCurves(fit),
+        curves = .plotCurves(fit, capture),
         zeros = .plotZeros(fit)
     )
 }
@@ -40,16 +44,40 @@ plotDropout <- function(fit, what = c("curves", "zeros")) {
     )
 }
 
-.plotCurves <- function(fit) {
+# The probability that a zero is a dropout, for genes at the `levels` of
+# expression (rows) in `cells` (columns), at their group's trend of dispersion.
+.samplingDropout <- function(fit, levels, cells, capture) {
+    model <- fit@cells$expression$model
+    trend <- vapply(seq_len(ncol(model$share)), function(k) {
+        smooth <- stats::lowess(log(model$share[, k]), model$dispersion[, k])
+        smooth$y[pmax(findInterval(log(levels), smooth$x), 1L)]
+    }, levels)
+    own <- .someCells(fit@cells$expression$cells, cells)
+    .expressionValues(
+        .newExpressionModel(
+            array(levels, dim(trend)), 0 * trend, pmax(trend, 0), 0
+        ),
+        .newExpressionCells(own$group, own$unit, own$size), seq_along(levels),
+        matrix(0, length(levels), length(cells)), "dropout", capture
+    )
+}
+
+.plotCurves <- function(fit, capture) {
     cells <- .thinCells(fit, 200L)
     # Below a hundredth of the mean entry every curve is flat.
     ends <- log(c(0.01 / nrow(fit@profile), max(fit@profile)))
     grid <- matrix(
         exp(seq(ends[1L], ends[2L], length.out = 80L)), 80L, length(cells)
     )
+    ofZeros <- .isLearnt(fit) && !fit@cells$hasDropout
+    dropout <- if (ofZeros) {
+        .samplingDropout(fit, grid[, 1L], cells, capture)
+    } else {
+        .priorDropout(fit, grid, cells)
+    }
     data <- data.frame(
         cell = cells[col(grid)], cellType = .cellTypes(fit)[cells[col(grid)]],
-        profile = c(grid), dropout = c(.priorDropout(fit, grid, cells))
+        profile = c(grid), dropout = c(dropout)
     )
     # Lines are drawn in the order of their groups: let the types take turns.
     turn <- stats::ave(cells, .cellTypes(fit)[cells], FUN = seq_along)
@@ -64,8 +92,12 @@ plotDropout <- function(fit, what = c("curves", "zeros")) {
         ggplot2::coord_cartesian(ylim = c(0, 1)) +
         ggplot2::labs(
             x = "Expression in the cell's type (per million)",
-            y = "Probability of dropout",
-            subtitle = if (!fit@cells$hasDropout) {
+            y = paste(
+                "Probability", if (ofZeros) "that a zero is a" else "of", "dropout"
+            ),
+            subtitle = if (ofZeros) {
+                sprintf("If the assay sees %g%% of the molecules", 100 * capture)
+            } else if (!fit@cells$hasDropout) {
                 "The fit found too little evidence of dropout"
             }
         ) +
@@ -78,16 +110,27 @@ plotDropout <- function(fit, what = c("curves", "zeros")) {
     )
 }
 
+# The chance of a zero before the count is seen, as genes x cells.
+.predictedZeros <- function(fit, genes, cells) {
+    if (fit@model == "robust") {
+        expression <- fit@cells$expression
+        return(.expressionValues(
+            expression$model, .someCells(expression$cells, cells), genes,
+            matrix(0, length(genes), length(cells)), "zero"
+        ))
+    }
+    state <- as.integer(fit@cells$state[cells])
+    profile <- fit@profile[genes, state, drop = FALSE]
+    dropout <- .priorDropout(fit, profile, cells)
+    mean <- .scaleColumns(profile, .moleculeRate(fit)[cells])
+    dropout + (1 - dropout) * exp(-mean)
+}
+
 .zeroShares <- function(fit) {
     .checkStoredCounts(fit, "cells")
     cells <- .thinCells(fit, 2000L)
     genes <- .thin(.sharedGenes(fit@cells), 2000L)
-    state <- as.integer(fit@cells$state[cells])
-    profile <- fit@profile[genes, state, drop = FALSE]
-    dropout <- .priorDropout(fit, profile, cells)
-    predicted <- dropout + (1 - dropout) * exp(.logZeroProbability(
-        profile * .moleculeRate(fit)[cells[col(profile)]], .dispersion(fit)
-    ))
+    predicted <- .predictedZeros(fit, genes, cells)
     observed <- .denseBlock(fit@cells, cells, genes) == 0
     type <- droplevels(.cellTypes(fit)[cells])
     byType <- function(x) c(.sumStates(t(x) + 0, type) / tabulate(type))

@@ -1,8 +1,9 @@
 #' Plot the cells before and after imputation
 #'
 #' Draws the first two principal components of the log-normalised counts, as
-#' observed and as imputed. Both use the 500 genes that vary most in the
-#' observed counts, among the 5,000 most expressed.
+#' observed, as imputed and, under the robust model, as denoised. All use the
+#' 500 genes that vary most in the observed counts, among the 5,000 most
+#' expressed.
 #'
 #' Imputation draws each cell towards its own type, so tighter clusters are
 #' expected and are no evidence that the labels are right.
@@ -17,11 +18,13 @@
 #' fit <- ursm(sim$sc, sim$bulk, sim$cellType)
 #' plotImputation(fit)
 #' @export
-plotImputation <- function(fit, threshold = 0.5, nCells = 1000L) {
+plotImputation <- function(fit, threshold = 0.5, nCells = 1000L,
+                           capture = 0.2) {
     fit <- .checkFit(fit, "cells")
     threshold <- .checkNumber(threshold, "threshold", 0, 1)
     cells <- .thinCells(fit, .checkCount(nCells, "nCells", 3L))
-    data <- .imputationScores(fit, threshold, cells)
+    assays <- .cellAssays(fit, threshold, .checkCapture(capture))
+    data <- .imputationScores(fit, assays, cells)
     ggplot2::ggplot(
         data, ggplot2::aes(.data$PC1, .data$PC2, colour = .data$cellType)
     ) +
@@ -33,22 +36,24 @@ plotImputation <- function(fit, threshold = 0.5, nCells = 1000L) {
         ggplot2::facet_wrap(
             "counts",
             # Beside a tall legend there is more room for one above the other.
-            scales = "free", ncol = if (nlevels(data$cellType) > 10L) 1L else 2L
+            scales = "free", ncol = if (nlevels(data$cellType) > 10L) 1L else 3L
         ) +
         .plotTheme() +
         ggplot2::theme(aspect.ratio = 1)
 }
 
-.imputationScores <- function(fit, threshold, cells) {
-    imputed <- list(
-        counts = .cellAssays(fit, threshold)$imputed, gene = fit@cells$gene
-    )
+.imputationScores <- function(fit, assays, cells) {
+    panels <- Filter(Negate(is.null), list(
+        Observed = fit@cells$counts, Imputed = assays$imputed,
+        Denoised = assays[["denoised"]]
+    ))
     genes <- .sharedGenes(fit@cells)
     genes <- sort(utils::head(
         genes[order(-rowSums(fit@profile)[genes])], 5000L
     ))
     scale <- stats::median(fit@cells$depth[cells])
-    values <- lapply(list(fit@cells, imputed), function(part) {
+    values <- lapply(unname(panels), function(panel) {
+        part <- list(counts = panel, gene = fit@cells$gene)
         counts <- t(.denseBlock(part, cells, genes))
         logged <- log1p(counts * scale / pmax(rowSums(counts), 1e-300))
         sweep(logged, 2L, colMeans(logged))
@@ -57,12 +62,12 @@ plotImputation <- function(fit, threshold = 0.5, nCells = 1000L) {
     scores <- lapply(values, function(x) {
         .twoComponents(x[, variable, drop = FALSE])
     })
-    # The sign of a component is arbitrary: face both panels the same way.
-    flip <- colSums(scores[[1L]] * scores[[2L]]) < 0
-    scores[[2L]][, flip] <- -scores[[2L]][, flip]
-    panels <- c("Observed", "Imputed")
+    # The sign of a component is arbitrary: face all panels the same way.
+    scores <- lapply(scores, function(own) {
+        .scaleColumns(own, ifelse(colSums(own * scores[[1L]]) < 0, -1, 1))
+    })
     data.frame(
-        counts = factor(rep(panels, each = length(cells)), panels),
+        counts = factor(rep(names(panels), each = length(cells)), names(panels)),
         cell = cells, cellType = .cellTypes(fit)[cells], do.call(rbind, scores)
     )
 }

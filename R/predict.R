@@ -16,6 +16,9 @@
 #'   (see [ursm-inputs]). `NULL` checks the fit's own cells.
 #' @param cellType Vector or `NULL`. Labels of `newCells` to check, in their
 #'   order.
+#' @param subject Vector, column name or `NULL`: the donor of each cell. A donor
+#'   that the fit knows keeps its effects on the genes, and another gets them
+#'   from these cells. The fit's own cells keep their donors by default.
 #' @inheritParams imputation
 #' @inheritParams ursm
 #' @param ... Not used.
@@ -41,7 +44,7 @@ predict.UrsmFit <- function(object, newCells = NULL, cellType = NULL,
                             BPPARAM = NULL, # nolint: object_name_linter.
                             verbose = interactive(),
                             assay.type = NULL, # nolint: object_name_linter.
-                            ...) {
+                            capture = 0.2, subject = NULL, ...) {
     if (...length()) {
         .abort(
             "{.fn predict} takes the cells as {.arg newCells}, and has no
@@ -50,6 +53,7 @@ predict.UrsmFit <- function(object, newCells = NULL, cellType = NULL,
     }
     fit <- .checkFit(object, "cells", "object")
     .checkNumber(threshold, "threshold", 0, 1)
+    .checkCapture(capture)
     run <- .openRun(control, threads, BPPARAM, verbose)
     on.exit(.closeRun(run))
     if (is.null(newCells)) {
@@ -65,9 +69,14 @@ predict.UrsmFit <- function(object, newCells = NULL, cellType = NULL,
         given <- rep(NA, ncol(input$counts))
     }
     given <- .labelsToCheck(cellType, given, input, levels(fit@stateType))
+    if (!is.null(subject)) {
+        resolved <- .resolveLabels(subject, input, "subject")
+        .reportNotes(.bindNotes(resolved$notes), run)
+        input$subject <- resolved$labels
+    }
     .startWorkers(run)
     fit@cells <- .retypeCells(fit, input, run)
-    .addPosterior(imputation(fit, threshold), fit, given)
+    .addPosterior(imputation(fit, threshold, capture), fit, given)
 }
 
 .labelsToCheck <- function(cellType, given, input, types) {
@@ -107,7 +116,7 @@ predict.UrsmFit <- function(object, newCells = NULL, cellType = NULL,
         size, run
     )
     states <- names(fit@stateType)
-    c(
+    slot <- c(
         input[c("counts", "gene", "rowData", "colData")],
         .cellParameters(typed$theta, layer, nGenes),
         list(
@@ -115,9 +124,19 @@ predict.UrsmFit <- function(object, newCells = NULL, cellType = NULL,
             state = factor(typed$state, seq_along(states), states),
             depth = packed$depth, hasDropout = layer$dropout,
             probability = typed$probability, rowShare = .rowShares(input),
-            size = size, content = fit@cells$content
+            size = size, content = fit@cells$content,
+            subject = input[["subject"]]
         )
     )
+    if (.isLearnt(fit)) {
+        slot$expression <- .expressionOfNewCells(
+            fit@cells$expression, slot, packed, genes, run
+        )
+    } else if (fit@model == "robust") {
+        fit@cells <- slot
+        slot$expression <- .sharedExpression(fit)
+    }
+    slot
 }
 
 .addPosterior <- function(result, fit, given) {

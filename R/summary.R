@@ -18,16 +18,24 @@
 #'   * `confounded`: a two-column matrix of types, or states, that the bulk
 #'     cannot tell apart;
 #'   * `findings`: the sentences of the report;
-#'   * `notes`: a data frame of what was dropped or merged in the input.
+#'   * `notes`: a data frame of what was dropped or merged in the input;
+#'   * `denoising`: for cells under the robust model, a list. `gain` is how much
+#'     better than their type's mean the denoising predicted held-out molecules,
+#'     in nats a molecule: 0.1 makes each a tenth more probable. `se` is its
+#'     standard error, and `molecules` and `cells` say what it rests on.
+#'     `ownCount` and `donors` say whether those are drawn on, `factors` is the
+#'     number of factors, and `pooled` lists the sets of types, or states, that
+#'     are denoised as one.
 #'
 #'   `coef()` returns a named list with those of these that the fit has:
 #'   * `alpha`: the Dirichlet parameter of the proportions;
 #'   * `muKappa`, `sigmaKappa`, `muTau`, `sigmaTau`: the means and standard
 #'     deviations of the cells' dropout parameters;
-#'   * `dispersion`: of the cells' negative binomial counts;
+#'   * `dispersion`: the one that serves all genes while the profiles are
+#'     fitted. Imputation uses one for each gene and type;
 #'   * `amplification`: the counts that one molecule gives, one for UMIs;
-#'   * `dropoutEvidence`: the gain in log marginal likelihood of the dropout
-#'     layer over none;
+#'   * `dropoutEvidence`: the gain in log likelihood of the dropout layer over
+#'     none, allowing for each gene's own dispersion where they differ;
 #'   * `platformVariance`, `typeVariance`, `biologicalVariance`: the variances
 #'     of the robust model of the bulk.
 #' @examples
@@ -54,10 +62,11 @@ summary.UrsmFit <- function(object, ...) {
             if (is.numeric(pairs)) states[pairs] else as.character(pairs),
             ncol = 2L
         ),
-        notes = fit@notes
+        notes = fit@notes, denoising = .denoisingSummary(fit)
     )
     result$findings <- c(
         .describeConvergence(fit), .describeDropout(fit),
+        .describeDenoising(fit, result$denoising),
         .describeReference(fit, cells), .describeBulk(fit, result)
     )
     structure(result, class = "UrsmSummary")
@@ -96,29 +105,6 @@ coef.UrsmFit <- function(object, ...) {
         table$meanFraction <- byType(rowMeans(fit@bulk$fraction, na.rm = TRUE))
     }
     table
-}
-
-.describeDropout <- function(fit) {
-    if (!length(fit@cells)) {
-        return(NULL)
-    }
-    evidence <- fit@parameters[["dropoutEvidence"]]
-    gain <- if (.isNumbers(evidence, 1L)) {
-        sprintf(
-            " (modelling it changes the log marginal likelihood by %+.1f)",
-            evidence
-        )
-    }
-    if (!fit@cells$hasDropout) {
-        paste0(
-            "The cells show too little evidence of dropout", gain,
-            ", so no zero is imputed."
-        )
-    } else if (is.null(gain)) {
-        "Dropout is assumed: this fit does not weigh the evidence for it."
-    } else {
-        paste0("The cells show evidence of dropout", gain, ".")
-    }
 }
 
 .describeReference <- function(fit, cells) {

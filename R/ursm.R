@@ -16,7 +16,9 @@
 #' the same profiles, so it deconvolves bulk from another platform badly.
 #'
 #' `model = "robust"` is for real data. The cells' counts are negative binomial,
-#' and the dropout layer is kept only if the data support it. The bulk has a
+#' and the dropout layer is kept only if the data support it. A cell's
+#' expression borrows from its type, its donor, its own count and the genes that
+#' move with it, as far as that predicts held-out molecules. The bulk has a
 #' platform factor and a biological variance for each gene, and heavy tails, and
 #' is deconvolved on each type's most specific genes, allowing for the
 #' uncertainty of the reference. These variances are estimated, and vanish where
@@ -39,7 +41,8 @@
 #'   column of `sc`. Cells labelled `NA` take no part in the fit, and are given
 #'   their most probable type.
 #' @param subject Vector or column name: the donor of each cell. The robust
-#'   model then relies less on genes that vary between donors.
+#'   model then relies less on genes that vary between donors, and imputes a
+#'   cell as its donor expresses the gene.
 #' @param markers Named list of character vectors: genes that only that type
 #'   expresses. Needed for types that have no cells; list those of the other
 #'   types too.
@@ -166,22 +169,22 @@ ursm <- function(sc = NULL, bulk = NULL, cellType = NULL, subject = NULL,
     if (!is.null(result$parameters$alpha)) {
         names(result$parameters$alpha) <- states
     }
+    slot <- as.list(if (!is.null(cells)) {
+        .cellSlot(result, data$cells, cells, run)
+    })
+    if (model == "robust" && !is.null(cells)) {
+        slot$expression <- .fitExpression(
+            slot, cells$packed, result$molecules, result$profile,
+            data$genes$name, run
+        )
+    }
     named <- function(x) `dimnames<-`(x, list(data$genes$name, states))
     new("UrsmFit",
         version = .fitFormat, model = model, method = method,
         stateType = data$stateType, genes = data$genes,
         profile = named(result$profile), profileSe = named(result$profileSe),
         parameters = result$parameters, reference = as.list(result$reference),
-        cells = as.list(if (!is.null(cells)) {
-            slot <- .cellSlot(result, data$cells, cells, run)
-            if (model == "robust") {
-                slot$expression <- .fitExpression(
-                    slot, cells$packed, result$molecules, result$profile,
-                    data$genes$name, run
-                )
-            }
-            slot
-        }),
+        cells = slot,
         bulk = as.list(if (!is.null(data$bulk)) {
             .bulkSlot(bulk, data$bulk, reference, states)
         }),

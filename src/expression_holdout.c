@@ -5,47 +5,51 @@
 #include "binomial.h"
 #include "rng.h"
 
-/* Two random bits decide a piece, so one word serves this many. */
-static const double pieces_in_word = 32.0;
+/* A piece is hidden if two random bits are set, so one word serves this many.
+ */
+static const uint64_t pieces_in_word = 32;
 static const double hidden_share = 0.25;
 /* The baseline's part in a prediction, so that a zero is not fatal. */
 static const double baseline_share = 0.01;
 
-static double whole_pieces(double value, double piece) {
-    const double pieces = floor(value / piece + 0.5);
-    if (!(pieces > 1.0)) {
-        return 1.0;
-    }
-    return pieces < BINOMIAL_MAX_TRIALS ? pieces : BINOMIAL_MAX_TRIALS;
+static inline uint64_t whole_pieces(double pieces) {
+    const double rounded = pieces + 0.5;
+    const double least = rounded > 1.0 ? rounded : 1.0;
+    return (uint64_t)(int64_t)(least < BINOMIAL_MAX_TRIALS
+                                   ? least
+                                   : BINOMIAL_MAX_TRIALS);
 }
 
-static double hidden_pieces(uint64_t bits, double pieces) {
+static inline double hidden_pieces(uint64_t bits, uint64_t pieces) {
     if (pieces > pieces_in_word) {
         rng_stream rng = rng_open(bits);
-        return binomial_draw(&rng, pieces, hidden_share);
+        return binomial_draw(&rng, (double)pieces, hidden_share);
     }
-    int hidden = 0;
-    for (int left = (int)pieces; left > 0; left--, bits >>= 2U) {
-        hidden += (bits & 3U) == 0;
-    }
-    return hidden;
+    const uint64_t used = (UINT64_C(1) << pieces) - 1U;
+    return __builtin_popcountll(bits & (bits >> pieces_in_word) & used);
 }
 
 void keep_part(cell_entries *entries, const int *gene_key, double piece,
                int hidden) {
+    const cell_entries all = *entries;
+    const double per_count = 1.0 / piece;
     uint64_t cell_key = 0;
-    for (int e = 0; e < entries->count; e++) {
-        cell_key +=
-            rng_branch((uint64_t)gene_key[entries->gene[e]],
-                       (uint64_t)whole_pieces(entries->value[e], piece));
+    for (int e = 0; e < all.count; e++) {
+        cell_key += rng_branch((uint64_t)gene_key[all.gene[e]],
+                               whole_pieces(all.value[e] * per_count));
     }
-    for (int e = 0; e < entries->count; e++) {
-        const double pieces = whole_pieces(entries->value[e], piece);
+    int kept = 0;
+    for (int e = 0; e < all.count; e++) {
+        const uint64_t pieces = whole_pieces(all.value[e] * per_count);
+        const double total = (double)(int64_t)pieces;
         const double drawn = hidden_pieces(
-            rng_branch(cell_key, (uint64_t)gene_key[entries->gene[e]]), pieces);
-        entries->value[e] =
-            entries->value[e] / pieces * (hidden ? drawn : pieces - drawn);
+            rng_branch(cell_key, (uint64_t)gene_key[all.gene[e]]), pieces);
+        const double part = hidden ? drawn : total - drawn;
+        all.gene[kept] = all.gene[e];
+        all.value[kept] = all.value[e] / total * part;
+        kept += part > 0.0;
     }
+    entries->count = kept;
 }
 
 double holdout_gain(const expression_model *model, const expression_cell *cell,

@@ -1,18 +1,5 @@
 #include "rng.h"
 
-/* The increment and the output function of SplitMix64, a bijection. */
-static const uint64_t golden = UINT64_C(0x9e3779b97f4a7c15);
-
-static uint64_t scramble(uint64_t x) {
-    x = (x ^ (x >> 30U)) * UINT64_C(0xbf58476d1ce4e5b9);
-    x = (x ^ (x >> 27U)) * UINT64_C(0x94d049bb133111eb);
-    return x ^ (x >> 31U);
-}
-
-uint64_t rng_branch(uint64_t key, uint64_t branch) {
-    return scramble(scramble(key) + golden * (branch + 1U));
-}
-
 rng_stream rng_open(uint64_t key) {
     rng_stream rng = {{0}, 0.0, 0};
     for (unsigned i = 0; i < 4U; i++) {

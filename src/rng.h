@@ -14,8 +14,19 @@ typedef struct {
     int has_spare;
 } rng_stream;
 
+/* The output function of SplitMix64, a bijection. */
+static inline uint64_t rng_scramble(uint64_t x) {
+    x = (x ^ (x >> 30U)) * UINT64_C(0xbf58476d1ce4e5b9);
+    x = (x ^ (x >> 27U)) * UINT64_C(0x94d049bb133111eb);
+    return x ^ (x >> 31U);
+}
+
 /* A new key, unrelated to `key` and to its other branches. */
-uint64_t rng_branch(uint64_t key, uint64_t branch);
+static inline uint64_t rng_branch(uint64_t key, uint64_t branch) {
+    const uint64_t increment = UINT64_C(0x9e3779b97f4a7c15);
+    return rng_scramble(rng_scramble(key) + increment * (branch + 1U));
+}
+
 rng_stream rng_open(uint64_t key);
 
 double rng_normal(rng_stream *rng);

@@ -1,63 +1,108 @@
-# Imputation of real cells, beside the type mean and SAVER, which it needs:
+# Imputation and denoising of real cells, on hidden molecules:
 #
-#     Rscript imputation.R DATA
+#     Rscript imputation.R DATA          every set
+#     Rscript imputation.R DATA saver    SAVER too, which it needs, on the sets
+#                                        of under 2,000 genes; takes a while
 #
-# From each set it draws up to 300 cells, and 500 of the genes that a fifth of
-# them show, and sets a tenth of the non-zero counts to zero. SAVER is slow, so
-# 40 of the genes are scored: how well each method ranks the hidden counts among
-# all zeros (AUC), and how far its values are from them (root mean square error
-# of log(1 + count)). ursm is scored on what imputation() returns, which is zero
-# unless it calls a dropout, and again with a threshold of zero.
+# Half of the molecules of each UMI set are hidden (see molecules.R). `gain` is
+# in nats for each hidden molecule, over the type's mean. `auc` is how well the
+# dropout probability ranks the zeros that hid a molecule, `predicted` is its
+# mean at the zeros, and `found` the share of them that hid one.
 
 script <- sub("^--file=", "", grep("^--file=", commandArgs(), value = TRUE))
 here <- dirname(gsub("~+~", " ", script, fixed = TRUE))
 bench <- new.env()
 sys.source(file.path(here, "common.R"), bench)
+sys.source(file.path(here, "molecules.R"), bench)
 
-scoreSet <- function(set) {
-    set.seed(1L)
-    cells <- sample(ncol(set$sc), min(ncol(set$sc), 300L))
-    truth <- as.matrix(set$sc[, cells])
-    truth <- truth[rowMeans(truth > 0) >= 0.2, ]
-    truth <- truth[sample(nrow(truth), min(nrow(truth), 500L)), ]
-    type <- as.character(set$cell_type[cells])
-    hidden <- truth > 0 & stats::runif(length(truth)) < 0.1
-    counts <- truth * !hidden
-    scored <- seq_len(40L)
-
-    means <- bench$sampleMean(counts, type)
-    fit <- ursm(counts, cellType = type)
-    fitted <- imputation(fit)
-    values <- list(
-        ursm = bench$denseAssay(fitted, "imputed"),
-        everyZero = bench$denseAssay(imputation(fit, 0), "imputed"),
-        mean = sweep(means[, type], 2L, colSums(counts), "*"),
-        SAVER = suppressMessages(SAVER::saver(
-            Matrix::Matrix(counts, sparse = TRUE),
-            pred.genes = scored, pred.genes.only = TRUE, estimates.only = TRUE
-        ))
-    )
-    # SAVER's values are for a cell of the mean depth.
-    depth <- colSums(counts) / mean(colSums(counts))
-    values$SAVER <- sweep(values$SAVER, 2L, depth, "*")
-    values$none <- counts
-    values <- lapply(values, function(x) x[scored, ])
-    ranks <- values[c("ursm", "mean", "SAVER")]
-    ranks$ursm <- bench$denseAssay(fitted, "dropout")[scored, ]
-    truth <- truth[scored, ]
-    hidden <- hidden[scored, ]
-    zero <- values$none == 0
+# `counts` stand in for the seen molecules of `cells`.
+scoreCounts <- function(cells, counts = cells$counts) {
+    fit <- ursm(counts, cellType = cells$type, subject = cells$subject)
+    result <- imputation(fit, capture = 0.5)
+    baseline <- bench$typeMean(counts, cells$type)
+    zero <- counts == 0
+    found <- cells$hidden[zero] > 0
+    dropout <- bench$denseAssay(result, "dropout")[zero]
+    byMean <- sweep(baseline, 2L, colSums(counts), "*")[zero]
     c(
-        auc = vapply(ranks, function(x) {
-            bench$areaUnderCurve(x[zero], hidden[zero])
-        }, 0),
-        error = vapply(values, function(x) {
-            sqrt(mean((log1p(x[hidden]) - log1p(truth[hidden]))^2))
-        }, 0),
-        called = mean(values$ursm[hidden] > 0),
-        calledOther = mean(values$ursm[truth == 0] > 0)
+        gain = bench$gain(
+            bench$denseAssay(result, "denoised"), baseline, cells$hidden
+        ),
+        inSummary = summary(fit)$denoising$gain,
+        auc = bench$areaUnderCurve(dropout, found),
+        aucMean = bench$areaUnderCurve(byMean, found),
+        predicted = mean(dropout), found = mean(found)
     )
 }
 
-scores <- lapply(bench$readSets(), scoreSet)
-bench$report("Hidden counts", do.call(rbind, scores))
+scoreUmis <- function(cells) {
+    baseline <- bench$typeMean(cells$counts, cells$type)
+    c(
+        scoreCounts(cells),
+        gainDiffusion = bench$gain(
+            bench$diffuse(cells$counts), baseline, cells$hidden
+        )
+    )
+}
+
+# The same cells as TPM of reads: each molecule gives a log-normal number.
+scoreAmplified <- function(cells, sd) {
+    set.seed(2L)
+    reads <- cells$counts
+    seen <- which(reads > 0)
+    reads[seen] <- rowsum(
+        stats::rlnorm(sum(reads), 0, sd), rep(seen, reads[seen])
+    )
+    scoreCounts(cells, proportions(reads, 2L) * 1e6)
+}
+
+# Both on one thread, from the counts to all the values.
+againstSaver <- function(cells) {
+    withr::local_options(ursm.threads = 1L)
+    ours <- bench$medianSeconds(function() bench$denoise(cells), 3L)
+    theirs <- bench$seconds(values <- suppressMessages(
+        SAVER::saver(cells$counts, ncores = 1L, estimates.only = TRUE)
+    ))
+    baseline <- bench$typeMean(cells$counts, cells$type)
+    c(
+        gain = bench$gain(bench$denoise(cells), baseline, cells$hidden),
+        gainSaver = bench$gain(values, baseline, cells$hidden),
+        seconds = ours, secondsSaver = theirs, timesFaster = theirs / ours
+    )
+}
+
+# Full-length cells have no molecules to hide, so a tenth of their non-zeros are
+# set to zero. `filled` is the share of the zeros that the defaults impute.
+scoreFullLength <- function(set) {
+    set.seed(1L)
+    cells <- bench$sampleCells(set)
+    hidden <- cells$counts > 0 & stats::runif(length(cells$counts)) < 0.1
+    cells$hidden <- cells$counts * hidden
+    cells$counts <- cells$counts * !hidden
+    fit <- ursm(set$sc, cellType = set$cell_type, subject = set$subject)
+    zero <- as.matrix(set$sc) == 0
+    c(
+        scoreCounts(cells)[c("auc", "aucMean")],
+        filled = mean(bench$denseAssay(imputation(fit), "imputed")[zero] > 0)
+    )
+}
+
+reportEach <- function(title, cases, score, ...) {
+    table <- do.call(rbind, lapply(cases, score, ...))
+    bench$report(title, rbind(table, mean = colMeans(table)))
+}
+
+sets <- bench$realCells(bench$readSets())
+halves <- lapply(Filter(bench$isUmi, sets), function(set) {
+    set.seed(1L)
+    bench$hideHalf(bench$sampleCells(set))
+})
+if ("saver" %in% commandArgs(TRUE)) {
+    small <- Filter(function(cells) nrow(cells$counts) < 2000L, halves)
+    reportEach("Beside SAVER", small, againstSaver)
+} else {
+    reportEach("UMI counts", halves, scoreUmis)
+    reportEach("As TPM, amplified with sd 0.7", halves, scoreAmplified, 0.7)
+    reportEach("As TPM, amplified with sd 1.3", halves, scoreAmplified, 1.3)
+    reportEach("Full-length", Filter(Negate(bench$isUmi), sets), scoreFullLength)
+}

@@ -1,0 +1,39 @@
+# Brings a fit that a release saved to the current format. It runs on each use,
+# after the checks of the parts that every format has, and loses nothing.
+
+.migrateFit <- function(fit) {
+    if (fit@version == 1L) {
+        # Format 2 gave the robust model's cells their `expression`.
+        if (fit@model == "robust" && length(fit@cells)) {
+            fit@cells$expression <- .sharedExpression(fit)
+        }
+        fit@version <- 2L
+    }
+    fit
+}
+
+# The model of expression that a robust fit of format 1 implies: its profiles,
+# one dispersion for all genes, and no donors or factors.
+.sharedExpression <- function(fit) {
+    cells <- fit@cells
+    profile <- unname(fit@profile)
+    error <- (unname(fit@profileSe) / profile)^2
+    error[!is.finite(error)] <- 0
+    dispersion <- array(.dispersion(fit), dim(profile))
+    model <- .newExpressionModel(profile, error, dispersion, 0)
+    if (cells$hasDropout) {
+        model$layer <- list(
+            profile = profile, kept = array(1, dim(profile)),
+            dispersion = dispersion
+        )
+    }
+    size <- .moleculeRate(fit)
+    group <- as.integer(cells$state)
+    group[is.na(group) | is.na(size) | cells$depth == 0] <- 0L
+    own <- .newExpressionCells(
+        group, rep(.fittedLayer(fit@parameters, 1L)$amplification, length(group)),
+        replace(size, group == 0L, 0),
+        curve = .cellCurves(cells, cells$rate, cells$hasDropout)
+    )
+    .newExpression(model, own, seq_len(ncol(profile)))
+}
