@@ -24,7 +24,7 @@
 # An effect that was learnt over all groups applies in one of them only if that
 # group's own cells bear it out at this level. Otherwise genes would move
 # together in a type because they do so in another.
-.effectLevel <- 0.01
+.effectLevel <- 0.003
 
 # Each gene's v: its posterior mean, from the negative binomial likelihood of
 # the gene's row of `observed`.

@@ -93,20 +93,38 @@
     if (is.null(gauge)) {
         return(rough)
     }
-    noise <- .amplificationNoise(rough$check$moments)
+    noise <- .amplificationNoise(rough$check)
     scale <- .detectionScale(rough$check, noise)
     gauge$scale <- gauge$scale * scale
     # The counts keep their variance, which is (1 + c) times the unit.
     measure(gauge, max(scale * (1 + noise) - 1, 0))
 }
 
-# c in Var(y | n molecules) = c n: the squared coefficient of variation among a
-# rare gene's d non-zeros, (d sum(y^2) / sum(y)^2 - 1) d / (d - 1), averaged
-# with the weights d - 1. Being taken within genes, it leaves out their lengths,
-# and no one count can dominate it.
-.amplificationNoise <- function(moments) {
+# Among a few values, the spread of a heavy tail is underestimated. 1 + c may be
+# up to this many times what they show. More would take real differences between
+# cells for noise.
+.mostHiddenNoise <- 4 / 3
+
+# c in Var(y | n molecules) = c n.
+#
+# It is at least the squared coefficient of variation among a rare gene's d
+# non-zeros, (d sum(y^2) / sum(y)^2 - 1) d / (d - 1), averaged with the weights
+# d - 1. Being taken within genes, that leaves out their lengths, and no one
+# count can dominate it. Noise that this misses goes into the dispersions, which
+# then predict too many zeros. So c rises until the zeros ask for no more
+# molecules than the rare genes' second ones can account for.
+.amplificationNoise <- function(check) {
+    moments <- check$moments
     rare <- .rareEntries(moments$detected, moments$cells)
     d <- moments$detected[rare]
     spread <- d * moments$square[rare] / moments$count[rare]^2 - 1
-    max(sum(d * spread), 0) / max(sum(d - 1), 1)
+    least <- max(sum(d * spread), 0) / max(sum(d - 1), 1)
+    pooled <- sum(moments$square[rare]) / sum(moments$count[rare]) - 1
+    most <- .clamp(pooled, least, .mostHiddenNoise * (1 + least) - 1)
+    for (noise in seq(least, most, length.out = 5L)) {
+        if (.detectionScale(check, noise) <= 1 + .rareShare) {
+            break
+        }
+    }
+    noise
 }

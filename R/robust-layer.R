@@ -33,13 +33,18 @@
     problem$free <- setdiff(c(problem$free, "dropout"), run$control$fixed)
     engine <- .laplaceEngine("dropout", problem, state, run)
     insisted <- "dropout" %in% run$control$fixed
+    secondLook <- function(state) {
+        .evidenceOverGeneDispersions(state, problem$packed, molecules)
+    }
     if (!insisted) {
-        engine$step <- .unlessHopeless(engine$step, plain$objective + needed)
+        engine$step <- .unlessHopeless(
+            engine$step, plain$objective + needed,
+            function(state) secondLook(state) <= 0
+        )
     }
     inflated <- .runEm(engine, run)
     evidence <- min(
-        inflated$objective - plain$objective,
-        .evidenceOverGeneDispersions(inflated$state, problem$packed, molecules)
+        inflated$objective - plain$objective, secondLook(inflated$state)
     )
     kept <- if (insisted || evidence > needed) inflated else plain
     list(
@@ -48,17 +53,26 @@
     )
 }
 
+# A layer that is really there settles within this many steps.
+.stepsToSettle <- 15L
+
 # Without dropout the layer fades away only in the limit. The fit is over once
-# the objective, far from `goal`, has stopped climbing.
-.unlessHopeless <- function(step, goal) {
+# the objective, far from `goal`, has stopped climbing; or once a layer that has
+# had its time to settle `isRefuted`.
+.unlessHopeless <- function(step, goal, isRefuted) {
     force(step)
     function(state) {
         result <- step(state)
+        steps <- sum(state$steps, 1L)
+        refuted <- isTRUE(state$refuted) ||
+            (steps %% .stepsToSettle == 0L && isRefuted(result$state))
         climb <- abs(result$objective - c(state$objective, -Inf)[1L])
-        if (isTRUE(result$objective + 10 * (result$gain + climb) < goal)) {
+        reach <- result$objective + 10 * (result$gain + climb)
+        if (refuted || isTRUE(reach < goal)) {
             result$change <- 0
         }
-        result$state$objective <- result$objective
+        result$state[c("objective", "steps", "refuted")] <-
+            list(result$objective, steps, refuted)
         result
     }
 }

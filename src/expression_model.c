@@ -70,18 +70,22 @@ double expression_dropout(const entry_prior *prior, double capture) {
     return log_empty < log_unseen ? -expm1(log_empty - log_unseen) : 0.0;
 }
 
-/* The molecules behind a count y > 0: the best linear estimate, from the mean
- * and variance of n among the cells that have any. */
+/* The molecules behind a count y > 0. Among the cells that have any, n is taken
+ * as log-normal with its own mean and variance, and so is y given n. The
+ * estimate is then a power of y, which one great count cannot run away with. */
 static entry_moments molecules_behind(const entry_prior *prior, double count) {
     entry_moments n = {count, 0.0};
     if (prior->noise > 0.0) {
         const double m = prior->mean;
         const double mean = m / -expm1(log_zero(m, prior->dispersion));
-        const double variance =
-            fmax(mean * (1.0 + m * (1.0 + prior->dispersion) - mean), 0.0);
-        const double trust = variance / (variance + prior->noise * mean);
-        n.mean = fmax(mean + trust * (count - mean), 1.0);
-        n.variance = (1.0 - trust) * variance;
+        /* The variances of log n, and of log y given n. */
+        const double spread =
+            fmax(log((1.0 + m * (1.0 + prior->dispersion)) / mean), 0.0);
+        const double noise = log1p(prior->noise / mean);
+        const double trust = spread / (spread + noise);
+        n.mean = fmax(
+            mean * pow(count / mean, trust) * exp(0.5 * trust * noise), 1.0);
+        n.variance = n.mean * n.mean * expm1(trust * noise);
     }
     return n;
 }
