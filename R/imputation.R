@@ -8,13 +8,17 @@
 #' * `imputed` is the counts with the probable dropouts filled. Observed counts
 #'   never change, so use it where they must stay as they are.
 #' * `denoised` is each entry's posterior mean, at the cell's depth. Use it for
-#'   plots, for clustering within types and for correlations between genes,
-#'   after dividing by the depth as you would with counts.
+#'   plots, for clustering within types and for correlations between genes.
+#'   Normalise it by the column `depth`, or by size factors from the raw counts:
+#'   its own totals would make weak genes move together.
 #' * `denoisedSe` is that entry's posterior standard deviation.
 #'
 #' Tests belong on the raw counts. The values of a type's cells share that
 #' type's mean, so they are not independent, and they make the types look more
-#' distinct. They are no evidence for the labels.
+#' distinct. They are no evidence for the labels. Types that held-out cells do
+#' not tell apart are denoised as one, so labels without meaning leave no mark,
+#' but a cell with the wrong label of a real type is drawn to that type.
+#' [predict()] finds such cells, and denoises each as the type that it fits.
 #'
 #' @section The robust model:
 #' A cell's expression of a gene has a prior mean \eqn{m}, from its type, its

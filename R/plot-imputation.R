@@ -1,4 +1,4 @@
-#' Plot the cells before and after imputation
+#' Plot the cells before and after imputation and denoising
 #'
 #' Draws the first two principal components of the log-normalised counts, as
 #' observed, as imputed and, under the robust model, as denoised. All use the

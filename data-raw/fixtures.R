@@ -43,5 +43,28 @@ saved <- lapply(calls, function(call) {
         imputed = assay(imputation(fit), "imputed")
     )
 })
+
+# Cells with donors and a programme of genes, as UMIs and as amplified reads.
+# Their lazy assays are saved too, since users keep those.
+type <- rep(1:2, each = 60L)
+subject <- rep(1:3, 40L)
+mean <- matrix(rlnorm(300L, -1, 2), 150L)[, type] *
+    matrix(rlnorm(450L, 0, 0.7), 150L)[, subject] *
+    exp(outer(rnorm(150L, 0, 0.8), rnorm(120L)))
+umis <- matrix(rnbinom(length(mean), 5, mu = mean), 150L)
+rownames(umis) <- paste0("gene", 1:150)
+reads <- umis * rpois(length(umis), 20)
+denoised <- lapply(list(umis = umis, reads = reads), function(counts) {
+    fit <- ursm(counts, cellType = type, subject = subject)
+    denoising <- summary(fit)$denoising
+    stopifnot(denoising$donors, denoising$factors > 0L)
+    lazy <- imputation(fit)
+    values <- lapply(SummarizedExperiment::assays(lazy[1:10, ]), as.matrix)
+    list(fit = fit, lazy = lazy, values = values)
+})
+
 dir.create(dirname(file), showWarnings = FALSE)
-saveRDS(list(input = input, saved = saved), file, compress = "xz")
+saveRDS(
+    list(input = input, saved = saved, denoised = denoised), file,
+    compress = "xz"
+)

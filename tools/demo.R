@@ -45,10 +45,11 @@ showRows <- function(title, table) {
 showAccuracy <- function(fit, tables, input) {
     truth <- input$truth
     showRows("The true fractions of those samples", round(truth$fraction, 3L))
-    zero <- as.matrix(input$sc) == 0
-    dropout <- SummarizedExperiment::assay(ursm::imputation(fit), "dropout")
-    ranks <- rank(as.matrix(dropout)[zero])
-    dropped <- as.matrix(truth$dropout)[zero]
+    denoised <- SummarizedExperiment::assay(ursm::imputation(fit), "denoised")
+    cellError <- function(values) {
+        shares <- proportions(as.matrix(values), 2L)
+        mean(colSums(abs(shares - truth$profile[, input$cellType])))
+    }
     figures <- c(
         "Fractions, root mean squared error" =
             sqrt(mean((tables$fractions - truth$fraction)^2)),
@@ -57,8 +58,8 @@ showAccuracy <- function(fit, tables, input) {
         ),
         "Profiles, L1 error summed over types" =
             sum(abs(tables$profiles - truth$profile)),
-        "Dropouts among the zeros, area under the ROC curve" =
-            (mean(ranks[dropped]) - (sum(dropped) + 1) / 2) / sum(!dropped)
+        "A cell, L1 error as observed" = cellError(input$sc),
+        "A cell, L1 error when denoised" = cellError(denoised)
     )
     cat("\nAgainst the truth of the simulation\n")
     cat(sprintf("  %s  %.3f\n", format(names(figures)), figures), sep = "")

@@ -56,12 +56,12 @@ scoreAmplified <- function(cells, sd) {
     scoreCounts(cells, proportions(reads, 2L) * 1e6)
 }
 
-# Both on one thread, from the counts to all the values.
+# Both on two cores, from the counts to all the values.
 againstSaver <- function(cells) {
-    withr::local_options(ursm.threads = 1L)
     ours <- bench$medianSeconds(function() bench$denoise(cells), 3L)
+    sparse <- Matrix::Matrix(cells$counts, sparse = TRUE)
     theirs <- bench$seconds(values <- suppressMessages(
-        SAVER::saver(cells$counts, ncores = 1L, estimates.only = TRUE)
+        SAVER::saver(sparse, ncores = 2L, estimates.only = TRUE)
     ))
     baseline <- bench$typeMean(cells$counts, cells$type)
     c(

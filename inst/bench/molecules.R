@@ -56,8 +56,8 @@ gain <- function(values, baseline, hidden) {
     stats::weighted.mean(log(0.99 * ratio + 0.01), hidden)
 }
 
-logNormalise <- function(values, depth = 1e4) {
-    log1p(proportions(values, 2L) * depth)
+logNormalise <- function(values, depth = colSums(values)) {
+    log1p(sweep(values, 2L, depth / 1e4, "/"))
 }
 
 # Cells x the first `rank` principal components of genes x cells values.

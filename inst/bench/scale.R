@@ -72,11 +72,12 @@ inMemory <- function(count) {
         bench$seconds(fitWith(threads = threads))
     }, 0))
     times <- apply(times, 1L, stats::median)
+    paper <- fitWith(model = "paper")
     tight <- fitWith(control = ursmControl(tolerance = 1e-5))
     input <- as.double(utils::object.size(counts)) / 1e9
     c(
         first,
-        tightError = errorOf(tight),
+        paperError = errorOf(paper), tightError = errorOf(tight),
         tightConverged = summary(tight)$converged,
         nonZerosPerCell = length(counts@x) / count, seconds = times[2L],
         passes = times[2L] / pass, threadGain = times[1L] / times[2L],

@@ -44,7 +44,7 @@ jointFit <- function(engine) {
         "L1 of A, joint" = profileLoss(fit),
         "L1 of W a sample" = fractionLoss(fit, sim),
         "dropout AUC" = bench$areaUnderCurve(
-            bench$denseAssay(imputation(fit), "dropout")[zero],
+            bench$denseAssay(imputation(fit, capture = 1), "dropout")[zero],
             as.matrix(sim$truth$dropout)[zero]
         ),
         bench$intervalScores(fit, sim$truth$fraction),
@@ -75,7 +75,7 @@ hiddenLabels <- function(engine) {
 withoutDropout <- function(engine) {
     sim <- simulateUrsm(nSamples = 0L, dropout = FALSE)
     fit <- fitWith(engine, sim$sc, NULL, sim$cellType)
-    total <- sum(bench$denseAssay(imputation(fit), "imputed"))
+    total <- sum(bench$denseAssay(imputation(fit, capture = 1), "imputed"))
     c("counts added without dropout" = total / sum(sim$sc) - 1)
 }
 

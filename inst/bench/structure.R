@@ -3,7 +3,7 @@
 #     Rscript structure.R DATA
 #
 # It reports the raw counts, ursm's `denoised` and a diffusion over neighbours
-# (see molecules.R), each divided by the depth and logged.
+# (see molecules.R), each divided by its cell's total and logged.
 
 script <- sub("^--file=", "", grep("^--file=", commandArgs(), value = TRUE))
 here <- dirname(gsub("~+~", " ", script, fixed = TRUE))
@@ -18,7 +18,8 @@ commonest <- function(type) {
 # 40 genes are shuffled over the commonest type's cells, within sets of `peers`
 # cells of neighbouring depths. Among all of them, the genes' shares of the
 # depth come to fall with it together, which is a true correlation. Returns the
-# percentage of their pairs that correlate beyond 0.2.
+# percentage of their pairs that correlate beyond 0.2. ursm's values are divided
+# by the raw counts' depth, as its manual advises, and also by their own total.
 shuffledGenes <- function(cells, peers) {
     set.seed(2L)
     own <- commonest(cells$type)
@@ -30,12 +31,15 @@ shuffledGenes <- function(cells, peers) {
             FUN = function(x) x[sample.int(length(x))]
         )
     }
+    denoised <- bench$denoise(cells)
     values <- list(
-        raw = cells$counts, ursm = bench$denoise(cells),
-        diffusion = bench$diffuse(cells$counts)
+        raw = bench$logNormalise(cells$counts),
+        ursm = bench$logNormalise(denoised, colSums(cells$counts)),
+        ursmByOwnTotal = bench$logNormalise(denoised),
+        diffusion = bench$logNormalise(bench$diffuse(cells$counts))
     )
     vapply(values, function(x) {
-        r <- stats::cor(t(bench$logNormalise(x)[genes, own]))
+        r <- suppressWarnings(stats::cor(t(x[genes, own])))
         100 * mean(abs(r[upper.tri(r)]) > 0.2, na.rm = TRUE)
     }, 0)
 }

@@ -31,11 +31,9 @@ robustCase <- cachedCase("robust", function() {
 })
 
 noDropoutCase <- cachedCase("noDropout", function() {
-    # Switched off here, so that no test depends on the model's choice.
-    sim <- fitCase(simulateUrsm(nSamples = 4L, dropout = FALSE))
-    sim$fit@cells$hasDropout <- FALSE
-    sim$fit@cells$kappa[] <- sim$fit@cells$tau[] <- NA
-    sim
+    fitCase(simulateUrsm(
+        nSamples = 4L, nMarkers = 0L, nAntiMarkers = 0L, dropout = FALSE
+    ))
 })
 
 gibbsCase <- cachedCase("gibbs", function() {
@@ -55,6 +53,12 @@ stateCase <- cachedCase("state", function() {
     sim$cellType[c(1L, 60L)] <- NA
     fitCase(sim, cellState = sim$cellState, model = "paper")
 })
+
+# A robust fit with the dropout layer, as the first release saved it.
+formatOneFit <- function() {
+    file <- testthat::test_path("fixtures", "fit1-checkpoint1.rds")
+    readRDS(file)$saved$robust$fit
+}
 
 oddNames <- c("{stop('evaluated')}", "CD4+ %s `a` <b>\\n", "x^2 / \"y\"")
 
@@ -107,3 +111,9 @@ dropoutTwin <- function(fit, counts) {
         ifelse(counts[, l] > 0, 0, (1 - kept) / (1 - kept + kept * silent))
     }, numeric(nrow(counts)))
 }
+
+# Blocks of the messy case: one row of a gene, repeats, and nothing at all.
+oddBlocks <- list(
+    list(201L, 1:100), list(c(202L, 150L, 7L, 150L), c(9L, 3L, 9L)),
+    list(integer(), 1:2), list(1:2, integer()), list(1:202, 5L), list(202L, 3L)
+)

@@ -91,3 +91,25 @@ test_that("a corrupt sparse matrix is refused before it is read", {
     expect_error(plotDropout(fit, "zeros"), class = "ursm_damaged_fit")
     expect_error(plotImputation(fit), class = "ursm_damaged_fit")
 })
+
+test_that("every damaged part of the model of expression is reported", {
+    whole <- richCase()$fit
+    expression <- whole@cells$expression
+    paths <- c(
+        list("model", "cells", "group", "donors", "basis", "strength"),
+        lapply(setdiff(names(expression$model), "layer"), function(name) {
+            c("model", name)
+        }),
+        lapply(names(expression$cells), function(name) c("cells", name)),
+        lapply(names(expression$basis), function(name) c("basis", name))
+    )
+    for (path in paths) {
+        for (value in list(NULL, expression[[path]][-1L], "a", sum)) {
+            fit <- whole
+            fit@cells$expression[[path]] <- value
+            expect_error(.checkFit(fit), class = "ursm_damaged_fit")
+        }
+    }
+    whole@cells$expression <- NULL
+    expect_error(imputation(whole), "expression", class = "ursm_damaged_fit")
+})

@@ -24,6 +24,28 @@ for (file in files) {
         expect_identical(nrow(posteriorDraws(fixture$saved$gibbs$fit)), 40L)
     })
 
+    test_that(paste("the fits in", basename(file), "lose nothing"), {
+        for (saved in fixture$saved) {
+            opened <- .checkFit(saved$fit)
+            expect_identical(opened@version, .fitFormat)
+            opened@version <- saved$fit@version
+            opened@cells <- opened@cells[names(saved$fit@cells)]
+            expect_identical(opened, saved$fit)
+        }
+    })
+
+    for (saved in fixture$denoised) {
+        test_that(paste("the denoising in", basename(file), "opens whole"), {
+            results <- list(saved$lazy, imputation(saved$fit), predict(saved$fit))
+            for (result in results) {
+                expect_equal(
+                    lapply(SummarizedExperiment::assays(result[1:10, ]), as.matrix),
+                    saved$values
+                )
+            }
+        })
+    }
+
     test_that(paste("the checkpoints in", basename(file), "resume"), {
         for (saved in fixture$saved) {
             checkpoint <- withr::local_tempfile()
@@ -39,3 +61,23 @@ for (file in files) {
         }
     })
 }
+
+test_that("a robust fit of format 1 is denoised by what it stored", {
+    fit <- formatOneFit()
+    counts <- as.matrix(fit@cells$counts)
+    lost <- dropoutTwin(fit, counts)
+    m <- sweep(fit@profile[, fit@cells$state], 2L, fit@cells$rate, "*")
+    phi <- coef(fit)$dispersion
+    result <- imputation(fit)
+    expect_equal(denseAssay(result, "dropout"), lost, ignore_attr = TRUE)
+    expect_equal(
+        denseAssay(result, "denoised"),
+        lost * m + (1 - lost) * m * (1 + phi * counts) / (1 + phi * m),
+        ignore_attr = TRUE
+    )
+    expect_equal(
+        denseAssay(predict(fit), "denoised"), denseAssay(result, "denoised"),
+        tolerance = 1e-3
+    )
+    expect_match(summary(fit)$findings, "Fit it again", all = FALSE)
+})

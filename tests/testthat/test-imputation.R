@@ -1,39 +1,58 @@
-test_that("probabilities and imputed values follow the model", {
-    for (sim in list(paperCase(), robustCase())) {
-        fit <- sim$fit
-        counts <- as.matrix(sim$sc)
-        probability <- dropoutTwin(fit, counts)
-        scale <- if (fit@model == "paper") colSums(counts) else fit@cells$rate
-        filled <- fit@profile[, sim$cellType] %*% diag(scale)
-        for (threshold in c(0, 0.5, 0.9, 1)) {
-            result <- imputation(fit, threshold)
-            expect_equal(
-                denseAssay(result, "imputed"),
-                counts + filled * (probability > threshold)
-            )
-        }
-        expect_equal(denseAssay(result), probability, ignore_attr = TRUE)
-        dropped <- as.matrix(sim$truth$dropout)
-        expect_gt(
-            mean(denseAssay(result)[dropped]),
-            mean(denseAssay(result)[counts == 0 & !dropped])
+test_that("the paper's probabilities and imputed values follow its model", {
+    sim <- paperCase()
+    fit <- sim$fit
+    counts <- as.matrix(sim$sc)
+    probability <- dropoutTwin(fit, counts)
+    filled <- fit@profile[, sim$cellType] %*% diag(colSums(counts))
+    for (threshold in c(0, 0.5, 0.9, 1)) {
+        result <- imputation(fit, threshold, capture = 0.01)
+        expect_equal(
+            denseAssay(result, "imputed"),
+            counts + filled * (probability > threshold)
         )
     }
-    expect_gt(coef(robustCase()$fit)$dispersion, 0.1)
+    expect_named(SummarizedExperiment::assays(result), c("dropout", "imputed"))
+    expect_equal(denseAssay(result), probability, ignore_attr = TRUE)
+    dropped <- as.matrix(sim$truth$dropout)
+    expect_gt(
+        mean(denseAssay(result)[dropped]),
+        mean(denseAssay(result)[counts == 0 & !dropped])
+    )
     expect_error(imputation(fit, 2), "threshold")
 })
 
-test_that("amplification scales the imputed counts, but not the zeros", {
-    fit <- robustCase()$fit
+test_that("the robust model finds the layer's dropouts, and restores them", {
+    sim <- robustCase()
+    result <- imputation(sim$fit, capture = 1)
+    counts <- as.matrix(sim$sc)
+    dropped <- as.matrix(sim$truth$dropout)
+    expect_gt(
+        mean(denseAssay(result)[dropped]),
+        mean(denseAssay(result)[counts == 0 & !dropped])
+    )
+    errorOf <- function(values) {
+        pooled <- t(rowsum(t(values), sim$cellType))
+        sum(abs(proportions(pooled, 2L) - sim$truth$profile))
+    }
+    expect_lt(errorOf(denseAssay(result, "imputed")), errorOf(counts) / 2)
+    expect_lt(errorOf(denseAssay(result, "denoised")), errorOf(counts) / 2)
+    layer <- sim$fit@cells$expression$model$layer
+    expect_equal(stats::median(layer$dispersion), 0.3, tolerance = 0.3)
+})
+
+test_that("amplification scales a format 1 fit's counts, but not its zeros", {
+    fit <- formatOneFit()
     amplified <- fit
     amplified@parameters$amplification <- 30 * coef(fit)$amplification
     amplified@cells$rate <- 30 * fit@cells$rate
     amplified@cells$counts <- 30 * fit@cells$counts
     expect_equal(denseAssay(imputation(amplified)), denseAssay(imputation(fit)))
-    expect_equal(
-        denseAssay(imputation(amplified), "imputed"),
-        30 * denseAssay(imputation(fit), "imputed")
-    )
+    for (name in c("imputed", "denoised", "denoisedSe")) {
+        expect_equal(
+            denseAssay(imputation(amplified), name),
+            30 * denseAssay(imputation(fit), name)
+        )
+    }
     expect_equal(
         plotDropout(amplified, "zeros")$data, plotDropout(fit, "zeros")$data
     )
@@ -48,9 +67,9 @@ test_that("a sampled fit uses its own probabilities", {
     )
 })
 
-test_that("nothing is imputed where the fit has no dropout", {
+test_that("nothing is imputed without the layer if all molecules are seen", {
     sim <- noDropoutCase()
-    result <- imputation(sim$fit, 0)
+    result <- imputation(sim$fit, 0, capture = 1)
     expect_true(all(denseAssay(result, "dropout") == 0))
     expect_identical(denseAssay(result, "imputed"), as.matrix(sim$sc))
     expect_true(all(is.na(result$kappa)))
@@ -82,14 +101,10 @@ test_that("repeated genes, unused rows and empty cells keep their place", {
 
 test_that("any block equals that part of the whole", {
     result <- imputation(messyCase()$fit)
-    blocks <- list(
-        list(201L, 1:100), list(c(202L, 150L, 7L, 150L), c(9L, 3L, 9L)),
-        list(integer(), 1:2), list(1:2, integer()), list(1:202, 5L)
-    )
     for (name in c("dropout", "imputed")) {
         lazy <- SummarizedExperiment::assay(result, name)
         whole <- unname(as.matrix(lazy))
-        for (index in blocks) {
+        for (index in oddBlocks) {
             expect_identical(
                 DelayedArray::extract_array(DelayedArray::seed(lazy), index),
                 whole[index[[1L]], index[[2L]], drop = FALSE]
@@ -174,6 +189,19 @@ test_that("addImputation() adds to the user's object and replaces nothing", {
     added <- suppressMessages(addImputation(added, sim$fit))
     expect_identical(denseAssay(added, "imputed"), own)
     expect_equal(denseAssay(added, "ursm.imputed"), own - 1)
+})
+
+test_that("addImputation() adds the robust model's assays, once", {
+    sim <- richCase()
+    x <- SummarizedExperiment::SummarizedExperiment(list(counts = sim$sc))
+    x <- addImputation(addImputation(x, sim$fit)[9:1, 2:5], sim$fit, 0.2, 0.5)
+    names <- c("imputed", "denoised", "denoisedSe")
+    expect_named(SummarizedExperiment::assays(x), c("counts", names))
+    expected <- imputation(sim$fit, 0.2, 0.5)[9:1, 2:5]
+    for (name in names) {
+        expect_identical(denseAssay(x, name), denseAssay(expected, name))
+        expect_identical(as.data.frame(expected)[[name]], c(denseAssay(x, name)))
+    }
 })
 
 test_that("addImputation() refuses other data", {

@@ -154,3 +154,26 @@ test_that("the trace is drawn as it was recorded", {
         data$value[data$measure == "objective"], fit@convergence$trace$objective
     )
 })
+
+test_that("without the layer, the plots show sampling zeros and the denoising", {
+    sim <- richCase()
+    curves <- plotDropout(sim$fit, capture = 0.5)$data
+    m <- curves$profile * colSums(sim$sc)[curves$cell]
+    atDispersion <- function(phi) {
+        unname(1 - ((1 + phi * m) / (1 + 2 * phi * m))^(1 / phi))
+    }
+    expect_true(all(curves$dropout < atDispersion(0.15)))
+    expect_true(all(curves$dropout > atDispersion(0.8)))
+    zeros <- plotDropout(sim$fit, "zeros")$data
+    # A share of 200 cells has a standard deviation of at most 0.035.
+    expect_lt(sqrt(mean((zeros$observed - zeros$predicted)^2)), 0.035)
+
+    data <- plotImputation(sim$fit)$data
+    logged <- log1p(
+        t(proportions(denoisedOf(sim$fit), 2L)) * stats::median(colSums(sim$sc))
+    )
+    expect_equal(
+        abs(data$PC1[data$counts == "Denoised"]),
+        unname(abs(stats::prcomp(logged)$x[, 1L]))
+    )
+})

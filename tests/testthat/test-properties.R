@@ -29,8 +29,10 @@ for (model in c("paper", "robust")) {
             shares <- fractions(fit)[colSums(input$bulk) > 0, , drop = FALSE]
             imputed <- denseAssay(imputation(fit), "imputed")
             seen <- input$sc > 0
-            expect_true(all(is.finite(c(imputed, fit@profileSe))))
-            expect_true(all(c(shares, fit@profile, imputed) >= 0))
+            assays <- SummarizedExperiment::assays(imputation(fit))
+            values <- unlist(lapply(assays, as.matrix))
+            expect_true(all(is.finite(c(values, fit@profileSe))))
+            expect_true(all(c(shares, fit@profile, values) >= 0))
             sums <- c(rowSums(shares), colSums(fit@profile))
             expect_lt(max(abs(sums - 1)), 1e-9)
             expect_identical(imputed[seen], input$sc[seen])

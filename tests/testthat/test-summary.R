@@ -23,8 +23,21 @@ test_that("summary() weighs the evidence for dropout", {
         report(summary(fit)), sprintf("%.1f", coef(fit)$dropoutEvidence),
         fixed = TRUE
     )
-    expect_match(report(summary(noDropoutCase()$fit)), "no zero is imputed")
+    expect_match(report(summary(noDropoutCase()$fit)), "too little evidence")
     expect_match(report(summary(paperCase()$fit)), "Dropout is assumed")
+})
+
+test_that("summary() says how well held-out molecules were predicted", {
+    result <- summary(richCase()$fit)
+    expect_match(report(result), sprintf(
+        "molecules better than the type's mean, by %.3f", result$denoising$gain
+    ))
+    expect_match(report(result), "its donor, [0-9]+ factors.*its own count")
+    expect_equal(
+        result$denoising$molecules, sum(richCase()$sc) / 4,
+        tolerance = 0.02
+    )
+    expect_null(summary(paperCase()$fit)$denoising)
 })
 
 test_that("summary() names each problem, with names as they are", {

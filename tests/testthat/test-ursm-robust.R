@@ -57,10 +57,23 @@ test_that("data without dropout are left nearly as they are", {
             dropout = FALSE, dispersion = dispersion, geneSd = 1
         )
         fit <- quietFit(clean[c("sc", "cellType")])
-        imputed <- denseAssay(imputation(fit), "imputed")
+        imputed <- denseAssay(imputation(fit, capture = 1), "imputed")
         expect_lt(sum(imputed) / sum(clean$sc), 1.02)
         expect_lt(coef(fit)$dropoutEvidence, 2 * log(200))
     }
+})
+
+test_that("the prior leaves the dropout curve of shallow cells unbiased", {
+    shallow <- seeded(
+        2L, 4000L, c(300L, 300L, 300L), 0L,
+        geneSd = 1.8, typeSd = 0.7, cellDepth = 1200
+    )[c("sc", "cellType", "truth")]
+    fit <- quietFit(shallow)
+    expect_equal(coef(fit)$muKappa, -1, tolerance = 0.25)
+    expect_lt(
+        profileLoss(fit, shallow),
+        1.05 * profileLoss(quietFit(shallow, model = "paper"), shallow)
+    )
 })
 
 test_that("subjects that differ widen the profiles' errors", {
