@@ -3,9 +3,11 @@
 #     Rscript tools/dependencies.R missing TARGET   prints those that are absent
 #     Rscript tools/dependencies.R install TARGET   builds them from source
 
+# roxygen2 compiles the package through pkgbuild, but does not depend on it.
 developerTools <- list(
-    docs = "roxygen2", lint = "lintr", check = "BiocCheck", site = "pkgdown",
-    ci = c("BiocCheck", "lintr", "pkgdown", "remotes", "roxygen2")
+    docs = c("pkgbuild", "roxygen2"), lint = "lintr", check = "BiocCheck",
+    site = "pkgdown",
+    ci = c("BiocCheck", "lintr", "pkgbuild", "pkgdown", "remotes", "roxygen2")
 )
 
 # The least version of each package, named by package.
