@@ -19,7 +19,9 @@
             return(NULL)
         }
         covariates <- .technicalCovariates(cells, members)
-        instruments <- cbind(1, cells$size[members], covariates[, -1L, drop = FALSE])
+        instruments <- cbind(
+            1, cells$size[members], covariates[, -1L, drop = FALSE]
+        )
         design <- qr.fitted(qr(instruments), cbind(1, covariates))
         coefficients <- qr.coef(
             qr(design), t(cells$score[, members, drop = FALSE])

@@ -89,8 +89,8 @@
     array(trend, dim(mean))
 }
 
-# What is left of phi once factors explain the squared coefficient of variation
-# e: (1 + phi) / (1 + e) - 1.
+# Once factors explain the squared coefficient of variation e, what is left of
+# phi is (1 + phi) / (1 + e) - 1.
 .residualDispersions <- function(dispersion, explained) {
     pmax(
         (dispersion - explained) / (1 + explained),

@@ -41,7 +41,8 @@
     bands <- .clamp(nrow(observed) %/% .genesInBand, 1L, .effectBands)
     place <- rank(signif(rowSums(expected), 9L), ties.method = "max")
     variance <- numeric(nrow(observed))
-    for (genes in split(seq_along(place), ceiling(bands * place / max(place)))) {
+    band <- ceiling(bands * place / max(place))
+    for (genes in split(seq_along(band), band)) {
         own <- likelihood[genes, , drop = FALSE]
         prior <- .mixtureWeights(own)
         variance[genes] <- own %*% (prior * .effectVarianceGrid) / own %*% prior
@@ -146,8 +147,8 @@
 .donorEffects <- function(evidence, strength) {
     v <- strength * evidence$variance
     effect <- (1 + v * evidence$observed) / (1 + v * evidence$expected)
-    effect[evidence$observed == 0 & evidence$expected > -log(.silentChance)] <- 0
-    effect
+    silent <- evidence$observed == 0 & evidence$expected > -log(.silentChance)
+    replace(effect, silent, 0)
 }
 
 # Whether a group bears out relative effects eta. With weights t that make the
@@ -169,16 +170,18 @@
     sizes <- t(.sumByDonor(cells$size, cells, nGroups, ncol(effect)))
     squares <- t(.sumByDonor(cells$size^2, cells, nGroups, ncol(effect)))
     # The mean of genes x donors values over each group's molecules.
-    average <- function(x) x %*% .scaleColumns(sizes, 1 / pmax(plain$size, 1e-300))
+    mixture <- .scaleColumns(sizes, ifelse(plain$size > 0, 1 / plain$size, 0))
+    average <- function(x) x %*% mixture
     mean <- .meanCounts(plain, model$share)
     weight <- 1 / (1 + model$noise + model$dispersion * mean)
     information <- weight * .scaleColumns(model$share, plain$size)
     centre <- pmax(average(effect), .Machine$double.eps)
     v <- strength * evidence$variance
+    leverage <- cbind(0, v / (1 + v * evidence$expected))
     uses <- strength > 0 & .isBorneOut(
         weight * (moments$byEffect / centre - moments$count),
         information * (average(effect^2) / centre^2 - 1),
-        information * average(cbind(0, v / (1 + v * evidence$expected))) / centre
+        information * average(leverage) / centre
     )
     # Each group keeps its mean, whichever effects apply in it.
     heard <- (effect > 0) + 0

@@ -125,7 +125,8 @@
     sizes <- .sumByGroup(cells$size, cells, ncol(model$share))
     information <- c(basis$information %*% sizes)
     added <- seq(nrow(earlier) + 1L, rank)
-    arbitrary <- sin(outer(added, as.double(geneKey[basis$genes])^2 %% 1e6 + 0.5))
+    phase <- as.double(geneKey[basis$genes])^2 %% 1e6 + 0.5
+    arbitrary <- sin(outer(added, phase))
     loading <- rbind(earlier, .scaleColumns(arbitrary, 1 / sqrt(information)))
     for (step in seq_len(.powerSteps)) {
         table <- .factorTable(basis, loading, packed$nGenes)
@@ -212,9 +213,10 @@
     # A count has helped to fit both its gene's loadings and its cell's scores.
     freedom <- solved$freedom + along(scored$doubt)
     uses <- .isBorneOut(sums$agreement, power, freedom)
+    sizes <- .sumByGroup(cells$size, cells, nGroups)
     # The fall in the weighted sum of squares, over the sum of the weights.
     explained <- pmax(2 * (sums$agreement - freedom) - power, 0) /
-        .scaleColumns(basis$information, .sumByGroup(cells$size, cells, nGroups))
+        .scaleColumns(basis$information, sizes)
     c(scored[c("cells", "centring")], list(
         factors = factors, uses = uses, explained = ifelse(uses, explained, 0)
     ))

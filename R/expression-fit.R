@@ -164,10 +164,10 @@
         cells$curve[3L, ] <- cells$curve[3L, ] * seen
     }
     if (length(fresh)) {
-        expression$model$donorEffect <- cbind(
-            model$donorEffect,
-            .freshDonorEffects(expression, packed, cells, length(fresh), genes, run)
+        effect <- .freshDonorEffects(
+            expression, packed, cells, length(fresh), genes, run
         )
+        expression$model$donorEffect <- cbind(model$donorEffect, effect)
         expression$donors <- c(known, fresh)
     }
     cells$score <- .placeCells(expression, packed, cells, run, genes)
@@ -182,9 +182,11 @@
     model$share <- model$share[genes, , drop = FALSE]
     model$dispersion <- model$dispersion[genes, , drop = FALSE]
     cells$donor <- pmax(cells$donor - length(expression$donors), 1L)
+    # A fit of format 1 has learnt no strengths, and gives donors no effects.
+    learnt <- !is.null(expression$strength)
     effect[genes, ] <- .donorEffects(
         .donorEvidence(packed, cells, model, count + 1L, run),
-        sum(0, expression$strength["donor"])
+        if (learnt) expression$strength[["donor"]] else 0
     )
     effect
 }

@@ -17,9 +17,11 @@
 .leastJudgedCells <- 5L
 
 # The multiples of a source's estimated variance that are tried, in this order.
+# The two parts of an amplified count share its noise, so they can be a reason
+# to trust it less, but not more.
 .triedStrengths <- list(
     group = c(1, 1 / 3, 3), donor = c(0, 1, 1 / 3, 3),
-    own = c(0, 1, 0.7, 1.4, 0.5, 2)
+    own = c(0, 1, 0.7, 1.4, 0.5, 2), amplified = c(1, 0.7, 0.5, 0.25)
 )
 
 # The ranks that are tried, until one is no better than the last.
@@ -52,7 +54,8 @@
         max(.scoredEntries %/% packed$nGenes, .leastScoredCells)
     )
     list(
-        cells = cells, hidden = parts$hidden, molecules = molecules(parts$hidden),
+        cells = cells, hidden = parts$hidden,
+        molecules = molecules(parts$hidden),
         seen = list(
             blocks = list(list(columns = seq_along(chosen), data = parts$seen)),
             nGenes = packed$nGenes
@@ -93,7 +96,9 @@
     state <- cells$group
     nGenes <- trial$seen$nGenes
     # Cells of one size are ordered by their counts, not by their positions.
-    everyGene <- list(row = seq_len(nGenes), weight = matrix(1, nGenes, nStates))
+    everyGene <- list(
+        row = seq_len(nGenes), weight = matrix(1, nGenes, nStates)
+    )
     tie <- .projectCells(
         trial$seen, cells, c(everyGene, list(loading = rbind(geneKey + 0))), run
     )
@@ -119,7 +124,9 @@
 # A function of a model and its cells that gives each cell's gain in log
 # likelihood over the plain mean of its state.
 .trialScorer <- function(trial, nStates, run) {
-    baseline <- .pooledShare(.groupCounts(trial$seen, trial$cells, nStates, run))
+    baseline <- .pooledShare(
+        .groupCounts(trial$seen, trial$cells, nStates, run)
+    )
     function(model, cells) {
         .Call(
             C_score_holdout, model, cells, trial$seen$blocks[[1L]]$data,
@@ -206,9 +213,7 @@
         }, cells, score)
     }
     byGenes <- .chooseRank(byDonor, seen, cells, moments, geneKey, score, run)
-    # The two parts of an amplified count share its noise, so they cannot say
-    # how far to trust it.
-    own <- if (noise > 0) 1 else .triedStrengths$own
+    own <- .triedStrengths[[if (noise > 0) "amplified" else "own"]]
     byOwn <- .chooseStrength(own, function(strength) {
         .scaleDispersions(byGenes$model, strength)
     }, byGenes$cells, score)

@@ -7,22 +7,66 @@
 .rareShare <- 0.1
 .leastRare <- 100L
 
-.rareEntries <- function(detected, size) {
-    which(detected > 0 & detected <= .byColumn(.rareShare * size, nrow(detected)))
+# Where rare genes were filtered out, the rarest that are left stand in for
+# them, if they are seen in at most this share of the cells.
+.rarestShare <- 0.5
+
+# Large non-zeros of those genes could also be deep counts behind a dropout
+# layer. Amplification spreads them by at least this squared coefficient of
+# variation, beyond what the depths do: real reads give 0.5 to 2.
+.leastAmplifiedSpread <- 0.4
+
+# The share of each state's cells that show each gene, as genes x states.
+.seenShare <- function(detected, size) {
+    .scaleColumns(detected, 1 / pmax(size, 1L))
 }
 
-# Counts per molecule, on average. With UMIs the non-zero counts of rare genes
-# are mostly ones, and otherwise they show the factor.
-.amplification <- function(totals) {
+# Positions in genes x states of the rare entries, or of their stand-ins.
+.rareEntries <- function(detected, size) {
+    limit <- .byColumn(.rareShare * size, nrow(detected))
+    rare <- which(detected > 0 & detected <= limit)
+    if (length(rare) >= .leastRare) {
+        return(rare)
+    }
+    seen <- .seenShare(detected, size)
+    cut <- min(sort(seen[seen > 0])[.leastRare], .rarestShare, na.rm = TRUE)
+    which(seen > 0 & seen <= cut)
+}
+
+# Counts per molecule, on average, from the packed cells and their totals. With
+# UMIs the non-zero counts of rare genes are mostly ones, and otherwise they
+# show the factor. At a dispersion of one, a stand-in that is seen in the share
+# p of the cells has 1 / (1 - p) molecules in each of them.
+.amplification <- function(cells) {
+    totals <- cells$totals
     rare <- .rareEntries(totals$detected, totals$size)
     if (length(rare) < .leastRare) {
         return(1)
     }
-    typical <- stats::median(totals$pooled[rare] / totals$detected[rare])
+    seen <- .seenShare(totals$detected, totals$size)[rare]
+    standIn <- seen > .rareShare
+    molecules <- totals$detected[rare] / (1 - seen * standIn)
+    typical <- stats::median(totals$pooled[rare] / molecules)
     if (typical >= 0.5 && typical <= 2) {
         return(1)
     }
-    sum(totals$pooled[rare]) / sum(totals$detected[rare])
+    whole <- totals$value == round(totals$value)
+    if (any(standIn) && stats::weighted.mean(whole, totals$frequency) > 0.5 &&
+        stats::median(.nonZeroSpread(cells)[rare]) < .leastAmplifiedSpread) {
+        return(1)
+    }
+    sum(totals$pooled[rare]) / sum(molecules)
+}
+
+# The squared coefficient of variation of each entry's non-zeros, beyond that of
+# the depths s. With h = sum(s^2) / sum(s)^2 and the share p of non-zeros, it is
+# p sum(y^2) / (h sum(y)^2) - 1, and sum(y^2) is about the scatter + h sum(y)^2.
+.nonZeroSpread <- function(cells) {
+    totals <- cells$totals
+    state <- factor(cells$packed$type, seq_along(totals$size))
+    h <- c(tapply(cells$packed$depth^2, state, sum)) / totals$reads^2
+    .seenShare(totals$detected, totals$size) *
+        (1 + totals$scatter / .scaleColumns(totals$pooled^2, h)) - 1
 }
 
 # How to count the molecules of amplified cells; NULL for UMIs. A cell's total

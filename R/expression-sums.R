@@ -11,7 +11,8 @@
 
 # Sums of `x` over the cells of each group, or as a groups x donors matrix.
 .sumByGroup <- function(x, cells, nGroups) {
-    as.vector(tapply(x, factor(cells$group, seq_len(nGroups)), sum, default = 0))
+    group <- factor(cells$group, seq_len(nGroups))
+    as.vector(tapply(x, group, sum, default = 0))
 }
 
 .sumByDonor <- function(x, cells, nGroups, nDonors) {
@@ -68,7 +69,8 @@
 # `table` has row (gene -> column of loading, or 0), loading (u) and weight (t).
 # Returns each cell's sum of t y u, as rank x cells.
 .projectCells <- function(packed, cells, table, run) {
-    .mapCells(packed, cells, .projectKernel, list(table = table), run)$projection
+    shared <- list(table = table)
+    .mapCells(packed, cells, .projectKernel, shared, run)$projection
 }
 
 .projectKernel <- function(pages, own, shared) {

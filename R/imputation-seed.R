@@ -1,5 +1,5 @@
-# Dropout probabilities and imputed counts under the paper's dropout layer alone,
-# a block at a time.
+# Dropout probabilities and imputed counts under the paper's dropout layer
+# alone, a block at a time.
 
 .canDropOut <- function(cells) {
     cells$hasDropout & cells$depth > 0 & !is.na(cells$state)

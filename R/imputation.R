@@ -99,7 +99,9 @@ imputation <- function(fit, threshold = 0.5, capture = 0.2) {
         .addColumns(
             .annotation(cells$colData, ncol(cells$counts)), .cellColumns(fit)
         ),
-        list(stateType = fit@stateType, threshold = threshold, capture = capture)
+        list(
+            stateType = fit@stateType, threshold = threshold, capture = capture
+        )
     )
 }
 

@@ -30,9 +30,9 @@
     size <- .moleculeRate(fit)
     group <- as.integer(cells$state)
     group[is.na(group) | is.na(size) | cells$depth == 0] <- 0L
+    unit <- .fittedLayer(fit@parameters, 1L)$amplification
     own <- .newExpressionCells(
-        group, rep(.fittedLayer(fit@parameters, 1L)$amplification, length(group)),
-        replace(size, group == 0L, 0),
+        group, rep(unit, length(group)), replace(size, group == 0L, 0),
         curve = .cellCurves(cells, cells$rate, cells$hasDropout)
     )
     .newExpression(model, own, seq_len(ncol(profile)))

@@ -93,10 +93,13 @@ plotDropout <- function(fit, what = c("curves", "zeros"), capture = 0.2) {
         ggplot2::labs(
             x = "Expression in the cell's type (per million)",
             y = paste(
-                "Probability", if (ofZeros) "that a zero is a" else "of", "dropout"
+                "Probability", if (ofZeros) "that a zero is a" else "of",
+                "dropout"
             ),
             subtitle = if (ofZeros) {
-                sprintf("If the assay sees %g%% of the molecules", 100 * capture)
+                sprintf(
+                    "If the assay sees %g%% of the molecules", 100 * capture
+                )
             } else if (!fit@cells$hasDropout) {
                 "The fit found too little evidence of dropout"
             }

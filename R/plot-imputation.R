@@ -67,7 +67,7 @@ plotImputation <- function(fit, threshold = 0.5, nCells = 1000L,
         .scaleColumns(own, ifelse(colSums(own * scores[[1L]]) < 0, -1, 1))
     })
     data.frame(
-        counts = factor(rep(names(panels), each = length(cells)), names(panels)),
+        counts = gl(length(panels), length(cells), labels = names(panels)),
         cell = cells, cellType = .cellTypes(fit)[cells], do.call(rbind, scores)
     )
 }

@@ -16,7 +16,7 @@
 # and noise of their `molecules`.
 .fitRobustCells <- function(cells, start, run) {
     present <- cells$totals$size > 0L
-    amplification <- .amplification(cells$totals)
+    amplification <- .amplification(cells)
     molecules <- .measureMolecules(cells, amplification, run)
     cells$packed$type <- molecules$cells$group
     start$profile <- start$profile[, present, drop = FALSE]

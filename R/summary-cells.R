@@ -10,8 +10,8 @@
     }
     if (!fit@cells$hasDropout) {
         paste0(
-            "The cells show too little evidence of dropout beyond the sampling ",
-            "of molecules", gain,
+            "The cells show too little evidence of dropout beyond the ",
+            "sampling of molecules", gain,
             if (.isLearnt(fit)) "." else ", so no zero is imputed."
         )
     } else if (is.null(gain)) {
@@ -74,15 +74,12 @@
                 "Denoising predicts %s held-out molecules %s than the type's",
                 "mean, by %.3f nats a molecule (standard error %.3f)."
             ),
-            format(round(denoising$molecules), big.mark = ",", scientific = 99L),
+            prettyNum(sprintf("%.0f", denoising$molecules), big.mark = ","),
             if (denoising$gain > 0) "better" else "worse", abs(denoising$gain),
             denoising$se
         ),
         if (amplified) {
-            paste(
-                " That flatters it: the counts are amplified, so their",
-                "molecules are estimates."
-            )
+            " That is rough: the counts are amplified, not molecules."
         }
     )
 }

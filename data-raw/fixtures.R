@@ -46,18 +46,22 @@ saved <- lapply(calls, function(call) {
 
 # Cells with donors and a programme of genes, as UMIs and as amplified reads.
 # Their lazy assays are saved too, since users keep those.
-type <- rep(1:2, each = 60L)
-subject <- rep(1:3, 40L)
-mean <- matrix(rlnorm(300L, -1, 2), 150L)[, type] *
-    matrix(rlnorm(450L, 0, 0.7), 150L)[, subject] *
-    exp(outer(rnorm(150L, 0, 0.8), rnorm(120L)))
-umis <- matrix(rnbinom(length(mean), 5, mu = mean), 150L)
-rownames(umis) <- paste0("gene", 1:150)
-reads <- umis * rpois(length(umis), 20)
+type <- rep(1:2, each = 100L)
+subject <- rep(1:4, 50L)
+expected <- matrix(rlnorm(400L, -1.5, 2), 200L)[, type] *
+    matrix(rlnorm(800L, 0, 0.5), 200L)[, subject] *
+    exp(outer(rnorm(200L, 0, 0.5), rnorm(200L)))
+umis <- matrix(rnbinom(length(expected), 10, mu = expected), 200L)
+rownames(umis) <- paste0("gene", 1:200)
+reads <- umis
+reads[] <- round(rgamma(length(umis), 2 * umis, 2 / 40))
 denoised <- lapply(list(umis = umis, reads = reads), function(counts) {
     fit <- ursm(counts, cellType = type, subject = subject)
     denoising <- summary(fit)$denoising
-    stopifnot(denoising$donors, denoising$factors > 0L)
+    stopifnot(
+        denoising$donors, denoising$factors > 0L,
+        is.null(fit@cells$expression$gauge) == identical(counts, umis)
+    )
     lazy <- imputation(fit)
     values <- lapply(SummarizedExperiment::assays(lazy[1:10, ]), as.matrix)
     list(fit = fit, lazy = lazy, values = values)

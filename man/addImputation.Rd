@@ -2,9 +2,9 @@
 % Please edit documentation in R/imputation-add.R
 \name{addImputation}
 \alias{addImputation}
-\title{Add imputed counts to a SingleCellExperiment}
+\title{Add imputed and denoised counts to a SingleCellExperiment}
 \usage{
-addImputation(x, fit, threshold = 0.5)
+addImputation(x, fit, threshold = 0.5, capture = 0.2)
 }
 \arguments{
 \item{x}{A SingleCellExperiment or other SummarizedExperiment: the one that
@@ -14,15 +14,22 @@ was fitted, or a subset of it with its row and column names.}
 
 \item{threshold}{Number from 0 to 1. A zero is imputed if its probability of
 being a dropout exceeds this.}
+
+\item{capture}{Number above 0, up to 1. The share of a cell's molecules that
+the assay sees, which the data cannot tell. A smaller one makes more zeros
+dropouts, in nearly the same order, and leaves \code{denoised} as it is. At 1
+only the dropout layer makes any, if the fit has it.}
 }
 \value{
-\code{x} with the lazy assay \code{"imputed"}, and with the values for each
-cell that \code{\link[=imputation]{imputation()}} lists added to its \code{colData}.
+\code{x} with the lazy assay \code{"imputed"}, and under the robust model
+\code{"denoised"} and \code{"denoisedSe"}. The values for each cell that
+\code{\link[=imputation]{imputation()}} lists are added to its \code{colData}.
 }
 \description{
 Puts the results of \code{\link[=imputation]{imputation()}} into the object that the cells came from,
 for use with scater and similar packages: point \code{logNormCounts()} at the
-assay \code{"imputed"}, and go on as usual.
+assay \code{"denoised"} or \code{"imputed"}, with the column \code{depth} as its
+\code{size.factors}, and go on as usual.
 }
 \details{
 Nothing of yours is replaced. Where \code{x} already has an assay or a column of

@@ -5,24 +5,29 @@
 \alias{UrsmImputation-class}
 \alias{UrsmImputation}
 \alias{imputation}
-\title{Dropout probabilities and imputed counts}
+\title{Dropout probabilities, and imputed and denoised counts}
 \usage{
-imputation(fit, threshold = 0.5)
+imputation(fit, threshold = 0.5, capture = 0.2)
 }
 \arguments{
 \item{fit}{A \linkS4class{UrsmFit} from \code{\link[=ursm]{ursm()}}.}
 
 \item{threshold}{Number from 0 to 1. A zero is imputed if its probability of
 being a dropout exceeds this.}
+
+\item{capture}{Number above 0, up to 1. The share of a cell's molecules that
+the assay sees, which the data cannot tell. A smaller one makes more zeros
+dropouts, in nearly the same order, and leaves \code{denoised} as it is. At 1
+only the dropout layer makes any, if the fit has it.}
 }
 \value{
 A \code{UrsmImputation}: a \link[SummarizedExperiment:RangedSummarizedExperiment-class]{SummarizedExperiment::SummarizedExperiment}
-with the rows and columns of \code{sc} and the DelayedArray assays \code{"dropout"}
-and \code{"imputed"}. \code{rowData} is the input's. \code{colData} is the input's, and:
+with the rows and columns of \code{sc} and the assays above, as DelayedArrays.
+\code{rowData} is the input's. \code{colData} is the input's, and:
 \itemize{
 \item \code{cellType}, and \code{cellState} in a fit with states: the label used;
 \item \code{kappa} and \code{tau}: the cell's dropout curve, \code{NA} in a fit without
-dropout;
+the dropout layer;
 \item \code{depth}: the cell's counts in the model's genes;
 \item \code{typeProbability}, and \code{stateProbability} in a fit with states: for a
 cell that had no label, the probability of the one it was given.
@@ -32,28 +37,69 @@ An input column that has one of these names and other values is kept with
 the prefix \code{input.}.
 }
 \description{
-Gives the probability that each zero in the single cells is a dropout, and
-fills in the zeros that probably are. Observed counts never change.
+Gives the probability that each zero in the single cells is a dropout, fills
+in the zeros that probably are, and estimates every entry's expression.
 }
 \details{
-Take a zero of a gene with profile value \eqn{a} in the cell's type. It is a
-dropout with probability
+\itemize{
+\item \code{dropout} is, for a zero, the probability that the cell held the
+transcript although none was seen.
+\item \code{imputed} is the counts with the probable dropouts filled. Observed counts
+never change, so use it where they must stay as they are.
+\item \code{denoised} is each entry's posterior mean, at the cell's depth. Use it for
+plots, for clustering within types and for correlations between genes.
+Normalise it by the column \code{depth}, or by size factors from the raw counts:
+its own totals would make weak genes move together.
+\item \code{denoisedSe} is that entry's posterior standard deviation.
+}
+
+Tests belong on the raw counts. The values of a type's cells share that
+type's mean, so they are not independent, and they make the types look more
+distinct. They are no evidence for the labels. Types that held-out cells do
+not tell apart are denoised as one, so labels without meaning leave no mark,
+but a cell with the wrong label of a real type is drawn to that type.
+\code{\link[=predict]{predict()}} finds such cells, and denoises each as the type that it fits.
+}
+\section{The robust model}{
+
+A cell's expression of a gene has a prior mean \eqn{m}, from its type, its
+donor and the genes that move with it, and the gene's dispersion \eqn{\phi}.
+Given the count \eqn{y}, the posterior mean is
+\eqn{m (1 + \phi y) / (1 + \phi m)}. A zero is a dropout with probability
+\deqn{1 - \left(\frac{1 + \phi m}{1 + \phi m / c}\right)^{1 / \phi},}{
+    1 - ((1 + phi m) / (1 + phi m / c))^(1 / phi),}
+where \eqn{c} is \code{capture}, and is filled with its posterior mean. A gene
+that a donor does not express stays zero in that donor.
+\code{vignette("model", package = "ursm")} adds the dropout layer, full-length
+reads and TPM. \code{summary(fit)} says how well the model predicted molecules
+that were held out of your data.
+
+A robust fit that was saved in format 1 keeps the \code{dropout} and \code{imputed} of
+its dropout layer, and is denoised by its type's mean and one dispersion. Fit
+it again to get the model above.
+}
+
+\section{The paper's model}{
+
+It has only the assays \code{dropout} and \code{imputed}, and ignores \code{capture}. A zero
+of a gene with profile value \eqn{a} in the cell's type is a dropout with
+probability
 \deqn{1 - \mathrm{logistic}(\kappa + \tau a + \log p_0),}{
     1 - logistic(kappa + tau a + log p0),}
 where \eqn{p_0}{p0} is the chance of a zero count without dropout. A fit by
 Gibbs sampling uses its sampled probabilities instead. A dropout is replaced
-by \eqn{a} times the cell's depth under \code{model = "paper"}, and by the count
-that the cell would be expected to show under \code{model = "robust"}.
+by \eqn{a} times the cell's depth.
+}
+
+\section{Special cells and genes}{
 
 A cell without a label is treated as its most probable type. Cells without
 counts, and rows that the model left out, come back as they were, with
-probability zero. A gene that has several rows is a zero only where all of
-them are, and its imputed count is shared out as its observed counts are.
-
-Imputed values come from the profile of a cell's type, so they make the
-types look more distinct by construction. Do not use them to test for
-differences between those types.
+probability zero and the square root of the count as their error. A gene that
+has several rows is a zero only where all of them are, and its values are
+shared out as its observed counts are.
 }
+
 \section{Large data}{
 
 The assays are computed when they are read, and only for the block that is
@@ -67,6 +113,7 @@ fit <- ursm(sim$sc, sim$bulk, sim$cellType)
 imputed <- imputation(fit)
 imputed
 SummarizedExperiment::assay(imputed, "imputed")[1:5, 1:4]
+SummarizedExperiment::assay(imputed, "denoised")[1:5, 1:4]
 }
 \seealso{
 \code{\link[=addImputation]{addImputation()}}, \code{\link[=plotDropout]{plotDropout()}}, \code{\link[=plotImputation]{plotImputation()}}

@@ -4,24 +4,32 @@
 \alias{plotDropout}
 \title{Plot the dropout model}
 \usage{
-plotDropout(fit, what = c("curves", "zeros"))
+plotDropout(fit, what = c("curves", "zeros"), capture = 0.2)
 }
 \arguments{
 \item{fit}{A \linkS4class{UrsmFit} from \code{\link[=ursm]{ursm()}}.}
 
 \item{what}{String. \code{"curves"} or \code{"zeros"}.}
+
+\item{capture}{Number above 0, up to 1. The share of a cell's molecules that
+the assay sees, which the data cannot tell. A smaller one makes more zeros
+dropouts, in nearly the same order, and leaves \code{denoised} as it is. At 1
+only the dropout layer makes any, if the fit has it.}
 }
 \value{
 A ggplot.
 }
 \description{
 \code{"curves"} draws each cell's probability of dropping a gene against the
-gene's expression in the cell's type. \code{"zeros"} checks the model: for each
-gene and type, it compares the share of cells in which the gene is zero with
-the share that the fit predicts. Points above the diagonal have more zeros
-than the model explains.
+gene's expression in the cell's type. A robust fit without the dropout layer
+has no such curves. It shows instead the probability that a zero is a
+dropout, for genes of the typical dispersion.
 }
 \details{
+\code{"zeros"} checks the model: for each gene and type, it compares the share of
+cells in which the gene is zero with the share that the fit predicts. Points
+above the diagonal have more zeros than the model explains.
+
 Large data are thinned evenly, without random numbers: to 200 cells for the
 curves, and to 2,000 cells and 2,000 genes for the zeros.
 }

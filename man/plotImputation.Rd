@@ -2,9 +2,9 @@
 % Please edit documentation in R/plot-imputation.R
 \name{plotImputation}
 \alias{plotImputation}
-\title{Plot the cells before and after imputation}
+\title{Plot the cells before and after imputation and denoising}
 \usage{
-plotImputation(fit, threshold = 0.5, nCells = 1000L)
+plotImputation(fit, threshold = 0.5, nCells = 1000L, capture = 0.2)
 }
 \arguments{
 \item{fit}{A \linkS4class{UrsmFit} from \code{\link[=ursm]{ursm()}}.}
@@ -14,14 +14,20 @@ being a dropout exceeds this.}
 
 \item{nCells}{Integer. The most cells to draw. More are thinned evenly within
 each type, without random numbers, and rare types are kept whole.}
+
+\item{capture}{Number above 0, up to 1. The share of a cell's molecules that
+the assay sees, which the data cannot tell. A smaller one makes more zeros
+dropouts, in nearly the same order, and leaves \code{denoised} as it is. At 1
+only the dropout layer makes any, if the fit has it.}
 }
 \value{
 A ggplot.
 }
 \description{
 Draws the first two principal components of the log-normalised counts, as
-observed and as imputed. Both use the 500 genes that vary most in the
-observed counts, among the 5,000 most expressed.
+observed, as imputed and, under the robust model, as denoised. All use the
+500 genes that vary most in the observed counts, among the 5,000 most
+expressed.
 }
 \details{
 Imputation draws each cell towards its own type, so tighter clusters are

@@ -14,6 +14,8 @@
   BPPARAM = NULL,
   verbose = interactive(),
   assay.type = NULL,
+  capture = 0.2,
+  subject = NULL,
   ...
 )
 }
@@ -42,6 +44,15 @@ from the inputs or merged. The fit records that in any case.}
 
 \item{assay.type}{String, integer or \code{NULL}. The assay to take from a
 container, by default \code{"counts"}. \code{c(sc = , bulk = )} gives one for each.}
+
+\item{capture}{Number above 0, up to 1. The share of a cell's molecules that
+the assay sees, which the data cannot tell. A smaller one makes more zeros
+dropouts, in nearly the same order, and leaves \code{denoised} as it is. At 1
+only the dropout layer makes any, if the fit has it.}
+
+\item{subject}{Vector, column name or \code{NULL}: the donor of each cell. A donor
+that the fit knows keeps its effects on the genes, and another gets them
+from these cells. The fit's own cells keep their donors by default.}
 
 \item{...}{Not used.}
 }

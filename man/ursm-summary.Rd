@@ -33,7 +33,14 @@ report:
 \item \code{confounded}: a two-column matrix of types, or states, that the bulk
 cannot tell apart;
 \item \code{findings}: the sentences of the report;
-\item \code{notes}: a data frame of what was dropped or merged in the input.
+\item \code{notes}: a data frame of what was dropped or merged in the input;
+\item \code{denoising}: for cells under the robust model, a list. \code{gain} is how much
+better than their type's mean the denoising predicted held-out molecules,
+in nats a molecule: 0.1 makes each a tenth more probable. \code{se} is its
+standard error, and \code{molecules} and \code{cells} say what it rests on.
+\code{ownCount} and \code{donors} say whether those are drawn on, \code{factors} is the
+number of factors, and \code{pooled} lists the sets of types, or states, that
+are denoised as one.
 }
 
 \code{coef()} returns a named list with those of these that the fit has:
@@ -41,10 +48,11 @@ cannot tell apart;
 \item \code{alpha}: the Dirichlet parameter of the proportions;
 \item \code{muKappa}, \code{sigmaKappa}, \code{muTau}, \code{sigmaTau}: the means and standard
 deviations of the cells' dropout parameters;
-\item \code{dispersion}: of the cells' negative binomial counts;
+\item \code{dispersion}: the one that serves all genes while the profiles are
+fitted. Imputation uses one for each gene and type;
 \item \code{amplification}: the counts that one molecule gives, one for UMIs;
-\item \code{dropoutEvidence}: the gain in log marginal likelihood of the dropout
-layer over none;
+\item \code{dropoutEvidence}: the gain in log likelihood of the dropout layer over
+none, allowing for each gene's own dispersion where they differ;
 \item \code{platformVariance}, \code{typeVariance}, \code{biologicalVariance}: the variances
 of the robust model of the bulk.
 }

@@ -34,7 +34,8 @@ column of \code{sc}. Cells labelled \code{NA} take no part in the fit, and are g
 their most probable type.}
 
 \item{subject}{Vector or column name: the donor of each cell. The robust
-model then relies less on genes that vary between donors.}
+model then relies less on genes that vary between donors, and imputes a
+cell as its donor expresses the gene.}
 
 \item{markers}{Named list of character vectors: genes that only that type
 expresses. Needed for types that have no cells; list those of the other
@@ -89,7 +90,9 @@ multinomial over the genes that escape. It takes cells and bulk to measure
 the same profiles, so it deconvolves bulk from another platform badly.
 
 \code{model = "robust"} is for real data. The cells' counts are negative binomial,
-and the dropout layer is kept only if the data support it. The bulk has a
+and the dropout layer is kept only if the data support it. A cell's
+expression borrows from its type, its donor, its own count and the genes that
+move with it, as far as that predicts held-out molecules. The bulk has a
 platform factor and a biological variance for each gene, and heavy tails, and
 is deconvolved on each type's most specific genes, allowing for the
 uncertainty of the reference. These variances are estimated, and vanish where

@@ -104,5 +104,6 @@ if ("saver" %in% commandArgs(TRUE)) {
     reportEach("UMI counts", halves, scoreUmis)
     reportEach("As TPM, amplified with sd 0.7", halves, scoreAmplified, 0.7)
     reportEach("As TPM, amplified with sd 1.3", halves, scoreAmplified, 1.3)
-    reportEach("Full-length", Filter(Negate(bench$isUmi), sets), scoreFullLength)
+    fullLength <- Filter(Negate(bench$isUmi), sets)
+    reportEach("Full-length", fullLength, scoreFullLength)
 }

@@ -17,7 +17,9 @@ isUmi <- function(set) {
 # Up to 1,500 cells, and 3,000 of the genes that 20 cells show. Returns their
 # counts, type and subject.
 sampleCells <- function(set) {
-    pick <- function(x, most) sort(x[sample.int(length(x), min(length(x), most))])
+    pick <- function(x, most) {
+        sort(x[sample.int(length(x), min(length(x), most))])
+    }
     genes <- pick(which(Matrix::rowSums(set$sc > 0) >= 20L), 3000L)
     cells <- pick(seq_len(ncol(set$sc)), 1500L)
     counts <- as.matrix(set$sc[genes, cells])

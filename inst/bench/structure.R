@@ -65,7 +65,9 @@ randomLabels <- function(cells) {
         allRaw = neighboursAlike(cells$counts, label),
         all = neighboursAlike(bench$denoise(cells, label), label),
         oneTypeRaw = neighboursAlike(cells$counts[, own], label[own]),
-        oneType = neighboursAlike(bench$denoise(cells, split)[, own], label[own])
+        oneType = neighboursAlike(
+            bench$denoise(cells, split)[, own], label[own]
+        )
     )
 }
 

@@ -23,7 +23,7 @@ structuredCells <- function(seed = 1L, dispersion = 0.3, programme = 0,
     lambda <- sweep(lambda, 2L, stats::rgamma(nCells, 8, 8 / depth), "*")
     sc <- matrix(
         as.double(stats::rpois(length(lambda), lambda)), nGenes,
-        dimnames = list(paste0("g", seq_len(nGenes)), paste0("c", seq_len(nCells)))
+        dimnames = list(paste0("g", 1:nGenes), paste0("c", 1:nCells))
     )
     list(
         sc = sc, cellType = factor(c("A", "B")[type]), lambda = lambda,
@@ -67,8 +67,8 @@ priorMeanTwin <- function(model, cells) {
         k <- cells$group[l]
         donor <- model$donorEffect[, cells$donor[l]]
         donor[!model$usesDonor[, k] & donor > 0] <- 1
-        eta <- c(0, model$usesFactor[, k] * (cells$score[, l] %*% model$loading))
-        eta <- eta[model$factorRow + 1L]
+        eta <- model$usesFactor[, k] * (cells$score[, l] %*% model$loading)
+        eta <- c(0, eta)[model$factorRow + 1L]
         cells$size[l] * model$share[, k] * donor *
             ifelse(eta > 0, 1 + eta, exp(eta))
     }, numeric(nrow(model$share)))

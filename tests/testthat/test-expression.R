@@ -52,7 +52,8 @@ test_that("probabilities and errors are calibrated", {
     # The chance that as many molecules again would have shown the gene.
     truth <- -expm1(-sim$lambda[zero])
     dropout <- denseAssay(result, "dropout")[zero]
-    band <- cut(dropout, stats::quantile(dropout, 0:5 / 5), include.lowest = TRUE)
+    breaks <- stats::quantile(dropout, 0:5 / 5)
+    band <- cut(dropout, breaks, include.lowest = TRUE)
     expect_lt(max(abs(tapply(dropout - truth, band, mean))), 0.05)
     error <- abs(denseAssay(result, "denoised") - sim$lambda)
     inside <- mean(error <= 1.96 * denseAssay(result, "denoisedSe"))
@@ -140,7 +141,10 @@ test_that("a gene that a donor lacks stays zero in that donor", {
     for (name in SummarizedExperiment::assayNames(result)) {
         expect_true(all(denseAssay(result, name)[lacking] == 0))
     }
-    expect_equal(mean(denseAssay(result, "denoised")[!lacking]), 5, tolerance = 0.1)
+    expect_equal(
+        mean(denseAssay(result, "denoised")[!lacking]), 5,
+        tolerance = 0.1
+    )
     blind <- denseAssay(imputation(fitCells(sim), 0), "imputed")
     expect_true(all(blind[100L, lacking] > 0))
 })
@@ -152,6 +156,25 @@ test_that("a fit stays far smaller than the counts, whatever the subjects", {
     expect_lt(utils::object.size(expression), utils::object.size(sim$sc) / 10)
 })
 
+test_that("amplification is found where rare genes were filtered out", {
+    sim <- structuredCells(depth = 300)
+    common <- apply(rowsum(t(sim$sc > 0) + 0, sim$cellType), 2L, min) > 20
+    umis <- reads <- sim$sc[common, ]
+    withr::local_seed(1L)
+    reads[] <- round(stats::rgamma(length(umis), umis, 1 / 40))
+    unitOf <- function(sc, cellType = sim$cellType) {
+        fit <- fitCells(list(sc = sc, cellType = cellType))
+        stats::median(fit@cells$expression$cells$unit)
+    }
+    expect_identical(unitOf(umis), 1)
+    expect_equal(unitOf(reads), 40, tolerance = 0.2)
+    expect_equal(unitOf(umis * 0.137), 0.137, tolerance = 0.2)
+
+    # Deep counts behind a dropout layer are molecules all the same.
+    deep <- simulateUrsm(nSamples = 1L, cellDepth = 1e4, dispersion = 0.3)
+    expect_identical(unitOf(deep$sc, deep$cellType), 1)
+})
+
 test_that("amplified reads and TPM are denoised as their molecules", {
     sim <- structuredCells(programme = 0.6, depth = 150, geneSd = 1.8)
     withr::local_seed(1L)
@@ -160,7 +183,10 @@ test_that("amplified reads and TPM are denoised as their molecules", {
     tpm <- proportions(reads, 2L) * 1e6
     fit <- fitCells(list(sc = tpm, cellType = sim$cellType))
     expression <- fit@cells$expression
-    expect_equal(expression$cells$size, unname(colSums(sim$sc)), tolerance = 0.25)
+    expect_equal(
+        expression$cells$size, unname(colSums(sim$sc)),
+        tolerance = 0.25
+    )
     expect_equal(expression$model$noise, 0.5, tolerance = 0.6)
     result <- imputation(fit, capture = 0.5)
     denoised <- denseAssay(result, "denoised")
@@ -223,7 +249,9 @@ test_that("repeated genes, unused rows and empty cells are denoised in place", {
     result <- imputation(fit)
     denoised <- denseAssay(result, "denoised")
     expect_identical(denoised[202L, ], sim$sc[202L, ])
-    expect_identical(denseAssay(result, "denoisedSe")[202L, ], sqrt(sim$sc[202L, ]))
+    expect_identical(
+        denseAssay(result, "denoisedSe")[202L, ], sqrt(sim$sc[202L, ])
+    )
     expect_true(all(denoised[, 3L] == 0))
     expect_equal(
         unname(denoised[150L, -3L] / denoised[201L, -3L]),

@@ -36,12 +36,10 @@ for (file in files) {
 
     for (saved in fixture$denoised) {
         test_that(paste("the denoising in", basename(file), "opens whole"), {
-            results <- list(saved$lazy, imputation(saved$fit), predict(saved$fit))
-            for (result in results) {
-                expect_equal(
-                    lapply(SummarizedExperiment::assays(result[1:10, ]), as.matrix),
-                    saved$values
-                )
+            fit <- saved$fit
+            for (result in list(saved$lazy, imputation(fit), predict(fit))) {
+                assays <- SummarizedExperiment::assays(result[1:10, ])
+                expect_equal(lapply(assays, as.matrix), saved$values)
             }
         })
     }

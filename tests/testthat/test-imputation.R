@@ -200,7 +200,9 @@ test_that("addImputation() adds the robust model's assays, once", {
     expected <- imputation(sim$fit, 0.2, 0.5)[9:1, 2:5]
     for (name in names) {
         expect_identical(denseAssay(x, name), denseAssay(expected, name))
-        expect_identical(as.data.frame(expected)[[name]], c(denseAssay(x, name)))
+        expect_identical(
+            as.data.frame(expected)[[name]], c(denseAssay(x, name))
+        )
     }
 })
 

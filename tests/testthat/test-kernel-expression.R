@@ -11,10 +11,12 @@ entryValue <- function(value, y, m, phi, pi = 1, capture = 1, noise = 0,
         cells$curve <- cbind(c(stats::qlogis(pi) - 2, 2, 1))
     }
     model <- rapply(model, function(x) {
-        if (is.matrix(x) && nrow(x) == 1L) x[rep(1L, length(y)), , drop = FALSE] else x
+        byGene <- is.matrix(x) && nrow(x) == 1L
+        if (byGene) x[rep(1L, length(y)), , drop = FALSE] else x
     }, how = "replace")
     model$factorRow <- integer(length(y))
-    c(.expressionValues(model, cells, seq_along(y), cbind(y + 0), value, capture))
+    counts <- cbind(as.double(y))
+    c(.expressionValues(model, cells, seq_along(y), counts, value, capture))
 }
 
 settings <- expand.grid(m = c(0.05, 1, 12), phi = c(0.1, 0.9), pi = c(1, 0.6))
@@ -46,7 +48,8 @@ test_that("a dropout's probability is that of summing over molecules held", {
     held <- 0:5000
     for (setting in split(settings, seq_len(nrow(settings)))) {
         for (capture in c(0.2, 1)) {
-            joint <- stats::dnbinom(held, 1 / setting$phi, mu = setting$m / capture) *
+            mu <- setting$m / capture
+            joint <- stats::dnbinom(held, 1 / setting$phi, mu = mu) *
                 (1 - setting$pi + setting$pi * (1 - capture)^held)
             value <- function(name, y) {
                 do.call(entryValue, c(name, y, setting, capture = capture))
@@ -142,7 +145,9 @@ test_that("the factors' passes are dense products", {
 
 test_that("each gene's loadings solve its ridge regression", {
     withr::local_seed(1L)
-    squares <- function() c(replicate(2L, crossprod(matrix(stats::rnorm(15L), 5L))))
+    squares <- function() {
+        c(replicate(2L, crossprod(matrix(stats::rnorm(15L), 5L))))
+    }
     problem <- list(
         score = matrix(stats::rnorm(12L), 3L), precision = c(1, 2, 5),
         information = matrix(stats::runif(8L), 4L), expected = squares(),
@@ -166,13 +171,15 @@ test_that("each gene's loadings solve its ridge regression", {
 splitCounts <- function(counts, key = seq_len(nrow(counts)), piece = 1) {
     n <- ncol(counts)
     run <- plainRun()
-    pages <- packCase(list(counts = counts, type = rep(1L, n)))$blocks[[1L]]$data
+    packed <- packCase(list(counts = counts, type = rep(1L, n)))
+    pages <- packed$blocks[[1L]]$data
     shared <- list(geneKey = key, threads = 2L)
     parts <- .holdOutKernel(pages, rep(piece, n), shared)$each
     apart <- .newExpressionCells(seq_len(n), rep(1, n), rep(1, n))
     c(list(pages = parts), lapply(parts, function(part) {
         block <- list(columns = seq_len(n), data = part)
-        .groupCounts(list(blocks = list(block), nGenes = nrow(counts)), apart, n, run)
+        packed$blocks <- list(block)
+        .groupCounts(packed, apart, n, run)
     }))
 }
 
@@ -183,7 +190,8 @@ test_that("a quarter of the molecules are held out, binomially", {
     expect_equal(parts$seen + parts$hidden, counts)
     for (n in c(1, 5, 32, 33, 4000)) {
         hidden <- parts$hidden[counts == n]
-        distance <- max(abs(stats::ecdf(hidden)(0:n) - stats::pbinom(0:n, n, 0.25)))
+        expected <- stats::pbinom(0:n, n, 0.25)
+        distance <- max(abs(stats::ecdf(hidden)(0:n) - expected))
         # Kolmogorov's bound at the level of 0.001.
         expect_lt(distance, 1.95 / sqrt(length(hidden)))
     }
@@ -193,7 +201,9 @@ test_that("a quarter of the molecules are held out, binomially", {
         splitCounts(counts[genes, cells], genes)$hidden,
         parts$hidden[genes, cells]
     )
-    expect_equal(splitCounts(counts * 2.5, piece = 2.5)$hidden, 2.5 * parts$hidden)
+    expect_equal(
+        splitCounts(counts * 2.5, piece = 2.5)$hidden, 2.5 * parts$hidden
+    )
 })
 
 test_that("the held-out gain is that of the dense posterior means", {
@@ -219,7 +229,8 @@ test_that("the held-out gain is that of the dense posterior means", {
 test_that("the kernels refuse records that do not fit together", {
     expression <- richCase()$fit@cells$expression
     for (part in c("model", "cells")) {
-        for (name in setdiff(names(expression[[part]]), c("layer", "curve", "unit"))) {
+        unchecked <- c("layer", "curve", "unit")
+        for (name in setdiff(names(expression[[part]]), unchecked)) {
             broken <- expression
             broken[[part]][[name]] <- broken[[part]][[name]][-1L]
             expect_error(.Call(

@@ -155,7 +155,7 @@ test_that("the trace is drawn as it was recorded", {
     )
 })
 
-test_that("without the layer, the plots show sampling zeros and the denoising", {
+test_that("without the layer, plots show sampling zeros and the denoising", {
     sim <- richCase()
     curves <- plotDropout(sim$fit, capture = 0.5)$data
     m <- curves$profile * colSums(sim$sc)[curves$cell]
