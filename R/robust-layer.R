@@ -77,11 +77,16 @@
     }
 }
 
-# The binomial log likelihood of how many cells show each gene, under the layer
-# of `state`, less the better of those without it and with half of its dropouts.
-# Subtypes and donors make some spare zeros too, and the second rival keeps
-# those from passing for the whole layer. Inf if the genes need no dispersions
-# of their own, so that the engine's comparison stands.
+# Subtypes and donors make spare zeros too, which a layer takes up in part. A
+# true layer explains them all, so it must at least halve their error: leave at
+# most this share of its square. Simulated layers leave up to 0.2, and layers
+# fitted to real UMI counts 0.5 and more.
+.mostZeroMisfit <- 0.25
+
+# The evidence of the zeros for the layer of `state`, in nats: with X from
+# .zeroMisfit(), (.mostZeroMisfit X without the layer - X with it) / 2. Inf if
+# the genes need no dispersions of their own, so that the engine's comparison
+# stands.
 .evidenceOverGeneDispersions <- function(state, packed, molecules) {
     cells <- molecules$cells
     check <- molecules$check
@@ -98,17 +103,25 @@
     if (!is.null(molecules$gauge)) {
         return(0)
     }
-    likelihood <- function(strength) {
-        weakened <- 1 - strength * (1 - escape)
-        pi <- weakened[check$entries]
-        seen <- pi * .chanceOfAny(
-            check$means / pi, .checkedDispersions(check, 0, weakened)
-        )
-        # No entry is so certain that one odd cell should decide the matter.
-        seen <- .clamp(seen, 1e-6, 1 - 1e-6)
-        sum(stats::dbinom(check$detected, check$cells, seen, log = TRUE))
-    }
-    check$weight * (likelihood(1) - max(likelihood(0), likelihood(0.5)))
+    without <- .zeroMisfit(check, array(1, dim(escape)))
+    (.mostZeroMisfit * without - .zeroMisfit(check, escape)) / 2
+}
+
+# X = sum (observed - expected)^2 / variance, of the non-zeros in each unit of
+# log(mean count), if genes escape dropout with the probabilities `escape`.
+# Single entries would not do: each has helped to fit its own dispersion, which
+# favours the model whose dispersions are larger.
+.zeroMisfit <- function(check, escape) {
+    kept <- escape[check$entries]
+    expected <- check$cells * kept * .chanceOfAny(
+        check$means / kept, .checkedDispersions(check, 0, escape)
+    )
+    # Binomial, with half a cell added to each side.
+    seen <- (check$detected + 0.5) / (check$cells + 1)
+    variance <- check$cells * seen * (1 - seen)
+    band <- floor(log(check$mean[check$entries]))
+    check$weight *
+        sum(rowsum(expected - check$detected, band)^2 / rowsum(variance, band))
 }
 
 # Whether the genes' dispersions by moments are those `predicted`, up to their

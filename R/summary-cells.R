@@ -6,12 +6,12 @@
     }
     evidence <- fit@parameters[["dropoutEvidence"]]
     gain <- if (.isNumbers(evidence, 1L)) {
-        sprintf(" (modelling it changes the log likelihood by %+.1f)", evidence)
+        sprintf(" (%+.1f nats)", evidence)
     }
     if (!fit@cells$hasDropout) {
         paste0(
-            "The cells show too little evidence of dropout beyond the ",
-            "sampling of molecules", gain,
+            "The cells show too little evidence", gain,
+            " of dropout beyond the sampling of molecules",
             if (.isLearnt(fit)) "." else ", so no zero is imputed."
         )
     } else if (is.null(gain)) {

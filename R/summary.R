@@ -34,8 +34,8 @@
 #'   * `dispersion`: the one that serves all genes while the profiles are
 #'     fitted. Imputation uses one for each gene and type;
 #'   * `amplification`: the counts that one molecule gives, one for UMIs;
-#'   * `dropoutEvidence`: the gain in log likelihood of the dropout layer over
-#'     none, allowing for each gene's own dispersion where they differ;
+#'   * `dropoutEvidence`: the evidence for the dropout layer over none, in
+#'     nats, allowing for each gene's own dispersion where they differ;
 #'   * `platformVariance`, `typeVariance`, `biologicalVariance`: the variances
 #'     of the robust model of the bulk.
 #' @examples

@@ -88,6 +88,24 @@ test_that("dropout on top of the genes' own dispersions is found", {
     )
 })
 
+test_that("dropout is found in shallow cells, where it looks like dispersion", {
+    withr::local_seed(1L)
+    nGenes <- 2000L
+    profile <- proportions(stats::rlnorm(nGenes, 0, 1.8))
+    mu <- outer(profile, stats::rgamma(3000L, 8, 8 / 1500))
+    size <- stats::rlnorm(nGenes, 1.5, 1)
+    counts <- matrix(
+        stats::rnbinom(length(mu), size, mu = mu), nGenes,
+        dimnames = list(paste0("g", seq_len(nGenes)), NULL)
+    )
+    chance <- stats::plogis(-1 + 1.5 * nGenes * profile)
+    fitWith <- function(sc) fitCells(list(sc = sc, cellType = rep("A", 3000L)))
+    expect_false(fitWith(counts)@cells$hasDropout)
+    fit <- fitWith(counts * (stats::runif(length(mu)) < chance))
+    expect_true(fit@cells$hasDropout)
+    expect_lt(sum(abs(fit@profile - profile)), 0.05)
+})
+
 test_that("cells without structure get their type's mean and no more", {
     sim <- structuredCells(dispersion = 0)
     fit <- fitCells(sim, subject = sim$subject)
