@@ -5,8 +5,9 @@
 # nothing to a gene's mean and variance. It claims that a part of that variance
 # is a spike at zero, and the zeros test the claim.
 
-# Averages over a group's cells use this many of them.
-.curveCells <- 200L
+# Averages over a group's cells use this many of them. In shallow cells the
+# layer changes the non-zeros by 1%, which the error of 200 cells can hide.
+.curveCells <- 1000L
 
 # A gene is never taken to escape dropout less often than this.
 .leastKept <- 1e-3

@@ -51,8 +51,8 @@ deviations of the cells' dropout parameters;
 \item \code{dispersion}: the one that serves all genes while the profiles are
 fitted. Imputation uses one for each gene and type;
 \item \code{amplification}: the counts that one molecule gives, one for UMIs;
-\item \code{dropoutEvidence}: the gain in log likelihood of the dropout layer over
-none, allowing for each gene's own dispersion where they differ;
+\item \code{dropoutEvidence}: the evidence for the dropout layer over none, in
+nats, allowing for each gene's own dispersion where they differ;
 \item \code{platformVariance}, \code{typeVariance}, \code{biologicalVariance}: the variances
 of the robust model of the bulk.
 }
