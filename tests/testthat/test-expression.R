@@ -88,7 +88,7 @@ test_that("dropout on top of the genes' own dispersions is found", {
     )
 })
 
-test_that("dropout is found in shallow cells, where it looks like dispersion", {
+test_that("dropout is told from dispersion in shallow cells", {
     withr::local_seed(1L)
     nGenes <- 2000L
     profile <- proportions(stats::rlnorm(nGenes, 0, 1.8))
