@@ -182,11 +182,9 @@
     model$share <- model$share[genes, , drop = FALSE]
     model$dispersion <- model$dispersion[genes, , drop = FALSE]
     cells$donor <- pmax(cells$donor - length(expression$donors), 1L)
-    # A fit of format 1 has learnt no strengths, and gives donors no effects.
-    learnt <- !is.null(expression$strength)
     effect[genes, ] <- .donorEffects(
         .donorEvidence(packed, cells, model, count + 1L, run),
-        if (learnt) expression$strength[["donor"]] else 0
+        expression$strength[["donor"]]
     )
     effect
 }

@@ -63,8 +63,11 @@
 # p sum(y^2) / (h sum(y)^2) - 1, and sum(y^2) is about the scatter + h sum(y)^2.
 .nonZeroSpread <- function(cells) {
     totals <- cells$totals
-    state <- factor(cells$packed$type, seq_along(totals$size))
-    h <- c(tapply(cells$packed$depth^2, state, sum)) / totals$reads^2
+    squared <- .sumByGroup(
+        cells$packed$depth^2, list(group = cells$packed$type),
+        length(totals$size)
+    )
+    h <- squared / totals$reads^2
     .seenShare(totals$detected, totals$size) *
         (1 + totals$scatter / .scaleColumns(totals$pooled^2, h)) - 1
 }
