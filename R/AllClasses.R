@@ -47,11 +47,14 @@ setClass("UrsmFit", slots = c(
     cells = "list",
     # Empty without bulk. From the input layer: counts, gene, colData.
     # fraction (K x M), covariance (K x K x M), depth (M), correlation and
-    # misfit (M), unexplained (logical M), platform (N: the factor from a
-    # profile to the bulk's scale), used (logical N), confounded (two-column
-    # matrix of states that the bulk cannot tell apart).
+    # misfit (M), unexplained (logical M), foreign (those of them with much
+    # foreign RNA), foreignGenes (names), platform (N: the factor from a profile
+    # to the bulk's scale), used (logical N), confounded (two-column matrix of
+    # states that the bulk cannot tell apart).
     bulk = "list",
-    # What deconvolve() needs under the robust model, from the cells alone.
+    # What deconvolve() needs under the robust model: profile and variance
+    # (N x K), from the cells alone. With states that have no cells, also markers
+    # and unknown (see .newStates()).
     reference = "list",
     # From the Gibbs engine: fraction (draws x K x M); with keepDraws also
     # kappa and tau (draws x L).

@@ -52,8 +52,9 @@
 # On the informative genes. The correlation is with the reference's mixture
 # before platform factors, which could absorb anything in a small cohort. The
 # misfit is the mean size of the log residuals after them, and `surprise` is
-# the part of their mean square that counting does not explain.
-.goodnessOfFit <- function(counts, plain, fitted) {
+# their variance beyond twice that of counting and the model's `noise`. It is
+# taken from the median, since an absent type's markers always fit badly.
+.goodnessOfFit <- function(counts, plain, fitted, noise = 0) {
     observed <- log1p(counts)
     residual <- observed - log1p(fitted)
     centre <- function(x) x - .byColumn(colMeans(x), nrow(x))
@@ -61,12 +62,13 @@
     expected <- centre(log1p(plain))
     correlation <- colSums(observed * expected) /
         sqrt(colSums(observed^2) * colSums(expected^2))
-    counting <- colMeans(fitted / (1 + fitted)^2)
+    counting <- fitted / (1 + fitted)^2
+    unexpected <- residual^2 / stats::qchisq(0.5, 1) - 2 * (counting + noise)
     list(
         correlation = replace(correlation, !is.finite(correlation), NA),
         misfit = colMeans(abs(residual)),
-        surprise = pmax(colMeans(pmin(residual^2, 9)) - 2 * counting, 0),
-        signal = colMeans(expected^2) / counting
+        surprise = pmax(.rowQuantiles(t(unexpected), 0.5), 0),
+        signal = colMeans(expected^2) / colMeans(counting)
     )
 }
 
@@ -80,7 +82,7 @@
 }
 
 # Lays the fitted samples out as a fit's `bulk` slot. Empty ones get NA.
-.bulkSlot <- function(fit, bulk, reference, states) {
+.bulkSlot <- function(fit, bulk, reference, states, geneNames) {
     nTypes <- length(states)
     place <- match(seq_along(bulk$total), which(bulk$total > 0))
     shares <- .toFractions(fit$w, fit$covariance)
@@ -89,6 +91,7 @@
     platform <- rep(NA_real_, nrow(reference$profile))
     platform[.sharedGenes(bulk)] <- 0
     platform[fit$genes] <- fit$platform
+    foreign <- .orElse(fit[["foreign"]], logical(ncol(fit$w)))
     fraction <- shares$fraction[, place, drop = FALSE]
     dimnames(fraction) <- list(states, colnames(bulk$counts))
     c(bulk[c("counts", "gene", "colData")], list(
@@ -97,7 +100,9 @@
             covariance[, place], c(nTypes, nTypes, length(place))
         ),
         correlation = fit$correlation[place], misfit = fit$misfit[place],
-        unexplained = .unexplained(fit)[place] %in% TRUE, platform = platform,
+        unexplained = (.unexplained(fit) | foreign)[place] %in% TRUE,
+        foreign = foreign[place] %in% TRUE,
+        foreignGenes = geneNames[fit[["foreignGenes"]]], platform = platform,
         used = seq_along(platform) %in% fit$used,
         confounded = matrix(states[pairs], ncol = 2L)
     ))
@@ -140,11 +145,27 @@
 }
 
 .warnAboutBulk <- function(bulk) {
-    odd <- which(as.logical(bulk$unexplained))
+    if (!length(bulk)) {
+        return(invisible())
+    }
+    samples <- .namesOrNumbers(bulk$fraction)
+    foreign <- samples[which(bulk$foreign)]
+    odd <- samples[which(bulk$unexplained & !bulk$foreign)]
+    if (length(foreign)) {
+        .warn(c(
+            paste(
+                "Much of the RNA of {length(foreign)} bulk sample{?s} is",
+                "foreign to the reference: {(.examples(foreign))}."
+            ),
+            "*" = if (length(bulk$foreignGenes)) {
+                "It shows in {(.examples(bulk$foreignGenes, 10L))}."
+            },
+            "*" = "The proportions leave it out, or give it to a similar type.",
+            i = "Add the missing type's cells, name it in {.arg markers}, or
+                pass {.code unknown = TRUE}. Check that the tissues match."
+        ), class = c("ursm_foreign", "ursm_unexplained"))
+    }
     if (length(odd)) {
-        if (!is.null(colnames(bulk$fraction))) {
-            odd <- colnames(bulk$fraction)[odd]
-        }
         .warn(c(
             paste(
                 "The reference does not explain {length(odd)} bulk sample{?s}:",

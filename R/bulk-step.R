@@ -74,6 +74,11 @@
     seq(1L, nTypes^2, by = nTypes + 1L)
 }
 
+# Its rows that hold the covariances among the `types`.
+.blockRows <- function(types, nTypes) {
+    as.vector(outer(types, (types - 1L) * nTypes, "+"))
+}
+
 # The fractions w / sum(w) and their covariances, by the delta method. Both
 # covariances are K^2 x M.
 .toFractions <- function(w, covariance) {

@@ -26,6 +26,9 @@
     if (fit@model == "robust" && length(fit@cells)) {
         .stopIfDamaged(.soundExpression(fit), argument, "cells$expression$")
     }
+    if (length(fit@bulk)) {
+        .stopIfDamaged(.soundForeign(fit@bulk), argument, "bulk$")
+    }
     for (part in needs) {
         .requirePart(fit, part, argument)
     }
@@ -237,5 +240,13 @@
         ),
         draws = is.null(draws) ||
             .isNumbers(draws, c(NROW(draws), k, n), 0, 1 + 1e-6, TRUE)
+    )
+}
+
+.soundForeign <- function(bulk) {
+    c(
+        foreign = is.logical(bulk[["foreign"]]) &&
+            .hasShape(bulk[["foreign"]], length(bulk$depth)),
+        foreignGenes = is.character(bulk[["foreignGenes"]])
     )
 }

@@ -1,8 +1,8 @@
 # Checkpoints. One file holds the EM loop of each stage reached so far, and a
 # fingerprint of the data and settings that it belongs to.
 
-# Raise this when a stage's state changes, and migrate in .readCheckpoint().
-.checkpointFormat <- 1L
+# Raise this when a stage's state changes, and extend .migrateCheckpoint().
+.checkpointFormat <- 2L
 
 .openCheckpoint <- function(file, fingerprint) {
     checkpoint <- new.env(parent = emptyenv())
@@ -56,6 +56,24 @@
             update the package."
         )
     }
+    .migrateCheckpoint(saved)
+}
+
+# Format 2 changed the robust model's equations for bulk. The platform stage goes
+# on from its saved parameters, and the stage after it is then redone, as after
+# any further iteration. With markers, format 1 fitted the types without cells
+# in that stage, and format 2 has no place for them there, so it starts again.
+.migrateCheckpoint <- function(saved) {
+    loop <- saved$stages[["platform"]]
+    if (saved$format == 1L && !is.null(loop)) {
+        saved$stages[["sharpening"]] <- NULL
+        labels <- saved$fingerprint$labels
+        withCells <- length(unique(labels[[3L]][labels[[3L]] > 0L]))
+        saved$stages[["platform"]] <- if (withCells == length(labels[[1L]])) {
+            loop[c("state", "result", "iteration", "objective", "change")]
+        }
+    }
+    saved$format <- .checkpointFormat
     saved
 }
 

@@ -18,12 +18,15 @@
 #'   * `depth`: the sample's counts in the model's genes;
 #'   * `correlation`: of observed and fitted counts, on the log scale;
 #'   * `misfit`: the typical size of a log residual;
-#'   * `unexplained`: `TRUE` if the reference does not explain the sample;
+#'   * `unexplained`: `TRUE` if a third or more of the sample's RNA seems
+#'     foreign to the reference, or if it fits badly in another way;
 #'   * `composition`: a matrix with the proportion of every state, which lets
 #'     [fractions()] work on any subset.
 #'
 #'   An input column that has one of these names and other values is kept with
-#'   the prefix `input.`.
+#'   the prefix `input.`. `metadata()` has `foreignGenes`: up to 20 genes with
+#'   the most reads that no type explains. They tell what the type `"unknown"`
+#'   is, or why samples are unexplained. Every real cohort has a few.
 #' @seealso [deconvolve()] for new samples, [plotFractions()], [ursm-tables]
 #' @examples
 #' sim <- simulateUrsm(nSamples = 10)
@@ -65,7 +68,10 @@ deconvolution <- function(fit, by = c("type", "state")) {
     .newResult(
         "UrsmDeconvolution", assays,
         S4Vectors::DataFrame(.labelColumns(stateType, by)), colData,
-        list(stateType = stateType, by = by, content = unname(content))
+        list(
+            stateType = stateType, by = by, content = unname(content),
+            foreignGenes = bulk[["foreignGenes"]]
+        )
     )
 }
 

@@ -153,6 +153,7 @@
     seen <- tabulate(state[depth > 0], length(stateType)) > 0L
     alone <- tabulate(stateType)[stateType] == 1L
     marked <- !is.null(data$bulk) & alone & stateType %in% names(data$markers)
+    marked <- marked | .isUnknown(data)
     empty <- !seen & !marked & tabulate(state, length(stateType)) > 0L
     if (any(empty)) {
         .abort(c(

@@ -7,6 +7,11 @@
         if (fit@model == "robust" && length(fit@cells)) {
             fit@cells$expression <- .sharedExpression(fit)
         }
+        # It also records foreign RNA, which format 1 did not look for.
+        if (length(fit@bulk)) {
+            fit@bulk$foreign <- logical(length(fit@bulk$depth))
+            fit@bulk$foreignGenes <- character()
+        }
         fit@version <- 2L
     }
     fit

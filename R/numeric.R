@@ -33,3 +33,16 @@
     quota <- max((most - cumsum(sizes) + sizes) / rev(seq_along(sizes)), 1)
     sort(unlist(lapply(parts, .thin, floor(quota)), use.names = FALSE))
 }
+
+# Each column's outer product with itself, as a column.
+.columnProducts <- function(x) {
+    rows <- seq_len(nrow(x))
+    x[rep(rows, nrow(x)), , drop = FALSE] *
+        x[.byColumn(rows, nrow(x)), , drop = FALSE]
+}
+
+# Each row's value of rank 1 + floor(probability * columns).
+.rowQuantiles <- function(x, probability) {
+    sorted <- matrix(x[order(row(x), x)], ncol(x))
+    sorted[min(1L + floor(probability * ncol(x)), ncol(x)), ]
+}

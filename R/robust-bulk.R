@@ -1,159 +1,237 @@
 # Deconvolution under the robust model: learns the platform from the cohort (see
-# robust-platform.R), then fits every sample.
+# robust-platform.R), then gives every sample's shares.
 
-# A larger cohort is represented by this many samples when the platform is
-# learnt, which keeps the cost linear.
-.cohortSamples <- 200L
+# The states of a model for bulk:
+#   stateType  as in a fit;
+#   markers    for each state, the genes that stand in for its cells;
+#   known      flags the states that have a profile;
+#   unknown    flags the state, if any, that stands for foreign RNA. It is last.
+.newStates <- function(stateType, markers, unknown) {
+    list(
+        stateType = stateType, markers = markers, unknown = unknown,
+        known = !unknown & lengths(markers) == 0L
+    )
+}
 
-# Returns the samples' fraction, covariance and goodness of fit, with platform,
-# used, parameters and convergence, and `cohort` for .sharpenProfiles().
-.deconvolveRobust <- function(reference, bulk, stateType, alpha, run,
-                              open = logical(length(stateType))) {
-    cohort <- .readCohort(bulk, run)
+# Returns
+#   samples     w and covariance of the shares, and the diagnostics of each;
+#   cohort      from .readCohort(), with the `w` of its samples on the scale of
+#               the reference, and the variances (`state`);
+#   used        the genes that the shares rest on, and `foreignGenes`;
+#   parameters  and convergence, as a fit has them.
+.deconvolveRobust <- function(reference, cohort, bulk, states, alpha, run) {
     shared <- lapply(reference, function(x) x[cohort$genes, , drop = FALSE])
-    shared$variance[, open] <- 0
-    markers <- .informativeGenes(
-        shared$profile, shared$variance, stateType, run$control$genesPerType
-    )
-    rows <- markers$genes
-    problem <- list(
-        counts = cohort$counts[rows, , drop = FALSE],
-        variance = shared$variance[rows, , drop = FALSE],
-        overlap = markers$overlap, open = open,
-        fitAlpha = !"alpha" %in% run$control$fixed
-    )
-    cohort$profile <- shared$profile
-    problem$profile <- cohort$profile[rows, , drop = FALSE]
-    em <- .runEm(.platformEngine("platform", problem, alpha, run), run)
-    state <- em$state
-    cohort$w <- state$w
-    cohort$variance <- shared$variance
-    cohort$state <- state[c("platform", "biological")]
-    problem$counts <- NULL
-    fit <- .fitAllSamples(bulk, cohort, rows, problem, state, run)
-    list(
-        fit = fit, cohort = cohort, used = cohort$genes[rows],
-        typeCovariance = .typeCovariance(em),
-        designEffect = .designEffect(em$residual, state),
-        parameters = list(
-            alpha = state$alpha, platformVariance = state$platform,
-            biologicalVariance = mean(state$phi),
-            typeVariance = .robustConstants$typeShare *
-                (state$platform + state$biological)
-        ),
-        convergence = em[c("converged", "trace")]
-    )
-}
-
-# Values that are not counts carry no depth, and are put on the scale of TPM.
-.countScale <- function(bulk) {
-    if (bulk$whole) rep(1, length(bulk$total)) else 1e6 / bulk$total
-}
-
-# The representative samples, over the shared genes that they express.
-.readCohort <- function(bulk, run) {
-    genes <- .sharedGenes(bulk)
-    scale <- .countScale(bulk)
-    key <- if (sum(bulk$total > 0) > .cohortSamples) {
-        probes <- genes[round(seq(1, length(genes), length.out = 50L))]
-        unlist(lapply(
-            .splitEvenly(seq_along(scale), 2^14),
-            function(j) colSums(sqrt(.denseBlock(bulk, j, unique(probes))))
-        )) / sqrt(bulk$total)
-    }
-    samples <- .representatives(
-        bulk$total, .cohortSamples, if (is.null(key)) bulk$total else key
-    )
-    counts <- .scaleColumns(.denseBlock(bulk, samples, genes), scale[samples])
-    seen <- rowSums(counts) > 0
-    list(
-        genes = genes[seen], counts = counts[seen, , drop = FALSE],
-        scale = scale
-    )
-}
-
-.fitAllSamples <- function(bulk, cohort, rows, problem, state, run) {
-    genes <- cohort$genes[rows]
-    blocks <- .storeSamples(bulk, genes, run, once = TRUE)
-    .mapBlocks(
-        blocks, .robustKernel, function(columns) cohort$scale[columns],
+    states$markers <- .markerRows(states, cohort$genes)
+    platform <- .learnPlatform(shared, cohort, states, alpha, run)
+    signatureRows <- platform[["first"]]$signature$rows
+    rows <- union(signatureRows, .indicatorRows(platform$indicators))
+    signals <- .mapBlocks(
+        .storeSamples(bulk, cohort$genes[rows], run, once = TRUE),
+        .robustKernel,
+        function(columns) {
+            list(scale = cohort$scale[columns], total = bulk$total[columns])
+        },
         list(
-            problem = problem, state = state[names(state) != "w"],
-            run = list(threads = run$threads),
+            platform = platform, rows = rows, threads = run$threads,
             tolerance = run$control$tolerance
         ),
         run
     )
+    samples <- .sampleShares(platform, signals, states)
+    fixed <- "alpha" %in% run$control$fixed
+    cohort$state <- .cohortVariances(platform)
+    cohort$w <- .referenceSignals(platform, cohort, samples$w, states$known)
+    list(
+        samples = samples, cohort = cohort,
+        used = cohort$genes[c(signatureRows, unlist(states$markers))],
+        foreignGenes = cohort$genes[platform[["foreign"]]],
+        parameters = list(
+            alpha = if (fixed) alpha else .cohortAlpha(samples),
+            platformVariance = cohort$state$platform,
+            biologicalVariance = cohort$state$biological,
+            typeVariance = .robustConstants$typeShare *
+                .bulkDistance(cohort$state)
+        ),
+        convergence = .joinStages(
+            platform[["first"]]$fit, platform[["beside"]]$fit
+        )
+    )
 }
 
-# The noise depends on w, so the two are updated in turn.
-.robustKernel <- function(data, scale, shared) {
-    counts <- .scaleColumns(.sampleCounts(data), scale)
-    fitAt <- function(columns, w) {
-        .fitRobustSamples(
-            counts[, columns, drop = FALSE], shared$problem, shared$state, w,
-            shared$run
+# The representative samples, over the shared genes that they express:
+#   genes    places among the model's genes;
+#   samples  places among the samples that have counts;
+#   counts   genes x samples, and their `total`s;
+#   scale    for every sample, the factor on its values. Those that are not
+#            counts carry no depth, and are put on the scale of TPM.
+.readCohort <- function(bulk) {
+    genes <- .sharedGenes(bulk)
+    scale <- if (bulk$whole) rep(1, length(bulk$total)) else 1e6 / bulk$total
+    most <- .bulkLimits$cohortSamples
+    key <- bulk$total
+    if (sum(bulk$total > 0) > most) {
+        probes <- unique(genes[round(seq(1, length(genes), length.out = 50L))])
+        key <- unlist(lapply(
+            .splitEvenly(seq_along(scale), 2^14),
+            function(j) colSums(sqrt(.denseBlock(bulk, j, probes)))
+        )) / sqrt(bulk$total)
+    }
+    samples <- .representatives(bulk$total, most, key)
+    counts <- .scaleColumns(.denseBlock(bulk, samples, genes), scale[samples])
+    seen <- rowSums(counts) > 0
+    list(
+        genes = genes[seen], samples = match(samples, which(bulk$total > 0)),
+        counts = counts[seen, , drop = FALSE], total = colSums(counts),
+        scale = scale
+    )
+}
+
+# Each state's markers as rows of the cohort, which has the model's `genes`.
+.markerRows <- function(states, genes) {
+    Map(
+        function(markers, state) {
+            rows <- which(genes %in% markers)
+            if (length(markers) && !length(rows)) {
+                .abort(c(
+                    "None of the {.arg markers} of {(.examples(state))} has a
+                    count in {.arg bulk}.",
+                    i = "Give other markers, or leave the type out."
+                ), class = "ursm_genes")
+            }
+            rows
+        },
+        states$markers, names(states$stateType)
+    )
+}
+
+# One block of samples: every column's signal, with its covariance and the
+# goodness of fit.
+.robustKernel <- function(data, own, shared) {
+    platform <- shared$platform
+    counts <- .scaleColumns(.sampleCounts(data), own$scale)
+    total <- own$total * own$scale
+    shares <- .scaleColumns(counts, 1 / total)
+    indicated <- function(composition) {
+        .indicatorSignals(platform$indicators, shares, shared$rows, composition)
+    }
+    last <- .lastFit(platform)
+    if (is.null(last)) {
+        return(list(sums = list(), each = .markersAlone(
+            platform$indicators, indicated(shares[0L, , drop = FALSE]), counts,
+            shared$rows, total
+        )))
+    }
+    counts <- counts[seq_along(last$signature$rows), , drop = FALSE]
+    settle <- function(stage, w) {
+        .settleSignals(
+            stage$signature, counts, stage$fit$state, w, shared$tolerance,
+            shared$threads
         )
     }
-    moving <- seq_len(ncol(counts))
-    fit <- fitAt(moving, NULL)
-    for (round in seq_len(30L)) {
-        before <- fit$w[, moving, drop = FALSE]
-        again <- fitAt(moving, before)
-        fit$w[, moving] <- again$w
-        fit$covariance[, moving] <- again$covariance
-        fit$loss$size[, moving] <- again$loss$size
-        moved <- abs(.normaliseColumns(again$w) - .normaliseColumns(before))
-        moving <- moving[colSums(moved) > shared$tolerance]
-        if (!length(moving)) {
-            break
-        }
+    fit <- settle(platform$first, NULL)
+    signals <- indicated(.normaliseColumns(fit$w))
+    scale <- platform[["beside"]]$scale
+    if (length(scale)) {
+        held <- scale * signals[seq_along(scale), , drop = FALSE]
+        fit <- settle(last, rbind(fit$w, .scaleColumns(held, total)))
     }
-    mean <- shared$state$factored %*% fit$w
-    deviance <- .nbDeviance(counts, mean, fit$loss$size)
-    # A sample that fits worse than its cohort is that much less certain.
-    excess <- pmax(colMeans(pmin(deviance, 25)), 1)
     list(sums = list(), each = c(
-        list(w = fit$w, covariance = .scaleColumns(fit$covariance, excess)),
-        .goodnessOfFit(counts, shared$problem$profile %*% fit$w, mean)
+        .joinSignals(fit, last$fit$state$alpha, platform$mass, signals, total),
+        .goodnessOfFit(
+            counts, last$signature$profile %*% fit$w,
+            last$fit$state$factored %*% fit$w, fit$noise
+        )
     ))
 }
 
-# The covariance of the error that a type's log proportion has in all samples
-# alike. Its markers' platform factors do not average to exactly one, and part
-# of each factor is common to them all, which no number of genes removes.
-.typeCovariance <- function(em) {
-    nTypes <- ncol(em$share)
-    weighted <- em$share * em$precision
-    bread <- solve(crossprod(weighted, em$share) + diag(nTypes))
-    extra <- em$state$platform + em$state$biological
-    em$state$platform * bread %*% crossprod(weighted) %*% bread +
-        diag(.robustConstants$commonShare * extra, nTypes)
+# The known types' signals as shares of the reads, above the indicators'. Only
+# the former have a covariance of their own.
+.joinSignals <- function(fit, alpha, mass, indicated, total) {
+    known <- seq_along(mass)
+    w <- .signalMeans(
+        fit$w[known, , drop = FALSE],
+        fit$covariance[.diagonalRows(nrow(fit$w))[known], , drop = FALSE],
+        alpha[known]
+    )
+    signal <- rbind(.scaleColumns(w * mass, 1 / total), indicated)
+    covariance <- matrix(0, nrow(signal)^2, ncol(signal))
+    covariance[.blockRows(known, nrow(signal)), ] <- .scaleColumns(
+        fit$covariance[.blockRows(known, nrow(fit$w)), , drop = FALSE] *
+            as.vector(outer(mass, mass)),
+        1 / total^2
+    )
+    list(signal = signal, covariance = covariance)
 }
 
-# Genes do not err independently: a donor or a batch moves many at once. The
-# spread of the correlations between samples' residuals measures how many, and
-# would be the factor on the variance if they all pushed along the proportions.
-# They push there only in part, so its square root is taken. Too few samples to
-# measure it get a value typical of real cohorts, unless nothing is amiss.
-.designEffect <- function(residual, state) {
-    if (ncol(residual) < 4L) {
-        return(sqrt(min(1 + 200 * (state$platform + state$biological), 20)))
+# The same without known types, where the fit is judged on the markers.
+.markersAlone <- function(indicators, signal, counts, rows, total) {
+    level <- vapply(indicators, function(indicator) {
+        replace(numeric(length(rows)), match(indicator$genes, rows),
+            indicator$level
+        )
+    }, numeric(length(rows)))
+    mean <- .scaleColumns(matrix(level, length(rows)) %*% signal, total)
+    c(
+        list(signal = signal, covariance = matrix(0, nrow(signal)^2, ncol(mean))),
+        .goodnessOfFit(counts, mean, mean)
+    )
+}
+
+# The states' shares (w) and their covariance, with the kernel's diagnostics and
+# `foreign`: whether a sample holds much RNA that is left out of the shares.
+.sampleShares <- function(platform, signals, states) {
+    closed <- .closeSamples(
+        platform$closure, platform$mode, signals$signal, signals$covariance
+    )
+    foreign <- FALSE
+    if (any(states$known)) {
+        closed <- .addStanding(closed, platform$mode$standing)
+        foreign <- !any(states$unknown) &
+            .isForeign(platform, signals$signal, closed$w)
     }
-    residual <- .clamp(residual, -3, 3)
-    unit <- .scaleColumns(residual, 1 / sqrt(colSums(residual^2) + 1e-12))
-    together <- crossprod(unit)[upper.tri(diag(ncol(unit)))]
-    sqrt(max(nrow(unit) * stats::var(together) / 2, 1))
+    columns <- order(order(!states$known))
+    signals$w <- closed$w[columns, , drop = FALSE]
+    signals$covariance <- closed$covariance[
+        .blockRows(columns, nrow(closed$w)), ,
+        drop = FALSE
+    ]
+    signals$signal <- NULL
+    signals$foreign <- rep_len(foreign, ncol(signals$w))
+    signals
 }
 
-# The mean platform factor of each type's transcripts, which turns shares of the
-# reference's reads into shares of the bulk's. Factors far out in the tails are
-# genes that no type explains, and count as one.
-.platformMass <- function(cohort, profile, open) {
-    expected <- as.vector(profile %*% rowSums(cohort$w))
-    factor <- (rowSums(cohort$counts) + 1) / (expected + 1)
-    spread <- cohort$state$platform + cohort$state$biological + 0.01
-    believed <- factor^(1 / (1 + (log(factor)^2 / (9 * spread))^4))
-    whole <- ifelse(open, 1, colSums(profile))
-    list(factor = factor, mass = colSums(profile * believed) / whole)
+# Closure misses a type that passes for another, whose genes still show, and it
+# can excuse a wrong tissue as an odd platform, though the signals are faint.
+.isForeign <- function(platform, signal, share) {
+    most <- .robustConstants$flaggedShare
+    last <- nrow(share)
+    shown <- platform$standing + (1 - platform$standing) * signal[last, ]
+    found <- ifelse(platform$closure$known, 1, exp(platform$mode$b))
+    explained <- colSums((signal * found)[-last, , drop = FALSE])
+    share[last, ] > most | shown > most | explained < most
+}
+
+# Normalises the shares, and moves the standing share u to the last column:
+# p becomes (1 - u) p + u (0, ..., 0, 1).
+.addStanding <- function(closed, standing) {
+    shares <- .toFractions(closed$w, closed$covariance)
+    last <- seq_len(nrow(closed$w)) == nrow(closed$w)
+    kept <- 1 - standing[["share"]]
+    list(
+        w = kept * shares$fraction + standing[["share"]] * last,
+        covariance = kept^2 * shares$covariance +
+            standing[["variance"]] * .columnProducts(last - shares$fraction)
+    )
+}
+
+# The cohort's w of every state, on the scale at which the known types' factors
+# centre on one. `shares` are all samples'.
+.referenceSignals <- function(platform, cohort, shares, known) {
+    w <- .scaleColumns(shares[, cohort$samples, drop = FALSE], cohort$total)
+    if (any(known)) {
+        fitted <- .lastFit(platform)$fit$state$w[seq_len(sum(known)), ]
+        w <- w * sum(fitted) / sum(w[known, ])
+        w[known, ] <- fitted
+    }
+    w
 }

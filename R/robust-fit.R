@@ -4,7 +4,7 @@
     nGenes <- length(data$genes$name)
     naive <- .naiveProfile(data, cells)
     open <- is.na(colSums(naive))
-    start <- .startParameters(naive, data, run$control)
+    start <- .robustStart(naive, data, run$control)
     reference <- .plainReference(start$profile)
     reference$spread <- 0 * reference$profile + 1
     result <- list(parameters = list())
@@ -23,61 +23,77 @@
     result$spread <- reference$spread
     result$reference <- reference[c("profile", "variance")]
     if (!is.null(data$bulk)) {
-        result <- .addRobustBulk(result, data, start$alpha, open, run)
+        states <- .statesOfFit(data, open, run$control)
+        result <- .addRobustBulk(result, data$bulk, states, start$alpha, run)
     }
     result$profileSe <- pmin(result$profile * result$spread, 1)
     result
 }
 
-.addRobustBulk <- function(result, data, alpha, open, run) {
-    bulk <- .deconvolveRobust(
-        result$reference, data$bulk, data$stateType, alpha, run, open
-    )
-    cohort <- bulk$cohort
-    genes <- cohort$genes
-    seen <- cohort$profile
+# The starting values. A state without cells starts flat, since it gets a prior
+# of its own, and the unknown state needs no starting value from the user.
+.robustStart <- function(naive, data, control) {
+    naive[is.na(naive)] <- 1
+    given <- !.isUnknown(data)
+    data$stateType <- data$stateType[given]
+    start <- .startParameters(naive[, given, drop = FALSE], data, control)
+    if (!all(given)) {
+        start$profile <- cbind(start$profile, 1 / nrow(naive))
+        start$alpha <- c(start$alpha, 1)
+    }
+    start
+}
+
+# Markers stand in for the cells of the `open` states, unless the user has given
+# their profiles and fixed them.
+.statesOfFit <- function(data, open, control) {
+    given <- !is.null(control$start$profile) && "profile" %in% control$fixed
+    unknown <- .isUnknown(data)
+    markers <- vector("list", length(open))
+    marked <- open & !unknown & !given
+    markers[marked] <- data$markers[as.character(data$stateType)[marked]]
+    .newStates(data$stateType, markers, unknown)
+}
+
+.addRobustBulk <- function(result, bulk, states, alpha, run) {
+    open <- !states$known
+    cohort <- .readCohort(bulk)
+    reference <- .withOpenProfiles(result$reference, states, open, cohort)
+    mixture <- .deconvolveRobust(reference, cohort, bulk, states, alpha, run)
+    result$profile[, open] <- reference$profile[, open]
+    result$spread[, open] <- sqrt(reference$variance[, open])
+    moved <- open | !"profile" %in% run$control$fixed
     sharpened <- NULL
-    if (!"profile" %in% run$control$fixed) {
-        cohort$variance <- result$spread[genes, , drop = FALSE]^2
-        sharpened <- .sharpenProfiles(cohort, open, run)
-        before <- result$profile[genes, , drop = FALSE]
-        after <- before * exp(sharpened$shift)
-        result$profile[genes, ] <- .scaleColumns(
-            after, colSums(before) / colSums(after)
+    if (any(moved)) {
+        sharpened <- .sharpenProfiles(
+            result$profile, result$spread^2, mixture$cohort, open, run
         )
-        result$profile <- .floorProfile(result$profile)
-        result$spread[genes, ] <- sqrt(sharpened$variance)
-        # A state without cells has no scale but that of its reads in the bulk.
-        seen[, open] <- after[, open]
+        result$profile[, moved] <- sharpened$profile[, moved]
+        result$spread[, moved] <- sqrt(sharpened$variance[, moved])
+    }
+    if (any(open)) {
         result$reference$profile[, open] <- result$profile[, open]
         result$reference$variance[, open] <- result$spread[, open]^2
+        result$reference[c("markers", "unknown")] <-
+            states[c("markers", "unknown")]
     }
-    result$bulk <- .robustSamples(bulk, seen, result$profile, open)
-    result$parameters <- c(bulk$parameters, result$parameters)
+    result$bulk <- .robustSamples(mixture, result$profile)
+    result$parameters <- c(mixture$parameters, result$parameters)
     result$convergence <- .joinStages(
-        result$convergence, bulk$convergence, sharpened$convergence
+        result$convergence, mixture$convergence, sharpened$convergence
     )
     result
 }
 
-# Turns the samples' modes into shares of the bulk's RNA, and adds the error
-# that all samples share.
-.robustSamples <- function(bulk, seen, profile, open = logical(ncol(seen))) {
-    cohort <- bulk$cohort
-    shared <- colSums(profile[cohort$genes, , drop = FALSE])
-    platform <- .platformMass(cohort, seen, open)
-    fit <- bulk$fit
-    nTypes <- nrow(fit$w)
-    fit$covariance <- fit$covariance * bulk$designEffect +
-        as.vector(bulk$typeCovariance) *
-        fit$w[rep(seq_len(nTypes), nTypes), , drop = FALSE] *
-        fit$w[rep(seq_len(nTypes), each = nTypes), , drop = FALSE]
-    mass <- platform$mass / ifelse(open, shared, 1)
-    fit <- .rescaleTypes(fit, mass)
-    fit$genes <- cohort$genes
-    fit$platform <- rowSums(cohort$counts) / as.vector(
-        profile[cohort$genes, , drop = FALSE] %*% (rowSums(cohort$w) * mass)
-    )
-    fit$used <- bulk$used
-    fit
+# The samples as .bulkSlot() takes them. `platform` is each gene's factor from
+# the final `profile` to the bulk.
+.robustSamples <- function(mixture, profile) {
+    cohort <- mixture$cohort
+    shares <- mixture$samples$w[, cohort$samples, drop = FALSE]
+    expected <- profile[cohort$genes, , drop = FALSE] %*%
+        (.normaliseColumns(shares) %*% cohort$total)
+    c(mixture$samples, mixture[c("used", "foreignGenes")], list(
+        genes = cohort$genes,
+        platform = rowSums(cohort$counts) / as.vector(expected)
+    ))
 }

@@ -1,238 +1,170 @@
-# The robust model for bulk, on the informative genes of one cohort.
+# What a cohort teaches about its platform, which then gives any sample's shares.
 #
-# Sample j's count of gene i has mean m = gamma_i (A w_j)_i, a platform factor
-# log gamma_i ~ t(platform), and heavy tails. With p the types' shares of m, its
-# squared coefficient of variation is
-#
-#   1 / m + phi_i + sum_k p_k^2 (v_ik + typeShare * extra) + extra * overlap_i^2
-#
-# phi_i is the gene's biological variance, shrunk to `biological`, and v the
-# reference's own. extra = platform + biological is how far this bulk is from
-# the paper's model. It scales two errors that a cohort cannot measure, because
-# they look like a change of composition: one that differs between types, and
-# one in the genes that several types express, whose errors move together.
-#
-# The reference's errors count as noise and are not learnt from the bulk: a
-# cohort's samples share donors and batches, which would be taken for types.
-# Only a state without cells (`open`) takes its profile from the bulk.
+# Its columns are the known states, then those that markers give, and last, if
+# any state is known, the foreign RNA. A platform is a list of
+#   first       the known types' signature and fit, or NULL if there are none;
+#   mass        each known profile's sum over the cohort's genes;
+#   indicators  for the other columns (see robust-open.R);
+#   beside      NULL, or the signature and fit beside the open types, with the
+#               `scale` from those types' signals to their w;
+#   closure     and its `mode` (see robust-closure.R);
+#   foreign     the rows that show foreign RNA, and the `standing` share's prior.
+# Rows are those of the cohort, as are the reference's here.
 
-.robustConstants <- list(
-    df = 4, # of the Student-t tails
-    typeShare = 0.25,
-    overlapShare = 1,
-    commonShare = 0.1, # for intervals: of `extra`, common to a type's markers
-    geneDf = 5, # the weight of `biological` in each phi_i, in samples
-    biologicalGuess = 0.05, # for `biological`, with the weight of one gene
-    priorSamples = 2 # of a flat Dirichlet, in the estimate of alpha
-)
-
-.leastVariance <- 1e-5
-
-.tailWeight <- function(square) {
-    (.robustConstants$df + 1) / (.robustConstants$df + square)
-}
-
-.nbDeviance <- function(y, mean, size) {
-    half <- y * log(y / mean + 1e-100) -
-        (y + size) * log((y + size) / (mean + size))
-    2 * pmax(half, 0)
-}
-
-# `problem` holds counts, profile, variance, overlap, open and fitAlpha. The
-# state holds factored (gamma A), w, phi, platform, biological and alpha.
-.platformEngine <- function(stage, problem, alpha, run) {
-    state <- list(
-        factored = problem$profile, alpha = alpha, platform = 0.5,
-        biological = 0.3, phi = rep(0.3, nrow(problem$profile)), damping = 0.3
-    )
-    state$w <- .fitRobustSamples(problem$counts, problem, state, NULL, run)$w
-    list(
-        stage = stage, state = state,
-        iterations = .iterationLimit(run$control),
-        step = function(state) .platformStep(problem, state, run),
-        pack = .packPlatform, unpack = .unpackPlatform
-    )
-}
-
-.platformParts <- c("factored", "w", "phi", "platform", "biological", "alpha")
-
-.packPlatform <- function(state) {
-    parts <- lapply(state[.platformParts], function(x) log(x) / sqrt(length(x)))
-    parts$w <- 3 * sqrt(.normaliseColumns(state$w) / ncol(state$w))
-    for (name in c("phi", "platform", "biological")) {
-        parts[[name]] <- 0.2 * log(state[[name]] + 0.003) /
-            sqrt(length(state[[name]]))
+.learnPlatform <- function(reference, cohort, states, alpha, run) {
+    known <- states$known
+    platform <- list(mass = colSums(reference$profile)[known])
+    composition <- matrix(0, 0L, length(cohort$total))
+    if (any(known)) {
+        platform$first <- .fitKnown(reference, cohort, states, alpha, run)
+        composition <- .normaliseColumns(platform$first$fit$state$w)
     }
-    parts$alpha <- 0.1 * parts$alpha
-    unlist(parts, use.names = FALSE)
-}
-
-.unpackPlatform <- function(vector, state) {
-    sizes <- lengths(state[.platformParts])
-    parts <- split(vector, factor(rep(.platformParts, sizes), .platformParts))
-    parts <- Map(`*`, parts, sqrt(sizes))
-    new <- list(
-        factored = exp(parts$factored), alpha = exp(10 * parts$alpha),
-        w = pmax(parts$w, 0)^2 / (9 * nrow(state$w)) *
-            .byColumn(colSums(state$w), nrow(state$w))
+    platform$indicators <- .markerIndicators(
+        reference, cohort, states, composition,
+        .bulkDistance(.cohortVariances(platform))
     )
-    for (name in c("phi", "platform", "biological")) {
-        new[[name]] <- pmax(exp(5 * parts[[name]]) - 0.003, .leastVariance)
+    signals <- .cohortIndicated(platform$indicators, cohort, composition)
+    if (any(known)) {
+        foreign <- .findForeign(
+            cohort, reference$profile[, known, drop = FALSE],
+            reference$variance[, known, drop = FALSE], composition, signals
+        )
+        platform$indicators <- c(platform$indicators, list(foreign$indicator))
+        platform[c("foreign", "standing")] <- foreign[c("genes", "standing")]
+        signals <- .cohortIndicated(platform$indicators, cohort, composition)
     }
-    for (name in .platformParts) {
-        old <- state[[name]]
-        state[[name]][] <- .clamp(new[[name]], old / 2, 2 * old)
+    platform <- .withClosure(platform, reference, cohort, known, signals, run)
+    if (any(known) && !all(known)) {
+        platform <- .withOpenTypes(
+            platform, reference, cohort, known, signals, run
+        )
     }
-    state
+    platform
 }
 
-# The variance of log A for each type, and the rest of the squared coefficient
-# of variation that is neither Poisson nor phi.
-.referenceNoise <- function(problem, state, w) {
-    extra <- state$platform + state$biological
-    variance <- problem$variance + .robustConstants$typeShare * extra
-    typed <- (state$factored^2 * variance) %*% w^2 / (state$factored %*% w)^2
-    shared <- .robustConstants$overlapShare * extra * problem$overlap^2
-    list(variance = variance, total = typed + shared)
-}
-
-.robustLoss <- function(state, noise) {
-    list(
-        profile = state$factored, alpha = state$alpha, tolerance = 1e-7,
-        size = 1 / (state$phi + noise), df = .robustConstants$df
+.fitKnown <- function(reference, cohort, states, alpha, run) {
+    signature <- .newSignature(
+        reference, states$known, states$stateType, run$control$genesPerType,
+        without = unlist(states$markers)
     )
+    list(signature = signature, fit = .fitSignature(
+        "platform", signature, cohort$counts[signature$rows, , drop = FALSE],
+        .startSignature(signature, alpha[states$known]), run
+    ))
 }
 
-# One round: the noise at `w` (or at equal shares), then the samples' modes.
-.fitRobustSamples <- function(counts, problem, state, w, run) {
-    start <- w
-    if (is.null(w)) {
-        w <- matrix(1, ncol(state$factored), ncol(counts))
-        start <- w * NA
+# A marker's level is as uncertain as in the reference, plus the bulk's
+# `distance` from that.
+.markerIndicators <- function(reference, cohort, states, composition,
+                              distance) {
+    known <- reference$profile[, states$known, drop = FALSE]
+    mass <- if (ncol(known)) mean(colSums(known)) else 1
+    lapply(which(lengths(states$markers) > 0L), function(k) {
+        genes <- states$markers[[k]]
+        .markerIndicator(
+            cohort, genes, known[genes, , drop = FALSE] / mass, composition,
+            reference$profile[genes, k] / mass,
+            reference$variance[genes, k] + distance,
+            even = 1 / length(states$known)
+        )
+    })
+}
+
+.cohortIndicated <- function(indicators, cohort, composition) {
+    rows <- .indicatorRows(indicators)
+    shares <- .scaleColumns(
+        cohort$counts[rows, , drop = FALSE], 1 / cohort$total
+    )
+    .indicatorSignals(indicators, shares, rows, composition)
+}
+
+.indicatorRows <- function(indicators) {
+    unique(as.integer(unlist(lapply(indicators, `[[`, "genes"))))
+}
+
+# The platform's latest fit of the known types.
+.lastFit <- function(platform) {
+    .orElse(platform[["beside"]], platform[["first"]])
+}
+
+# The variances platform and biological. Without known types there is no platform to
+# differ from, and only the markers' scatter tells the rest.
+.cohortVariances <- function(platform) {
+    state <- .lastFit(platform)$fit$state
+    if (!is.null(state)) {
+        return(state[c("platform", "biological")])
     }
-    noise <- .referenceNoise(problem, state, w)
-    loss <- .robustLoss(state, noise$total)
-    fit <- .Call(C_fit_samples, counts, loss, start, run$threads)
-    c(fit, list(noise = noise, loss = loss))
+    own <- vapply(platform[["indicators"]], `[[`, 0, "own")
+    biological <- if (length(own)) mean(own) else .robustConstants$usualVariance
+    list(platform = .leastVariance, biological = biological)
 }
 
-.platformStep <- function(problem, state, run) {
-    fit <- .fitRobustSamples(problem$counts, problem, state, state$w, run)
-    genes <- .Call(
-        C_score_samples, problem$counts, fit$loss, fit$w, NULL, run$threads
+# Sets up equation 5 from the latest fit and the indicators' `signals`, and
+# solves equation 6.
+.withClosure <- function(platform, reference, cohort, known, signals, run) {
+    prior <- .knownPrior(platform, reference, cohort, known, run)
+    field <- function(name) vapply(platform$indicators, `[[`, 0, name)
+    platform$closure <- .newClosure(
+        signal = rbind(prior$signal, signals),
+        known = seq_len(sum(known) + nrow(signals)) <= sum(known),
+        centre = c(prior$centre, numeric(nrow(signals))),
+        variance = c(prior$variance, field("variance")), level = prior$level,
+        own = c(prior$own, field("own")), standing = platform[["standing"]]
     )
-    mean <- state$factored %*% fit$w
-    weight <- genes$curvature * mean^2
-    share <- state$factored * ((genes$curvature * mean) %*% t(fit$w)) /
-        rowSums(weight)
-    spread <- state$platform + rowSums(share^2 * fit$noise$variance)
-    ownSpread <- .byColumn(ifelse(problem$open, 2, 1e-7), nrow(share))
-    prior <- .factorPrior(
-        log(state$factored / problem$profile), spread, ownSpread
-    )
-    newton <- .Call(C_solve_newton, list(
-        profile = state$factored, diagonal = prior$own, lowRank = prior$lowRank,
-        score = genes$score * state$factored + prior$score, w = fit$w,
-        weight = genes$curvature, covariance = fit$covariance,
-        onSimplex = FALSE, trust = 1 - state$damping, iterations = 100L,
-        tolerance = 1e-3
-    ), run$threads)
-
-    precision <- rowSums(weight) + prior$common
-    fit$deviance <- .nbDeviance(problem$counts, mean, fit$loss$size)
-    new <- .updateVariances(
-        problem, state, fit, weight / precision,
-        list(prior = prior, spread = spread, left = prior$common / precision)
-    )
-    step <- newton$step / max(1, 2 * sqrt(mean(newton$step^2)))
-    new$factored <- state$factored * exp(.clamp(step, -1, 1))
-    new$w <- fit$w
-    list(
-        state = new, objective = sum(fit$peak) + prior$value, volume = 0,
-        noise = Inf, change = .platformChange(state, new, share, step),
-        residual = sign(problem$counts - mean) * sqrt(fit$deviance),
-        share = share, precision = prior$common * (1 - prior$common / precision)
-    )
+    platform$mode <- .solveClosure(platform$closure)
+    platform
 }
 
-.platformChange <- function(old, new, share, step) {
-    moved <- abs(.normaliseColumns(new$w) - .normaliseColumns(old$w))
-    extra <- function(state) log(state$platform + state$biological + 0.01)
-    max(
-        mean(colSums(moved)), mean(abs(rowSums(share * step))),
-        abs(extra(new) - extra(old)) / 10
-    )
-}
-
-# Splits each gene's log ratios into a factor common to the types and a rest for
-# each type, both Student-t. Returns the factor, and the prior's value, score
-# and precision: diag(own) - lowRank lowRank' for each gene.
-.factorPrior <- function(ratio, spread, ownSpread) {
-    own <- 0 * ratio + 1 / ownSpread
-    common <- 1 / spread
-    for (round in seq_len(4L)) {
-        factor <- rowSums(own * ratio) / (common + rowSums(own))
-        own <- .tailWeight((ratio - factor)^2 / ownSpread) / ownSpread
-        common <- .tailWeight(factor^2 / spread) / spread
+# The known columns' part of the arguments of .newClosure().
+.knownPrior <- function(platform, reference, cohort, known, run) {
+    last <- .lastFit(platform)
+    if (is.null(last)) {
+        return(list(level = 0))
     }
-    total <- common + rowSums(own)
-    factor <- rowSums(own * ratio) / total
-    rest <- ratio - factor
-    df <- .robustConstants$df
-    list(
-        factor = factor, rest = rest, own = own, common = common,
-        lowRank = own / sqrt(total), score = -own * rest,
-        value = -(df + 1) / 2 * (sum(log1p(factor^2 / spread / df)) +
-            sum(log1p(rest^2 / ownSpread / df)))
-    )
-}
-
-# Scoring steps for the variances. `leverage` is the part of each residual that
-# the gene's factor has absorbed, and `left` the part of the factor's prior
-# variance that the bulk has not resolved.
-.updateVariances <- function(problem, state, fit, leverage, factors) {
     constants <- .robustConstants
-    prior <- factors$prior
-    excess <- sum(prior$common * prior$factor^2 / factors$spread) /
-        sum((1 - factors$left) / factors$spread)
-    state$platform <- max(
-        state$platform * .clamp(excess^2, 0.2, 3), .leastVariance
+    state <- last$fit$state
+    counts <- cohort$counts[last$signature$rows, , drop = FALSE]
+    at <- .signatureEvidence(last$signature, counts, state, run$threads)
+    columns <- seq_len(sum(known))
+    scatter <- lapply(.markerScatter(counts, state, at), `[`, columns)
+    w <- at$fit$w[columns, , drop = FALSE]
+    list(
+        signal = .scaleColumns(w * platform$mass, 1 / cohort$total),
+        centre = .logMass(
+            cohort$counts, reference$profile[, known, drop = FALSE], w,
+            .bulkDistance(state)
+        ),
+        variance = .leastVariance + constants$sharedShare *
+            (pmin(scatter$shared, constants$mostPlatform) + scatter$own),
+        level = constants$levelShare *
+            min(state$platform, constants$mostPlatform),
+        own = .leastVariance + constants$ownShare * scatter$own
     )
-
-    mean <- state$factored %*% fit$w
-    other <- 1 / mean + fit$noise$total
-    deviance <- fit$deviance
-    free <- pmax(1 - leverage * (1 + sum(problem$open)), 0.01) *
-        max(1 - ncol(state$factored) / nrow(mean), 0.1)
-    variance <- other + state$phi
-    own <- state$phi + rowSums(
-        (.tailWeight(deviance) * deviance - free) / variance
-    ) / rowSums(free / variance^2)
-    usual <- 1 / rowMeans(1 / (other + state$biological))
-    information <- rowSums(free / (other + state$biological)^2)
-    trust <- information / (information + constants$geneDf / usual^2)
-    state$phi <- pmax(
-        trust * own + (1 - trust) * state$biological, .leastVariance
-    )
-    weight <- 1 /
-        (usual * pmax(usual + state$phi - state$biological, usual / 2))
-    guess <- 1 / (state$biological + constants$biologicalGuess)^2
-    move <- (sum(weight * trust * (own - state$biological)) +
-        guess * (constants$biologicalGuess - state$biological)) /
-        (sum(weight * trust) + guess)
-    state$biological <- max(
-        state$biological + move, state$biological / 3, .leastVariance
-    )
-    if (problem$fitAlpha) {
-        state$alpha <- .cohortAlpha(fit, state$alpha)
-    }
-    state
 }
 
-# The flat pseudo-samples keep alpha finite in a small or uniform cohort.
-.cohortAlpha <- function(fit, alpha) {
-    flat <- digamma(1) - digamma(length(alpha))
-    count <- c(ncol(fit$w), .robustConstants$priorSamples)
-    meanLog <- (count[1L] * .meanLogFraction(fit) + count[2L] * flat)
-    .fitDirichlet(meanLog / sum(count), alpha)
+# Fits the known types beside the open ones, and closes again. An open type is
+# held at the larger of its prior share and the one that closure has found,
+# which lacks whatever part of the type has passed for known ones.
+.withOpenTypes <- function(platform, reference, cohort, known, signals, run) {
+    open <- seq_len(sum(!known))
+    closure <- platform$closure
+    b <- platform$mode$b
+    mean <- rowMeans(closure$signal)
+    share <- pmin(
+        pmax(mean * exp(b), pmin(mean, 1 / length(known))), 1
+    )[!closure$known][open]
+    perShare <- sum(mean[closure$known] / platform$mass) /
+        sum((mean * exp(b))[closure$known])
+    scale <- perShare * share / mean[!closure$known][open]
+    beside <- .fitBesideOpen(
+        platform$first$signature, platform$first$fit, reference, !known,
+        .scaleColumns(scale * signals[open, , drop = FALSE], cohort$total),
+        cohort, run
+    )
+    platform$beside <- c(beside, list(scale = scale))
+    platform <- .withClosure(platform, reference, cohort, known, signals, run)
+    diagonal <- cbind(sum(known) + open, sum(known) + open)
+    platform$mode$covariance[diagonal] <- platform$mode$covariance[diagonal] +
+        .robustConstants$likenessVariance
+    platform
 }

@@ -5,18 +5,38 @@
 # their sum, and the profile moves by the sampling error's share of it: all of
 # it where the paper's model holds, next to none across platforms.
 
-# Returns, for the cohort's genes, shift (in log A) and variance, with the
-# profiles as the bulk sees them (factored) and convergence.
-.sharpenProfiles <- function(cohort, open, run) {
-    nGenes <- nrow(cohort$profile)
-    byType <- .robustConstants$typeShare *
-        (cohort$state$platform + cohort$state$biological)
-    sampling <- cohort$variance
-    sampling[, open] <- 2
+# `variance` is that of log(profile), and `cohort` is from .deconvolveRobust().
+# Returns the new profile and variance, with convergence. A known type keeps its
+# sum over the cohort's genes, and an `open` one gets the known types' mean sum.
+.sharpenProfiles <- function(profile, variance, cohort, open, run) {
+    genes <- cohort$genes
+    cohort$profile <- profile[genes, , drop = FALSE]
+    found <- .shiftProfiles(cohort, variance[genes, , drop = FALSE], run)
+    after <- cohort$profile * exp(found$shift)
+    inside <- colSums(cohort$profile)
+    inside[open] <- if (all(open)) 1 else mean(inside[!open])
+    outside <- colSums(profile) - colSums(cohort$profile)
+    profile[, open] <- .scaleColumns(
+        profile[, open, drop = FALSE],
+        pmax(1 - inside[open], 0) / pmax(outside[open], 1e-12)
+    )
+    profile[genes, ] <- .scaleColumns(after, inside / colSums(after))
+    variance[genes, ] <- found$variance
+    list(
+        profile = .floorProfile(profile), variance = variance,
+        convergence = found$convergence
+    )
+}
+
+# Returns, for the cohort's genes, the shift in log A and its variance, given the
+# variance of its `sampling` error.
+.shiftProfiles <- function(cohort, sampling, run) {
+    nGenes <- nrow(sampling)
+    byType <- .robustConstants$typeShare * .bulkDistance(cohort$state)
     problem <- list(
         ownSpread = sampling + byType,
         loss = list(
-            alpha = rep(1, length(open)), tolerance = 0,
+            alpha = rep(1, ncol(sampling)), tolerance = 0,
             df = .robustConstants$df,
             size = 0 * cohort$counts + 1 / (cohort$state$biological + byType)
         )
@@ -25,7 +45,7 @@
     start <- log((rowSums(cohort$counts) + 1) / (expected + 1))
     engine <- list(
         stage = "sharpening", iterations = .iterationLimit(run$control),
-        state = list(ratio = matrix(start, nGenes, length(open)), damping = 0),
+        state = list(ratio = matrix(start, nGenes, ncol(sampling)), damping = 0),
         step = function(state) .sharpenStep(problem, cohort, state, run)
     )
     engine$finished <- function(result) {
@@ -38,7 +58,7 @@
     list(
         shift = -sampling * system$prior$score,
         variance = .sharpenedVariance(system, sampling, run),
-        factored = system$profile, convergence = em[c("converged", "trace")]
+        convergence = em[c("converged", "trace")]
     )
 }
 

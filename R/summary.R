@@ -158,6 +158,7 @@ coef.UrsmFit <- function(object, ...) {
                 "from it: see plotFit()."
             )
         },
+        .describeForeign(fit),
         if (empty) {
             paste0(
                 "Proportions are NA for ", .counted(empty, "sample"),
@@ -171,4 +172,22 @@ coef.UrsmFit <- function(object, ...) {
         ),
         if (more) paste0("The same goes for ", .counted(more, "more pair"), ".")
     )
+}
+
+.describeForeign <- function(fit) {
+    genes <- fit@bulk$foreignGenes
+    shown <- if (length(genes)) {
+        paste0(" It shows most in ", .examples(genes, 10L), ".")
+    }
+    if (any(fit@reference[["unknown"]])) {
+        paste0(sprintf(
+            "RNA of no known type makes up %.0f%% of a sample on average.",
+            100 * mean(fit@bulk$fraction[ncol(fit@profile), ], na.rm = TRUE)
+        ), shown)
+    } else if (any(fit@bulk$foreign)) {
+        paste0(
+            "Much of the RNA of ", .counted(sum(fit@bulk$foreign), "sample"),
+            " is foreign to the reference: try unknown = TRUE.", shown
+        )
+    }
 }

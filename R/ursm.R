@@ -19,13 +19,21 @@
 #' and the dropout layer is kept only if the data support it. A cell's
 #' expression borrows from its type, its donor, its own count and the genes that
 #' move with it, as far as that predicts held-out molecules. The bulk has a
-#' platform factor and a biological variance for each gene, and heavy tails, and
-#' is deconvolved on each type's most specific genes, allowing for the
-#' uncertainty of the reference. These variances are estimated, and vanish where
+#' platform factor for each gene, a biological variance and heavy tails. Each
+#' type is measured by its most specific genes, and the types together must
+#' account for the sample's reads. The variances are estimated, and vanish where
 #' the paper's model holds. The samples of one call are treated as one cohort
 #' from one platform, so they inform each other.
 #'
 #' `vignette("model", package = "ursm")` has the details and the limits.
+#'
+#' @section Types that the reference lacks:
+#' A warning says when a third or more of a sample's RNA seems foreign to the
+#' reference, and names the genes that show it. The best remedy is cells of the
+#' missing type. Failing that, name the type in `markers`, or pass
+#' `unknown = TRUE` and read [markerGenes()] to see what was found. Both work
+#' best with ten or more samples that differ in that type's share. A missing
+#' type that resembles one of the reference is mostly counted as that one.
 #'
 #' @section Large data:
 #' An iteration costs about as much as reading the non-zero counts. Counts on
@@ -44,8 +52,8 @@
 #'   model then relies less on genes that vary between donors, and imputes a
 #'   cell as its donor expresses the gene.
 #' @param markers Named list of character vectors: genes that only that type
-#'   expresses. Needed for types that have no cells; list those of the other
-#'   types too.
+#'   expresses. Each type without cells needs some, and five are enough to
+#'   outvote a wrong one. The paper's model wants those of the other types too.
 #' @param model String. What is assumed: `"robust"` or `"paper"`.
 #' @param method String. How it is computed. `"laplace"` is deterministic and
 #'   fast. `"gibbs"` is the paper's Gibbs-EM, for a few hundred genes and cells;
@@ -64,6 +72,9 @@
 #' @param checkpoint String or `NULL`. A file that is updated after each
 #'   iteration. The same call resumes from it, to the same result. It is refused
 #'   for other data or settings, apart from `maxIterations`.
+#' @param unknown Logical. Whether to add the type `"unknown"`, for the RNA in
+#'   the bulk that no other type explains. It needs cells, bulk and the robust
+#'   model.
 #'
 #' @return A [UrsmFit-class], to read with [fractions()], [deconvolution()],
 #'   [profiles()], [imputation()], `coef()` and `summary()`.
@@ -85,9 +96,10 @@ ursm <- function(sc = NULL, bulk = NULL, cellType = NULL, subject = NULL,
                  BPPARAM = NULL, # nolint: object_name_linter.
                  verbose = interactive(), cellState = NULL,
                  assay.type = NULL, # nolint: object_name_linter.
-                 checkpoint = NULL) {
+                 checkpoint = NULL, unknown = FALSE) {
     method <- .checkChoice(method, "method", c("laplace", "gibbs"))
     model <- .chooseModel(model, method, BPPARAM)
+    unknown <- .checkUnknown(unknown, model)
     if (!is.null(checkpoint)) {
         checkpoint <- .checkCheckpointPath(checkpoint)
     }
@@ -96,6 +108,9 @@ ursm <- function(sc = NULL, bulk = NULL, cellType = NULL, subject = NULL,
     data <- .prepareInputs(
         sc, bulk, cellType, subject, cellState, markers, assay.type, run$threads
     )
+    if (unknown) {
+        data <- .addUnknownState(data)
+    }
     .reportNotes(data$notes, run)
     if (method == "gibbs") {
         .checkGibbsSize(data, run$control)
@@ -186,7 +201,7 @@ ursm <- function(sc = NULL, bulk = NULL, cellType = NULL, subject = NULL,
         parameters = result$parameters, reference = as.list(result$reference),
         cells = slot,
         bulk = as.list(if (!is.null(data$bulk)) {
-            .bulkSlot(bulk, data$bulk, reference, states)
+            .bulkSlot(bulk, data$bulk, reference, states, data$genes$name)
         }),
         draws = as.list(result$draws), convergence = result$convergence,
         notes = data$notes, control = unclass(run$control)

@@ -43,6 +43,10 @@ double tile_loss(const bulk_model *model, size_t tile, sample_data data,
     return simd()->loss(y, mean, size, model->df, score, curvature);
 }
 
+static int is_held(const bulk_model *model, size_t k) {
+    return model->held != NULL && model->held[k] != 0;
+}
+
 static double prior_loss(const bulk_model *model, const double *w) {
     double value = 0.0;
     for (int k = 0; k < model->types; k++) {
@@ -52,14 +56,17 @@ static double prior_loss(const bulk_model *model, const double *w) {
 }
 
 /* The Poisson loss holds the scale of w in place, whatever alpha is. The robust
- * loss has tails too heavy for that, so its prior is on w / sum(w). The extra
- * term is concave, and its tangent serves in the model. */
+ * loss has tails too heavy for that, so its prior is on w / sum(w), over the
+ * types that are not held. The extra term is concave, and its tangent serves in
+ * the model. */
 static void add_normaliser(const bulk_model *model, expansion *at) {
     double alpha = 0.0;
     double scale = 0.0;
-    for (int k = 0; k < model->types; k++) {
-        alpha += model->alpha[k];
-        scale += at->w[k];
+    for (size_t k = 0; k < (size_t)model->types; k++) {
+        if (!is_held(model, k)) {
+            alpha += model->alpha[k];
+            scale += at->w[k];
+        }
     }
     at->value += alpha * log(scale);
     for (int k = 0; k < model->types; k++) {
@@ -90,14 +97,28 @@ static void expand(const bulk_model *model, sample_data data, expansion *at) {
     }
 }
 
-/* Factors H + diag(z / w). Identical types make H singular, so its diagonal is
- * raised by a little more than rounding. */
-static int factor_with(const double *hessian, const double *z, const double *w,
-                       size_t types, double *factor) {
+/* Sets row and column k of a types x types matrix to zero. */
+static void clear_type(double *matrix, size_t types, size_t k) {
+    for (size_t j = 0; j < types; j++) {
+        matrix[k * types + j] = 0.0;
+        matrix[j * types + k] = 0.0;
+    }
+}
+
+/* Factors H + diag(z / w), with the identity in place of the held types.
+ * Identical types make H singular, so its diagonal is raised by a little more
+ * than rounding. */
+static int factor_with(const bulk_model *model, const double *hessian,
+                       const double *z, const double *w, double *factor) {
+    const size_t types = (size_t)model->types;
     memcpy(factor, hessian, types * types * sizeof(double));
     for (size_t k = 0; k < types; k++) {
         factor[k * (types + 1)] *= 1.0 + 1e-12;
         factor[k * (types + 1)] += z[k] / w[k];
+        if (is_held(model, k)) {
+            clear_type(factor, types, k);
+            factor[k * (types + 1)] = 1.0;
+        }
     }
     return cholesky_factor(factor, (int)types);
 }
@@ -129,11 +150,16 @@ static void minimise_model(const bulk_model *model, const expansion *at,
     for (int iteration = 0; iteration < max_inner_steps; iteration++) {
         int relaxed = 0;
         for (size_t k = 0; k < types; k++) {
+            if (is_held(model, k)) {
+                target[k] = z[k] * w[k];
+                step[k] = 0.0;
+                continue;
+            }
             target[k] = fmax(model->alpha[k], 0.05 * z[k] * w[k]);
             relaxed |= target[k] > model->alpha[k];
             step[k] = target[k] / w[k] - model_slope(at, w, types, k);
         }
-        if (!factor_with(at->hessian, z, w, types, factor)) {
+        if (!factor_with(model, at->hessian, z, w, factor)) {
             return;
         }
         cholesky_solve(factor, model->types, step);
@@ -212,9 +238,14 @@ static void finish(const bulk_model *model, const expansion *at,
         z[k] = model->alpha[k] / fit->w[k];
         fit->volume -= log(fit->w[k]);
     }
-    if (factor_with(at->hessian, z, fit->w, types, factor)) {
+    if (factor_with(model, at->hessian, z, fit->w, factor)) {
         cholesky_invert(factor, model->types, fit->covariance);
         fit->volume -= 0.5 * cholesky_log_det(factor, model->types);
+        for (size_t k = 0; k < types; k++) {
+            if (is_held(model, k)) {
+                clear_type(fit->covariance, types, k);
+            }
+        }
     } else {
         fit->volume = NAN;
     }

@@ -31,6 +31,9 @@ static bulk_model read_model(SEXP list) {
     model.profile = tiled;
     model.alpha =
         positive_doubles(list_get(list, "alpha"), model.types, "alpha");
+    if (!Rf_isNull(list_get(list, "held"))) {
+        model.held = arg_ints(list_get(list, "held"), model.types, "held");
+    }
     model.tolerance = arg_double(list_get(list, "tolerance"), "tolerance");
     return model;
 }

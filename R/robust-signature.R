@@ -1,0 +1,201 @@
+# The types' signals, from their signature genes: equations 1 to 3 of
+# vignette("model"). robust-variances.R has the variances' equations.
+#
+# The parameters are a list of
+#   factored    genes x types: gamma A, the profiles as the bulk sees them;
+#   w           types x samples: the signals, in reads;
+#   biological  phi, the variance of a gene between samples;
+#   platform    the variance of log gamma;
+#   alpha       of the Dirichlet prior of w / sum(w);
+#   damping     from 0 to 1: how little the Newton step trusts the coupling of
+#               factors and signals. It fades as the variances settle.
+
+# The signature genes of the `known` types, less the rows in `without`.
+#   rows      their places in the reference;
+#   profile   genes x types, and `variance`, that of its logarithm;
+#   overlap   each gene's second highest level over its highest;
+#   held      flags the types whose w is given, and whose profile is learnt.
+.newSignature <- function(reference, known, stateType, perType, without) {
+    profile <- reference$profile[, known, drop = FALSE]
+    variance <- reference$variance[, known, drop = FALSE]
+    chosen <- .informativeGenes(profile, variance, stateType[known], perType)
+    kept <- !chosen$genes %in% without | all(chosen$genes %in% without)
+    rows <- chosen$genes[kept]
+    list(
+        rows = rows, profile = profile[rows, , drop = FALSE],
+        variance = variance[rows, , drop = FALSE],
+        overlap = chosen$overlap[kept], held = logical(sum(known))
+    )
+}
+
+# The parameters to start from, before the signals are known. The variances
+# start wide, so that no gene is taken for an outlier early.
+.startSignature <- function(signature, alpha) {
+    list(
+        factored = signature$profile, alpha = alpha, platform = 0.5,
+        biological = 0.3, damping = .firstDamping
+    )
+}
+
+.firstDamping <- 0.3
+
+# Solves the equations for the cohort's `counts` of the signature genes. Returns
+# the parameters (state), with converged and trace.
+.fitSignature <- function(stage, signature, counts, start, run) {
+    start$w <- .fitSignals(signature, counts, start, start$w, run$threads)$w
+    engine <- list(
+        stage = stage, state = start,
+        iterations = .iterationLimit(run$control),
+        step = function(state) .signatureStep(signature, counts, state, run),
+        finished = function(result) result$change < run$control$tolerance
+    )
+    .runEm(engine, run)[c("state", "converged", "trace")]
+}
+
+# e: how far the bulk is from the paper's model.
+.bulkDistance <- function(state) {
+    state$platform + state$biological
+}
+
+# The variance v + typeShare * e of each log A. A held type has the second term
+# only, since its profile is learnt.
+.profileVariance <- function(signature, state) {
+    .scaleColumns(signature$variance, !signature$held) +
+        .robustConstants$typeShare * .bulkDistance(state)
+}
+
+# Equation 2, less phi: sum_k p_k^2 (v_k + typeShare e) + overlapShare e o^2.
+.referenceNoise <- function(signature, state, w) {
+    typed <- (state$factored^2 * .profileVariance(signature, state)) %*% w^2
+    typed / (state$factored %*% w)^2 + .robustConstants$overlapShare *
+        .bulkDistance(state) * signature$overlap^2
+}
+
+# Each sample's mode, with the noise taken at `w`, or at equal signals if that
+# is NULL. Returns the kernel's w, covariance and peak, with the noise and the
+# loss that they belong to.
+.fitSignals <- function(signature, counts, state, w, threads) {
+    start <- w
+    if (is.null(w)) {
+        w <- matrix(1, ncol(state$factored), ncol(counts))
+        start <- w * NA
+    }
+    noise <- .referenceNoise(signature, state, w)
+    loss <- list(
+        profile = state$factored, alpha = state$alpha, tolerance = 1e-7,
+        size = 1 / (state$biological + noise), df = .robustConstants$df,
+        held = as.integer(signature$held)
+    )
+    fit <- .Call(C_fit_samples, counts, loss, start, threads)
+    c(fit, list(noise = noise, loss = loss))
+}
+
+# The modes of any samples under a cohort's parameters. The noise depends on w,
+# so the two are updated in turn. Returns w and covariance, and each count's
+# `noise`: equation 2.
+.settleSignals <- function(signature, counts, state, w, tolerance, threads) {
+    fit <- .fitSignals(signature, counts, state, w, threads)
+    moving <- seq_len(ncol(counts))
+    for (round in seq_len(.bulkLimits$sampleRounds)) {
+        before <- fit$w[, moving, drop = FALSE]
+        again <- .fitSignals(
+            signature, counts[, moving, drop = FALSE], state, before, threads
+        )
+        fit$w[, moving] <- again$w
+        fit$covariance[, moving] <- again$covariance
+        moved <- abs(.normaliseColumns(again$w) - .normaliseColumns(before))
+        moving <- moving[colSums(moved) > tolerance]
+        if (!length(moving)) {
+            break
+        }
+    }
+    noise <- state$biological + .referenceNoise(signature, state, fit$w)
+    c(fit[c("w", "covariance")], list(noise = noise))
+}
+
+# What the cohort's samples say about each gene, at their modes. The list has
+#   fit        from .fitSignals(), and `mean`, the expected counts;
+#   score      genes x types: the log likelihood's slope in log(gamma A);
+#   curvature  genes x samples: minus its second derivative in the mean;
+#   weight     genes x samples: the same in the log of the mean;
+#   share      genes x types: the types' parts of a gene, averaged by weight;
+#   prior      from .signaturePrior();
+#   precision  of each log gamma, given the signals.
+.signatureEvidence <- function(signature, counts, state, threads) {
+    fit <- .fitSignals(signature, counts, state, state$w, threads)
+    genes <- .Call(C_score_samples, counts, fit$loss, fit$w, NULL, threads)
+    mean <- state$factored %*% fit$w
+    weight <- genes$curvature * mean^2
+    share <- state$factored * tcrossprod(genes$curvature * mean, fit$w) /
+        rowSums(weight)
+    prior <- .signaturePrior(signature, state, share)
+    list(
+        fit = fit, mean = mean, score = genes$score * state$factored,
+        curvature = genes$curvature, weight = weight, share = share,
+        prior = prior, precision = rowSums(weight) + prior$common
+    )
+}
+
+# Equation 3. A known type's entries move only by the gene's factor, which a
+# variance of almost zero enforces. A held type's are Student-t on their own.
+# Returns .factorPrior()'s list for all types, with the factors' `spread`.
+.signaturePrior <- function(signature, state, share) {
+    tied <- 1e-7
+    held <- signature$held
+    ratio <- log(state$factored / signature$profile)
+    spread <- state$platform +
+        rowSums(share^2 * .profileVariance(signature, state))
+    prior <- .factorPrior(ratio[, !held, drop = FALSE], spread, tied)
+    free <- ratio[, held, drop = FALSE]
+    variance <- signature$variance[, held, drop = FALSE]
+    precision <- .tailWeight(free^2 / variance) / variance
+    prior$own <- cbind(prior$own, precision)
+    prior$lowRank <- cbind(prior$lowRank, 0 * free)
+    prior$score <- cbind(prior$score, -precision * free)
+    prior$value <- prior$value - sum(.tailLoss(free^2 / variance))
+    prior$spread <- spread
+    prior
+}
+
+# One Newton step in all factors at once, which allows for how the signals would
+# respond, and one scoring step in the variances.
+.signatureStep <- function(signature, counts, state, run) {
+    at <- .signatureEvidence(signature, counts, state, run$threads)
+    # A level that falls meets this further curvature on the log scale.
+    falling <- .scaleColumns(pmax(-at$score, 0), signature$held)
+    step <- .Call(C_solve_newton, list(
+        profile = state$factored, diagonal = at$prior$own + falling,
+        lowRank = at$prior$lowRank, score = at$score + at$prior$score,
+        w = at$fit$w, weight = at$curvature, covariance = at$fit$covariance,
+        onSimplex = FALSE, trust = 1 - state$damping, iterations = 100L,
+        tolerance = 1e-3
+    ), run$threads)$step
+    # The quadratic model holds for moves of about a half, and one at most.
+    step <- .clamp(step / max(1, 2 * sqrt(mean(step^2))), -1, 1)
+
+    new <- state
+    new$factored <- state$factored * exp(step)
+    new$w <- at$fit$w
+    new$damping <- state$damping * .firstDamping
+    new[c("platform", "biological")] <- .updateVariances(
+        counts, state, at, sum(signature$held) * .canLearn(ncol(counts))
+    )
+    if (!"alpha" %in% run$control$fixed && !any(signature$held)) {
+        new$alpha <- .cohortAlpha(at$fit)
+    }
+    list(
+        state = new, objective = sum(at$fit$peak) + at$prior$value,
+        change = .signatureChange(state, new, at$share * step)
+    )
+}
+
+# The largest of three moves: in the composition, in the genes' expected counts,
+# and in e. The results depend on e ten times less, and not at all below 0.01.
+.signatureChange <- function(old, new, typeSteps) {
+    moved <- abs(.normaliseColumns(new$w) - .normaliseColumns(old$w))
+    distance <- function(state) log(.bulkDistance(state) + 0.01)
+    max(
+        mean(colSums(moved)), mean(abs(rowSums(typeSteps))),
+        abs(distance(new) - distance(old)) / 10
+    )
+}
