@@ -87,6 +87,10 @@
     place <- match(seq_along(bulk$total), which(bulk$total > 0))
     shares <- .toFractions(fit$w, fit$covariance)
     pairs <- .confoundedPairs(reference, fit$genes, shares)
+    # A profile that is learnt from the bulk is too vague to be compared.
+    pairs <- pairs[!pairs[, 1L] %in% fit$open & !pairs[, 2L] %in% fit$open, ,
+        drop = FALSE
+    ]
     covariance <- .widenConfounded(shares, pairs)
     platform <- rep(NA_real_, nrow(reference$profile))
     platform[.sharedGenes(bulk)] <- 0

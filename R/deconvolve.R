@@ -91,8 +91,8 @@ deconvolve <- function(fit, bulk, model = NULL, by = c("type", "state"),
 
 # The unknown type is sought afresh, since another cohort has another.
 .deconvolveKnownRobust <- function(known, bulk, alpha, run) {
-    states <- known$states
-    cohort <- .readCohort(bulk)
+    states <- .statesInBulk(known$states, bulk)
+    cohort <- .readCohort(bulk, states)
     reference <- .withOpenProfiles(
         known$reference, states, states$unknown, cohort
     )

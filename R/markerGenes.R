@@ -7,7 +7,9 @@
 #' among the others, and `upper` does the reverse, so together they are wider
 #' than a 95% interval. `upper` is infinite if the gene may be absent from all
 #' other types. Genes are ranked by `lower`, which keeps a gene with a few
-#' chance counts from the top; ties go by the fold change itself.
+#' chance counts from the top; ties go by the fold change itself. Under the
+#' robust model, the intervals of a type without cells are on the log scale,
+#' and its genes must stand above what the cells could have missed.
 #'
 #' @inheritParams profiles
 #' @param n Integer. The most genes for each type; `Inf` gives all.
@@ -35,11 +37,16 @@ markerGenes <- function(fit, n = 20L, by = c("type", "state")) {
     }
     bottom <- pmax(profile - 1.96 * pooled$se, 0)
     top <- profile + 1.96 * pooled$se
+    learnt <- .learntFromBulk(fit, by)
+    reach <- exp(1.96 * pooled$se[, learnt] / profile[, learnt])
+    bottom[, learnt] <- profile[, learnt] / reach
+    top[, learnt] <- profile[, learnt] * reach
     rival <- lapply(list(mid = profile, bottom = bottom, top = top), .topTwo)
     tables <- lapply(seq_len(ncol(profile)), function(k) {
         other <- lapply(rival, .highestOther, k)
         change <- .log2Ratio(profile[, k], other$mid$value)
-        lower <- .log2Ratio(bottom[, k], other$top$value, -Inf)
+        unseen <- learnt[k] * .unseenLevel(fit)
+        lower <- .log2Ratio(bottom[, k], other$top$value + unseen, -Inf)
         upper <- .log2Ratio(top[, k], other$bottom$value, Inf)
         best <- utils::head(order(-lower, -change, -profile[, k]), n)
         data.frame(
@@ -52,6 +59,19 @@ markerGenes <- function(fit, n = 20L, by = c("type", "state")) {
         )
     })
     do.call(rbind, tables)
+}
+
+# Flags the types or states whose profiles the robust model took from the bulk.
+.learntFromBulk <- function(fit, by) {
+    group <- .reportedAs(fit@stateType, by)
+    fit@model == "robust" & !levels(group) %in% group[.cellsPerState(fit) > 0L]
+}
+
+# The highest level of a gene that the cells could have missed: three counts in
+# the type with the fewest. The bulk sees genes far below that.
+.unseenLevel <- function(fit) {
+    reads <- fit@cells$content * .cellsPerState(fit)
+    3 / min(reads, Inf, na.rm = TRUE)
 }
 
 # The highest and second highest value of each row, with their columns.

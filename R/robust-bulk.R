@@ -3,7 +3,7 @@
 
 # The states of a model for bulk:
 #   stateType  as in a fit;
-#   markers    for each state, the genes that stand in for its cells;
+#   markers    for each state, the genes that stand in for its cells, if any;
 #   known      flags the states that have a profile;
 #   unknown    flags the state, if any, that stands for foreign RNA. It is last.
 .newStates <- function(stateType, markers, unknown) {
@@ -11,6 +11,13 @@
         stateType = stateType, markers = markers, unknown = unknown,
         known = !unknown & lengths(markers) == 0L
     )
+}
+
+# The states with only those markers that `bulk` has. One that loses them all
+# goes by its profile.
+.statesInBulk <- function(states, bulk) {
+    markers <- lapply(states$markers, intersect, .sharedGenes(bulk))
+    .newStates(states$stateType, markers, states$unknown)
 }
 
 # Returns
@@ -21,7 +28,7 @@
 #   parameters  and convergence, as a fit has them.
 .deconvolveRobust <- function(reference, cohort, bulk, states, alpha, run) {
     shared <- lapply(reference, function(x) x[cohort$genes, , drop = FALSE])
-    states$markers <- .markerRows(states, cohort$genes)
+    states$markers <- lapply(states$markers, match, cohort$genes)
     platform <- .learnPlatform(shared, cohort, states, alpha, run)
     signatureRows <- platform[["first"]]$signature$rows
     rows <- union(signatureRows, .indicatorRows(platform$indicators))
@@ -58,13 +65,14 @@
     )
 }
 
-# The representative samples, over the shared genes that they express:
+# The representative samples, over the shared genes that they express and the
+# states' markers, whose absence is evidence too:
 #   genes    places among the model's genes;
 #   samples  places among the samples that have counts;
 #   counts   genes x samples, and their `total`s;
 #   scale    for every sample, the factor on its values. Those that are not
 #            counts carry no depth, and are put on the scale of TPM.
-.readCohort <- function(bulk) {
+.readCohort <- function(bulk, states) {
     genes <- .sharedGenes(bulk)
     scale <- if (bulk$whole) rep(1, length(bulk$total)) else 1e6 / bulk$total
     most <- .bulkLimits$cohortSamples
@@ -78,29 +86,11 @@
     }
     samples <- .representatives(bulk$total, most, key)
     counts <- .scaleColumns(.denseBlock(bulk, samples, genes), scale[samples])
-    seen <- rowSums(counts) > 0
+    seen <- rowSums(counts) > 0 | genes %in% unlist(states$markers)
     list(
         genes = genes[seen], samples = match(samples, which(bulk$total > 0)),
         counts = counts[seen, , drop = FALSE], total = colSums(counts),
         scale = scale
-    )
-}
-
-# Each state's markers as rows of the cohort, which has the model's `genes`.
-.markerRows <- function(states, genes) {
-    Map(
-        function(markers, state) {
-            rows <- which(genes %in% markers)
-            if (length(markers) && !length(rows)) {
-                .abort(c(
-                    "None of the {.arg markers} of {(.examples(state))} has a
-                    count in {.arg bulk}.",
-                    i = "Give other markers, or leave the type out."
-                ), class = "ursm_genes")
-            }
-            rows
-        },
-        states$markers, names(states$stateType)
     )
 }
 
@@ -177,8 +167,9 @@
     )
 }
 
-# The states' shares (w) and their covariance, with the kernel's diagnostics and
-# `foreign`: whether a sample holds much RNA that is left out of the shares.
+# The states' shares (w) and their covariance, with the kernel's diagnostics,
+# the `open` states, and `foreign`: whether a sample holds much RNA that is left
+# out of the shares.
 .sampleShares <- function(platform, signals, states) {
     closed <- .closeSamples(
         platform$closure, platform$mode, signals$signal, signals$covariance
@@ -197,6 +188,7 @@
     ]
     signals$signal <- NULL
     signals$foreign <- rep_len(foreign, ncol(signals$w))
+    signals$open <- which(!states$known)
     signals
 }
 

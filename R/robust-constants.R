@@ -4,8 +4,8 @@
 
 .robustConstants <- list(
     ## Signature genes (1 to 3)
-    # Of every Student-t law: the usual choice for robust regression.
-    df = 4,
+    # Of every Student-t law: the heaviest tails that leave a finite variance.
+    df = 3,
     # Of the bulk's distance from the reference, the share that differs between
     # types. A cohort cannot measure it, since it looks like composition. Much
     # more would exceed the whole scatter that real cohorts show.
@@ -80,8 +80,8 @@
     # The parts of a foreign tissue's RNA that may pass for known types, each as
     # likely as the others. Left-out types run from none to nearly all.
     likenesses = c(0, 0.25, 0.5, 0.75),
-    # The foreign share expected where nothing points to one.
-    leastForeign = 0.01,
+    # The range of a foreign share's prior median, so that it rules nothing out.
+    leastForeign = 0.01, mostForeign = 0.9,
     # A sample is flagged from this foreign share on.
     flaggedShare = 1 / 3
 )

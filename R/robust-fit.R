@@ -57,9 +57,10 @@
 
 .addRobustBulk <- function(result, bulk, states, alpha, run) {
     open <- !states$known
-    cohort <- .readCohort(bulk)
+    inBulk <- .statesInBulk(states, bulk)
+    cohort <- .readCohort(bulk, inBulk)
     reference <- .withOpenProfiles(result$reference, states, open, cohort)
-    mixture <- .deconvolveRobust(reference, cohort, bulk, states, alpha, run)
+    mixture <- .deconvolveRobust(reference, cohort, bulk, inBulk, alpha, run)
     result$profile[, open] <- reference$profile[, open]
     result$spread[, open] <- sqrt(reference$variance[, open])
     moved <- open | !"profile" %in% run$control$fixed

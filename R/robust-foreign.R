@@ -14,25 +14,28 @@
     # Two standard errors of counting.
     error <- 2 * sqrt(.scaleColumns(shares, 1 / cohort$total))
     profile <- .normaliseColumns(profile)
-    varying <- .varyingExcess(
-        shares[rows, , drop = FALSE], error[rows, , drop = FALSE],
-        cohort$total, profile[rows, , drop = FALSE], composition, marked
-    )
-    # Marked types are foreign to the cells, and take any standing share.
     strange <- .strangeGenes(
         pmax(shares - error, 0), profile, variance, composition
     )
-    strange$share <- strange$share * (nrow(marked) == 0L)
-    strange$excess <- strange$excess * (nrow(marked) == 0L)
+    # Marked types are foreign to the cells, and take any standing share.
+    strange <- lapply(strange, `*`, nrow(marked) == 0L)
+    varying <- .varyingExcess(
+        shares[rows, , drop = FALSE] - strange$excess[rows],
+        error[rows, , drop = FALSE], cohort$total,
+        profile[rows, , drop = FALSE], composition, marked
+    )
+    # The composition sums to one, so this adds a constant to the baseline.
+    varying$baseline <- varying$baseline + strange$excess[rows]
     reads <- strange$excess
     reads[rows] <- reads[rows] + varying$excess
     constants <- .robustConstants
+    counted <- (strange$share - constants$strangeByPlatform) /
+        constants$strangeByTissue
     list(
         indicator = .excessIndicator(varying, rows),
         standing = .clamp(
-            (strange$share - constants$strangeByPlatform) /
-                constants$strangeByTissue,
-            constants$leastForeign, 0.9
+            max(counted, sum(strange$excess)), constants$leastForeign,
+            constants$mostForeign
         ),
         genes = utils::head(order(-reads), min(sum(reads > 0), .foreignGenes))
     )
@@ -46,6 +49,7 @@
 .varyingExcess <- function(shares, error, total, profile, composition, marked) {
     constants <- .robustConstants
     # The upper limit of a count of zero is three.
+    shares <- pmax(shares, 0)
     most <- shares + error + .byColumn(3 / total, nrow(shares))
     floorOf <- function(x) .rowQuantiles(most / x, constants$floorQuantile)
     baseline <- pmax(floorOf(profile %*% composition), 1) * profile
@@ -83,7 +87,7 @@
     ]
     excess <- varying$excess[genes]
     share <- constants$excessScale * sum(varying$excess)
-    share <- .clamp(share, constants$leastForeign, 0.7)
+    share <- .clamp(share, constants$leastForeign, constants$mostForeign)
     above <- varying$above[genes]
     .newIndicator(
         rows[genes], varying$baseline[genes, , drop = FALSE], above / share,

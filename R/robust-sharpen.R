@@ -11,7 +11,7 @@
 .sharpenProfiles <- function(profile, variance, cohort, open, run) {
     genes <- cohort$genes
     cohort$profile <- profile[genes, , drop = FALSE]
-    found <- .shiftProfiles(cohort, variance[genes, , drop = FALSE], run)
+    found <- .shiftProfiles(cohort, variance[genes, , drop = FALSE], open, run)
     after <- cohort$profile * exp(found$shift)
     inside <- colSums(cohort$profile)
     inside[open] <- if (all(open)) 1 else mean(inside[!open])
@@ -30,8 +30,7 @@
 
 # Returns, for the cohort's genes, the shift in log A and its variance, given the
 # variance of its `sampling` error.
-.shiftProfiles <- function(cohort, sampling, run) {
-    nGenes <- nrow(sampling)
+.shiftProfiles <- function(cohort, sampling, open, run) {
     byType <- .robustConstants$typeShare * .bulkDistance(cohort$state)
     problem <- list(
         ownSpread = sampling + byType,
@@ -41,11 +40,9 @@
             size = 0 * cohort$counts + 1 / (cohort$state$biological + byType)
         )
     )
-    expected <- as.vector(cohort$profile %*% rowSums(cohort$w))
-    start <- log((rowSums(cohort$counts) + 1) / (expected + 1))
     engine <- list(
         stage = "sharpening", iterations = .iterationLimit(run$control),
-        state = list(ratio = matrix(start, nGenes, ncol(sampling)), damping = 0),
+        state = list(ratio = .startRatios(cohort, open)),
         step = function(state) .sharpenStep(problem, cohort, state, run)
     )
     engine$finished <- function(result) {
@@ -53,13 +50,32 @@
     }
     em <- .runEm(engine, run)
     system <- .sharpenSystem(problem, cohort, em$state$ratio, run)
-    # The tail weights narrow the prior of a gene that fits well.
-    sampling <- sampling / pmax(system$diagonal * problem$ownSpread, 1)
+    # A tail weight divides the prior variance. Where it is below one, the gene
+    # is an outlier: the platform's in a known type, and its own in an open one.
+    tail <- system$diagonal * problem$ownSpread
+    tail[, !open] <- pmax(tail[, !open], 1)
+    sampling <- sampling / tail
     list(
         shift = -sampling * system$prior$score,
         variance = .sharpenedVariance(system, sampling, run),
         convergence = em[c("converged", "trace")]
     )
+}
+
+# Each gene starts at the log ratio of its reads to those expected. Heavy tails
+# give a gene far above that two optima. An open type is the likelier source, so
+# where there is one, it starts with all of the excess.
+.startRatios <- function(cohort, open) {
+    reads <- rowSums(cohort$w)
+    observed <- rowSums(cohort$counts) + 1
+    expected <- as.vector(cohort$profile %*% reads) + 1
+    ratio <- matrix(log(observed / expected), length(observed), length(open))
+    if (any(open)) {
+        ratio <- pmin(ratio, 0)
+        ratio[, open] <- ratio[, open] + log1p(pmax(observed - expected, 0) /
+            as.vector(cohort$profile %*% (reads * open) + 1))
+    }
+    ratio
 }
 
 .sharpenSystem <- function(problem, cohort, ratio, run) {

@@ -35,11 +35,14 @@ sampleMean <- function(sc, cellType) {
     prop.table(as.matrix(sc %*% (members / Matrix::colSums(sc))), 2L)
 }
 
-# Coverage and mean width of the intervals, for samples x types of truth.
-intervalScores <- function(fit, truth, slack = 0) {
+# Coverage and mean width of the intervals of a fit or a deconvolution, for
+# samples x types of truth.
+intervalScores <- function(x, truth, slack = 0) {
+    if (methods::is(x, "UrsmFit")) {
+        x <- deconvolution(x)
+    }
     bound <- function(name) {
-        all <- t(denseAssay(deconvolution(fit), name))
-        all[rownames(truth), colnames(truth)]
+        t(denseAssay(x, name))[rownames(truth), colnames(truth)]
     }
     lower <- bound("lower")
     upper <- bound("upper")

@@ -1,5 +1,5 @@
-# How much the robust model's constants owe to the data sets that they were
-# chosen on. Each set is scored with the constants that do best on the others.
+# What each part of the robust model for bulk is worth, and how much its constants
+# owe to the data sets that they were chosen on. Errors are of shares of RNA.
 #
 #     Rscript constants.R DATA
 
@@ -12,33 +12,65 @@ sets <- Filter(function(set) !is.null(set$truth), bench$readSets())
 fits <- lapply(sets, function(set) {
     ursm(set$sc, NULL, set$cell_type, set$subject)
 })
-grid <- expand.grid(
-    genesPerType = c(25L, 50L, 100L), typeShare = c(0.1, 0.25, 0.6),
-    overlapShare = c(0.3, 1, 3), df = c(4, 10)
-)
 shipped <- utils::getFromNamespace(".robustConstants", "ursm")
 
-rmse <- vapply(seq_len(nrow(grid)), function(row) {
-    utils::assignInNamespace(
-        ".robustConstants", utils::modifyList(shipped, grid[row, -1L]), "ursm"
-    )
-    control <- ursmControl(genesPerType = grid$genesPerType[row])
-    unlist(Map(function(fit, set) {
-        result <- suppressWarnings(deconvolve(fit, set$bulk, control = control))
-        bench$accuracy(fractions(result), set$truth)[["rmse"]]
-    }, fits, sets))
-}, numeric(length(sets)))
+# Each of these takes one part of the model out.
+without <- list(
+    "nothing" = list(),
+    "heavy tails" = list(df = 1000),
+    "error by type" = list(typeShare = 0),
+    "error of shared genes" = list(overlapShare = 0),
+    "mass" = list(believedSds = 0.001),
+    "limit on the mass's factors" = list(believedSds = 1000),
+    "shared error b" = list(sharedShare = 0),
+    "own error e" = list(ownShare = 0),
+    "b and e" = list(sharedShare = 0, ownShare = 0),
+    "limit on a cohort's weight" = list(independentSamples = 1e6)
+)
+varied <- c(
+    "df", "typeShare", "overlapShare", "sharedShare", "ownShare", "levelShare",
+    "independentSamples", "genesPerType"
+)
+changes <- expand.grid(name = varied, factor = c(0.5, 2))
+others <- Map(function(name, factor) {
+    value <- c(shipped, ursmControl())[[name]] * factor
+    stats::setNames(list(value), name)
+}, as.character(changes$name), changes$factor)
+names(others) <- paste(changes$name, "x", changes$factor)
 
-chosen <- vapply(seq_along(sets), function(s) {
-    which.min(colMeans(log(rmse[-s, , drop = FALSE])))
-}, 0L)
-heldOut <- rmse[cbind(seq_along(sets), chosen)]
-bench$report("Each set left out", data.frame(
-    grid[chosen, ], heldOut,
-    row.names = names(sets)
-))
-overall <- exp(colMeans(log(rmse)))
-bench$report("Geometric mean of the RMSE", c(
-    heldOut = exp(mean(log(heldOut))), best = min(overall),
-    median = stats::median(overall), worst = max(overall)
-), 4L)
+# A matrix of sets x scores.
+scoreWith <- function(change) {
+    constants <- utils::modifyList(shipped, change)
+    utils::assignInNamespace(".robustConstants", constants, "ursm")
+    control <- change[names(change) == "genesPerType"]
+    t(mapply(function(fit, set) {
+        result <- suppressWarnings(deconvolve(fit, set$bulk, control = control))
+        c(
+            bench$accuracy(fractions(result), set$truth),
+            bench$intervalScores(result, set$truth, slack = 0.001)
+        )
+    }, fits, sets))
+}
+
+overall <- function(scores) {
+    t(vapply(scores, function(x) {
+        c(
+            rmse = exp(mean(log(x[, "rmse"]))), colMeans(x[, -1L]),
+            worstRatio = max(x[, "rmse"] / scores[[1L]][, "rmse"])
+        )
+    }, numeric(5L)))
+}
+
+parts <- lapply(without, scoreWith)
+bench$report("Without", overall(parts))
+settings <- c(list(shipped = parts[[1L]]), lapply(others, scoreWith))
+bench$report("Each constant halved and doubled", overall(settings))
+
+rmse <- vapply(settings, function(x) x[, "rmse"], numeric(length(sets)))
+heldOut <- vapply(seq_along(sets), function(s) {
+    rmse[s, which.min(colMeans(log(rmse[-s, , drop = FALSE])))]
+}, 0)
+bench$report(
+    "Each set with the setting that does best on the others",
+    c(rmse = exp(mean(log(heldOut))))
+)

@@ -58,7 +58,8 @@ test_that("a checkpoint is refused for anything else, and left as it is", {
     expectRefusal(quietFit(sim, model = "paper", checkpoint = file), "settings")
     expect_identical(tools::md5sum(file), before)
 
-    saveRDS(structure(list(format = 2L), class = "UrsmCheckpoint"), file)
+    newer <- list(format = .checkpointFormat + 1L)
+    saveRDS(structure(newer, class = "UrsmCheckpoint"), file)
     expectRefusal(quietFit(sim, checkpoint = file), "newer")
     writeLines("a thesis", file)
     expectRefusal(quietFit(sim, checkpoint = file), "not a checkpoint")

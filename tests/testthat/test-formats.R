@@ -30,6 +30,7 @@ for (file in files) {
             expect_identical(opened@version, .fitFormat)
             opened@version <- saved$fit@version
             opened@cells <- opened@cells[names(saved$fit@cells)]
+            opened@bulk <- opened@bulk[names(saved$fit@bulk)]
             expect_identical(opened, saved$fit)
         }
     })

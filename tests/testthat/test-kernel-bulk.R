@@ -33,6 +33,24 @@ test_that("each sample reaches the optimum that a general optimiser finds", {
     }
 })
 
+test_that("held types stay, and the others reach their optimum beside them", {
+    held <- c(FALSE, TRUE, FALSE, FALSE, TRUE)
+    loss <- c(robustLoss, list(held = as.integer(held)))
+    fit <- .Call(C_fit_samples, case$counts, loss, case$w, 1L)
+    expect_identical(fit$w[held, ], case$w[held, ])
+    expect_true(all(matrix(fit$covariance[, 1L], 5L)[held, ] == 0))
+    objective <- function(x) {
+        w <- replace(case$w[, 1L], !held, exp(x))
+        lossTwin(case$counts[, 1L], loss$profile %*% w, loss$size[, 1L]) -
+            sum(loss$alpha[!held] * (x - log(sum(exp(x)))))
+    }
+    best <- stats::optim(
+        log(case$w[!held, 1L]), objective,
+        method = "BFGS", control = list(reltol = 1e-14, maxit = 1000L)
+    )
+    expect_equal(fit$w[!held, 1L], exp(best$par), tolerance = 1e-4)
+})
+
 test_that("the profiles' score matches finite differences", {
     for (loss in list(case$loss, robustLoss)) {
         genes <- .Call(C_score_samples, case$counts, loss, case$w, NULL, 1L)

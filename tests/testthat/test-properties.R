@@ -60,3 +60,32 @@ for (model in c("paper", "robust")) {
         expect_equal(read(shuffled), read(sim), tolerance = 1e-6)
     })
 }
+
+test_that("types without cells are sound on degenerate inputs", {
+    withr::local_seed(2L)
+    for (round in seq_len(as.integer(Sys.getenv("URSM_ROUNDS", "15")))) {
+        input <- degenerateInputs()
+        genes <- rownames(input$bulk)
+        if (length(genes) < 10L) {
+            next
+        }
+        markers <- list(x = sample(genes, 2L), y = sample(genes, 1L))
+        fitWith <- function(input, ...) {
+            suppressWarnings(quietFit(input, ..., control = ursmControl(60L)))
+        }
+        fits <- list(
+            fitWith(input, unknown = TRUE),
+            fitWith(input["bulk"], markers = markers),
+            fitWith(input, markers = markers, unknown = TRUE)
+        )
+        for (fit in fits) {
+            again <- suppressWarnings(deconvolve(fit, input$bulk))
+            for (result in list(deconvolution(fit), again)) {
+                filled <- result[, colSums(input$bulk) > 0]
+                values <- unlist(SummarizedExperiment::assays(filled))
+                expect_true(all(is.finite(c(values, fit@profileSe))))
+                expect_lt(max(abs(rowSums(fractions(filled)) - 1)), 1e-9)
+            }
+        }
+    }
+})

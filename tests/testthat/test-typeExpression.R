@@ -45,7 +45,8 @@ test_that("a bulk too large to hold is read only where asked", {
     fit@bulk$gene <- c(1:200, rep(NA, rows - 200L))
     fit@bulk$fraction <- fit@bulk$fraction[, samples]
     fit@bulk$covariance <- fit@bulk$covariance[, , samples]
-    for (name in c("depth", "correlation", "misfit", "unexplained")) {
+    each <- c("depth", "correlation", "misfit", "unexplained", "foreign")
+    for (name in each) {
         fit@bulk[[name]] <- fit@bulk[[name]][samples]
     }
     fit@bulk$colData <- NULL

@@ -20,11 +20,9 @@ for (model in c("paper", "robust")) {
     test_that(paste("the", model, "model finds a type absent from the bulk"), {
         lacking <- seeded(1L, nCells = rep(30L, 4L), alpha = c(1, 2, 3, 0))
         fit <- quietFit(lacking, model = model)
-        # The robust model allows for errors in the reference, which at this
-        # depth leave a few percent undecided.
-        most <- c(paper = 0.005, robust = 0.04)[[model]]
-        expect_lt(mean(fractions(fit)[, 4L]), most)
-        expect_lt(fractionLoss(fit, lacking), 0.02 + 2 * most)
+        expect_lt(mean(fractions(fit)[, 4L]), 0.005)
+        most <- c(paper = 0.03, robust = 0.05)[[model]]
+        expect_lt(fractionLoss(fit, lacking), most)
     })
 }
 

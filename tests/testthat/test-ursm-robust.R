@@ -17,9 +17,14 @@ fit <- quietFit(sim)
 
 test_that("platform effects are estimated, and do less harm", {
     expect_equal(coef(fit)$dispersion, 0.5, tolerance = 0.2)
-    # These are scales of Student-t laws, which lie below a normal's variance.
-    expect_equal(coef(fit)$platformVariance, 0.7^2, tolerance = 0.5)
-    expect_equal(coef(fit)$biologicalVariance, 0.3^2, tolerance = 0.5)
+    # These are squared scales of Student-t laws, about half of the variances of
+    # the simulation's normal ones.
+    expect_equal(coef(fit)$platformVariance / 0.7^2, 0.55, tolerance = 0.25)
+    noisy <- seeded(1L, 1000L, nSamples = 40L, biologicalSd = 0.6)
+    found <- coef(quietFit(noisy))
+    between <- found$biologicalVariance + found$typeVariance
+    expect_equal(between / 0.6^2, 0.55, tolerance = 0.25)
+    expect_lt(found$platformVariance, 0.02)
     fixed <- deconvolve(fit, sim$bulk, model = "paper")
     expect_lt(fractionLoss(fit, sim), fractionLoss(fixed, sim))
     expect_gt(coverage(fit, sim), 0.9)
@@ -35,7 +40,8 @@ test_that("the profiles' standard errors describe their errors", {
 test_that("one gene with half of the reads does not matter", {
     swamped <- sim
     swamped$bulk[1L, ] <- colSums(sim$bulk)
-    expect_lt(max(abs(fractions(quietFit(swamped)) - fractions(fit))), 0.02)
+    expect_warning(again <- quietFit(swamped), "gene1", class = "ursm_foreign")
+    expect_lt(max(abs(fractions(again) - fractions(fit))), 0.02)
 })
 
 test_that("TPM, FPKM and a single sample are deconvolved", {

@@ -1,0 +1,170 @@
+# Four types on another platform, of which the reference lacks the last.
+incomplete <- function(seed = 1L, nSamples = 30L, alpha = c(1, 1, 1, 1.5)) {
+    sim <- seeded(
+        seed, 1000L, c(60L, 60L, 60L, 0L), nSamples, alpha,
+        nMarkers = 40L, geneSd = 1, dropout = FALSE, bulkDepth = 1e6,
+        platformSd = 0.4, biologicalSd = 0.1
+    )
+    sim$cellType <- droplevels(sim$cellType)
+    sim$missing <- sim$truth$fraction[, 4L]
+    level <- sim$truth$profile[sim$truth$markers$type4, 4L]
+    sim$markers <- list(type4 = names(sort(-level))[1:5])
+    sim
+}
+
+errorOf <- function(x, type, sim) {
+    sqrt(mean((fractions(x)[, type] - sim$missing)^2))
+}
+
+sim <- incomplete()
+fit <- quietFit(sim, unknown = TRUE)
+cells <- quietFit(sim[c("sc", "cellType")])
+
+test_that("the unknown type takes the missing one's share, and shows it", {
+    expect_identical(colnames(fractions(fit)), c(paste0("type", 1:3), "unknown"))
+    expect_lt(errorOf(fit, "unknown", sim), 0.06)
+    expect_lt(mean(abs(fractions(fit) - sim$truth$fraction)), 0.03)
+    expect_gt(coverage(fit, sim), 0.9)
+
+    genes <- markerGenes(fit, 10L)
+    found <- c(
+        genes$gene[genes$cellType == "unknown"],
+        S4Vectors::metadata(deconvolution(fit))$foreignGenes[1:5]
+    )
+    expect_gt(mean(found %in% sim$truth$markers$type4), 0.75)
+    distance <- colSums(abs(fit@profile - sim$truth$profile[, 4L]))
+    expect_lt(distance[["unknown"]], min(distance[1:3]) / 2)
+    expect_match(summary(fit)$findings, "RNA of no known type", all = FALSE)
+    expect_s3_class(plotFit(fit), "ggplot")
+    expectRefusal(fractions(fit, "cells"), "content")
+})
+
+test_that("a complete reference leaves little unknown, and no warning", {
+    whole <- incomplete(alpha = c(1, 1, 1, 0))
+    expect_no_warning(plain <- quietFit(whole))
+    shares <- fractions(quietFit(whole, unknown = TRUE))
+    expect_lt(mean(shares[, "unknown"]), 0.05)
+    expect_lt(max(abs(prop.table(shares[, 1:3], 1L) - fractions(plain))), 0.02)
+})
+
+test_that("foreign RNA is warned about, with its genes and the remedies", {
+    warning <- expect_warning(
+        result <- deconvolve(cells, sim$bulk),
+        "unknown = TRUE",
+        class = "ursm_foreign"
+    )
+    named <- S4Vectors::metadata(result)$foreignGenes[1L]
+    expect_match(conditionMessage(warning), named)
+    expect_true(named %in% sim$truth$markers$type4)
+    expect_true(all(result$unexplained[sim$missing > 0.5]))
+    expect_false(any(result$unexplained[sim$missing < 0.15]))
+})
+
+test_that("foreign RNA is found in samples that are all alike, and in one", {
+    alike <- incomplete(nSamples = 8L, alpha = c(100, 100, 100, 700))
+    for (bulk in list(alike$bulk, alike$bulk[, 1L])) {
+        expect_warning(result <- deconvolve(cells, bulk), class = "ursm_foreign")
+        expect_true(all(result$unexplained))
+        result <- deconvolve(cells, bulk, unknown = TRUE)
+        expect_lt(max(abs(fractions(result)[, "unknown"] - 0.7)), 0.2)
+    }
+})
+
+test_that("deconvolve() keeps, adds or drops the unknown type", {
+    added <- deconvolve(cells, sim$bulk, unknown = TRUE)
+    expect_equal(fractions(added), fractions(fit), tolerance = 1e-3)
+    expect_equal(fractions(deconvolve(fit, sim$bulk)), fractions(added))
+    learnt <- S4Vectors::metadata(added)$unknownProfile
+    expect_lt(sum(abs(learnt - fit@profile[names(learnt), "unknown"])), 0.05)
+    dropped <- suppressWarnings(deconvolve(fit, sim$bulk, unknown = FALSE))
+    expect_identical(rownames(dropped), paste0("type", 1:3))
+    profile <- sim$truth$profile[, 1:3]
+    fromMatrix <- deconvolve(profile, sim$bulk, unknown = TRUE)
+    expect_lt(errorOf(fromMatrix, "unknown", sim), 0.06)
+})
+
+test_that("the unknown type goes with states, markers and starting values", {
+    states <- paste0(sim$cellType, ifelse(sim$cellType == "type1", 1:2, ""))
+    nested <- suppressWarnings(quietFit(sim, cellState = states, unknown = TRUE))
+    expect_lt(errorOf(nested, "unknown", sim), 0.06)
+
+    two <- sim
+    two$cellType[two$cellType == "type3"] <- NA
+    both <- quietFit(two, markers = sim$truth$markers["type3"], unknown = TRUE)
+    # The marked type takes the part of the unknown one that could be its own.
+    expect_gt(min(diag(cor(fractions(both), sim$truth$fraction))), 0.9)
+    expect_lt(mean(abs(fractions(both) - sim$truth$fraction)[, 1:2]), 0.04)
+
+    control <- ursmControl(start = list(alpha = c(1, 1, 1)), fixed = "alpha")
+    started <- quietFit(sim, unknown = TRUE, control = control)
+    expect_equal(unname(coef(started)$alpha), rep(1, 4L))
+})
+
+test_that("the unknown type is refused where it has no meaning", {
+    expectRefusal(quietFit(sim, unknown = TRUE, model = "paper"), "robust")
+    expectRefusal(quietFit(sim[c("sc", "cellType")], unknown = TRUE), "bulk")
+    expectRefusal(
+        quietFit(sim["bulk"], markers = sim$markers, unknown = TRUE), "sc"
+    )
+    levels(sim$cellType)[1L] <- "unknown"
+    expectRefusal(quietFit(sim, unknown = TRUE), "Rename")
+})
+
+test_that("markers hold against a huge one, ambient RNA and a false one", {
+    markers <- sim$markers$type4
+    plain <- quietFit(sim, markers = sim$markers)
+    expect_lt(errorOf(plain, "type4", sim), 0.04)
+
+    # The first marker is a quarter of its type's reads.
+    huge <- sim
+    reads <- colSums(sim$bulk)
+    huge$bulk[markers[1L], ] <- round(reads * sim$missing / 3)
+    huge$missing <- 4 / 3 * sim$missing / (1 + sim$missing / 3)
+    found <- quietFit(huge, markers = sim$markers)
+    expect_lt(errorOf(found, "type4", huge), 0.04)
+
+    ambient <- sim
+    soup <- outer(sim$truth$profile[markers, 4L] / 5, Matrix::colSums(sim$sc))
+    ambient$sc[markers, ] <- withr::with_seed(1L, stats::rpois(900L, soup))
+    found <- quietFit(ambient, markers = sim$markers)
+    # The least share in the cohort could be that ambient RNA.
+    expect_lt(errorOf(found, "type4", sim), 0.04 + min(sim$missing))
+
+    top <- names(which.max(rowSums(sim$bulk[-(1:160), ])))
+    for (false in c(sim$truth$markers$type1[1L], top)) {
+        found <- quietFit(sim, markers = list(type4 = c(markers[1:4], false)))
+        expect_lt(errorOf(found, "type4", sim), 0.04)
+    }
+})
+
+test_that("a marked type is found in new samples, and near zero if absent", {
+    marked <- quietFit(sim, markers = sim$markers)
+    one <- vapply(1:6, function(j) {
+        fractions(deconvolve(marked, sim$bulk[, j]))[, "type4"]
+    }, 0)
+    expect_lt(max(abs(one - sim$missing[1:6])), 0.1)
+    without <- sim$bulk[!rownames(sim$bulk) %in% sim$markers$type4, ]
+    expect_lt(errorOf(deconvolve(marked, without), "type4", sim), 0.06)
+
+    absent <- quietFit(incomplete(alpha = c(1, 1, 1, 0)), markers = sim$markers)
+    expect_lt(max(fractions(absent)[, "type4"]), 0.01)
+})
+
+test_that("a type that differs between patients keeps its share", {
+    withr::local_seed(1L)
+    profile <- sim$truth$profile[, 1:3]
+    share <- .normaliseColumns(matrix(stats::rgamma(90L, c(4, 1, 1)), 3L))
+    own <- sim$truth$markers$type1
+    bulk <- vapply(1:30, function(j) {
+        patient <- stats::rlnorm(1L, -0.3, 0.2) * stats::rlnorm(40L, 0, 0.4)
+        profile[own, 1L] <- profile[own, 1L] * patient
+        stats::rpois(1000L, 1e6 * prop.table(profile, 2L) %*% share[, j])
+    }, numeric(1000L))
+    rownames(bulk) <- rownames(profile)
+    byMarkers <- vapply(1:3, function(k) {
+        genes <- sim$truth$markers[[k]]
+        colSums(bulk[genes, ]) / sum(profile[genes, k])
+    }, numeric(30L))
+    error <- function(x) sqrt(mean((prop.table(x, 1L) - t(share))^2))
+    expect_lt(error(fractions(deconvolve(profile, bulk))), error(byMarkers) / 2)
+})
