@@ -53,8 +53,8 @@ setClass("UrsmFit", slots = c(
     # states that the bulk cannot tell apart).
     bulk = "list",
     # What deconvolve() needs under the robust model: profile and variance
-    # (N x K), from the cells alone. With states that have no cells, also markers
-    # and unknown (see .newStates()).
+    # (N x K), from the cells alone. With states that have no cells, also
+    # markers and unknown (see .newStates()).
     reference = "list",
     # From the Gibbs engine: fraction (draws x K x M); with keepDraws also
     # kappa and tau (draws x L).

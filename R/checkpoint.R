@@ -59,10 +59,11 @@
     .migrateCheckpoint(saved)
 }
 
-# Format 2 changed the robust model's equations for bulk. The platform stage goes
-# on from its saved parameters, and the stage after it is then redone, as after
-# any further iteration. With markers, format 1 fitted the types without cells
-# in that stage, and format 2 has no place for them there, so it starts again.
+# Format 2 changed the robust model's equations for bulk. The platform stage
+# goes on from its saved parameters, and the stage after it is then redone, as
+# after any further iteration. With markers, format 1 fitted the types without
+# cells in that stage, and format 2 has no place for them there, so it starts
+# again.
 .migrateCheckpoint <- function(saved) {
     loop <- saved$stages[["platform"]]
     if (saved$format == 1L && !is.null(loop)) {

@@ -111,13 +111,14 @@
     )
 }
 
-# Minimises equation 6. A gap can be put down to the known types or to the
-# others, so the search starts from both. Returns
+# Minimises equation 6. A gap can be put down to the known types, to the others,
+# or to the last column alone, so the search starts from each. Returns
 #   b, totalSd  at the mode, and `covariance`, that of b;
 #   standing    the standing share at the posterior mean of its log odds, and
 #               its mean squared error.
 .solveClosure <- function(closure) {
-    groups <- Filter(any, list(closure$known, !closure$known))
+    last <- seq_along(closure$known) == length(closure$known)
+    groups <- unique(Filter(any, list(closure$known, !closure$known, last)))
     modes <- lapply(groups, function(group) {
         stats::optim(
             c(.fillGap(closure, group), log(.robustConstants$totalSd)),
@@ -156,7 +157,7 @@
     closure$centre + group * log(room / sum(share[group]))
 }
 
-# Equation 4 for any samples, given their signals and those's covariances
+# Equation 4 for any samples, given their signals and the covariances of those
 # (K^2 x samples). Each e takes its part, by variance, of the sample's gap; an
 # outlying gap is put down to the total. Returns the shares as `w`, not yet
 # normalised, with a covariance that adds the errors of e and b.
@@ -166,10 +167,11 @@
     e <- -.scaleColumns(at$share * closure$own, at$gap / variance)
     share <- at$share * exp(e)
     own <- share^2 * closure$own
+    # The gap's variance, at the shares after e.
+    variance <- variance + colSums(own - at$share^2 * closure$own)
     covariance <- covariance * .columnProducts(share / signal) +
         as.vector(mode$covariance) * .columnProducts(share) -
-        .scaleColumns(.columnProducts(own), 1 / (variance + colSums(own) -
-            colSums(at$share^2 * closure$own)))
+        .scaleColumns(.columnProducts(own), 1 / variance)
     diagonal <- .diagonalRows(nrow(share))
     covariance[diagonal, ] <- covariance[diagonal, ] + own
     list(w = share, covariance = covariance)
@@ -181,7 +183,9 @@
 .logMass <- function(counts, profile, w, distance) {
     reads <- rowSums(w)
     logFactor <- log((rowSums(counts) + 1) / (profile %*% reads + 1))
-    reach <- .robustConstants$believedSds^2 * (distance + 0.01)
+    reach <- .robustConstants$believedSds^2 *
+        (distance + .robustConstants$smallVariance)
+    # A smooth step from the whole factor, within reach, to one beyond it.
     believed <- exp(logFactor / (1 + (logFactor^2 / reach)^4))
     mass <- as.vector(crossprod(profile, believed)) / colSums(profile)
     log(mass / stats::weighted.mean(mass, reads))

@@ -16,6 +16,8 @@
     # A biological variance typical of donors. It stands in where there are too
     # few samples to measure one.
     usualVariance = 0.05,
+    # A variance too small to matter, beside that of any real bulk.
+    smallVariance = 0.01,
     # The weight, in samples, of flat proportions in the concentration of their
     # prior. It keeps that finite in a small or uniform cohort.
     flatSamples = 2,
@@ -24,8 +26,8 @@
     evenSamples = 0.5,
 
     ## Closure (4 to 6)
-    # Of the variance among a type's markers, the share that they have in common:
-    # in all samples alike, and in one sample.
+    # Of the variance among a type's markers, the share that they have in
+    # common: in all samples alike, and in one sample.
     sharedShare = 0.1, ownShare = 0.4,
     # Of the platform's variance, the share that all types' markers have in
     # common against the rest of the genes.
@@ -33,8 +35,8 @@
     # No pair of platforms in the benchmarks differs by much more than this.
     # More is a sign of foreign RNA, and must not excuse it.
     mostPlatform = 1,
-    # Factors beyond this many standard deviations are not the platform's, and
-    # count as one in a type's mass.
+    # Factors beyond this many standard deviations are not the platform's. They
+    # count as one in a type's mass, and as this far in its markers' scatter.
     believedSds = 3,
     # The prior of the standard deviation of a sample's total, which genes such
     # as the mitochondrial move: its median, and the spread of its logarithm.
@@ -49,6 +51,8 @@
     markerLevel = 10, markerSpread = 1.5,
     # A marker's level in other types without cells, over its mean in the bulk.
     markerLeak = 0.01,
+    # An open type's least signal, over its mean. It keeps the logarithm finite.
+    leastSignal = 0.01,
     # The least prior variance of a new type's level of any other gene.
     newVariance = 1,
     # With fewer samples, correlations cannot tell a false marker from a true,
@@ -70,6 +74,9 @@
     excessScale = 3, excessSpread = 1.5,
     # The variance of a sample's foreign share around its excess.
     excessVariance = 0.05,
+    # The share of the genes that count as well expressed, and a number of plain
+    # ones added to them, so that one gene cannot decide a small panel.
+    wellExpressed = 0.2, plainGenes = 100,
     # A gene is strange at this many times its level in every type.
     strangeFold = 10,
     # The share of the well-expressed genes that a change of platform makes
@@ -90,12 +97,19 @@
 .bulkLimits <- list(
     # A larger cohort is represented by this many samples.
     cohortSamples = 200L,
-    # Foreign RNA is sought among this many genes of the most reads, and followed
-    # in this many of them.
+    # Foreign RNA is sought among this many genes of the most reads, and
+    # followed in this many of them.
     searchedGenes = 5000L, followedGenes = 200L,
+    # The genes that give the typical scatter, and those that a fit names.
+    typicalGenes = 500L, namedGenes = 20L,
     # The most rounds in which a sample's noise and proportions are updated.
     sampleRounds = 30L
 )
 
 # Keeps variances positive where the paper's model holds.
 .leastVariance <- 1e-5
+
+# The signature's fit starts from wide variances, so that no gene is taken for
+# an outlier early. Its damping starts here too, and falls by that factor a
+# step.
+.signatureStart <- list(platform = 0.5, biological = 0.3, damping = 0.3)

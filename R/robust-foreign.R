@@ -14,9 +14,7 @@
     # Two standard errors of counting.
     error <- 2 * sqrt(.scaleColumns(shares, 1 / cohort$total))
     profile <- .normaliseColumns(profile)
-    strange <- .strangeGenes(
-        pmax(shares - error, 0), profile, variance, composition
-    )
+    strange <- .strangeGenes(shares, error, profile, variance, composition)
     # Marked types are foreign to the cells, and take any standing share.
     strange <- lapply(strange, `*`, nrow(marked) == 0L)
     varying <- .varyingExcess(
@@ -37,20 +35,20 @@
             max(counted, sum(strange$excess)), constants$leastForeign,
             constants$mostForeign
         ),
-        genes = utils::head(order(-reads), min(sum(reads > 0), .foreignGenes))
+        genes = utils::head(
+            order(-reads), min(sum(reads > 0), .bulkLimits$namedGenes)
+        )
     )
 }
-
-# How many of the genes that show foreign RNA a fit keeps.
-.foreignGenes <- 20L
 
 # Equation 9. Returns each gene's baseline, as an indicator has it, and its mean
 # excess over that: all of it (`above`), and the part beyond the threshold.
 .varyingExcess <- function(shares, error, total, profile, composition, marked) {
     constants <- .robustConstants
-    # The upper limit of a count of zero is three.
     shares <- pmax(shares, 0)
-    most <- shares + error + .byColumn(3 / total, nrow(shares))
+    oneRead <- .byColumn(1 / total, nrow(shares))
+    # The upper limit of a count of zero is three.
+    most <- shares + error + 3 * oneRead
     floorOf <- function(x) .rowQuantiles(most / x, constants$floorQuantile)
     baseline <- pmax(floorOf(profile %*% composition), 1) * profile
     for (k in seq_len(nrow(marked))) {
@@ -60,18 +58,18 @@
     }
     floor <- baseline %*% rbind(composition, marked)
     threshold <- constants$excessFactor *
-        exp(constants$excessSds * .typicalSd((shares + most) / 2, floor))
+        exp(constants$excessSds * .typicalSd(shares + oneRead / 2, floor))
     list(
         baseline = baseline, above = rowMeans(pmax(shares - floor, 0)),
         excess = rowMeans(pmax(shares - error - threshold * floor, 0))
     )
 }
 
-# The median, over the 500 genes of most reads, of the standard deviation of a
+# The median, over the genes of most reads, of the standard deviation of a
 # gene's log ratio to `expected`. Each is taken from the mean absolute deviation
-# from the median, which one odd sample hardly moves.
+# from the median, which one odd sample moves little.
 .typicalSd <- function(shares, expected) {
-    top <- .largest(rowMeans(shares), 1, 500L)
+    top <- .largest(rowMeans(shares), 1, .bulkLimits$typicalGenes)
     ratio <- log(shares[top, , drop = FALSE] / expected[top, , drop = FALSE])
     deviation <- abs(ratio - .rowQuantiles(ratio, 0.5))
     sqrt(pi / 2) * stats::median(rowSums(deviation)) / max(ncol(ratio) - 1L, 1L)
@@ -86,28 +84,29 @@
         .largest(varying$excess[genes], 1, .bulkLimits$followedGenes)
     ]
     excess <- varying$excess[genes]
-    share <- constants$excessScale * sum(varying$excess)
-    share <- .clamp(share, constants$leastForeign, constants$mostForeign)
+    share <- min(
+        constants$excessScale * sum(varying$excess), constants$mostForeign
+    )
     above <- varying$above[genes]
     .newIndicator(
         rows[genes], varying$baseline[genes, , drop = FALSE], above / share,
         share * excess / (above * sum(excess)),
-        least = share * if (length(genes)) .leastSignal else 1,
+        least = constants$leastSignal * max(share, constants$leastForeign),
         variance = constants$excessSpread^2, own = constants$excessVariance
     )
 }
 
-# Equation 10. Among the fifth of the genes with the highest floors, the `share`
-# whose floor is strangeFold times above every type, and each gene's `excess`
-# over that. The floors are first put on the scale of the typical gene. A hundred
-# more genes are counted as not strange, so that one cannot decide a small panel.
-.strangeGenes <- function(shares, profile, variance, composition) {
+# Equation 10. Among the well-expressed genes, the `share` whose floor is
+# strangeFold times above every type, and each gene's `excess` over that. The
+# types are first put on the scale of the typical gene.
+.strangeGenes <- function(shares, error, profile, variance, composition) {
     constants <- .robustConstants
-    floor <- .rowQuantiles(shares, constants$floorQuantile)
+    floor <- .rowQuantiles(pmax(shares - error, 0), constants$floorQuantile)
     expected <- as.vector(profile %*% rowMeans(composition))
-    count <- ceiling(length(floor) / 5)
-    both <- .largest(floor * expected, 1, count)
-    scale <- stats::median(floor[both] / expected[both])
+    count <- ceiling(constants$wellExpressed * length(floor))
+    mean <- rowMeans(shares)
+    both <- .largest(mean * expected, 1, count)
+    scale <- stats::median(mean[both] / expected[both])
     limit <- constants$strangeFold * scale *
         .rowMaxima(profile * (1 + sqrt(variance)))
     high <- .largest(floor, 1, count)
@@ -115,5 +114,8 @@
     if (scale > 0) {
         excess[high] <- pmax(floor - limit, 0)[high]
     }
-    list(share = sum(excess > 0) / (count + 100), excess = excess)
+    list(
+        share = sum(excess > 0) / (count + constants$plainGenes),
+        excess = excess
+    )
 }

@@ -38,7 +38,8 @@
 
 # Equation 7: the indicator of a type from its markers, the cohort's `genes`.
 # `profile` is the known types' there, and `level` and `variance` are the prior
-# of the type's own.
+# of the type's own. The signal's mean weighs the share that those levels imply
+# against an `even` one, since the user expects the type to be there.
 .markerIndicator <- function(cohort, genes, profile, composition, level,
                              variance, even) {
     constants <- .robustConstants
@@ -68,7 +69,7 @@
     )), 1)
     .newIndicator(
         genes, factor * profile, mean / share, share * weight / mean,
-        least = .leastSignal * share, variance = 1 / precision[1L],
+        least = constants$leastSignal * share, variance = 1 / precision[1L],
         own = scatter * sum(weight^2)
     )
 }
@@ -76,9 +77,6 @@
 .canLearn <- function(nSamples) {
     nSamples >= .robustConstants$fewSamples
 }
-
-# A signal's floor, over its mean.
-.leastSignal <- 0.01
 
 # A marker that is strange to every known type is believed half way, whatever
 # the others say.
@@ -134,9 +132,9 @@
 }
 
 # Fits the known types again beside the open ones, whose signals are held at `w`
-# and whose levels of the signature genes are learnt. That takes out of the known
-# types' signals what the open types put into their markers. `first` is the fit
-# without them. Returns the wider signature, and its fit.
+# and whose levels of the signature genes are learnt. That takes out of the
+# known types' signals what the open types put into their markers. `first` is
+# the fit without them. Returns the wider signature, and its fit.
 .fitBesideOpen <- function(signature, first, reference, open, w, cohort, run) {
     rows <- signature$rows
     state <- first$state
@@ -152,7 +150,7 @@
     state$factored <- cbind(state$factored, centre)
     state$alpha <- c(state$alpha, rep(1, nrow(w)))
     state$w <- rbind(state$w, w)
-    state$damping <- .firstDamping
+    state$damping <- .signatureStart$damping
     list(signature = signature, fit = .fitSignature(
         "open types", signature, cohort$counts[rows, , drop = FALSE], state, run
     ))

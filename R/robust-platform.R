@@ -1,4 +1,5 @@
-# What a cohort teaches about its platform, which then gives any sample's shares.
+# What a cohort teaches about its platform, which then gives any sample's
+# shares.
 #
 # Its columns are the known states, then those that markers give, and last, if
 # any state is known, the foreign RNA. A platform is a list of
@@ -8,7 +9,8 @@
 #   beside      NULL, or the signature and fit beside the open types, with the
 #               `scale` from those types' signals to their w;
 #   closure     and its `mode` (see robust-closure.R);
-#   foreign     the rows that show foreign RNA, and the `standing` share's prior.
+#   foreign     the rows that show foreign RNA;
+#   standing    the prior median of the foreign share that all samples hold.
 # Rows are those of the cohort, as are the reference's here.
 
 .learnPlatform <- function(reference, cohort, states, alpha, run) {
@@ -47,9 +49,13 @@
         reference, states$known, states$stateType, run$control$genesPerType,
         without = unlist(states$markers)
     )
+    start <- c(
+        list(factored = signature$profile, alpha = alpha[states$known]),
+        .signatureStart
+    )
     list(signature = signature, fit = .fitSignature(
         "platform", signature, cohort$counts[signature$rows, , drop = FALSE],
-        .startSignature(signature, alpha[states$known]), run
+        start, run
     ))
 }
 
@@ -87,8 +93,8 @@
     .orElse(platform[["beside"]], platform[["first"]])
 }
 
-# The variances platform and biological. Without known types there is no platform to
-# differ from, and only the markers' scatter tells the rest.
+# The variances platform and biological. Without known types there is no
+# platform to differ from, and only the markers' scatter tells the rest.
 .cohortVariances <- function(platform) {
     state <- .lastFit(platform)$fit$state
     if (!is.null(state)) {

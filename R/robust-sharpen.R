@@ -28,8 +28,8 @@
     )
 }
 
-# Returns, for the cohort's genes, the shift in log A and its variance, given the
-# variance of its `sampling` error.
+# Returns, for the cohort's genes, the shift in log A and its variance, given
+# the variance of its `sampling` error.
 .shiftProfiles <- function(cohort, sampling, open, run) {
     byType <- .robustConstants$typeShare * .bulkDistance(cohort$state)
     problem <- list(

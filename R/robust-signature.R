@@ -28,17 +28,6 @@
     )
 }
 
-# The parameters to start from, before the signals are known. The variances
-# start wide, so that no gene is taken for an outlier early.
-.startSignature <- function(signature, alpha) {
-    list(
-        factored = signature$profile, alpha = alpha, platform = 0.5,
-        biological = 0.3, damping = .firstDamping
-    )
-}
-
-.firstDamping <- 0.3
-
 # Solves the equations for the cohort's `counts` of the signature genes. Returns
 # the parameters (state), with converged and trace.
 .fitSignature <- function(stage, signature, counts, start, run) {
@@ -52,19 +41,19 @@
     .runEm(engine, run)[c("state", "converged", "trace")]
 }
 
-# e: how far the bulk is from the paper's model.
+# d: how far the bulk is from the paper's model.
 .bulkDistance <- function(state) {
     state$platform + state$biological
 }
 
-# The variance v + typeShare * e of each log A. A held type has the second term
+# The variance v + typeShare * d of each log A. A held type has the second term
 # only, since its profile is learnt.
 .profileVariance <- function(signature, state) {
     .scaleColumns(signature$variance, !signature$held) +
         .robustConstants$typeShare * .bulkDistance(state)
 }
 
-# Equation 2, less phi: sum_k p_k^2 (v_k + typeShare e) + overlapShare e o^2.
+# Equation 2, less phi: sum_k p_k^2 (v_k + typeShare d) + overlapShare d o^2.
 .referenceNoise <- function(signature, state, w) {
     typed <- (state$factored^2 * .profileVariance(signature, state)) %*% w^2
     typed / (state$factored %*% w)^2 + .robustConstants$overlapShare *
@@ -176,7 +165,7 @@
     new <- state
     new$factored <- state$factored * exp(step)
     new$w <- at$fit$w
-    new$damping <- state$damping * .firstDamping
+    new$damping <- state$damping * .signatureStart$damping
     new[c("platform", "biological")] <- .updateVariances(
         counts, state, at, sum(signature$held) * .canLearn(ncol(counts))
     )
@@ -190,10 +179,12 @@
 }
 
 # The largest of three moves: in the composition, in the genes' expected counts,
-# and in e. The results depend on e ten times less, and not at all below 0.01.
+# and in d, on which the results depend about ten times less.
 .signatureChange <- function(old, new, typeSteps) {
     moved <- abs(.normaliseColumns(new$w) - .normaliseColumns(old$w))
-    distance <- function(state) log(.bulkDistance(state) + 0.01)
+    distance <- function(state) {
+        log(.bulkDistance(state) + .robustConstants$smallVariance)
+    }
     max(
         mean(colSums(moved)), mean(abs(rowSums(typeSteps))),
         abs(distance(new) - distance(old)) / 10

@@ -24,8 +24,9 @@
     prior <- at$prior
     efficiency <- (.robustConstants$df + 1) / (.robustConstants$df + 3)
     resolved <- 1 - prior$common / at$precision
+    expected <- resolved * (efficiency + (1 - efficiency) * resolved)
     ratio <- sum(prior$common * prior$factor^2 / prior$spread) /
-        sum(resolved * (efficiency + (1 - efficiency) * resolved) / prior$spread)
+        sum(expected / prior$spread)
     max(state$platform * .clamp(ratio^2, 0.2, 3), .leastVariance)
 }
 
@@ -83,13 +84,13 @@
 # How far each known type's own markers scatter, as variances of logarithms:
 #   shared  of their factors, which every sample has;
 #   own     of their residuals, beyond counting.
-# A gene or count weighs by the type's part in it. Squares are cut at `most`
-# times the typical one, so that a few genes cannot set a type's variance.
+# A gene or count weighs by the type's part in it. Squares are cut at `most`,
+# and at one for residuals, so that a few genes cannot set a type's variance.
 .markerScatter <- function(counts, state, at) {
     usual <- .robustConstants$usualVariance
     resolved <- at$prior$common * (1 - at$prior$common / at$precision)
     square <- at$prior$factor^2
-    most <- 9 * stats::median(square) + 4 * usual
+    most <- .robustConstants$believedSds^2 * stats::median(square) + 4 * usual
     byGene <- at$share^2 * resolved
 
     # The weights of a variance's estimate from counts of the usual variance.

@@ -36,8 +36,8 @@
 #'   * `amplification`: the counts that one molecule gives, one for UMIs;
 #'   * `dropoutEvidence`: the evidence for the dropout layer over none, in
 #'     nats, allowing for each gene's own dispersion where they differ;
-#'   * `platformVariance`, `typeVariance`, `biologicalVariance`: the variances
-#'     of the robust model of the bulk.
+#'   * `platformVariance`, `typeVariance`, `biologicalVariance`: the squared
+#'     scales of the bulk's Student-t laws in the robust model.
 #' @examples
 #' sim <- simulateUrsm(nSamples = 10)
 #' fit <- ursm(sim$sc, sim$bulk, sim$cellType)

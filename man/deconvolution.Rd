@@ -31,13 +31,16 @@ input's, and:
 \item \code{depth}: the sample's counts in the model's genes;
 \item \code{correlation}: of observed and fitted counts, on the log scale;
 \item \code{misfit}: the typical size of a log residual;
-\item \code{unexplained}: \code{TRUE} if the reference does not explain the sample;
+\item \code{unexplained}: \code{TRUE} if a third or more of the sample's RNA seems
+foreign to the reference, or if it fits badly in another way;
 \item \code{composition}: a matrix with the proportion of every state, which lets
 \code{\link[=fractions]{fractions()}} work on any subset.
 }
 
 An input column that has one of these names and other values is kept with
-the prefix \code{input.}.
+the prefix \code{input.}. \code{metadata()} has \code{foreignGenes}: up to 20 genes with
+the most reads that no type explains. They tell what the type \code{"unknown"}
+is, or why samples are unexplained. Every real cohort has a few.
 }
 \description{
 The proportions are shares of RNA, the matrix \code{W} of Zhu et al. (2018).

@@ -13,7 +13,8 @@ deconvolve(
   threads = getOption("ursm.threads", 2L),
   BPPARAM = NULL,
   verbose = interactive(),
-  assay.type = NULL
+  assay.type = NULL,
+  unknown = FALSE
 )
 }
 \arguments{
@@ -41,10 +42,15 @@ from the inputs or merged. The fit records that in any case.}
 
 \item{assay.type}{String, integer or \code{NULL}. The assay to take from a
 container, by default \code{"counts"}. \code{c(sc = , bulk = )} gives one for each.}
+
+\item{unknown}{Logical. Whether to add the type \code{"unknown"}, as in \code{\link[=ursm]{ursm()}}.
+It is sought afresh in \code{bulk}. A fit that has it keeps it, unless \code{FALSE}
+is given.}
 }
 \value{
 A \code{UrsmDeconvolution}, as from \code{\link[=deconvolution]{deconvolution()}}. Its \code{metadata()}
-also holds the \code{notes} on the input.
+also holds the \code{notes} on the input, and with an unknown type that type's
+profile, \code{unknownProfile}.
 }
 \description{
 Estimates the proportions in bulk samples from a fit or from a matrix of
@@ -53,8 +59,9 @@ profiles. It does not read the cells.
 \details{
 Under the robust model the platform factors and variances are estimated from
 \code{bulk} itself, so pass a cohort in one call. The result is the same as that
-of \code{\link[=ursm]{ursm()}} on the fit's cells and this bulk. Under the paper's model the
-profiles and \code{alpha} are held fixed, and each sample stands alone.
+of \code{\link[=ursm]{ursm()}} on the fit's cells and this bulk, except that a type from markers
+starts from the profile that the fit learnt for it. Under the paper's model
+the profiles and \code{alpha} are held fixed, and each sample stands alone.
 }
 \examples{
 sim <- simulateUrsm(nSamples = 20)

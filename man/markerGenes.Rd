@@ -29,7 +29,9 @@ types, allowing for the uncertainty of the profiles.
 among the others, and \code{upper} does the reverse, so together they are wider
 than a 95\% interval. \code{upper} is infinite if the gene may be absent from all
 other types. Genes are ranked by \code{lower}, which keeps a gene with a few
-chance counts from the top; ties go by the fold change itself.
+chance counts from the top; ties go by the fold change itself. Under the
+robust model, the intervals of a type without cells are on the log scale,
+and its genes must stand above what the cells could have missed.
 }
 \examples{
 sim <- simulateUrsm(nSamples = 10)

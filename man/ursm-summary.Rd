@@ -53,8 +53,8 @@ fitted. Imputation uses one for each gene and type;
 \item \code{amplification}: the counts that one molecule gives, one for UMIs;
 \item \code{dropoutEvidence}: the evidence for the dropout layer over none, in
 nats, allowing for each gene's own dispersion where they differ;
-\item \code{platformVariance}, \code{typeVariance}, \code{biologicalVariance}: the variances
-of the robust model of the bulk.
+\item \code{platformVariance}, \code{typeVariance}, \code{biologicalVariance}: the squared
+scales of the bulk's Student-t laws in the robust model.
 }
 }
 \description{

@@ -18,7 +18,8 @@ ursm(
   verbose = interactive(),
   cellState = NULL,
   assay.type = NULL,
-  checkpoint = NULL
+  checkpoint = NULL,
+  unknown = FALSE
 )
 }
 \arguments{
@@ -38,8 +39,8 @@ model then relies less on genes that vary between donors, and imputes a
 cell as its donor expresses the gene.}
 
 \item{markers}{Named list of character vectors: genes that only that type
-expresses. Needed for types that have no cells; list those of the other
-types too.}
+expresses. Each type without cells needs some, and five are enough to
+outvote a wrong one. The paper's model wants those of the other types too.}
 
 \item{model}{String. What is assumed: \code{"robust"} or \code{"paper"}.}
 
@@ -67,6 +68,10 @@ container, by default \code{"counts"}. \code{c(sc = , bulk = )} gives one for ea
 \item{checkpoint}{String or \code{NULL}. A file that is updated after each
 iteration. The same call resumes from it, to the same result. It is refused
 for other data or settings, apart from \code{maxIterations}.}
+
+\item{unknown}{Logical. Whether to add the type \code{"unknown"}, for the RNA in
+the bulk that no other type explains. It needs cells, bulk and the robust
+model.}
 }
 \value{
 A \linkS4class{UrsmFit}, to read with \code{\link[=fractions]{fractions()}}, \code{\link[=deconvolution]{deconvolution()}},
@@ -93,13 +98,23 @@ the same profiles, so it deconvolves bulk from another platform badly.
 and the dropout layer is kept only if the data support it. A cell's
 expression borrows from its type, its donor, its own count and the genes that
 move with it, as far as that predicts held-out molecules. The bulk has a
-platform factor and a biological variance for each gene, and heavy tails, and
-is deconvolved on each type's most specific genes, allowing for the
-uncertainty of the reference. These variances are estimated, and vanish where
+platform factor for each gene, a biological variance and heavy tails. Each
+type is measured by its most specific genes, and the types together must
+account for the sample's reads. The variances are estimated, and vanish where
 the paper's model holds. The samples of one call are treated as one cohort
 from one platform, so they inform each other.
 
 \code{vignette("model", package = "ursm")} has the details and the limits.
+}
+
+\section{Types that the reference lacks}{
+
+A warning says when a third or more of a sample's RNA seems foreign to the
+reference, and names the genes that show it. The best remedy is cells of the
+missing type. Failing that, name the type in \code{markers}, or pass
+\code{unknown = TRUE} and read \code{\link[=markerGenes]{markerGenes()}} to see what was found. Both work
+best with ten or more samples that differ in that type's share. A missing
+type that resembles one of the reference is mostly counted as that one.
 }
 
 \section{Large data}{

@@ -1,5 +1,6 @@
-# What each part of the robust model for bulk is worth, and how much its constants
-# owe to the data sets that they were chosen on. Errors are of shares of RNA.
+# What each part of the robust model for bulk is worth, and how much its
+# constants owe to the data sets that they were chosen on. Errors are of shares
+# of RNA.
 #
 #     Rscript constants.R DATA
 

@@ -1,5 +1,6 @@
-# References that lack a type. Each type that averages a tenth or more of a set's
-# samples is left out in turn, in the sets that have 20 or more mixed samples.
+# References that lack a type. Each type that averages a tenth or more of a
+# set's samples is left out in turn, in the sets that have 20 or more mixed
+# samples.
 #
 #     Rscript missing.R DATA
 
@@ -49,8 +50,8 @@ leaveOut <- function(set, type, markers) {
     rest <- fitWithout(set, type, NULL)
     wrong <- replace(markers[[type]], 5L, sample(rownames(set$bulk), 1L))
     fromMarkers <- function(genes) {
-        fit <- fitWithout(set, type, markers = stats::setNames(list(genes), type))
-        scoreColumn(fit, type, truth)
+        given <- stats::setNames(list(genes), type)
+        scoreColumn(fitWithout(set, type, markers = given), type, truth)
     }
     unknown <- function(samples) {
         result <- deconvolve(rest, set$bulk[, samples], unknown = TRUE)
@@ -87,7 +88,9 @@ scores <- simplify2array(scores)
 bench$report("Errors", t(scores[1:5, "error", ]))
 bench$report("Means", apply(scores[1:5, , ], 1:2, mean, na.rm = TRUE))
 bench$report("Least r", apply(scores[2:4, "r", ], 1L, min, na.rm = TRUE))
-bench$report("Samples over half foreign: flagged, all", rowSums(scores[6L, 1:2, ]))
+bench$report("Samples over half foreign", stats::setNames(
+    rowSums(scores[6L, 1:2, ]), c("flagged", "all")
+))
 bench$report("Bulk alone", do.call(rbind, alone))
 
 bench$report("Complete references", t(mapply(function(fit, set) {
@@ -118,7 +121,8 @@ alike <- t(mapply(function(own, other) {
     ))
     shares <- lapply(bulks, function(x) prop.table(x[genes, ], 2L))
     bulk <- 1e6 * (0.3 * shares[[1L]] + 0.7 * rowMeans(shares[[2L]]))
-    result <- function(...) suppressWarnings(deconvolve(cells[[own]], bulk, ...))
+    fit <- cells[[own]]
+    result <- function(...) suppressWarnings(deconvolve(fit, bulk, ...))
     truth <- stats::setNames(rep(0.7, ncol(bulk)), colnames(bulk))
     found <- result(unknown = TRUE)
     c(
@@ -128,4 +132,4 @@ alike <- t(mapply(function(own, other) {
     )
 }, pairs$own, pairs$other))
 rownames(alike) <- paste(pairs$own, "+", pairs$other)
-bench$report("70% foreign in every sample", rbind(alike, mean = colMeans(alike)))
+bench$report("70% foreign throughout", rbind(alike, mean = colMeans(alike)))

@@ -61,6 +61,19 @@ for (file in files) {
     })
 }
 
+test_that("a checkpoint of format 1 keeps the stages that still apply", {
+    bytes <- readRDS(test_path("fixtures", "fit1-checkpoint1.rds"))
+    saved <- unserialize(bytes$saved$robust$checkpoint)
+    cells <- setdiff(names(saved$stages), c("platform", "sharpening"))
+    opened <- .migrateCheckpoint(saved)$stages
+    expect_identical(opened[cells], saved$stages[cells])
+    expect_identical(opened$platform$state, saved$stages$platform$state)
+
+    # A third state, which no cell has, came from markers.
+    saved$fingerprint$labels[[1L]][3L] <- "marked"
+    expect_identical(.migrateCheckpoint(saved)$stages, saved$stages[cells])
+})
+
 test_that("a robust fit of format 1 is denoised by what it stored", {
     fit <- formatOneFit()
     counts <- as.matrix(fit@cells$counts)

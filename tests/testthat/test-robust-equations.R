@@ -76,11 +76,13 @@ test_that("a sample's gap goes to the type that varies, as a normal law says", {
         prop.table(c(closed$w)), prop.table(exact$center),
         tolerance = 0.002
     )
-    expect_equal(1e4 * c(closed$covariance), 1e4 * c(exact$cov), tolerance = 0.1)
+    expect_lt(max(abs(closed$covariance - c(exact$cov))), 0.1 * exact$cov[1L])
 })
 
 test_that("a signal's posterior mean agrees with quadrature", {
-    cases <- expand.grid(a = c(0.02, 0.5, 1, 6, 80), z = c(-40, -2, 0, 3, 7, 12))
+    cases <- expand.grid(
+        a = c(0.02, 0.5, 1, 6, 80), z = c(-40, -2, 0, 3, 7, 12)
+    )
     exact <- mapply(function(a, z) {
         # With s = t^a, the spike at zero is integrated exactly.
         s <- seq(0.5, 4e5) / 4e5 * (max(z, 0) + sqrt(a) + 7)^min(a, 1)
