@@ -32,6 +32,9 @@
     # Of the platform's variance, the share that all types' markers have in
     # common against the rest of the genes.
     levelShare = 0.1,
+    # Heavy tails discount single reads, which lowers all log signals by about
+    # this much where the signature's counts are nearly all zero.
+    sparseBias = 0.7,
     # No pair of platforms in the benchmarks differs by much more than this.
     # More is a sign of foreign RNA, and must not excuse it.
     mostPlatform = 1,

@@ -9,6 +9,7 @@
 #   beside      NULL, or the signature and fit beside the open types, with the
 #               `scale` from those types' signals to their w;
 #   closure     and its `mode` (see robust-closure.R);
+#   sparse      how far sparse counts may lower the log signals;
 #   foreign     the rows that show foreign RNA;
 #   standing    the prior median of the foreign share that all samples hold.
 # Rows are those of the cohort, as are the reference's here.
@@ -117,11 +118,12 @@
         variance = c(prior$variance, field("variance")), level = prior$level,
         own = c(prior$own, field("own")), standing = platform[["standing"]]
     )
+    platform$sparse <- prior$sparse
     platform$mode <- .solveClosure(platform$closure)
     platform
 }
 
-# The known columns' part of the arguments of .newClosure().
+# The known columns' part of the arguments of .newClosure(), and `sparse`.
 .knownPrior <- function(platform, reference, cohort, known, run) {
     last <- .lastFit(platform)
     if (is.null(last)) {
@@ -134,6 +136,7 @@
     columns <- seq_len(sum(known))
     scatter <- lapply(.markerScatter(counts, state, at), `[`, columns)
     w <- at$fit$w[columns, , drop = FALSE]
+    sparse <- constants$sparseBias * mean(1 / (1 + at$mean))
     list(
         signal = .scaleColumns(w * platform$mass, 1 / cohort$total),
         centre = .logMass(
@@ -143,7 +146,8 @@
         variance = .leastVariance + constants$sharedShare *
             (pmin(scatter$shared, constants$mostPlatform) + scatter$own),
         level = constants$levelShare *
-            min(state$platform, constants$mostPlatform),
+            min(state$platform, constants$mostPlatform) + sparse^2,
+        sparse = sparse,
         own = .leastVariance + constants$ownShare * scatter$own
     )
 }

@@ -108,7 +108,8 @@
     shown <- platform$standing + (1 - platform$standing) * signal[last, ]
     found <- ifelse(platform$closure$known, 1, exp(platform$mode$b))
     explained <- colSums((signal * found)[-last, , drop = FALSE])
-    share[last, ] > most | shown > most | explained < most
+    share[last, ] > most | shown > most |
+        explained < most * exp(-platform$sparse)
 }
 
 # Normalises the shares, and moves the standing share u to the last column:
