@@ -38,9 +38,12 @@
     # No pair of platforms in the benchmarks differs by much more than this.
     # More is a sign of foreign RNA, and must not excuse it.
     mostPlatform = 1,
-    # Factors beyond this many standard deviations are not the platform's. They
-    # count as one in a type's mass, and as this far in its markers' scatter.
+    # Factors beyond this many standard deviations are not the platform's, and
+    # count as one in a type's mass.
     believedSds = 3,
+    # A squared log factor counts up to this multiple of the median in a type's
+    # scatter: two standard deviations of a normal law.
+    scatterCut = 9,
     # The prior of the standard deviation of a sample's total, which genes such
     # as the mitochondrial move: its median, and the spread of its logarithm.
     totalSd = 0.02, totalSpread = 1.5,

@@ -90,7 +90,7 @@
     usual <- .robustConstants$usualVariance
     resolved <- at$prior$common * (1 - at$prior$common / at$precision)
     square <- at$prior$factor^2
-    most <- .robustConstants$believedSds^2 * stats::median(square) + 4 * usual
+    most <- .robustConstants$scatterCut * stats::median(square) + 4 * usual
     byGene <- at$share^2 * resolved
 
     # The weights of a variance's estimate from counts of the usual variance.
