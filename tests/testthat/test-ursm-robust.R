@@ -21,7 +21,7 @@ test_that("platform effects are estimated, and do less harm", {
     # the simulation's normal ones.
     expect_equal(coef(fit)$platformVariance / 0.7^2, 0.55, tolerance = 0.25)
     noisy <- seeded(1L, 1000L, nSamples = 40L, biologicalSd = 0.6)
-    found <- coef(quietFit(noisy))
+    expect_no_warning(found <- coef(quietFit(noisy)))
     between <- found$biologicalVariance + found$typeVariance
     expect_equal(between / 0.6^2, 0.55, tolerance = 0.25)
     expect_lt(found$platformVariance, 0.02)
