@@ -74,7 +74,6 @@
             loop[c("state", "result", "iteration", "objective", "change")]
         }
     }
-    saved$format <- .checkpointFormat
     saved
 }
 

@@ -41,12 +41,12 @@ markerGenes <- function(fit, n = 20L, by = c("type", "state")) {
     reach <- exp(1.96 * pooled$se[, learnt] / profile[, learnt])
     bottom[, learnt] <- profile[, learnt] / reach
     top[, learnt] <- profile[, learnt] * reach
+    unseen <- learnt * .unseenLevel(fit)
     rival <- lapply(list(mid = profile, bottom = bottom, top = top), .topTwo)
     tables <- lapply(seq_len(ncol(profile)), function(k) {
         other <- lapply(rival, .highestOther, k)
         change <- .log2Ratio(profile[, k], other$mid$value)
-        unseen <- learnt[k] * .unseenLevel(fit)
-        lower <- .log2Ratio(bottom[, k], other$top$value + unseen, -Inf)
+        lower <- .log2Ratio(bottom[, k], other$top$value + unseen[k], -Inf)
         upper <- .log2Ratio(top[, k], other$bottom$value, Inf)
         best <- utils::head(order(-lower, -change, -profile[, k]), n)
         data.frame(

@@ -45,18 +45,18 @@
 # the former have a covariance of their own.
 .joinSignals <- function(fit, alpha, mass, indicated, total) {
     known <- seq_along(mass)
-    w <- .signalMeans(
+    block <- .blockRows(known, nrow(fit$w))
+    own <- list(covariance = fit$covariance[block, , drop = FALSE])
+    own$w <- .signalMeans(
         fit$w[known, , drop = FALSE],
-        fit$covariance[.diagonalRows(nrow(fit$w))[known], , drop = FALSE],
+        own$covariance[.diagonalRows(length(known)), , drop = FALSE],
         alpha[known]
     )
-    signal <- rbind(.scaleColumns(w * mass, 1 / total), indicated)
+    own <- .rescaleTypes(own, mass)
+    signal <- rbind(.scaleColumns(own$w, 1 / total), indicated)
     covariance <- matrix(0, nrow(signal)^2, ncol(signal))
-    covariance[.blockRows(known, nrow(signal)), ] <- .scaleColumns(
-        fit$covariance[.blockRows(known, nrow(fit$w)), , drop = FALSE] *
-            as.vector(outer(mass, mass)),
-        1 / total^2
-    )
+    covariance[.blockRows(known, nrow(signal)), ] <-
+        .scaleColumns(own$covariance, 1 / total^2)
     list(signal = signal, covariance = covariance)
 }
 
