@@ -1,6 +1,7 @@
 /* Registers the entry points. Each call_*.h lists its own as X(name, arity). */
 #include "call_bulk.h"
 #include "call_cells.h"
+#include "call_changes.h"
 #include "call_expression.h"
 #include "call_gibbs.h"
 #include "call_input.h"
@@ -22,6 +23,7 @@
 static const R_CallMethodDef routines[] = {
     BULK_ROUTINES(ROUTINE)
     CELL_ROUTINES(ROUTINE)
+    CHANGE_ROUTINES(ROUTINE)
     EXPRESSION_ROUTINES(ROUTINE)
     GIBBS_ROUTINES(ROUTINE)
     INPUT_ROUTINES(ROUTINE)

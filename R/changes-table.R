@@ -1,0 +1,100 @@
+# The rows of testExpression()'s table: which test each one reports, and its
+# false discovery rate.
+
+# Columns for the fitted genes, genes within types. `background` is from
+# .learnBackground(), and `typeShare` has each type's mean share of the RNA.
+.changeColumns <- function(hypotheses, background, typeShare) {
+    study <- background$study
+    types <- seq_along(typeShare)
+    columns <- .hypothesisColumns(length(types))
+    share <- t(rowsum(t(.geneShares(study, background$pilot)), study$stateType))
+    alike <- .testEffect(hypotheses, columns$alike, columns$none)
+    alone <- do.call(rbind, lapply(columns$alone, function(column) {
+        .testEffect(hypotheses, column, columns$none)
+    }))
+    testable <- .isTestable(share, typeShare, background) &
+        !is.na(alone[, "pValue"])
+    # Half of the weight goes to the types, by their shares of the gene.
+    genePValue <- .combinePValues(
+        cbind(alike[, "pValue"], matrix(alone[, "pValue"], nrow(share))),
+        cbind(rowSums(testable * share), testable * share)
+    )
+    genePValue[is.nan(genePValue)] <- NA
+    chance <- .chanceOfChange(genePValue)
+    probability <- .typeProbabilities(
+        .hypothesisPosterior(hypotheses, chance), hypotheses$leader
+    )
+    reported <- .reportedTests(hypotheses, probability, chance, alone, alike)
+    status <- ifelse(reported$ambiguous, "ambiguous", "tested")
+    status[!testable] <- "rare"
+    test <- reported$test
+    test[!testable, ] <- NA
+    toLog2 <- 1 / (log(2) * study$span)
+    reach <- stats::qt(0.975, test[, "df"]) * test[, "se"]
+    list(
+        logFC = toLog2 * test[, "effect"],
+        lower = toLog2 * (test[, "effect"] - reach),
+        upper = toLog2 * (test[, "effect"] + reach),
+        pValue = replace(test[, "pValue"], status != "tested", NA),
+        FDR = .rowFdr(chance, probability$any, status == "tested"),
+        status = as.vector(status),
+        probability = replace(as.vector(chance * probability$any), !testable, NA),
+        geneFDR = rep(stats::p.adjust(genePValue, "BH"), length(types)),
+        share = as.vector(share)
+    )
+}
+
+# Genes x types. A type's standard error is about the whole gene's over its
+# share. It is taken at the prior's scale, so that the choice does not favour
+# genes whose own scale is too small by chance.
+.isTestable <- function(share, typeShare, background) {
+    pilot <- background$pilot
+    se <- sqrt(pilot$effectVariance / pilot$scale * background$genes$priorScale)
+    !is.na(pilot$df) & se / share < .changeConstants$widestSe &
+        .byColumn(typeShare >= .changeConstants$rareShare, nrow(share))
+}
+
+# A row tests its type `alone`, unless the gene has probably changed. Then
+# * if no type is clear, the rows are `ambiguous`;
+# * if all types changed alike, each row has that test;
+# * a type is tested in a pair if it is not the likeliest, or if that is the
+#   likelier way for it to change.
+.reportedTests <- function(hypotheses, probability, chance, alone, alike) {
+    any <- probability$any
+    changed <- chance > 0.5
+    clear <- changed & .rowMaxima(any) >= .changeConstants$clearProbability
+    asAlike <- rep(clear & probability$alike > 0.5, ncol(any))
+    asPair <- clear & !asAlike & (col(any) != max.col(any, "first") |
+        probability$pair > probability$alone)
+    test <- alone
+    test[asAlike, ] <- alike[row(any)[asAlike], ]
+    paired <- .pairedTests(hypotheses, probability$partner)
+    unfitted <- asPair & is.na(paired[, "pValue"])
+    test[asPair & !unfitted, ] <- paired[asPair & !unfitted, ]
+    list(test = test, ambiguous = (changed & !clear) | unfitted)
+}
+
+# Each type's test beside the leader, and the leader's beside its `partner`.
+.pairedTests <- function(hypotheses, partner) {
+    columns <- .hypothesisColumns((ncol(hypotheses$objective) - 2L) / 2L)
+    leader <- hypotheses$leader
+    ofLeader <- .testEffect(
+        hypotheses, columns$beside[partner], columns$alone[partner], "first"
+    )
+    do.call(rbind, lapply(seq_along(columns$beside), function(type) {
+        test <- .testEffect(
+            hypotheses, columns$beside[type], columns$alone[leader]
+        )
+        leads <- which(leader == type)
+        test[leads, ] <- ofLeader[leads, ]
+        test
+    }))
+}
+
+# A row is false if its gene did not change, or did so in other types only. A
+# row whose type is not clear does not share in the credit of surer ones.
+.rowFdr <- function(chance, probability, tested) {
+    error <- replace(as.vector(1 - chance * probability), !tested, NA)
+    clear <- as.vector(probability >= .changeConstants$clearProbability)
+    ifelse(clear, .meanError(error), error)
+}

@@ -1,0 +1,58 @@
+# What the errors that all samples share do to an effect on composition. They
+# cannot make one from nothing. They stretch or shrink a type's own change, and
+# pass on the changes of other types.
+
+# A state's spill cannot exceed its share. As a uniform part of that, it has
+# this standard deviation.
+.widestSpill <- sqrt(1 / 12)
+
+# The covariance of (b, s), with each spill narrowed to what the mean `share`
+# allows: the precisions of the two bounds add.
+.boundedCovariance <- function(conversion, share) {
+    scales <- seq_along(share)
+    relative <- sqrt(diag(conversion$covariance)[-scales]) *
+        as.vector(conversion$background %*% share) / (share + .leastPart)
+    kept <- c(rep(1, length(share)), 1 / sqrt(1 + (relative / .widestSpill)^2))
+    conversion$covariance * outer(kept, kept)
+}
+
+# A function of the true effect on the `member` states: the variance that (b, s)
+# give its estimate against the `reference` states. `changes` are the effects on
+# all states. The log odds are compared between two samples that lie half a span
+# to either side of the mean one.
+.sharedEffectVariance <- function(data, member, reference, changes) {
+    conversion <- data$conversion
+    mean <- rowMeans(data$share)
+    covariance <- .boundedCovariance(conversion, mean)
+    span <- data$design$span
+    function(effect) {
+        step <- replace(changes, member, effect) * span / 2
+        # The limit keeps the exponentials finite.
+        step <- .clamp(step, log(.leastPart), -log(.leastPart))
+        share <- .normaliseColumns(mean / cosh(step) * exp(cbind(-step, step)))
+        converted <- .convertShares(share, conversion)
+        logSlopes <- function(states) {
+            .scaleColumns(
+                .shareGradient(share, conversion, converted, states),
+                1 / (colSums(converted$share * states) + .leastPart)
+            )
+        }
+        slope <- (logSlopes(member) - logSlopes(reference)) %*% c(-1, 1) / span
+        max(sum(slope * (covariance %*% slope)), 0)
+    }
+}
+
+# The 95% limits, where `se` is a function of the true effect. It is held
+# constant outside the range from zero to the estimate, so the limits are finite
+# and leave out zero just when the test rejects it.
+.effectLimits <- function(estimate, se, df) {
+    reach <- stats::qt(0.975, df)
+    size <- abs(estimate)
+    near <- size - reach * se(0)
+    if (near > 0) {
+        excess <- function(part) size * (1 - part) - reach * se(part * estimate)
+        near <- size * stats::uniroot(excess, c(0, 1), tol = 1e-8)$root
+    }
+    limits <- c(near, size + reach * se(estimate))
+    if (estimate < 0) -rev(limits) else limits
+}

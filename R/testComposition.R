@@ -1,0 +1,166 @@
+#' Which types changed
+#'
+#' Tests the effect of a condition on each cell type's share of the bulk
+#' samples.
+#'
+#' Shares sum to one, so when one type grows all others seem to shrink. An
+#' effect is therefore a change in the *ratio* of a type to the sum of some
+#' reference types, in log2: an estimate of 1 says that the type doubled
+#' relative to them. The column `relativeTo` names them.
+#'
+#' By default they are all other types, less those that changed. Types are taken
+#' out of the reference one at a time, the clearest first, while their change is
+#' significant at an FDR of 0.05 and more than half of the types stay. This
+#' assumes that most types keep their ratios. With two types it cannot be told
+#' which one changed.
+#'
+#' Samples are weighted by their own errors and the scatter between them. The
+#' intervals also allow for the errors that all samples share, by which one
+#' type's change can be understated or seen in a similar type (see
+#' [deconvolution()]). The unit hardly matters, since a type's RNA content
+#' cancels from a change of ratio. `vignette("model", package = "ursm")` has the
+#' equations.
+#'
+#' @param x A [UrsmFit-class] with bulk samples, or a `UrsmDeconvolution`. Pass
+#'   `deconvolution(fit, "state")` to test states, or a subset of its columns to
+#'   test some of the samples.
+#' @param design A formula without a left side, such as `~ age + group`, or
+#'   `~ subject + group` for paired samples. Its variables are columns of the
+#'   bulk's `colData`, or else your own, with a value for each sample in order.
+#'   Or a numeric design matrix with a row for each sample; rows that are named
+#'   after the samples can be in any order. Samples without counts are left out.
+#' @param coef What to test: the name or number of a column of the design, the
+#'   name of a term that has one column, or a numeric contrast such as
+#'   `c(groupB = 1, groupA = -1)`. `NULL` is the last column.
+#' @param reference Character vector or `NULL`. The types that you take to be
+#'   unchanged. Name all types to compare each with the sum of the others.
+#'
+#' @return A data frame with a row for each type:
+#'   * `cellType`, and `cellState` if `x` has states;
+#'   * `estimate`, `lower`, `upper`: the change in the log2 ratio for one unit
+#'     of the tested variable, and its 95% interval;
+#'   * `pValue`, and `FDR` by Benjamini and Hochberg;
+#'   * `share`: the type's mean share;
+#'   * `relativeTo`: its reference types. A type that is the only reference has
+#'     none, and `NA` for its results.
+#'
+#'   The attribute `"coef"` names what was tested.
+#' @seealso [testExpression()], [plotCompositionTest()]
+#' @examples
+#' set.seed(1)
+#' sim <- simulateUrsm(nSamples = 30)
+#' fit <- ursm(sim$sc, sim$bulk, sim$cellType)
+#'
+#' # A score that goes with the first type's share.
+#' score <- as.vector(scale(sim$truth$fraction[, 1])) + rnorm(30, sd = 0.5)
+#' changes <- testComposition(fit, ~score)
+#' changes
+#' plotCompositionTest(changes)
+#' @export
+testComposition <- function(x, design, coef = NULL, reference = NULL) {
+    mixture <- .mixture(x)
+    table <- if (is(x, "UrsmFit")) {
+        x@bulk$colData
+    } else {
+        SummarizedExperiment::colData(x)
+    }
+    design <- .readDesign(design, coef, table, mixture$share)
+    data <- .newShareData(mixture, design)
+    # The states that a subset has dropped still serve as reference.
+    groups <- .reportedAs(mixture$stateType, mixture$by)
+    if (nlevels(groups) < 2L) {
+        .abort("{.arg x} has one type, whose share cannot change.")
+    }
+    steady <- if (is.null(reference)) {
+        .steadyTypes(data, groups)
+    } else {
+        .checkReferenceTypes(reference, levels(groups))
+    }
+    rows <- .chooseRows(mixture, NULL)
+    effects <- .typeEffects(data, groups, steady)[, rows$rows, drop = FALSE]
+    dimnames(effects) <- NULL
+    result <- list2DF(c(as.list(.rowLabels(mixture$stateType, rows)), list(
+        estimate = effects[1L, ], lower = effects[2L, ], upper = effects[3L, ],
+        pValue = effects[4L, ], FDR = stats::p.adjust(effects[4L, ], "BH"),
+        share = as.vector(rows$members %*% rowMeans(data$reported)),
+        relativeTo = vapply(rows$rows, function(type) {
+            paste(setdiff(steady, type), collapse = " + ")
+        }, "", USE.NAMES = FALSE)
+    )))
+    structure(result, coef = design$name)
+}
+
+# The `estimate`, `variance` and `pValue` of each of `types` against the
+# `steady` ones, from the scatter between samples alone. `groups` gives each
+# state's type.
+.oddsTable <- function(data, groups, types, steady) {
+    fits <- vapply(types, function(type) {
+        reference <- groups %in% setdiff(steady, type)
+        if (any(reference)) {
+            .fitOdds(data, groups == type, reference)
+        } else {
+            c(NA, NA)
+        }
+    }, numeric(2L), USE.NAMES = FALSE)
+    list(
+        estimate = fits[1L, ], variance = fits[2L, ],
+        pValue = .twoSided(fits[1L, ] / sqrt(fits[2L, ]), data$design$df)
+    )
+}
+
+.twoSided <- function(statistic, df) {
+    2 * stats::pt(-abs(statistic), df)
+}
+
+# At this false discovery rate a type leaves the default reference, and its
+# change may show in other types.
+.changedFdr <- 0.05
+
+# The default reference. The r-th type to leave needs p < 0.05 r / K.
+.steadyTypes <- function(data, groups) {
+    steady <- levels(groups)
+    for (rank in seq_len((nlevels(groups) - 1L) %/% 2L)) {
+        table <- .oddsTable(data, groups, steady, steady)
+        clearest <- which.max(table$estimate^2 / table$variance)
+        if (table$pValue[clearest] > .changedFdr * rank / nlevels(groups)) {
+            break
+        }
+        steady <- steady[-clearest]
+    }
+    steady
+}
+
+# A column for each type: the estimate and its limits in log2, and the p-value.
+.typeEffects <- function(data, groups, steady) {
+    types <- levels(groups)
+    table <- .oddsTable(data, groups, types, steady)
+    changed <- stats::p.adjust(table$pValue, "BH") < .changedFdr &
+        !types %in% steady
+    changes <- ifelse(changed, table$estimate, 0)[groups]
+    df <- data$design$df
+    vapply(stats::setNames(seq_along(types), types), function(k) {
+        estimate <- table$estimate[k]
+        if (is.na(estimate)) {
+            return(rep(NA_real_, 4L))
+        }
+        shared <- .sharedEffectVariance(
+            data, groups == types[k], groups %in% setdiff(steady, types[k]),
+            changes
+        )
+        se <- function(effect) sqrt(table$variance[k] + shared(effect))
+        c(
+            c(estimate, .effectLimits(estimate, se, df)) / log(2),
+            .twoSided(estimate / se(0), df)
+        )
+    }, numeric(4L))
+}
+
+.checkReferenceTypes <- function(reference, types) {
+    named <- is.character(reference) || is.factor(reference)
+    if (!named || !length(reference) || !all(reference %in% types)) {
+        .abort(
+            "{.arg reference} must name some of {(.examples(types, 10L))}."
+        )
+    }
+    intersect(types, reference)
+}

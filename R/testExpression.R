@@ -1,0 +1,180 @@
+#' Which genes changed, and in which type
+#'
+#' Tests the effect of a condition on each gene's expression within each cell
+#' type, from the bulk samples. A change in the types' proportions is not a
+#' change in expression, and gives no hits.
+#'
+#' Bulk counts show clearly that a gene changed, and only faintly where. The
+#' type is told by how much of the gene it gives, and by how the change grows
+#' with its share from sample to sample. So each row has a `status`:
+#' * `"tested"`: the row has a p-value and an FDR. Where the gene changed in
+#'   another type, the test allows for that.
+#' * `"ambiguous"`: the gene has probably changed, but no type is clear.
+#'   `probability` ranks the candidates, and `logFC` is the change that this
+#'   type would need if it alone changed.
+#' * `"rare"`: the type is under 1% of the RNA, or gives too little of this gene
+#'   for a doubling to reach one standard error. Nothing is estimated.
+#'
+#' Select hits by `FDR`, which counts a hit in the wrong type as false.
+#' Adjusting `pValue` yourself does not.
+#'
+#' @section What it assumes:
+#' * Most of each type's genes do not change. If nearly all do, in one
+#'   direction, that is read as a change in the type's share.
+#' * A change is in one type, unless the gene's own counts show two, or all
+#'   alike. With few samples, or shares that hardly vary, a change in several
+#'   types is put down to the one that gives most of the gene, whose `logFC` is
+#'   then too large.
+#' * The reference has every type that matters. Genes of a missing one are put
+#'   down to others; see `unknown` in [ursm()].
+#' * Covariates act on all types alike.
+#'
+#' If unchanged genes differ between the groups by more than their scatter
+#' explains, as with a batch that `design` lacks, all tests are widened to
+#' match. `vignette("model", package = "ursm")` has the equations.
+#'
+#' @param fit A [UrsmFit-class] with bulk samples.
+#' @inheritParams testComposition
+#' @inheritParams ursm
+#'
+#' @return A data frame with a row for each type and each gene that the
+#'   reference and the bulk share, ordered by `FDR`:
+#'   * `gene`, `cellType`;
+#'   * `logFC`, `lower`, `upper`: the log2 fold change within the type for one
+#'     unit of the tested variable, and its 95% interval;
+#'   * `pValue`, `FDR`, `status`: as above;
+#'   * `probability`: that the gene changed in this type;
+#'   * `geneFDR`: for a change of the gene in any type;
+#'   * `share`: the type's part of the gene's reads in the mean sample.
+#'
+#'   The attribute `"coef"` names what was tested, and `"inflation"` is the
+#'   factor by which variances were widened.
+#' @seealso [testComposition()], [plotExpressionTest()]
+#' @examples
+#' set.seed(1)
+#' sim <- simulateUrsm(nGenes = 400, nSamples = 40, geneSd = 1.5)
+#' group <- rep(c("control", "treated"), each = 20)
+#'
+#' # Triple the first type's part of ten genes in the treated samples.
+#' part <- outer(sim$truth$profile[, 1], sim$truth$fraction[, 1]) /
+#'     tcrossprod(sim$truth$profile, sim$truth$fraction)
+#' genes <- order(-rowMeans(part))[1:10]
+#' bulk <- sim$bulk
+#' bulk[genes, 21:40] <- round((bulk * (1 + 2 * part))[genes, 21:40])
+#'
+#' fit <- ursm(sim$sc, bulk, sim$cellType)
+#' changes <- testExpression(fit, ~group)
+#' head(changes)
+#' plotExpressionTest(changes)
+#' @export
+testExpression <- function(fit, design, coef = NULL,
+                           threads = getOption("ursm.threads", 2L)) {
+    fit <- .checkFit(fit, "bulk")
+    .checkStoredCounts(fit, "bulk")
+    threads <- .checkCount(threads, "threads", 1L, 4096L)
+    bulk <- fit@bulk
+    design <- .readDesign(design, coef, bulk$colData, bulk$fraction)
+    shared <- .sharedGenes(bulk)
+    counts <- .testedCounts(bulk, design$samples, shared, threads)
+    fitted <- .fittedGenes(counts)
+    genes <- .newGenes(
+        counts[fitted, , drop = FALSE],
+        lapply(.fromFit(fit)$reference, `[`, shared[fitted], , drop = FALSE)
+    )
+    study <- .newStudy(
+        .startAmounts(bulk, design$samples, colSums(counts)), fit@stateType,
+        design
+    )
+    study <- .learnNoise(study, genes, threads)
+    background <- .learnBackground(study, genes, threads)
+    hypotheses <- .newHypotheses(
+        .fitChanges(background$study, background$genes, threads),
+        background$genes, background$inflation
+    )
+    stateShare <- rowMeans(bulk$fraction[, design$samples, drop = FALSE])
+    columns <- .changeColumns(
+        hypotheses, background, as.vector(rowsum(stateShare, fit@stateType))
+    )
+    .cautionChanges(bulk, background$inflation)
+    structure(
+        .changeTable(
+            columns, fit@genes$name[shared], fitted, levels(fit@stateType)
+        ),
+        coef = design$name, inflation = background$inflation
+    )
+}
+
+# Genes x samples. Values that are not counts may be on any scale, so a sample
+# with a smaller total is raised to that of TPM.
+.testedCounts <- function(bulk, samples, genes, threads) {
+    counts <- .denseBlock(bulk, samples, genes, threads)
+    if (all(counts == round(counts))) {
+        return(counts)
+    }
+    .scaleColumns(counts, pmax(1e6 / colSums(counts), 1))
+}
+
+.fittedGenes <- function(counts) {
+    constants <- .changeConstants
+    fitted <- which(rowMeans(counts) >= constants$leastMean)
+    if (length(fitted) < constants$fewestGenes) {
+        .abort(c(
+            "Only {length(fitted)} gene{?s} of the bulk can be tested.",
+            i = "The test learns from genes that do not change, and needs
+                {constants$fewestGenes} with a read in the mean sample."
+        ))
+    }
+    fitted
+}
+
+# Samples x states: the reads of each. A share that is estimated as nearly zero
+# is raised to what its error allows, since the model takes logarithms.
+.startAmounts <- function(bulk, samples, depth) {
+    nStates <- nrow(bulk$fraction)
+    variance <- matrix(bulk$covariance, nStates^2)[
+        .diagonalRows(nStates), samples,
+        drop = FALSE
+    ]
+    least <- .changeConstants$leastShareSes * sqrt(pmax(variance, 0)) + 1e-4
+    share <- pmax(bulk$fraction[, samples, drop = FALSE], least, na.rm = TRUE)
+    unname(t(share)) * depth
+}
+
+.cautionChanges <- function(bulk, inflation) {
+    if (any(bulk[["foreign"]], na.rm = TRUE)) {
+        .warn(c(
+            "Some samples hold much RNA of a type that the reference lacks. Its
+            changes are put down to other types.",
+            i = "Fit again with {.code unknown = TRUE} or {.arg markers}."
+        ))
+    }
+    # Chance seldom doubles the variance.
+    if (inflation > 2) {
+        .inform(c(
+            "Most genes go with the tested variable more than their scatter
+            explains, so variances were multiplied by {round(inflation, 1)}.",
+            i = "If a batch or another covariate is the cause, add it to
+                {.arg design}."
+        ))
+    }
+}
+
+# `columns` cover the `fitted` ones of the genes. The rest are too rare.
+.changeTable <- function(columns, genes, fitted, types) {
+    place <- rep(match(seq_along(genes), fitted), length(types)) +
+        .byColumn(length(fitted) * (seq_along(types) - 1L), length(genes))
+    table <- list2DF(c(
+        list(
+            gene = rep(genes, length(types)),
+            cellType = factor(rep(types, each = length(genes)), types)
+        ),
+        lapply(columns, function(column) unname(column[place]))
+    ))
+    table$status <- factor(
+        replace(table$status, is.na(place), "rare"),
+        c("tested", "ambiguous", "rare")
+    )
+    table <- table[order(table$FDR, table$pValue, table$geneFDR), ]
+    rownames(table) <- NULL
+    table
+}

@@ -1,0 +1,217 @@
+#include "call_changes.h"
+
+#include <math.h>
+
+#include "change_gene.h"
+#include "threads.h"
+
+/* The genes of one call, as arrays of change_gene's members. */
+typedef struct {
+    int count;
+    const double *counts;
+    const double *centre;
+    const double *variance;
+    const double *prior_scale;
+    const double *prior_df;
+} gene_block;
+
+/* Every thread's working memory. */
+typedef struct {
+    int threads;
+    size_t stride;
+    double *memory;
+} team_memory;
+
+static const double *member(SEXP list, const char *name, R_xlen_t length) {
+    return arg_doubles(list_get(list, name), length, name);
+}
+
+static change_study read_study(SEXP list) {
+    change_study study = {0};
+    study.amount = arg_matrix(list_get(list, "amount"), &study.samples,
+                              &study.states, "amount");
+    if (study.samples < 1 || study.states < 1 || study.states > MAX_TYPES) {
+        Rf_error("`amount` must have samples, and 1 to %d states.", MAX_TYPES);
+    }
+    const int n = study.samples;
+    int rows = 0;
+    study.covariate = arg_matrix(list_get(list, "covariate"), &rows,
+                                 &study.covariates, "covariate");
+    if (rows != n) {
+        Rf_error("`covariate` and `amount` must have the same samples.");
+    }
+    study.types = arg_int(list_get(list, "types"), 1, study.states, "types");
+    study.type = arg_indices(list_get(list, "type"), study.states, 0,
+                             study.types - 1, "type");
+    study.strata = arg_int(list_get(list, "strata"), 1, n, "strata");
+    study.stratum = arg_indices(list_get(list, "stratum"), n, 0,
+                                study.strata - 1, "stratum");
+    study.x = member(list, "x", n);
+    study.counting = member(list, "counting", n);
+    study.common = member(list, "common", n);
+    study.typed = member(list, "typed", (R_xlen_t)n * study.states);
+    study.effect_variance =
+        arg_double(list_get(list, "effectVariance"), "effectVariance");
+    return study;
+}
+
+static gene_block read_genes(SEXP list, const change_study *study) {
+    gene_block block = {0};
+    int samples = 0;
+    block.counts =
+        arg_matrix(list_get(list, "counts"), &samples, &block.count, "counts");
+    if (samples != study->samples) {
+        Rf_error("`counts` and `amount` must have the same samples.");
+    }
+    const R_xlen_t levels = (R_xlen_t)study->states * block.count;
+    block.centre = member(list, "centre", levels);
+    block.variance = member(list, "variance", levels);
+    block.prior_scale = member(list, "priorScale", block.count);
+    block.prior_df = member(list, "priorDf", block.count);
+    return block;
+}
+
+static change_gene gene_at(const gene_block *block, const change_study *study,
+                           size_t i) {
+    const size_t states = (size_t)study->states;
+    return (change_gene){.counts = block->counts + i * (size_t)study->samples,
+                         .centre = block->centre + i * states,
+                         .variance = block->variance + i * states,
+                         .prior_scale = block->prior_scale[i],
+                         .prior_df = block->prior_df[i]};
+}
+
+/* A thread's memory holds the fitted counts, and then its change_work. */
+static team_memory allocate_team(const change_study *study, SEXP threads) {
+    team_memory team = {.threads = arg_threads(threads)};
+    /* The gap keeps threads off each other's cache lines. */
+    team.stride = (size_t)study->samples + change_work_doubles(study) + 16;
+    team.memory = scratch((size_t)team.threads * team.stride, sizeof(double));
+    return team;
+}
+
+static double *own_memory(const team_memory *team) {
+    return team->memory + (size_t)thread_index() * team->stride;
+}
+
+SEXP fit_pilots(SEXP study, SEXP genes, SEXP detail, SEXP threads) {
+    const change_study shared = read_study(study);
+    const gene_block block = read_genes(genes, &shared);
+    const int shown = arg_flag(detail, "detail") ? shared.samples : 0;
+    const team_memory team = allocate_team(&shared, threads);
+    const char *names[] = {"level",          "levelVariance", "effect",
+                           "effectVariance", "squares",       "df",
+                           "scale",          "mean",          "residual",
+                           "weight",         "leverage",      ""};
+    SEXP out = PROTECT(Rf_mkNamed(VECSXP, names));
+    double *level = out_matrix(out, 0, shared.states, block.count);
+    double *level_variance = out_matrix(out, 1, shared.states, block.count);
+    double *effect = out_doubles(out, 2, block.count);
+    double *effect_variance = out_doubles(out, 3, block.count);
+    double *squares = out_doubles(out, 4, block.count);
+    double *df = out_doubles(out, 5, block.count);
+    double *scale = out_doubles(out, 6, block.count);
+    double *fitted = out_matrix(out, 7, shown, block.count);
+    double *residual = out_matrix(out, 8, shown, block.count);
+    double *weight = out_matrix(out, 9, shown, block.count);
+    double *leverage = out_matrix(out, 10, shown, block.count);
+    const size_t states = (size_t)shared.states;
+
+    OMP(parallel for schedule(dynamic, 8) num_threads(team.threads))
+    for (size_t i = 0; i < (size_t)block.count; i++) {
+        double *mean = own_memory(&team);
+        change_work work = change_work_in(&shared, mean + shared.samples);
+        const change_gene gene = gene_at(&block, &shared, i);
+        change_fit fit;
+        df[i] = change_pilot(&shared, &gene, &work, &fit, mean);
+        if (isnan(df[i])) {
+            continue;
+        }
+        for (size_t k = 0; k < states; k++) {
+            level[i * states + k] = fit.value[k];
+            level_variance[i * states + k] =
+                work.scale * work.inverse[k * (states + 2)];
+        }
+        effect[i] = fit.value[states];
+        effect_variance[i] = work.scale * fit.variance[0];
+        squares[i] = fit.squares;
+        scale[i] = work.scale;
+        for (int j = 0; j < shown; j++) {
+            const size_t at = i * (size_t)shown + (size_t)j;
+            fitted[at] = mean[j];
+            residual[at] = work.residual[j] / work.root_weight[j];
+            weight[at] = work.root_weight[j] * work.root_weight[j];
+            leverage[at] = change_covariate_leverage(&shared, &work, j) +
+                           change_fit_leverage(&shared, &work, &fit, j);
+        }
+    }
+    UNPROTECT(1);
+    return out;
+}
+
+/* The tables of fit_changes(), in the order of their names. */
+enum { TABLES = 8 };
+
+static void write_fit(const change_fit *fit, int states, double free_df,
+                      double *const *tables, size_t at) {
+    double values[TABLES] = {NAN, NAN, NAN, NAN, NAN, NAN, NAN, NAN};
+    if (isfinite(fit->objective) && isfinite(free_df)) {
+        values[0] = fit->objective;
+        values[1] = fit->squares;
+        values[2] = fmax(free_df - fit->used_df, 0.0);
+        values[3] = fit->log_det;
+        if (fit->effects > 0) {
+            values[4] = fit->value[states + fit->effects - 1];
+            values[5] = fit->variance[fit->effects - 1];
+            values[6] = fit->value[states];
+            values[7] = fit->variance[0];
+        }
+    }
+    for (int t = 0; t < TABLES; t++) {
+        tables[t][at] = values[t];
+    }
+}
+
+SEXP fit_changes(SEXP study, SEXP genes, SEXP threads) {
+    const change_study shared = read_study(study);
+    const gene_block block = read_genes(genes, &shared);
+    const team_memory team = allocate_team(&shared, threads);
+    const size_t count = (size_t)change_hypothesis_count(&shared);
+    change_fit *all_fits =
+        scratch((size_t)team.threads * count, sizeof(change_fit));
+    const char *names[] = {"objective",
+                           "squares",
+                           "df",
+                           "logDet",
+                           "effect",
+                           "variance",
+                           "firstEffect",
+                           "firstVariance",
+                           "leader",
+                           "scale",
+                           ""};
+    SEXP out = PROTECT(Rf_mkNamed(VECSXP, names));
+    double *tables[TABLES];
+    for (int t = 0; t < TABLES; t++) {
+        tables[t] = out_matrix(out, t, (int)count, block.count);
+    }
+    int *leader = out_ints(out, TABLES, block.count);
+    double *scale = out_doubles(out, TABLES + 1, block.count);
+
+    OMP(parallel for schedule(dynamic, 8) num_threads(team.threads))
+    for (size_t i = 0; i < (size_t)block.count; i++) {
+        double *mean = own_memory(&team);
+        change_work work = change_work_in(&shared, mean + shared.samples);
+        const change_gene gene = gene_at(&block, &shared, i);
+        change_fit *fits = all_fits + (size_t)thread_index() * count;
+        const double free_df =
+            change_hypotheses(&shared, &gene, &work, mean, fits, leader + i);
+        leader[i]++;
+        scale[i] = work.scale;
+        for (size_t h = 0; h < count; h++) {
+            write_fit(fits + h, shared.states, free_df, tables, i * count + h);
+        }
+    }
+    UNPROTECT(1);
+    return out;
+}

@@ -1,0 +1,27 @@
+/* The two things that are done for each gene: its pilot fit, and the fits of
+ * the hypotheses about it. */
+#ifndef URSM_CHANGE_GENE_H
+#define URSM_CHANGE_GENE_H
+
+#include "change_model.h"
+
+/* Fits the counts with one effect on all types alike, by reweighting. It leaves
+ * the fitted counts in `mean`, and in `work` the response, weights and scale
+ * that belong to them. Returns the residual degrees of freedom, or NaN. */
+double change_pilot(const change_study *study, const change_gene *gene,
+                    change_work *work, change_fit *fit, double *mean);
+
+/* The hypotheses, in order: no change; all types alike; each type alone; each
+ * type beside the leader, which is the best of them alone. */
+enum { NO_CHANGE, ALL_ALIKE, FIRST_ALONE };
+
+int change_hypothesis_count(const change_study *study);
+
+/* Fits them all. One that is not tried, or fails, has a NaN objective. `leader`
+ * becomes that type, or -1. Returns the degrees of freedom that the strata and
+ * covariates leave. `mean` is working memory. */
+double change_hypotheses(const change_study *study, const change_gene *gene,
+                         change_work *work, double *mean, change_fit *fits,
+                         int *leader);
+
+#endif
