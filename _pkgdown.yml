@@ -14,6 +14,9 @@ reference:
   contents:
   - matches("^(profiles|deconvolution|fractions|imputation|addImputation)$")
   - matches("^(calibrate|typeExpression|markerGenes|posteriorDraws)$")
+- title: Tests
+  contents:
+  - starts_with("test")
 - title: New samples and cells
   contents:
   - matches("^(deconvolve$|predict)")

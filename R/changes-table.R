@@ -1,19 +1,42 @@
 # The rows of testExpression()'s table: which test each one reports, and its
 # false discovery rate.
 
-# Columns for the fitted genes, genes within types. `background` is from
-# .learnBackground(), and `typeShare` has each type's mean share of the RNA.
-.changeColumns <- function(hypotheses, background, typeShare) {
+# Genes x types: each type's `share` of the gene, and whether it is `testable`.
+# `typeShare` has the types' mean shares of the RNA. The standard error of a
+# type's effect is about sqrt(sigma^2 V / sum(x^2)) over its share. It is taken
+# at the mean count and the prior's sigma^2, so it does not depend on the
+# result.
+.testableRows <- function(background, typeShare) {
     study <- background$study
-    types <- seq_along(typeShare)
-    columns <- .hypothesisColumns(length(types))
-    share <- t(rowsum(t(.geneShares(study, background$pilot)), study$stateType))
+    genes <- background$genes
+    noise <- .studyForC(study)
+    ofStates <- .geneShares(study, background$pilot)
+    variance <- mean(noise$counting) / colMeans(genes$counts) +
+        mean(noise$common) + as.vector(ofStates^2 %*% colMeans(noise$typed))
+    se <- sqrt(genes$priorScale * variance / sum(study$x^2))
+    share <- t(rowsum(t(ofStates), study$stateType))
+    testable <- !is.na(background$pilot$df) &
+        se / share < .changeConstants$widestSe &
+        .byColumn(typeShare >= .changeConstants$rareShare, nrow(share))
+    if (!any(testable)) {
+        .abort(c(
+            "No gene can be tested in any type.",
+            i = "The samples are too few for their noise. Merging types gives
+                each a greater part of its genes."
+        ))
+    }
+    list(share = share, testable = testable)
+}
+
+# Columns for the tested genes, genes within types. `share` and `testable` are
+# from .testableRows(), and `span` is the design's.
+.changeColumns <- function(hypotheses, share, testable, span) {
+    columns <- .hypothesisColumns(ncol(share))
     alike <- .testEffect(hypotheses, columns$alike, columns$none)
     alone <- do.call(rbind, lapply(columns$alone, function(column) {
         .testEffect(hypotheses, column, columns$none)
     }))
-    testable <- .isTestable(share, typeShare, background) &
-        !is.na(alone[, "pValue"])
+    testable <- testable & !is.na(alone[, "pValue"])
     # Half of the weight goes to the types, by their shares of the gene.
     genePValue <- .combinePValues(
         cbind(alike[, "pValue"], matrix(alone[, "pValue"], nrow(share))),
@@ -29,29 +52,22 @@
     status[!testable] <- "rare"
     test <- reported$test
     test[!testable, ] <- NA
-    toLog2 <- 1 / (log(2) * study$span)
+    toLog2 <- 1 / (log(2) * span)
     reach <- stats::qt(0.975, test[, "df"]) * test[, "se"]
     list(
         logFC = toLog2 * test[, "effect"],
         lower = toLog2 * (test[, "effect"] - reach),
         upper = toLog2 * (test[, "effect"] + reach),
         pValue = replace(test[, "pValue"], status != "tested", NA),
-        FDR = .rowFdr(chance, probability$any, status == "tested"),
+        FDR = pmax(
+            .rowFdr(chance, probability$any, status == "tested"),
+            test[, "pValue"]
+        ),
         status = as.vector(status),
-        probability = replace(as.vector(chance * probability$any), !testable, NA),
-        geneFDR = rep(stats::p.adjust(genePValue, "BH"), length(types)),
+        probability = replace(c(chance * probability$any), !testable, NA),
+        geneFDR = rep(stats::p.adjust(genePValue, "BH"), ncol(share)),
         share = as.vector(share)
     )
-}
-
-# Genes x types. A type's standard error is about the whole gene's over its
-# share. It is taken at the prior's scale, so that the choice does not favour
-# genes whose own scale is too small by chance.
-.isTestable <- function(share, typeShare, background) {
-    pilot <- background$pilot
-    se <- sqrt(pilot$effectVariance / pilot$scale * background$genes$priorScale)
-    !is.na(pilot$df) & se / share < .changeConstants$widestSe &
-        .byColumn(typeShare >= .changeConstants$rareShare, nrow(share))
 }
 
 # A row tests its type `alone`, unless the gene has probably changed. Then

@@ -35,12 +35,12 @@
 .jointPosterior <- function(likelihood, learnt, leader) {
     constants <- .changeConstants
     type <- learnt$type
+    ofLeader <- replace(type[leader], is.na(leader), 0)
     each <- function(x) matrix(.byColumn(x, length(leader)), ncol = length(x))
     prior <- cbind(
         each(c(0, constants$alike)),
         each((1 - constants$alike - constants$pair) * type),
-        constants$pair * outer(replace(type[leader], is.na(leader), 0), type, "+") /
-            max(length(type) - 1, 1)
+        constants$pair * outer(ofLeader, type, "+") / max(length(type) - 1, 1)
     )
     joint <- Map(function(x, size) size * x * prior, likelihood, learnt$size)
     total <- rowSums(Reduce(`+`, joint)) + 1e-300

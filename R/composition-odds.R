@@ -31,7 +31,8 @@
 .pairShare <- function(share, member, reference) {
     a <- colSums(share * member) + .leastPart
     r <- colSums(share * reference) + .leastPart
-    list(u = a / (a + r), inMember = r / (a + r)^2, inReference = -a / (a + r)^2)
+    both <- a + r
+    list(u = a / both, inMember = r / both^2, inReference = -a / both^2)
 }
 
 # Each sample's own variance of u, over u (1 - u), as in equation 14.
@@ -53,35 +54,46 @@
 # be real.
 .leastRealScatter <- 0.25
 
-# The logistic regression of u. An unweighted fit tells how much of the scatter
-# is not the samples' own error, which gives the weights. Returns the estimate,
-# in natural logarithms, and its variance between samples.
+# A quasi-binomial regression of u: each sample's fitted `logit` and `spread`
+# mu (1 - mu), the `deviance`, and Pearson's statistic.
+.fitLogistic <- function(columns, u, weight) {
+    # glm.fit() warns if a type that a group lacks takes the odds near zero.
+    fit <- suppressWarnings(stats::glm.fit(
+        columns, u, weight / mean(weight),
+        family = stats::quasibinomial(),
+        control = list(maxit = 100L, epsilon = 1e-12)
+    ))
+    spread <- fit$fitted.values * (1 - fit$fitted.values)
+    list(
+        logit = fit$linear.predictors, spread = spread,
+        deviance = fit$deviance * mean(weight),
+        pearson = sum(weight * (u - fit$fitted.values)^2 / spread)
+    )
+}
+
+# An unweighted fit tells how much of the scatter is not the samples' own error,
+# which gives the weights. Returns the estimate, in natural logarithms, and two
+# variances between samples: Wald's, which holds near the estimate, and the one
+# that gives the F test of the deviance, which holds near zero. They part where
+# a group all but lacks the type.
 .fitOdds <- function(data, member, reference) {
     design <- data$design
     u <- .pairShare(data$reported, member, reference)$u
     columns <- cbind(design$nuisance, design$x)
-    fit <- function(weight) {
-        # A type that is absent from a group takes the odds near zero, of which
-        # glm.fit() warns. The variance then says the same.
-        mean <- suppressWarnings(stats::glm.fit(
-            columns, u, weight / mean(weight),
-            family = stats::quasibinomial(), control = list(maxit = 100L)
-        ))$fitted.values
-        spread <- mean * (1 - mean)
-        list(
-            logit = stats::qlogis(mean), spread = spread,
-            dispersion = sum(weight * (u - mean)^2 / spread) / design$df
-        )
-    }
     own <- .ownDispersion(data, member, reference)
-    total <- fit(rep(1, length(u)))$dispersion + .leastPart^2
+    # The scatter is at least that of counting a million cells. This floor, and
+    # the next, keep rounding errors from passing for an effect.
+    total <- .fitLogistic(columns, u, rep(1, length(u)))$pearson / design$df +
+        1e-6
     weight <- 1 / (own + max(total - mean(own), .leastRealScatter * total))
-    final <- fit(weight)
-    information <- weight * final$spread
+    full <- .fitLogistic(columns, u, weight)
+    dispersion <- max(full$pearson / design$df, 1e-3)
+    information <- weight * full$spread
     x <- stats::lm.wfit(design$nuisance, design$x, information)$residuals
-    c(
-        estimate = sum(design$adjusted * final$logit) / sum(design$adjusted^2),
-        # The floor keeps rounding errors from passing for an effect.
-        variance = max(final$dispersion / sum(information * x^2), 1e-12 / sum(x^2))
-    )
+    wald <- dispersion / sum(information * x^2)
+    estimate <- sum(design$adjusted * full$logit) / sum(design$adjusted^2)
+    gain <- .fitLogistic(design$nuisance, u, weight)$deviance - full$deviance
+    # Near zero the two agree, and the ratio would be one of rounding errors.
+    informative <- gain > 0.01 * dispersion
+    c(estimate, wald, if (informative) estimate^2 * dispersion / gain else wald)
 }

@@ -6,6 +6,11 @@
 # this standard deviation.
 .widestSpill <- sqrt(1 / 12)
 
+# Estimates are drawn to the cohort's mean, and by the donors of the reference,
+# so a change is also off by this part of itself. On summed real cells a
+# doubling is estimated as 0.8 to 0.95 of what it is.
+.stretchSd <- 0.15
+
 # The covariance of (b, s), with each spill narrowed to what the mean `share`
 # allows: the precisions of the two bounds add.
 .boundedCovariance <- function(conversion, share) {
@@ -16,10 +21,10 @@
     conversion$covariance * outer(kept, kept)
 }
 
-# A function of the true effect on the `member` states: the variance that (b, s)
-# give its estimate against the `reference` states. `changes` are the effects on
-# all states. The log odds are compared between two samples that lie half a span
-# to either side of the mean one.
+# A function of the true effect on the `member` states: the variance that these
+# errors give its estimate against the `reference` states. `changes` are the
+# effects on all states. The log odds are compared between two samples that lie
+# half a span to either side of the mean one.
 .sharedEffectVariance <- function(data, member, reference, changes) {
     conversion <- data$conversion
     mean <- rowMeans(data$share)
@@ -38,21 +43,21 @@
             )
         }
         slope <- (logSlopes(member) - logSlopes(reference)) %*% c(-1, 1) / span
-        max(sum(slope * (covariance %*% slope)), 0)
+        max(sum(slope * (covariance %*% slope)), 0) + (.stretchSd * effect)^2
     }
 }
 
-# The 95% limits, where `se` is a function of the true effect. It is held
-# constant outside the range from zero to the estimate, so the limits are finite
-# and leave out zero just when the test rejects it.
+# The 95% limits, where se(part) is the standard error at a true effect of part
+# times the estimate. It is held constant beyond 0 and 1, so the limits are
+# finite and leave out zero just when the test rejects it.
 .effectLimits <- function(estimate, se, df) {
     reach <- stats::qt(0.975, df)
     size <- abs(estimate)
     near <- size - reach * se(0)
     if (near > 0) {
-        excess <- function(part) size * (1 - part) - reach * se(part * estimate)
+        excess <- function(part) size * (1 - part) - reach * se(part)
         near <- size * stats::uniroot(excess, c(0, 1), tol = 1e-8)$root
     }
-    limits <- c(near, size + reach * se(estimate))
+    limits <- c(near, size + reach * se(1))
     if (estimate < 0) -rev(limits) else limits
 }

@@ -82,7 +82,8 @@
     )
     .checkRowCount(nrow(frame), length(usable))
     terms <- attr(frame, "terms")
-    if (!is.null(attr(terms, "offset")) || any(grepl("|", names(frame), fixed = TRUE))) {
+    random <- any(grepl("|", names(frame), fixed = TRUE))
+    if (random || !is.null(attr(terms, "offset"))) {
         .abort(c(
             "{.arg design} can have neither offsets nor random effects.",
             i = "For paired samples, write {.code ~ subject + group}."
@@ -98,7 +99,11 @@
 
 # One variable of a formula, without levels that no sample has.
 .designVariable <- function(values, name) {
-    blank <- if (is.numeric(values)) !is.finite(values) else values %in% c(NA, "")
+    blank <- if (is.numeric(values)) {
+        !is.finite(values)
+    } else {
+        is.na(values) | as.character(values) == ""
+    }
     if (any(blank)) {
         .abort(c(
             "{.field {name}} is missing for {sum(blank)} sample{?s}.",
@@ -114,7 +119,6 @@
     if (unused) droplevels(values) else values
 }
 
-# Rows that are named after the samples are put in their order.
 .matrixColumns <- function(design, names, nSamples) {
     if (is(design, "Matrix")) {
         design <- as.matrix(design)
@@ -126,22 +130,29 @@
         ))
     }
     .checkRowCount(nrow(design), nSamples)
-    rows <- rownames(design)
-    numbered <- identical(rows, as.character(seq_len(nSamples)))
-    if (!numbered && any(rows %in% names) && !identical(rows, names)) {
-        if (anyDuplicated(names) || !setequal(rows, names)) {
-            .abort(paste(
-                "The row names of {.arg design} match only some samples. It",
-                "lacks {(.examples(c(setdiff(names, rows),",
-                "names[duplicated(names)])))}."
-            ))
-        }
-        design <- design[names, , drop = FALSE]
-    }
+    design <- .inSampleOrder(design, names)
     labels <- .orElse(colnames(design), character(ncol(design)))
     blank <- labels %in% c(NA, "")
     colnames(design) <- replace(labels, blank, paste("column", which(blank)))
     design
+}
+
+# Rows that are named after the samples are put in their order. model.matrix()
+# numbers its rows, and such numbers are not names.
+.inSampleOrder <- function(design, names) {
+    rows <- rownames(design)
+    numbered <- identical(rows, as.character(seq_len(nrow(design))))
+    if (numbered || !any(rows %in% names) || identical(rows, names)) {
+        return(design)
+    }
+    unmatched <- c(setdiff(names, rows), names[duplicated(names)])
+    if (length(unmatched)) {
+        .abort(paste(
+            "The row names of {.arg design} match only some samples. It lacks",
+            "{(.examples(unmatched))}."
+        ))
+    }
+    design[names, , drop = FALSE]
 }
 
 .checkRowCount <- function(rows, nSamples) {
@@ -202,13 +213,13 @@
     } else if (is.numeric(coef)) {
         .checkCount(coef, "coef", 1L, length(names))
     } else {
-        .namedColumn(coef, names, attr(columns, "term"))
+        .namedCoefficient(coef, names, attr(columns, "term"))
     }
     list(weights = 1 * (seq_along(names) == column), name = names[column])
 }
 
 # A term that has one column can stand for it: "group" for "grouptreated".
-.namedColumn <- function(coef, names, terms) {
+.namedCoefficient <- function(coef, names, terms) {
     if (is.character(coef) && length(coef) == 1L) {
         column <- which((if (coef %in% names) names else terms) == coef)
         if (length(column) == 1L && nzchar(coef)) {

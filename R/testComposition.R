@@ -90,8 +90,8 @@ testComposition <- function(x, design, coef = NULL, reference = NULL) {
     structure(result, coef = design$name)
 }
 
-# The `estimate`, `variance` and `pValue` of each of `types` against the
-# `steady` ones, from the scatter between samples alone. `groups` gives each
+# The results of .fitOdds() for each of `types` against the `steady` ones, and
+# the p-value from the scatter between samples alone. `groups` gives each
 # state's type.
 .oddsTable <- function(data, groups, types, steady) {
     fits <- vapply(types, function(type) {
@@ -99,12 +99,12 @@ testComposition <- function(x, design, coef = NULL, reference = NULL) {
         if (any(reference)) {
             .fitOdds(data, groups == type, reference)
         } else {
-            c(NA, NA)
+            rep(NA_real_, 3L)
         }
-    }, numeric(2L), USE.NAMES = FALSE)
+    }, numeric(3L), USE.NAMES = FALSE)
     list(
-        estimate = fits[1L, ], variance = fits[2L, ],
-        pValue = .twoSided(fits[1L, ] / sqrt(fits[2L, ]), data$design$df)
+        estimate = fits[1L, ], variance = fits[2L, ], atZero = fits[3L, ],
+        pValue = .twoSided(fits[1L, ] / sqrt(fits[3L, ]), data$design$df)
     )
 }
 
@@ -121,7 +121,7 @@ testComposition <- function(x, design, coef = NULL, reference = NULL) {
     steady <- levels(groups)
     for (rank in seq_len((nlevels(groups) - 1L) %/% 2L)) {
         table <- .oddsTable(data, groups, steady, steady)
-        clearest <- which.max(table$estimate^2 / table$variance)
+        clearest <- which.max(table$estimate^2 / table$atZero)
         if (table$pValue[clearest] > .changedFdr * rank / nlevels(groups)) {
             break
         }
@@ -147,7 +147,12 @@ testComposition <- function(x, design, coef = NULL, reference = NULL) {
             data, groups == types[k], groups %in% setdiff(steady, types[k]),
             changes
         )
-        se <- function(effect) sqrt(table$variance[k] + shared(effect))
+        # At a true effect that is this part of the estimate.
+        se <- function(part) {
+            between <- (1 - part) * sqrt(table$atZero[k]) +
+                part * sqrt(table$variance[k])
+            sqrt(between^2 + shared(part * estimate))
+        }
         c(
             c(estimate, .effectLimits(estimate, se, df)) / log(2),
             .twoSided(estimate / se(0), df)

@@ -26,7 +26,8 @@
 #'   types is put down to the one that gives most of the gene, whose `logFC` is
 #'   then too large.
 #' * The reference has every type that matters. Genes of a missing one are put
-#'   down to others; see `unknown` in [ursm()].
+#'   down to others; see `unknown` in [ursm()]. But if none is missing, the type
+#'   `"unknown"` can be made of genes that rose together, which are then lost.
 #' * Covariates act on all types alike.
 #'
 #' If unchanged genes differ between the groups by more than their scatter
@@ -45,7 +46,8 @@
 #'   * `pValue`, `FDR`, `status`: as above;
 #'   * `probability`: that the gene changed in this type;
 #'   * `geneFDR`: for a change of the gene in any type;
-#'   * `share`: the type's part of the gene's reads in the mean sample.
+#'   * `share`: the type's part of the gene's reads in the mean sample. Like
+#'     `geneFDR`, it is `NA` for a gene that is rare in every type.
 #'
 #'   The attribute `"coef"` names what was tested, and `"inflation"` is the
 #'   factor by which variances were widened.
@@ -87,18 +89,21 @@ testExpression <- function(fit, design, coef = NULL,
     )
     study <- .learnNoise(study, genes, threads)
     background <- .learnBackground(study, genes, threads)
-    hypotheses <- .newHypotheses(
-        .fitChanges(background$study, background$genes, threads),
-        background$genes, background$inflation
-    )
     stateShare <- rowMeans(bulk$fraction[, design$samples, drop = FALSE])
+    rows <- .testableRows(background, c(rowsum(stateShare, fit@stateType)))
+    tested <- which(rowSums(rows$testable) > 0)
+    genes <- .someGenes(background$genes, tested)
+    fits <- .fitChanges(background$study, genes, threads)
     columns <- .changeColumns(
-        hypotheses, background, as.vector(rowsum(stateShare, fit@stateType))
+        .newHypotheses(fits, genes, background$inflation),
+        rows$share[tested, , drop = FALSE],
+        rows$testable[tested, , drop = FALSE], design$span
     )
     .cautionChanges(bulk, background$inflation)
     structure(
         .changeTable(
-            columns, fit@genes$name[shared], fitted, levels(fit@stateType)
+            columns, fit@genes$name[shared], fitted[tested],
+            levels(fit@stateType)
         ),
         coef = design$name, inflation = background$inflation
     )
@@ -159,10 +164,10 @@ testExpression <- function(fit, design, coef = NULL,
     }
 }
 
-# `columns` cover the `fitted` ones of the genes. The rest are too rare.
-.changeTable <- function(columns, genes, fitted, types) {
-    place <- rep(match(seq_along(genes), fitted), length(types)) +
-        .byColumn(length(fitted) * (seq_along(types) - 1L), length(genes))
+# `columns` cover the `tested` ones of the genes. The rest are too rare.
+.changeTable <- function(columns, genes, tested, types) {
+    place <- rep(match(seq_along(genes), tested), length(types)) +
+        .byColumn(length(tested) * (seq_along(types) - 1L), length(genes))
     table <- list2DF(c(
         list(
             gene = rep(genes, length(types)),

@@ -13,8 +13,8 @@
 #' is seen to rise in every type that expresses it. The result can describe a
 #' gene that one type dominates, after dividing by the column sums to remove
 #' changes in that type's abundance. It cannot show which type a change in a
-#' shared gene comes from. The values are expectations and not counts, so tests
-#' that assume counts overstate their precision.
+#' shared gene comes from: use [testExpression()]. The values are expectations
+#' and not counts, so tests that assume counts overstate their precision.
 #'
 #' @inheritParams profiles
 #' @param type String. The name of a type, or else of a state.

@@ -31,8 +31,8 @@ All samples share one profile for each type, so a gene that rises in one type
 is seen to rise in every type that expresses it. The result can describe a
 gene that one type dominates, after dividing by the column sums to remove
 changes in that type's abundance. It cannot show which type a change in a
-shared gene comes from. The values are expectations and not counts, so tests
-that assume counts overstate their precision.
+shared gene comes from: use \code{\link[=testExpression]{testExpression()}}. The values are expectations
+and not counts, so tests that assume counts overstate their precision.
 }
 
 \examples{

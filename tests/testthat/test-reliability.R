@@ -64,7 +64,9 @@ test_that("no odd argument of an export does worse than an error", {
         deconvolution = list(fit = fit),
         calibrate = list(x = fit, known = fractions(fit)),
         markerGenes = list(fit = fit), simulateUrsm = list(nSamples = 1L),
-        typeExpression = list(fit = fit, type = "type1")
+        typeExpression = list(fit = fit, type = "type1"),
+        testComposition = list(x = robustCase()$fit, design = cbind(1, 1:12)),
+        testExpression = list(fit = robustCase()$fit, design = cbind(1, 1:12))
     )
     odd <- list(NaN, -1e300, globalenv(), list(list()), as.raw(1:3), 1i)
     # These are not looked at with these inputs.

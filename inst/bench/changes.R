@@ -1,0 +1,253 @@
+# testExpression() and testComposition() on known changes.
+#
+#     Rscript changes.R DATA [power] [null] [shares] [real] [speed]
+#
+# A study's bulk is summed from real cells that its reference lacks. `power`
+# compares with TCA if that package is installed.
+
+script <- sub("^--file=", "", grep("^--file=", commandArgs(), value = TRUE))
+here <- dirname(gsub("~+~", " ", script, fixed = TRUE))
+bench <- new.env()
+sys.source(file.path(here, "common.R"), bench)
+
+# Splits a set's cells in two: by subject if it has several, else at random.
+# Keeps at most `nGenes` of the genes that ten cells express.
+splitCells <- function(set, nGenes = 2000L) {
+    subject <- if (length(unique(set$subject)) > 1L) as.character(set$subject)
+    held <- if (is.null(subject)) {
+        sample(rep_len(c(TRUE, FALSE), ncol(set$sc)))
+    } else {
+        subject %in% unique(subject)[c(FALSE, TRUE)]
+    }
+    seen <- Matrix::rowSums(set$sc > 0)
+    genes <- which(seen >= 10)
+    weight <- pmin(seen[genes], 200)
+    genes <- sample(genes, min(nGenes, length(genes)), prob = weight)
+    type <- factor(set$cell_type)
+    list(
+        sc = set$sc[genes, !held], type = type[!held], subject = subject[!held],
+        pool = set$sc[genes, held], poolType = type[held]
+    )
+}
+
+# Genes x types: one in ten genes is doubled in a type that gives at least
+# `least` of its reads.
+drawFolds <- function(cells, share, least) {
+    members <- stats::model.matrix(~ 0 + cells$poolType)
+    reads <- as.matrix(cells$pool %*% t(t(members) * share / colSums(members)))
+    part <- reads / (rowSums(reads) + 1e-300)
+    expressed <- rowSums(reads) > stats::quantile(rowSums(reads), 0.4)
+    places <- which(part >= least & expressed, arr.ind = TRUE)
+    places <- places[sample(nrow(places)), ]
+    places <- places[!duplicated(places[, 1L]), ]
+    fold <- matrix(1, nrow(part), ncol(part), dimnames = list(
+        rownames(cells$pool), levels(cells$poolType)
+    ))
+    replace(fold, utils::head(places, nrow(part) %/% 10L), 2)
+}
+
+# Each sample sums about 500 cells, in Dirichlet proportions. Every gene gets
+# 25% of noise in each sample and type, and a platform factor. In the second
+# group the cells of the type `grown` are twice as many, and genes change if
+# `least` is given.
+simulateStudy <- function(cells, perGroup, least = NULL, grown = NULL) {
+    group <- rep(0:1, each = perGroup)
+    share <- proportions(sqrt(as.vector(table(cells$poolType))))
+    fold <- if (!is.null(least)) drawFolds(cells, share, least)
+    mixed <- matrix(stats::rgamma(length(group) * length(share), 30 * share),
+        ncol = length(group)
+    )
+    mixed[grown, group == 1] <- 2 * mixed[grown, group == 1]
+    mixed <- proportions(mixed, 2L)
+    parts <- lapply(seq_along(share), function(k) {
+        pool <- cells$pool[, as.integer(cells$poolType) == k, drop = FALSE]
+        copies <- stats::rpois(
+            ncol(pool) * length(group),
+            rep(500 * mixed[k, ] / ncol(pool), each = ncol(pool))
+        )
+        part <- as.matrix(pool %*% matrix(copies, ncol(pool)))
+        part <- part * stats::rlnorm(length(part), 0, 0.25)
+        if (is.null(fold)) part else part * outer(fold[, k], group, `^`)
+    })
+    bulk <- Reduce(`+`, parts) * stats::rlnorm(nrow(cells$pool), 0, 0.5)
+    depth <- stats::rlnorm(length(group), log(2e6), 0.3)
+    bulk[] <- stats::rpois(length(bulk), t(t(bulk) * depth / colSums(bulk)))
+    colnames(bulk) <- paste0("sample", seq_along(group))
+    fit <- quietly(ursm(cells$sc, bulk, cells$type, subject = cells$subject))
+    list(fit = fit, bulk = bulk, group = group, fold = fold)
+}
+
+quietly <- function(code) {
+    suppressWarnings(suppressMessages(code))
+}
+
+# Each method gives genes x types of FDRs. The peers get ursm's proportions and
+# counts per million.
+ursmFdr <- function(study) {
+    table <- quietly(testExpression(study$fit, cbind(1, study$group)))
+    fdr <- study$fold * NA
+    replace(fdr, cbind(table$gene, as.character(table$cellType)), table$FDR)
+}
+
+peerFdr <- function(study, pValues) {
+    cpm <- 1e6 * proportions(study$bulk, 2L)
+    varies <- apply(cpm, 1L, stats::sd) > 0
+    p <- study$fold * NA
+    p[varies, ] <- tryCatch(
+        pValues(cpm[varies, ], fractions(study$fit), study$group),
+        error = function(error) NA
+    )
+    replace(p, TRUE, stats::p.adjust(p, "BH"))
+}
+
+# TOAST's model: the proportions, and their products with the group.
+leastSquares <- function(cpm, share, group) {
+    fits <- summary(stats::lm(t(cpm) ~ 0 + share + share:group))
+    t(vapply(fits, function(fit) {
+        fit$coefficients[-seq_len(ncol(share)), 4L]
+    }, numeric(ncol(share))))
+}
+
+tca <- function(cpm, share, group) {
+    covariate <- matrix(group, dimnames = list(colnames(cpm), "group"))
+    TCA::tca(
+        cpm, share,
+        C1 = covariate, log_file = NULL, verbose = FALSE
+    )$gammas_hat_pvals
+}
+
+# A run in which a peer failed is left out of its means.
+scoreCalls <- function(fdr, fold) {
+    if (all(is.na(fdr))) {
+        return(c(power = NA, fdr = NA))
+    }
+    hits <- which(fdr < 0.05)
+    c(
+        power = sum(fold[hits] != 1) / sum(fold != 1),
+        fdr = sum(fold[hits] == 1) / max(length(hits), 1)
+    )
+}
+
+# A row for each set: the mean of `times` runs of score(cells).
+overSets <- function(sets, times, score) {
+    rows <- lapply(sets, function(set) {
+        rowMeans(replicate(times, score(splitCells(set))), na.rm = TRUE)
+    })
+    table <- do.call(rbind, rows)
+    rbind(table, mean = colMeans(table, na.rm = TRUE))
+}
+
+benchPower <- function(sets) {
+    peers <- list(leastSquares = leastSquares)
+    if (requireNamespace("TCA", quietly = TRUE)) {
+        peers$tca <- tca
+    }
+    for (least in c(0.3, 0.05)) {
+        table <- overSets(sets, 2L, function(cells) {
+            study <- simulateStudy(cells, 40L, least)
+            fdrs <- c(
+                list(ursm = ursmFdr(study)),
+                lapply(peers, function(peer) peerFdr(study, peer))
+            )
+            unlist(lapply(fdrs, scoreCalls, study$fold))
+        })
+        bench$report(paste("Doubled in a type with a part over", least), table)
+    }
+}
+
+benchNull <- function(sets) {
+    small <- function(table) mean(table$pValue < 0.05, na.rm = TRUE)
+    for (perGroup in c(40L, 5L)) {
+        table <- overSets(sets, 2L, function(cells) {
+            same <- simulateStudy(cells, perGroup)
+            grown <- simulateStudy(
+                cells, perGroup,
+                grown = sample(nlevels(cells$type), 1L)
+            )
+            design <- cbind(1, same$group)
+            shares <- deconvolution(same$fit)
+            c(
+                genes = small(quietly(testExpression(same$fit, design))),
+                composition = small(quietly(testExpression(grown$fit, design))),
+                shares = mean(replicate(100L, small(testComposition(
+                    shares, design[sample(nrow(design)), ]
+                ))))
+            )
+        })
+        bench$report(paste("P-values under 0.05, groups of", perGroup), table)
+    }
+}
+
+benchShares <- function(sets) {
+    bench$report("A type doubled", overSets(sets, 12L, function(cells) {
+        grown <- sample(nlevels(cells$type), 1L)
+        study <- simulateStudy(cells, 40L, grown = grown)
+        table <- testComposition(study$fit, cbind(1, study$group))
+        row <- table[grown, ]
+        c(
+            found = row$FDR < 0.05, estimate = row$estimate,
+            covered = row$lower <= 1 && row$upper >= 1,
+            width = row$upper - row$lower,
+            others = mean(table$FDR[-grown] < 0.05)
+        )
+    }))
+}
+
+benchReal <- function(sets, draws = 50L) {
+    rows <- lapply(sets, function(set) {
+        fit <- quietly(
+            ursm(set$sc, set$bulk, set$cell_type, subject = set$subject)
+        )
+        rowMeans(replicate(draws, {
+            design <- cbind(1, sample(rep_len(0:1, ncol(set$bulk))))
+            genes <- quietly(testExpression(fit, design))
+            c(
+                genes = any(genes$FDR < 0.05, na.rm = TRUE),
+                shares = any(testComposition(fit, design)$FDR < 0.05),
+                small = mean(genes$pValue < 0.05, na.rm = TRUE)
+            )
+        }))
+    })
+    bench$report("Random groups: any discovery", do.call(rbind, rows))
+}
+
+benchSpeed <- function() {
+    sim <- simulateUrsm(
+        20000, rep(100, 10), 200,
+        bulkDepth = 1e7, geneSd = 1.5, platformSd = 0.5, biologicalSd = 0.2
+    )
+    fitting <- bench$seconds(fit <- ursm(sim$sc, sim$bulk, sim$cellType))
+    plan <- data.frame(pair = factor(rep(1:100, each = 2)), group = 0:1)
+    simple <- stats::model.matrix(~group, plan)
+    paired <- stats::model.matrix(~ pair + group, plan)
+    times <- c(
+        fit = fitting,
+        twoThreads = bench$seconds(testExpression(fit, simple, threads = 2)),
+        oneThread = bench$seconds(testExpression(fit, simple, threads = 1)),
+        paired = bench$seconds(testExpression(fit, paired, threads = 2))
+    )
+    bench$report(
+        "20,000 genes, 200 samples, 10 types",
+        rbind(seconds = times, overFit = times / fitting), 2L
+    )
+}
+
+sets <- bench$readSets()
+# Sets with enough real cells to split. One reference serves two of them.
+summed <- Filter(function(set) ncol(set$sc) >= 400, sets)
+summed <- summed[!grepl("simref", names(summed)) &
+    !duplicated(lapply(summed, function(set) dim(set$sc)))]
+parts <- list(
+    power = function() benchPower(summed),
+    null = function() benchNull(summed),
+    shares = function() benchShares(summed),
+    real = function() {
+        benchReal(sets[c("pbmc_sdy67", "retina_guo_simref", "lines_holik")])
+    },
+    speed = benchSpeed
+)
+chosen <- commandArgs(TRUE)[-1L]
+for (part in if (length(chosen)) chosen else names(parts)) {
+    set.seed(1)
+    parts[[part]]()
+}

@@ -1,0 +1,151 @@
+# Three states in two types, two strata and a covariate. The gene changes in the
+# first type, whose share hardly varies, so that the pilot fits too.
+smallStudy <- function() {
+    withr::local_seed(1L)
+    n <- 24L
+    nuisance <- cbind(1, rep(0:1, each = 12L), rnorm(n))
+    design <- .newDesign(seq_len(n), "x", rep(0:1, 12L), nuisance)
+    amount <- matrix(rgamma(3L * n, 20) * 50, n)
+    study <- .newStudy(amount, factor(c("a", "b", "a")), design)
+    level <- c(0.2, 0.15, 0.1)
+    mean <- (amount * exp(outer(study$x, c(1, 0, 1)))) %*% level
+    counts <- t(round(mean * exp(0.2 * nuisance[, 3L] + runif(n, -0.2, 0.2))))
+    genes <- .newGenes(counts, list(
+        profile = t(level * c(1.3, 1, 0.8)), variance = matrix(0.1, 1L, 3L)
+    ))
+    list(study = study, genes = genes, nuisance = nuisance)
+}
+
+# Equation 19 by optim(), with a column of `targets` for each effect.
+twinFit <- function(case, pilot, targets) {
+    study <- case$study
+    genes <- case$genes
+    mean <- as.vector(pilot$mean)
+    response <- log(mean) + as.vector(genes$counts) / mean - 1
+    root <- sqrt(as.vector(pilot$weight))
+    projection <- qr(root * case$nuisance)
+    precision <- pilot$scale /
+        c(genes$variance + study$levelVariance, rep(4, ncol(targets)))
+    start <- c(genes$centre, numeric(ncol(targets)))
+    residuals <- function(value) {
+        fold <- exp(outer(study$x, as.vector(targets %*% value[-(1:3)])))
+        fitted <- log((study$amount * fold) %*% exp(value[1:3]))
+        as.vector(qr.resid(projection, root * (response - fitted)))
+    }
+    best <- optim(start, function(value) {
+        sum(residuals(value)^2) + sum(precision * (value - start)^2)
+    }, method = "BFGS", control = list(reltol = 1e-14, maxit = 1000L))
+    slopes <- vapply(seq_along(start), function(p) {
+        step <- 1e-5 * (seq_along(start) == p)
+        (residuals(best$par - step) - residuals(best$par + step)) / 2e-5
+    }, root)
+    normal <- crossprod(slopes) + diag(precision)
+    list(
+        objective = best$value, effect = best$par[-(1:3)],
+        variance = diag(solve(normal))[-(1:3)], logDet = log(det(normal)),
+        leverage = rowSums(qr.Q(projection)^2) +
+            rowSums((slopes %*% solve(normal)) * slopes)
+    )
+}
+
+test_that("each hypothesis is the minimum of its objective", {
+    case <- smallStudy()
+    pilot <- .fitPilots(case$study, case$genes, 1L, detail = TRUE)
+    fits <- .fitChanges(case$study, case$genes, 1L)
+    a <- c(1, 0, 1)
+    expect_identical(fits$leader, 1L)
+    expect_true(is.na(fits$objective[5L]))
+    targets <- list(
+        matrix(0, 3L, 0L), rep(1, 3L), a, 1 - a, NULL, cbind(a, 1 - a)
+    )
+    for (h in c(1:4, 6L)) {
+        twin <- twinFit(case, pilot, as.matrix(targets[[h]]))
+        # A fit stops within 0.01 of a unit of chi-square, or about that.
+        expect_lt(abs(fits$objective[h] - twin$objective), 0.03 * pilot$scale)
+        expect_equal(fits$logDet[h], twin$logDet, tolerance = 0.05)
+        expect_equal(fits$df[h], 24 - sum(twin$leverage), tolerance = 0.005)
+        if (h > 1L) {
+            effects <- c(fits$firstEffect[h], fits$effect[h])
+            variances <- c(fits$firstVariance[h], fits$variance[h])
+            se <- sqrt(pilot$scale * twin$variance)
+            expect_lt(max(abs(effects - twin$effect) / se), 0.2)
+            expect_equal(variances / twin$variance, c(1, 1), tolerance = 0.1)
+        }
+    }
+    alike <- twinFit(case, pilot, matrix(1, 3L))
+    expect_equal(as.vector(pilot$leverage), alike$leverage, tolerance = 0.01)
+})
+
+test_that("with one type and no extra noise, the pilot is a Poisson GLM", {
+    withr::local_seed(2L)
+    x <- rep(0:1, 40L)
+    depth <- runif(80L, 1, 4)
+    y <- rpois(80L, depth * exp(0.5 * x))
+    design <- .newDesign(1:80, "x", x, matrix(1, 80L))
+    study <- .newStudy(matrix(depth), factor("a"), design)
+    study$noise[] <- c(1, 0, 0, 0, 0)
+    genes <- .newGenes(t(as.double(y)), list(profile = t(1), variance = t(1)))
+    pilot <- .fitPilots(study, genes, 1L)
+    twin <- glm(y ~ x + offset(log(depth)), poisson)
+    expect_equal(pilot$effect, coef(twin)[["x"]], tolerance = 0.01)
+    expect_equal(
+        pilot$effectVariance / pilot$scale / vcov(twin)["x", "x"], 1,
+        tolerance = 0.02
+    )
+    expect_equal(
+        pilot$squares, sum(residuals(twin, "pearson")^2),
+        tolerance = 0.01
+    )
+})
+
+test_that("the kernels refuse wrong shapes, and survive wrong values", {
+    case <- smallStudy()
+    study <- .studyForC(case$study)
+    run <- function(study, genes = case$genes) {
+        .Call(C_fit_changes, study, genes, 2L)
+    }
+    for (name in names(study)) {
+        expect_error(run(study[names(study) != name]), name)
+    }
+    expect_error(run(replace(study, "type", list(c(0L, 2L, 0L)))), "type")
+    expect_error(run(replace(study, "stratum", list(rep(2L, 24L)))), "stratum")
+    expect_error(run(study, replace(case$genes, "centre", 1)), "centre")
+    for (value in c(NaN, Inf)) {
+        broken <- replace(study, "amount", list(study$amount * value))
+        expect_true(all(is.na(run(broken)$objective)))
+    }
+})
+
+test_that("the background's shifts and inflation are recovered", {
+    withr::local_seed(3L)
+    share <- proportions(matrix(rgamma(15000L, 0.5), 5000L), 1L)
+    variance <- runif(5000L, 0.03, 0.08)^2
+    shift <- c(0.3, 0, -0.1)
+    effect <- share %*% shift + sqrt(2 * variance) * rt(5000L, 10)
+    effect[1:500] <- effect[1:500] + 0.35 * rt(500L, 10)
+    found <- .fitBackground(as.vector(effect), variance, rep(10, 5000L), share)
+    expect_lt(max(abs(found$shift - shift)), 0.02)
+    expect_equal(found$inflation, 2, tolerance = 0.15)
+})
+
+test_that("the error rates agree with Benjamini and Hochberg's", {
+    withr::local_seed(4L)
+    p <- c(runif(500L), runif(50L, 0, 0.002), NA)
+    error <- 1 - .chanceOfChange(p)
+    adjusted <- p.adjust(p, "BH")
+    expect_equal(min(error), min(adjusted, na.rm = TRUE))
+    expect_identical(error[551L], 1)
+    # They agree at each corner of the p-values' convex hull.
+    corners <- tapply(adjusted[-551L], error[-551L], max)
+    means <- tapply(.meanError(error[-551L]), error[-551L], max)
+    expect_equal(means[1:3], corners[1:3])
+    expect_equal(.meanError(c(0.3, NA, 0.1, 0.3)), c(0.7 / 3, NA, 0.1, 0.7 / 3))
+})
+
+test_that("combined p-values of dependent tests keep their level", {
+    withr::local_seed(5L)
+    z <- (rnorm(50000L) + matrix(rnorm(150000L), 50000L)) / sqrt(2)
+    p <- .combinePValues(2 * pnorm(-abs(z)), matrix(1:3, 50000L, 3L, TRUE))
+    expect_equal(mean(p < 0.01) / 0.01, 1, tolerance = 0.2)
+    expect_equal(.combinePValues(cbind(1e-40, NA), cbind(1, 1)) * 1e40, 1)
+})

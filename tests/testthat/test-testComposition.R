@@ -1,0 +1,150 @@
+# The change in the log2 ratio of type B's mean share to the others'.
+trueChange <- function() {
+    case <- doubledCase()
+    diff(qlogis(tapply(case$share[2L, ], case$plan$group, mean)))[[1L]] / log(2)
+}
+
+test_that("a grown type is found, and the others are not", {
+    table <- testComposition(doubledCase()$fit, ~group)
+    expect_named(table, c(
+        "cellType", "estimate", "lower", "upper", "pValue", "FDR", "share",
+        "relativeTo"
+    ))
+    expect_identical(table$FDR < 0.05, c(FALSE, TRUE, FALSE, FALSE))
+    expect_equal(table$estimate[2L], trueChange(), tolerance = 0.1)
+    expect_identical(table$relativeTo[1:2], c("C + D", "A + C + D"))
+    expect_identical(table$lower * table$upper > 0, table$pValue < 0.05)
+    expect_equal(table$share, unname(colMeans(fractions(doubledCase()$fit))))
+})
+
+test_that("the reference can be named", {
+    fit <- doubledCase()$fit
+    rest <- testComposition(fit, ~group, reference = LETTERS[1:4])
+    expect_true(all(rest$estimate[-2L] < 0))
+    one <- testComposition(fit, ~group, reference = "B")
+    expect_identical(is.na(one$FDR), c(FALSE, TRUE, FALSE, FALSE))
+    expect_equal(mean(one$estimate[-2L]), -trueChange(), tolerance = 0.1)
+    expect_error(
+        testComposition(fit, ~group, reference = "E"), "\"A\"",
+        class = "ursm_error"
+    )
+})
+
+# The same shares, with the given own variance of each and no shared error.
+withErrors <- function(fit, variance) {
+    fit@bulk$covariance <- outer(diag(4L) - 1 / 4, variance)
+    fit@bulk$shared <- .noSharedError(4L)
+    fit
+}
+
+test_that("without errors it is a quasi-binomial regression", {
+    case <- doubledCase()
+    age <- sin(1:60)
+    table <- testComposition(
+        withErrors(case$fit, numeric(60L)), ~ age + group,
+        reference = c("A", "C")
+    )
+    p <- fractions(case$fit)
+    u <- p[, "B"] / rowSums(p[, 1:3])
+    model <- glm(u ~ age + group, quasibinomial, case$plan)
+    twin <- coef(summary(model))[3L, ]
+    expect_equal(table$estimate[2L] * log(2), twin[[1L]], tolerance = 1e-4)
+    pValue <- anova(model, test = "F")[3L, "Pr(>F)"]
+    expect_equal(log(table$pValue[2L]), log(pValue), tolerance = 1e-3)
+    se <- sqrt(twin[[2L]]^2 + (.stretchSd * twin[[1L]])^2)
+    expect_equal(
+        table$upper[2L] * log(2), twin[[1L]] + qt(0.975, 57) * se,
+        tolerance = 1e-4
+    )
+})
+
+test_that("an uncertain sample counts for less", {
+    fit <- doubledCase()$fit
+    estimate <- function(fit, variance) {
+        testComposition(withErrors(fit, variance), ~group)$estimate[2L]
+    }
+    clean <- estimate(fit, numeric(60L))
+    fit@bulk$fraction[, 1:3] <- c(0.05, 0.85, 0.05, 0.05)
+    sure <- estimate(fit, numeric(60L))
+    unsure <- estimate(fit, rep(c(0.1, 0), c(3L, 57L)))
+    expect_lt(abs(unsure - clean), abs(sure - clean) / 2)
+})
+
+test_that("random groups give uniform p-values, also small ones", {
+    x <- deconvolution(doubledCase()$fit)
+    withr::local_seed(1L)
+    for (n in c(30L, 10L)) {
+        p <- replicate(100L, {
+            testComposition(x[, sample(30L, n)], cbind(1, 1:n %% 2L))$pValue
+        })
+        expect_gt(mean(p < 0.05), 0.02)
+        expect_lt(mean(p < 0.05), 0.09)
+    }
+})
+
+test_that("the shared errors' variance is that of drawing them", {
+    share <- c(0.3, 0.2, 0.5)
+    shared <- .newSharedError(diag(0.01, 3L), 0.01 * (1 - diag(3L)))
+    data <- list(
+        share = matrix(share), conversion = .priorConversion(shared),
+        design = list(span = 1)
+    )
+    member <- c(TRUE, FALSE, FALSE)
+    changes <- c(0.7, 0, 0)
+    ends <- proportions(
+        share / cosh(changes / 2) * exp(outer(changes, c(-0.5, 0.5))), 2L
+    )
+    withr::local_seed(2L)
+    drawn <- replicate(2000L, {
+        conversion <- data$conversion
+        conversion$mean <- rnorm(6L, 0, sqrt(diag(conversion$covariance)))
+        diff(qlogis(.convertShares(ends, conversion)$share[1L, ]))
+    })
+    variance <- .sharedEffectVariance(data, member, !member, changes)
+    own <- (.stretchSd * 0.7)^2
+    expect_equal((variance(0.7) - own) / var(drawn), 1, tolerance = 0.1)
+    expect_identical(variance(0), 0)
+})
+
+test_that("deconvolutions, their subsets, units and states are tested", {
+    case <- doubledCase()
+    table <- testComposition(case$fit, ~group)
+    x <- deconvolution(case$fit)
+    expect_equal(testComposition(x, ~group), table)
+    expect_equal(testComposition(x["B", ], ~group)$upper, table$upper[2L])
+    content <- c(A = 1, B = 3, C = 1, D = 2)
+    cells <- deconvolution(x, unit = "cells", content = content)
+    expect_equal(
+        testComposition(cells, ~group)$estimate[2L], table$estimate[2L],
+        tolerance = 0.1
+    )
+    states <- deconvolution(stateCase()$fit, "state")
+    byState <- testComposition(states, cbind(1, 1:6))
+    expect_identical(as.character(byState$cellState), rownames(states))
+    expect_identical(nrow(testComposition(stateCase()$fit, cbind(1, 1:6))), 3L)
+    old <- formatOneFit()
+    expect_false(anyNA(
+        testComposition(old, cbind(1, seq_len(nrow(fractions(old)))))
+    ))
+})
+
+test_that("shares of zero and shares that never vary are handled", {
+    fit <- withErrors(doubledCase()$fit, numeric(60L))
+    fit@bulk$fraction[4L, 1:30] <- 0
+    fit@bulk$fraction <- proportions(fit@bulk$fraction, 2L)
+    table <- testComposition(fit, ~group)
+    expect_false(anyNA(table))
+    expect_lt(table$FDR[4L], 1e-6)
+    expect_gt(table$lower[4L], 0)
+    fit@bulk$fraction[] <- c(0.1, 0.2, 0.7, 0)
+    expect_true(all(testComposition(fit, ~group)$pValue > 0.9))
+})
+
+test_that("the plot shows each interval", {
+    table <- testComposition(doubledCase()$fit, ~group)
+    layers <- ggplot2::ggplot_build(plotCompositionTest(table))$data
+    expect_identical(layers[[2L]]$xmin, table$lower)
+    expect_identical(layers[[3L]]$shape, c(21, 19, 21, 21))
+    expect_identical(layers[[3L]]$colour, .palette[1:4])
+    expect_error(plotCompositionTest(list()), class = "ursm_error")
+})

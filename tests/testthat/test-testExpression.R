@@ -1,0 +1,198 @@
+test_that("doubled genes are found in their type, beside a grown type", {
+    table <- testExpression(doubledCase()$fit, ~group)
+    expect_named(table, c(
+        "gene", "cellType", "logFC", "lower", "upper", "pValue", "FDR",
+        "status", "probability", "geneFDR", "share"
+    ))
+    expect_identical(nrow(table), 2400L)
+    expect_identical(attr(table, "coef"), "groupb")
+    hits <- hitsOf(table)
+    right <- hits$gene %in% genesOf(1L) & hits$cellType == "A"
+    expect_gte(sum(right), 13L)
+    expect_lte(sum(!right), 2L)
+    expect_equal(mean(hits$logFC[right]), 1, tolerance = 0.12)
+    expect_gte(mean(hits$lower[right] < 1 & hits$upper[right] > 1), 0.8)
+    expect_identical(is.na(table$FDR), table$status != "tested")
+    expect_identical(is.na(table$pValue), table$status != "tested")
+    expect_identical(is.na(table$logFC), table$status == "rare")
+    expect_true(all(table$FDR >= table$pValue, na.rm = TRUE))
+})
+
+test_that("composition alone gives uniform p-values, also in small groups", {
+    for (perGroup in c(30L, 5L)) {
+        grown <- rbind(1, rep(c(1, 3), each = perGroup), 1, 1)
+        fit <- changeStudy(twoGroups(perGroup), abundance = grown)$fit
+        table <- testExpression(fit, ~group)
+        small <- mean(table$pValue < 0.05, na.rm = TRUE)
+        expect_gt(small, 0.025)
+        expect_lt(small, 0.075)
+        expect_lte(nrow(hitsOf(table)), 1L)
+    }
+})
+
+test_that("a gene that two types could explain is ambiguous", {
+    # The shares hardly vary, so nothing tells their changes apart.
+    world <- changeWorld()
+    both <- which(abs(log(world$part[, 1L] / world$part[, 2L])) < 0.25 &
+        world$part[, 1L] > 0.35)
+    x <- rep(0:1, each = 5L)
+    effect <- function(k) {
+        changeIn(1L, names(both)[c(TRUE, FALSE)], x, log(4))(k) +
+            changeIn(2L, names(both)[c(FALSE, TRUE)], x, log(4))(k)
+    }
+    fit <- changeStudy(twoGroups(5L), effect, shape = 2000)$fit
+    table <- testExpression(fit, ~group)
+    rows <- table[table$gene %in% names(both) & table$cellType == "A", ]
+    expect_gt(nrow(rows), 4L)
+    expect_gt(mean(rows$status == "ambiguous"), 0.5)
+    expect_gt(mean(rows$geneFDR < 0.05), 0.8)
+})
+
+test_that("changes in all types, in two, and down to nothing are told", {
+    x <- rep(0:1, each = 40L)
+    part <- changeWorld()$part
+    even <- head(names(which(apply(part, 1L, min) > 0.13)), 8L)
+    pair <- setdiff(names(which(part[, 3L] > 0.3 & part[, 4L] > 0.3)), even)
+    off <- genesOf(2L, 0.8, most = 4L)
+    effect <- function(k) {
+        changeIn(1:4, even, x, log(3))(k) + changeIn(3L, pair, x, log(5))(k) +
+            changeIn(4L, pair, x, -log(5))(k) + changeIn(2L, off, x, -30)(k)
+    }
+    table <- testExpression(changeStudy(twoGroups(40L), effect)$fit, ~group)
+    hits <- hitsOf(table)
+    alike <- hits[hits$gene %in% even, ]
+    expect_gt(nrow(alike), 16L)
+    expect_equal(median(alike$logFC), log2(3), tolerance = 0.1)
+    two <- hits[hits$gene %in% pair, ]
+    expect_gt(sum(two$cellType == "C" & two$logFC > 0), 0.7 * length(pair))
+    expect_gt(sum(two$cellType == "D" & two$logFC < 0), 0L)
+    gone <- hits[hits$gene %in% off & hits$cellType == "B", ]
+    expect_identical(nrow(gone), 4L)
+    expect_true(all(gone$logFC < -2 & is.finite(gone$lower)))
+})
+
+test_that("a gene that one group lacks altogether is tested", {
+    x <- rep(1:0, each = 8L)
+    genes <- genesOf(1L, 0.85, most = 4L)
+    fit <- changeStudy(twoGroups(8L), changeIn(1:4, genes, x, -30))$fit
+    hits <- hitsOf(testExpression(fit, ~group))
+    rows <- hits[hits$gene %in% genes & hits$cellType == "A", ]
+    expect_identical(nrow(rows), 4L)
+    expect_true(all(rows$lower > 1))
+})
+
+test_that("a covariate's effect is not the group's, and slopes are per unit", {
+    plan <- twoGroups(30L)
+    plan$age <- withr::with_seed(2L, rnorm(60L, 40 + 15 * (1:60 > 30L), 10))
+    genes <- genesOf(3L)
+    fit <- changeStudy(plan, changeIn(3L, genes, plan$age - 47, 0.03))$fit
+    expect_gt(sum(hitsOf(testExpression(fit, ~group))$gene %in% genes), 7L)
+    expect_lte(nrow(hitsOf(testExpression(fit, ~ age + group))), 1L)
+    hits <- hitsOf(testExpression(fit, ~ age + group, "age"))
+    right <- hits$gene %in% genes & hits$cellType == "C"
+    expect_gte(sum(right), 12L)
+    expect_equal(mean(hits$logFC[right]) * log(2) / 0.03, 1, tolerance = 0.15)
+})
+
+test_that("pairing finds what the differences between subjects hide", {
+    plan <- data.frame(subject = factor(rep(1:15, 2L)), twoGroups(15L))
+    own <- withr::with_seed(3L, matrix(rnorm(9000L, 0, 0.8), 600L))
+    change <- changeIn(1L, genesOf(1L, 0.65), rep(0:1, each = 15L))
+    fit <- changeStudy(plan, function(k) change(k) + own[, plan$subject])$fit
+    found <- function(design) {
+        hits <- hitsOf(suppressWarnings(testExpression(fit, design)))
+        sum(hits$gene %in% genesOf(1L, 0.65) & hits$cellType == "A")
+    }
+    expect_gte(found(~ subject + group), 11L)
+    expect_lte(found(~group), 2L)
+})
+
+test_that("a hidden batch widens the tests, and says so", {
+    x <- rep(0:1, each = 15L)
+    batch <- withr::with_seed(4L, outer(rnorm(600L, 0, 0.1), x))
+    fit <- changeStudy(twoGroups(15L), function(k) batch)$fit
+    expect_message(table <- testExpression(fit, ~group), "add it to")
+    expect_gt(attr(table, "inflation"), 3)
+    expect_lte(nrow(hitsOf(table)), 6L)
+})
+
+test_that("a rare type and an unexpressed gene are not tested", {
+    case <- changeStudy(twoGroups(10L), function(k) {
+        changeIn(1:4, "g1", rep(1, 20L), -30)(k)
+    }, c(1, 1, 1, 0.005))
+    table <- testExpression(case$fit, ~group)
+    rare <- table$cellType == "D" | table$gene == "g1"
+    expect_true(all(table$status[rare] == "rare"))
+    expect_gt(mean(table$status[!rare] == "tested"), 0.7)
+})
+
+test_that("threads, storage and the coding of the design change nothing", {
+    case <- doubledCase()
+    table <- testExpression(case$fit, ~group, threads = 1L)
+    expect_identical(testExpression(case$fit, ~group, threads = 2L), table)
+    lazy <- case$fit
+    lazy@bulk$counts <- DelayedArray::DelayedArray(lazy@bulk$counts)
+    expect_identical(testExpression(lazy, ~group), table)
+    back <- testExpression(case$fit, ~ 0 + group, c(groupa = 1, groupb = -1))
+    key <- function(x) paste(x$gene, x$cellType)
+    back <- back[match(key(table), key(back)), ]
+    expect_equal(back$logFC, -table$logFC, tolerance = 1e-5)
+    expect_equal(back$FDR, table$FDR, tolerance = 1e-5)
+})
+
+test_that("states, other models and values that are not counts work", {
+    case <- doubledCase()
+    counts <- SummarizedExperiment::assay(case$bulk)
+    design <- model.matrix(~group, case$plan)
+    found <- function(bulk, type, sc = case$sc, ...) {
+        fit <- suppressMessages(ursm(sc, bulk, type, verbose = FALSE, ...))
+        hits <- hitsOf(testExpression(fit, design))
+        mean(genesOf(1L) %in% hits$gene[hits$cellType == "A"])
+    }
+    nested <- replace(case$type, case$type == "D", "C")
+    expect_gt(found(counts, nested, cellState = case$type), 0.7)
+    expect_gt(found(1e4 * proportions(counts, 2L), case$type), 0.7)
+    kept <- case$type != "D"
+    expect_gt(
+        found(counts, case$type[kept], case$sc[, kept], unknown = TRUE), 0.7
+    )
+    for (fit in list(paperCase()$fit, formatOneFit())) {
+        n <- nrow(fractions(fit))
+        table <- suppressMessages(testExpression(fit, cbind(1, seq_len(n))))
+        expect_gt(median(table$pValue, na.rm = TRUE), 0.3)
+    }
+})
+
+test_that("a fit that cannot be tested is refused", {
+    case <- doubledCase()
+    expect_error(testExpression(case$fit), "missing", class = "ursm_error")
+    expect_error(
+        testExpression(deconvolution(case$fit), ~group),
+        class = "ursm_error"
+    )
+    few <- case$fit
+    few@bulk$counts[21:600, ] <- 0L
+    expect_error(testExpression(few, ~group), "Only 20", class = "ursm_error")
+    foreign <- case$fit
+    foreign@bulk$foreign[1L] <- foreign@bulk$unexplained[1L] <- TRUE
+    expect_warning(testExpression(foreign, ~group), "unknown = TRUE")
+})
+
+test_that("the volcano plot shows the hits, also from a file", {
+    table <- testExpression(doubledCase()$fit, ~group)
+    file <- withr::local_tempfile()
+    write.csv(table, file)
+    for (x in list(table, read.csv(file))) {
+        layers <- ggplot2::ggplot_build(plotExpressionTest(x, labels = 2))$data
+        expect_identical(nrow(layers[[1L]]), sum(table$status == "tested"))
+        expect_equal(sort(layers[[2L]]$x), sort(hitsOf(table)$logFC))
+        expect_lte(max(table(layers[[3L]]$PANEL)), 2L)
+    }
+    none <- ggplot2::ggplot_build(plotExpressionTest(table, fdr = 0))
+    expect_identical(nrow(none$data[[2L]]), 0L)
+    expect_error(plotExpressionTest(table[1:3]), class = "ursm_error")
+    expect_error(
+        plotExpressionTest(table[table$status == "rare", ]), "no row",
+        class = "ursm_error"
+    )
+})
