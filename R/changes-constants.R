@@ -1,6 +1,8 @@
 # The constants of testExpression(). Effects are natural logarithms, for a step
 # of the tested variable from one group to the other.
 .changeConstants <- list(
+    # No real level is the least of all in this share of the entries.
+    floorShare = 0.01,
     # A gene with a lower mean count is not fitted.
     leastMean = 1,
     # The noise and the background are learnt from genes that do not change.
@@ -13,9 +15,16 @@
     # EM iterations for the noise, the background and the priors of the types.
     iterations = 30L,
     # Equation 18's terms at the start: Poisson counts, and 20% of scatter.
-    startNoise = c(
-        reads = 0.7, molecules = 0.3, common = 0.02, typed = 0.02, cells = 0.002
+    startNoise = list(
+        reads = 0.7, molecules = 0.3, common = 0.02, cells = 0.002, typed = 0.02
     ),
+    # A state's own scatter is drawn to that of all by this many degrees of
+    # freedom, which matters only for a state that gives few genes.
+    typedDf = 50,
+    # The terms need no more samples x genes than this, but a state needs its
+    # markers among the genes.
+    noiseValues = 100000L,
+    noiseGenes = 500L,
     # The degrees of freedom of a gene's scale until those are learnt: few, so
     # that no gene has much say in the noise.
     startDf = 4,
@@ -49,5 +58,7 @@
     # A type is too rare under this mean share of the RNA, which other types can
     # mimic, or where a doubling would be under one standard error.
     rareShare = 0.01,
-    widestSe = log(2)
+    widestSe = log(2),
+    # Or if no more samples hold it, in effect: two show no scatter.
+    fewestSamples = 2
 )

@@ -10,18 +10,26 @@
 
 # The fits, as genes x hypotheses:
 #   objective, logDet  as the kernel gives them;
-#   df, scale          the moderated sigma^2, times the inflation;
+#   df, scale          the moderated sigma^2, times the inflation. It is the
+#                      greater of that from all samples and that from those
+#                      which the effect rests on, with the latter's df;
 #   last, first        the two effects of a pair, or both the one effect, each
 #                      from .withoutPrior();
 # and for each gene the `leader` (NA without one), and `ridge`, the weight of an
 # effect's prior in the objective.
 .newHypotheses <- function(fits, genes, inflation) {
-    df <- t(fits$df) + genes$priorDf
+    moderate <- function(squares, df) {
+        (genes$priorDf * genes$priorScale + t(squares)) /
+            (genes$priorDf + t(df))
+    }
     ridge <- fits$scale / .changeConstants$effectSd^2
     list(
-        objective = t(fits$objective), logDet = t(fits$logDet), df = df,
-        scale = inflation * (genes$priorDf * genes$priorScale +
-            t(fits$squares)) / df,
+        objective = t(fits$objective), logDet = t(fits$logDet),
+        df = genes$priorDf + t(fits$localDf),
+        scale = inflation * pmax(
+            moderate(fits$squares, fits$df),
+            moderate(fits$localSquares, fits$localDf)
+        ),
         last = .withoutPrior(t(fits$effect), t(fits$variance), ridge),
         first = .withoutPrior(
             t(fits$firstEffect), t(fits$firstVariance), ridge
@@ -56,7 +64,7 @@
 }
 
 # The Cauchy combination of each row of `p`, which holds under any dependence
-# between small p-values (Liu and Xie, 2020). Missing ones have no weight.
+# between small p-values. Missing ones have no weight.
 .combinePValues <- function(p, weight) {
     weight <- weight * !is.na(p)
     # A p-value of one would outweigh all others.

@@ -12,7 +12,11 @@
         pilot <- .someGenes(pilot, fitted)
         levels <- .levelErrors(pilot, .someGenes(genes, fitted), study)
         size <- .sampleSizes(pilot)
-        study$noise <- .noiseTerms(pilot, pilot$residual - size, study)
+        pilot$residual <- pilot$residual - size
+        some <- .thin(seq_along(fitted), max(
+            constants$noiseValues %/% length(size), constants$noiseGenes
+        ))
+        study$noise <- .noiseTerms(.someGenes(pilot, some), study)
         study$levelVariance <- levels$variance
         study$amount <- study$amount * exp(outer(size, levels$offset, "+"))
     }
@@ -46,39 +50,67 @@
 
 # The terms c of v = sum(c f), by EM. A residual r with leverage h has
 # E[r^2] = (1 - h) sigma^2 v, so each c is multiplied by
-# sum(f r^2 / (sigma^2 v^2)) / sum(f (1 - h) / v).
-.noiseTerms <- function(pilot, residual, study) {
+# sum(f r^2 / (sigma^2 v^2)) / sum(f (1 - h) / v). The states' `typed` terms are
+# drawn to their pooled value.
+.noiseTerms <- function(pilot, study) {
     constants <- .changeConstants
     f <- .noiseFactors(pilot, study$amount)
     free <- pmax(1 - pilot$leverage, 0)
-    square <- residual^2
+    square <- pilot$residual^2
     df <- constants$startDf + colSums(free)
     terms <- study$noise
     for (iteration in seq_len(constants$iterations)) {
-        precision <- 1 / as.vector(f %*% terms)
+        precision <- 1 / f$combine(terms)
         scaled <- square * precision
         scaled <- .scaleColumns(
             scaled, df / (constants$startDf + colSums(scaled))
         )
-        ratio <- crossprod(f, as.vector(scaled * precision)) /
-            crossprod(f, as.vector(free * precision))
+        # Each term's degrees of freedom, and its sum of squares.
+        expected <- Map(`*`, terms, f$totals(free * precision))
+        observed <- Map(
+            function(term, total) term^2 * total,
+            terms, f$totals(scaled * precision)
+        )
+        pooled <- sum(observed$typed) / sum(expected$typed)
+        observed$typed <- observed$typed + constants$typedDf * pooled
+        expected$typed <- expected$typed + constants$typedDf
         # The floor keeps the weights finite for counts without noise.
-        terms <- pmax(terms * as.vector(ratio), 1e-4 * constants$startNoise)
+        terms <- Map(
+            function(observed, expected, start) {
+                pmax(observed / expected, 1e-4 * start)
+            },
+            observed, expected, constants$startNoise
+        )
     }
     terms
 }
 
-# The factor f of each term, with a row for each sample and gene.
+# The factors f of the terms, each samples x genes, as two functions:
+# combine(c) is sum(c f), and totals(weight) has sum(weight * f) for each term.
+# A state's `typed` factor is its squared share, which is never stored.
 .noiseFactors <- function(pilot, amount) {
     level <- exp(pilot$level)
-    squaredTotal <- (amount %*% level)^2
-    overStates <- function(factor) {
-        as.vector((factor * amount^2) %*% level^2 / squaredTotal)
-    }
-    cbind(
+    perTotal <- (amount %*% level)^-2
+    amount2 <- amount^2
+    level2 <- level^2
+    plain <- cbind(
         reads = as.vector(1 / pilot$mean),
-        molecules = as.vector(.relativeDepth(amount) / pilot$mean),
-        common = 1, typed = overStates(1), cells = overStates(.perCell(amount))
+        molecules = as.vector(.relativeDepth(amount) / pilot$mean), common = 1,
+        cells = as.vector((.perCell(amount) * amount2) %*% level2 * perTotal)
+    )
+    list(
+        combine = function(terms) {
+            amount2 %*% (terms$typed * level2) * perTotal +
+                as.vector(plain %*% unlist(terms[colnames(plain)]))
+        },
+        totals = function(weight) {
+            c(
+                as.list(crossprod(plain, as.vector(weight))[, 1L]),
+                list(typed = rowSums(
+                    crossprod(amount2, weight * perTotal) * level2
+                ))
+            )
+        }
     )
 }
 

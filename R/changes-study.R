@@ -7,7 +7,7 @@
 #   x          the tested variable, adjusted for the covariates, over `span`;
 #   span       see .newDesign();
 #   strata     see .stratify();
-#   noise      the terms of equation 18;
+#   noise      the terms of equation 18; `typed` has one for each state, or all;
 #   levelVariance  of a log level around the reference's, beyond its own error.
 .newStudy <- function(amount, stateType, design) {
     list(
@@ -50,7 +50,7 @@
 
 # The members of change_study in src/change_model.h.
 .studyForC <- function(study) {
-    noise <- as.list(study$noise)
+    noise <- study$noise
     list(
         amount = study$amount, x = study$x,
         type = as.integer(study$stateType) - 1L,
@@ -58,7 +58,7 @@
         stratum = study$strata$stratum - 1L, strata = max(study$strata$stratum),
         counting = noise$reads + noise$molecules * .relativeDepth(study$amount),
         common = rep(noise$common, length(study$x)),
-        typed = noise$typed + noise$cells * .perCell(study$amount),
+        typed = t(noise$typed + noise$cells * t(.perCell(study$amount))),
         effectVariance = .changeConstants$effectSd^2
     )
 }

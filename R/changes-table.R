@@ -1,12 +1,20 @@
 # The rows of testExpression()'s table: which test each one reports, and its
 # false discovery rate.
 
-# Genes x types: each type's `share` of the gene, and whether it is `testable`.
-# `typeShare` has the types' mean shares of the RNA. The standard error of a
-# type's effect is about sqrt(sigma^2 V / sum(x^2)) over its share. It is taken
-# at the mean count and the prior's sigma^2, so it does not depend on the
-# result.
-.testableRows <- function(background, typeShare) {
+# Which types are common enough to test, from their `share` p in each sample
+# (types x samples). A sample tells about a type in proportion to p^2, so the
+# effective number of samples is sum(p^2)^2 / sum(p^4).
+.commonTypes <- function(share) {
+    constants <- .changeConstants
+    as.vector(rowMeans(share) >= constants$rareShare &
+        rowSums(share^2)^2 > constants$fewestSamples * rowSums(share^4))
+}
+
+# Genes x types: each type's `share` of the gene, and whether it is `testable`,
+# which only the `common` types are. The standard error of a type's effect is
+# about sqrt(sigma^2 V / sum(x^2)) over its share. It is taken at the mean count
+# and the prior's sigma^2, so it does not depend on the result.
+.testableRows <- function(background, common) {
     study <- background$study
     genes <- background$genes
     noise <- .studyForC(study)
@@ -17,7 +25,7 @@
     share <- t(rowsum(t(ofStates), study$stateType))
     testable <- !is.na(background$pilot$df) &
         se / share < .changeConstants$widestSe &
-        .byColumn(typeShare >= .changeConstants$rareShare, nrow(share))
+        .byColumn(common, nrow(share))
     if (!any(testable)) {
         .abort(c(
             "No gene can be tested in any type.",

@@ -12,8 +12,9 @@
 #' * `"ambiguous"`: the gene has probably changed, but no type is clear.
 #'   `probability` ranks the candidates, and `logFC` is the change that this
 #'   type would need if it alone changed.
-#' * `"rare"`: the type is under 1% of the RNA, or gives too little of this gene
-#'   for a doubling to reach one standard error. Nothing is estimated.
+#' * `"rare"`: the type is under 1% of the RNA, or lies in one or two samples,
+#'   or gives too little of this gene for a doubling to reach one standard
+#'   error. Nothing is estimated.
 #'
 #' Select hits by `FDR`, which counts a hit in the wrong type as false.
 #' Adjusting `pValue` yourself does not.
@@ -89,8 +90,9 @@ testExpression <- function(fit, design, coef = NULL,
     )
     study <- .learnNoise(study, genes, threads)
     background <- .learnBackground(study, genes, threads)
-    stateShare <- rowMeans(bulk$fraction[, design$samples, drop = FALSE])
-    rows <- .testableRows(background, c(rowsum(stateShare, fit@stateType)))
+    rows <- .testableRows(background, .commonTypes(
+        rowsum(bulk$fraction[, design$samples, drop = FALSE], fit@stateType)
+    ))
     tested <- which(rowSums(rows$testable) > 0)
     genes <- .someGenes(background$genes, tested)
     fits <- .fitChanges(background$study, genes, threads)
@@ -109,10 +111,16 @@ testExpression <- function(fit, design, coef = NULL,
     )
 }
 
-# Genes x samples. Values that are not counts may be on any scale, so a sample
-# with a smaller total is raised to that of TPM.
+# Genes x samples. A least value that many entries hold is a floor or a
+# pseudocount, and is taken off: it has no scatter, so any error in the depths
+# would pass for a change. Values that are not counts may be on any scale, so a
+# sample with a smaller total is raised to that of TPM.
 .testedCounts <- function(bulk, samples, genes, threads) {
     counts <- .denseBlock(bulk, samples, genes, threads)
+    least <- min(counts)
+    if (least > 0 && mean(counts == least) > .changeConstants$floorShare) {
+        counts <- counts - least
+    }
     if (all(counts == round(counts))) {
         return(counts)
     }

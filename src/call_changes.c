@@ -136,13 +136,15 @@ SEXP fit_pilots(SEXP study, SEXP genes, SEXP detail, SEXP threads) {
         effect_variance[i] = work.scale * fit.variance[0];
         squares[i] = fit.squares;
         scale[i] = work.scale;
+        if (shown > 0) {
+            change_set_leverages(&shared, &work, &fit);
+        }
         for (int j = 0; j < shown; j++) {
             const size_t at = i * (size_t)shown + (size_t)j;
             fitted[at] = mean[j];
             residual[at] = work.residual[j] / work.root_weight[j];
             weight[at] = work.root_weight[j] * work.root_weight[j];
-            leverage[at] = change_covariate_leverage(&shared, &work, j) +
-                           change_fit_leverage(&shared, &work, &fit, j);
+            leverage[at] = work.leverage[j];
         }
     }
     UNPROTECT(1);
@@ -150,25 +152,26 @@ SEXP fit_pilots(SEXP study, SEXP genes, SEXP detail, SEXP threads) {
 }
 
 /* The tables of fit_changes(), in the order of their names. */
-enum { TABLES = 8 };
+enum { TABLES = 10 };
 
 static void write_fit(const change_fit *fit, int states, double free_df,
                       double *const *tables, size_t at) {
-    double values[TABLES] = {NAN, NAN, NAN, NAN, NAN, NAN, NAN, NAN};
-    if (isfinite(fit->objective) && isfinite(free_df)) {
-        values[0] = fit->objective;
-        values[1] = fit->squares;
-        values[2] = fmax(free_df - fit->used_df, 0.0);
-        values[3] = fit->log_det;
-        if (fit->effects > 0) {
-            values[4] = fit->value[states + fit->effects - 1];
-            values[5] = fit->variance[fit->effects - 1];
-            values[6] = fit->value[states];
-            values[7] = fit->variance[0];
-        }
-    }
+    const int effects = fit->effects;
+    const int last = effects > 0 ? effects - 1 : 0;
+    const double values[TABLES] = {fit->objective,
+                                   fit->log_det,
+                                   fit->squares,
+                                   fmax(free_df - fit->used_df, 0.0),
+                                   fit->local_squares,
+                                   fit->local_df,
+                                   effects > 0 ? fit->value[states + last]
+                                               : NAN,
+                                   effects > 0 ? fit->variance[last] : NAN,
+                                   effects > 0 ? fit->value[states] : NAN,
+                                   effects > 0 ? fit->variance[0] : NAN};
+    const int fitted = isfinite(fit->objective) && isfinite(free_df);
     for (int t = 0; t < TABLES; t++) {
-        tables[t][at] = values[t];
+        tables[t][at] = fitted ? values[t] : NAN;
     }
 }
 
@@ -179,17 +182,10 @@ SEXP fit_changes(SEXP study, SEXP genes, SEXP threads) {
     const size_t count = (size_t)change_hypothesis_count(&shared);
     change_fit *all_fits =
         scratch((size_t)team.threads * count, sizeof(change_fit));
-    const char *names[] = {"objective",
-                           "squares",
-                           "df",
-                           "logDet",
-                           "effect",
-                           "variance",
-                           "firstEffect",
-                           "firstVariance",
-                           "leader",
-                           "scale",
-                           ""};
+    const char *names[] = {
+        "objective", "logDet", "squares",  "df",          "localSquares",
+        "localDf",   "effect", "variance", "firstEffect", "firstVariance",
+        "leader",    "scale",  ""};
     SEXP out = PROTECT(Rf_mkNamed(VECSXP, names));
     double *tables[TABLES];
     for (int t = 0; t < TABLES; t++) {

@@ -137,6 +137,17 @@ static void type_shares(const change_study *study, const change_work *work,
     }
 }
 
+/* Fits a hypothesis from the values that it holds. Returns 0 on a failure. */
+static int fit_hypothesis(const change_study *study, const change_gene *gene,
+                          change_work *work, change_fit *fit) {
+    if (!change_solve(study, gene, work, fit, MANY_STEPS)) {
+        fit->objective = NAN;
+        return 0;
+    }
+    change_local_scatter(study, work, fit);
+    return 1;
+}
+
 /* The fit of `base` with one more effect, on `type`. */
 static change_fit extend(const change_study *study, const change_gene *gene,
                          change_work *work, const change_fit *base, int type) {
@@ -144,9 +155,7 @@ static change_fit extend(const change_study *study, const change_gene *gene,
     fit.target[fit.effects] = type;
     fit.value[study->states + fit.effects] = 0.0;
     fit.effects++;
-    if (!change_solve(study, gene, work, &fit, MANY_STEPS)) {
-        fit.objective = NAN;
-    }
+    fit_hypothesis(study, gene, work, &fit);
     return fit;
 }
 
@@ -162,8 +171,7 @@ static int fit_alone(const change_study *study, const change_gene *gene,
     type_shares(study, work, before);
     *none = *start;
     none->effects = 0;
-    if (!change_solve(study, gene, work, none, MANY_STEPS)) {
-        none->objective = NAN;
+    if (!fit_hypothesis(study, gene, work, none)) {
         return -1;
     }
     type_shares(study, work, after);
@@ -201,6 +209,7 @@ double change_hypotheses(const change_study *study, const change_gene *gene,
         return NAN;
     }
     *alike = pilot;
+    change_local_scatter(study, work, alike);
     *leader = fit_alone(study, gene, work, &pilot, fits, tried);
     const double clear = CLEAR_GAIN * work->scale;
     if (*leader >= 0 && alone[*leader].objective < pilot.objective - clear) {
@@ -211,9 +220,7 @@ double change_hypotheses(const change_study *study, const change_gene *gene,
             return NAN;
         }
         *leader = fit_alone(study, gene, work, &best, fits, tried);
-        if (!change_solve(study, gene, work, alike, MANY_STEPS)) {
-            alike->objective = NAN;
-        }
+        fit_hypothesis(study, gene, work, alike);
     }
     if (*leader >= 0 &&
         alone[*leader].objective < fits[NO_CHANGE].objective - clear) {

@@ -15,7 +15,7 @@ static const int HALVINGS = 6;
 size_t change_work_doubles(const change_study *study) {
     const size_t most = (size_t)study->states + MAX_EFFECTS;
     const size_t columns =
-        4 + (size_t)study->covariates + (size_t)study->states + most;
+        6 + (size_t)study->covariates + (size_t)study->states + most;
     return columns * (size_t)study->samples + (size_t)study->strata +
            2 * most * most;
 }
@@ -28,7 +28,9 @@ change_work change_work_in(const change_study *study, double *memory) {
     work.root_weight = work.response + n;
     work.in_stratum = work.root_weight + n;
     work.residual = work.in_stratum + n;
-    work.basis = work.residual + n;
+    work.leverage = work.residual + n;
+    work.influence = work.leverage + n;
+    work.basis = work.influence + n;
     work.share = work.basis + n * (size_t)study->covariates;
     work.slope = work.share + n * (size_t)study->states;
     work.sums = work.slope + n * most;
@@ -37,9 +39,10 @@ change_work change_work_in(const change_study *study, double *memory) {
     return work;
 }
 
+enum { LANES = 4 };
+
 /* Separate sums, in a fixed order, let the compiler use vectors. */
 static double dot(const double *a, const double *b, size_t n) {
-    enum { LANES = 4 };
     double sum[LANES] = {0.0};
     size_t j = 0;
     for (; j + LANES <= n; j += LANES) {
@@ -52,6 +55,21 @@ static double dot(const double *a, const double *b, size_t n) {
         sum[0] += a[j] * b[j];
     }
     return (sum[0] + sum[2]) + (sum[1] + sum[3]);
+}
+
+/* b -= factor * a, likewise. */
+static void subtract(double factor, const double *restrict a,
+                     double *restrict b, size_t n) {
+    size_t j = 0;
+    for (; j + LANES <= n; j += LANES) {
+        b[j] -= factor * a[j];
+        b[j + 1] -= factor * a[j + 1];
+        b[j + 2] -= factor * a[j + 2];
+        b[j + 3] -= factor * a[j + 3];
+    }
+    for (; j < n; j++) {
+        b[j] -= factor * a[j];
+    }
 }
 
 /* work->sums becomes the sum of a * b in each stratum. */
@@ -78,10 +96,7 @@ static void project(const change_study *study, change_work *work,
     }
     for (size_t c = 0; c < (size_t)covariates; c++) {
         const double *unit = work->basis + c * n;
-        const double along = dot(unit, column, n);
-        for (size_t j = 0; j < n; j++) {
-            column[j] -= along * unit[j];
-        }
+        subtract(dot(unit, column, n), unit, column, n);
     }
 }
 
@@ -301,16 +316,47 @@ double change_covariate_leverage(const change_study *study,
     return leverage;
 }
 
-double change_fit_leverage(const change_study *study, const change_work *work,
-                           const change_fit *fit, int sample) {
-    const size_t count = (size_t)study->states + (size_t)fit->effects;
-    double row[MAX_TYPES + MAX_EFFECTS] = {0.0};
-    for (size_t p = 0; p < count; p++) {
-        row[p] = work->slope[p * (size_t)study->samples + (size_t)sample];
+/* With L the factor of the normal equations, a sample's leverage is the sum of
+ * squares of L^-1 times its slopes. The effects' terms come last. */
+void change_set_leverages(const change_study *study, change_work *work,
+                          const change_fit *fit) {
+    const size_t n = (size_t)study->samples;
+    const size_t states = (size_t)study->states;
+    const size_t count = states + (size_t)fit->effects;
+    for (size_t j = 0; j < n; j++) {
+        work->leverage[j] = change_covariate_leverage(study, work, (int)j);
+        work->influence[j] = 0.0;
     }
-    double leverage = 0.0;
     for (size_t p = 0; p < count; p++) {
-        leverage += row[p] * dot(row, work->inverse + p * count, count);
+        double *column = work->slope + p * n;
+        for (size_t r = 0; r < p; r++) {
+            subtract(work->factor[r * count + p], work->slope + r * n, column,
+                     n);
+        }
+        const double per_pivot = 1.0 / work->factor[p * count + p];
+        for (size_t j = 0; j < n; j++) {
+            column[j] *= per_pivot;
+            const double square = column[j] * column[j];
+            work->leverage[j] += square;
+            work->influence[j] += p >= states ? square : 0.0;
+        }
     }
-    return leverage;
+}
+
+void change_local_scatter(const change_study *study, change_work *work,
+                          change_fit *fit) {
+    change_set_leverages(study, work, fit);
+    double squares = 0.0; /* sum(u r^2) */
+    double first = 0.0;   /* sum(u m) */
+    double second = 0.0;  /* sum(u^2 m) */
+    for (int j = 0; j < study->samples; j++) {
+        const double u = fit->effects > 0 ? work->influence[j] : 1.0;
+        const double m = fmax(1.0 - work->leverage[j], 0.0);
+        squares += u * work->residual[j] * work->residual[j];
+        first += u * m;
+        second += u * u * m;
+    }
+    const double ratio = second > 0.0 ? first / second : 0.0;
+    fit->local_squares = ratio * squares;
+    fit->local_df = ratio * first;
 }

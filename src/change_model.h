@@ -50,6 +50,8 @@ typedef struct {
     double used_df;                        /* the hat matrix's trace */
     double log_det;                        /* of the normal equations */
     double variance[MAX_EFFECTS];          /* of the effects, over sigma^2 */
+    double local_squares;                  /* these two are set by */
+    double local_df;                       /* change_local_scatter() */
 } change_fit;
 
 /* One thread's working memory. The caller sets the first three members. */
@@ -63,6 +65,8 @@ typedef struct {
     double *share;       /* x states: each one's part of the gene's reads */
     double *residual;    /* weighted, and free of strata and covariates */
     double *slope;       /* x parameters: likewise */
+    double *leverage;    /* h, the hat matrix's diagonal */
+    double *influence;   /* u, the part of h that the effects add */
     double *factor;      /* of the normal equations */
     double *inverse;     /* and their inverse */
 } change_work;
@@ -83,8 +87,16 @@ int change_solve(const change_study *study, const change_gene *gene,
 double change_covariate_leverage(const change_study *study,
                                  const change_work *work, int sample);
 
-/* And from the levels and effects of the fit that was solved last. */
-double change_fit_leverage(const change_study *study, const change_work *work,
-                           const change_fit *fit, int sample);
+/* Sets work->leverage and work->influence for the fit that was solved last.
+ * This uses up the slopes, so it can be called once for each solution. */
+void change_set_leverages(const change_study *study, change_work *work,
+                          const change_fit *fit);
+
+/* The scatter of the samples that an effect rests on, likewise. With r the
+ * residuals and m = 1 - h, sigma^2 is estimated as sum(u r^2) / sum(u m), on
+ * Satterthwaite's sum(u m)^2 / sum(u^2 m) degrees of freedom. For an even u,
+ * as is taken without an effect, these are the usual ones. */
+void change_local_scatter(const change_study *study, change_work *work,
+                          change_fit *fit);
 
 #endif

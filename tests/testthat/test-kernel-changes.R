@@ -40,11 +40,18 @@ twinFit <- function(case, pilot, targets) {
         (residuals(best$par - step) - residuals(best$par + step)) / 2e-5
     }, root)
     normal <- crossprod(slopes) + diag(precision)
+    hat <- function(p) {
+        rowSums(qr.Q(projection)^2) +
+            rowSums((slopes[, p] %*% solve(normal[p, p])) * slopes[, p])
+    }
+    leverage <- hat(seq_along(start))
+    u <- if (ncol(targets)) leverage - hat(1:3) else 1
+    free <- 1 - leverage
     list(
         objective = best$value, effect = best$par[-(1:3)],
         variance = diag(solve(normal))[-(1:3)], logDet = log(det(normal)),
-        leverage = rowSums(qr.Q(projection)^2) +
-            rowSums((slopes %*% solve(normal)) * slopes)
+        leverage = leverage, df = sum(u * free)^2 / sum(u^2 * free),
+        scale = sum(u * residuals(best$par)^2) / sum(u * free)
     )
 }
 
@@ -64,6 +71,11 @@ test_that("each hypothesis is the minimum of its objective", {
         expect_lt(abs(fits$objective[h] - twin$objective), 0.03 * pilot$scale)
         expect_equal(fits$logDet[h], twin$logDet, tolerance = 0.05)
         expect_equal(fits$df[h], 24 - sum(twin$leverage), tolerance = 0.005)
+        expect_equal(fits$localDf[h], twin$df, tolerance = 0.02)
+        expect_equal(
+            fits$localSquares[h] / fits$localDf[h] / twin$scale, 1,
+            tolerance = 0.02
+        )
         if (h > 1L) {
             effects <- c(fits$firstEffect[h], fits$effect[h])
             variances <- c(fits$firstVariance[h], fits$variance[h])

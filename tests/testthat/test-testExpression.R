@@ -126,6 +126,34 @@ test_that("a rare type and an unexpressed gene are not tested", {
     expect_gt(mean(table$status[!rare] == "tested"), 0.7)
 })
 
+test_that("a type is judged by the scatter of the samples that hold it", {
+    held <- rep(1:4, c(24L, 10L, 5L, 1L))
+    noise <- withr::with_seed(5L, matrix(rnorm(24000L, 0, 0.7), 600L))
+    # The fit warns that the noisy type's samples are not the reference's.
+    case <- suppressWarnings(changeStudy(
+        data.frame(group = rep(c("a", "b"), 20L)), function(k) noise * (k == 3),
+        ifelse(outer(1:4, held, "=="), 100, 1)
+    ))
+    table <- suppressMessages(testExpression(case$fit, ~group))
+    expect_true(all(table$status[table$cellType == "D"] == "rare"))
+    noisy <- table$pValue[table$cellType == "C"]
+    expect_gt(sum(!is.na(noisy)), 100L)
+    expect_lt(mean(noisy < 0.001, na.rm = TRUE), 0.03)
+})
+
+test_that("a floor under the values is not taken for expression", {
+    case <- doubledCase()
+    tpm <- 1e6 * proportions(SummarizedExperiment::assay(case$bulk), 2L)
+    tpm[501:600, ] <- 0
+    fit <- suppressMessages(
+        ursm(case$sc, pmax(tpm, 2), case$type, verbose = FALSE)
+    )
+    table <- testExpression(fit, model.matrix(~group, case$plan))
+    silent <- table$gene %in% paste0("g", 501:600)
+    expect_true(all(table$status[silent] == "rare"))
+    expect_gt(mean(genesOf(1L) %in% hitsOf(table)$gene), 0.7)
+})
+
 test_that("threads, storage and the coding of the design change nothing", {
     case <- doubledCase()
     table <- testExpression(case$fit, ~group, threads = 1L)
