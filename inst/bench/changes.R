@@ -237,13 +237,17 @@ sets <- bench$readSets()
 summed <- Filter(function(set) ncol(set$sc) >= 400, sets)
 summed <- summed[!grepl("simref", names(summed)) &
     !duplicated(lapply(summed, function(set) dim(set$sc)))]
+# Sets whose bulk was sequenced, not summed from cells.
+measured <- c(
+    "pbmc_sdy67", "retina_guo_simref", "lines_holik", "blood_newman",
+    "brain_darmanis", "mixology_pop90", "pbmc_finotello", "pbmc_hoek",
+    "ovary_hippen_simref"
+)
 parts <- list(
     power = function() benchPower(summed),
     null = function() benchNull(summed),
     shares = function() benchShares(summed),
-    real = function() {
-        benchReal(sets[c("pbmc_sdy67", "retina_guo_simref", "lines_holik")])
-    },
+    real = function() benchReal(sets[measured]),
     speed = benchSpeed
 )
 chosen <- commandArgs(TRUE)[-1L]

@@ -83,7 +83,7 @@ test_that("a gene that one group lacks altogether is tested", {
 
 test_that("a covariate's effect is not the group's, and slopes are per unit", {
     plan <- twoGroups(30L)
-    plan$age <- withr::with_seed(2L, rnorm(60L, 40 + 15 * (1:60 > 30L), 10))
+    plan$age <- withr::with_seed(2L, rnorm(60L, 38 + 18 * (1:60 > 30L), 10))
     genes <- genesOf(3L)
     fit <- changeStudy(plan, changeIn(3L, genes, plan$age - 47, 0.03))$fit
     expect_gt(sum(hitsOf(testExpression(fit, ~group))$gene %in% genes), 7L)
