@@ -8,7 +8,7 @@
 
 # Estimates are drawn to the cohort's mean, and by the donors of the reference,
 # so a change is also off by this part of itself. On summed real cells a
-# doubling is estimated as 0.8 to 0.95 of what it is.
+# doubling is estimated as 0.79 to 0.94 of what it is.
 .stretchSd <- 0.15
 
 # The covariance of (b, s), with each spill narrowed to what the mean `share`

@@ -59,8 +59,9 @@ another type, the test allows for that.
 \item \code{"ambiguous"}: the gene has probably changed, but no type is clear.
 \code{probability} ranks the candidates, and \code{logFC} is the change that this
 type would need if it alone changed.
-\item \code{"rare"}: the type is under 1\% of the RNA, or gives too little of this gene
-for a doubling to reach one standard error. Nothing is estimated.
+\item \code{"rare"}: the type is under 1\% of the RNA, or lies in one or two samples,
+or gives too little of this gene for a doubling to reach one standard
+error. Nothing is estimated.
 }
 
 Select hits by \code{FDR}, which counts a hit in the wrong type as false.
