@@ -10,7 +10,7 @@
         genes <- .learnScales(genes, pilot)
         share <- .geneShares(study, pilot)
         df <- genes$priorDf + pilot$df
-        scale <- (genes$priorDf * genes$priorScale + pilot$squares) / df
+        scale <- .moderatedScale(genes, pilot$squares, pilot$df)
         fitted <- which(!is.na(df))
         background <- .fitBackground(
             (pilot$effect + as.vector(share %*% applied))[fitted],

@@ -18,17 +18,13 @@
 # and for each gene the `leader` (NA without one), and `ridge`, the weight of an
 # effect's prior in the objective.
 .newHypotheses <- function(fits, genes, inflation) {
-    moderate <- function(squares, df) {
-        (genes$priorDf * genes$priorScale + t(squares)) /
-            (genes$priorDf + t(df))
-    }
     ridge <- fits$scale / .changeConstants$effectSd^2
     list(
         objective = t(fits$objective), logDet = t(fits$logDet),
         df = genes$priorDf + t(fits$localDf),
         scale = inflation * pmax(
-            moderate(fits$squares, fits$df),
-            moderate(fits$localSquares, fits$localDf)
+            .moderatedScale(genes, t(fits$squares), t(fits$df)),
+            .moderatedScale(genes, t(fits$localSquares), t(fits$localDf))
         ),
         last = .withoutPrior(t(fits$effect), t(fits$variance), ridge),
         first = .withoutPrior(

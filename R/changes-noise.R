@@ -142,3 +142,9 @@
     genes$priorDf[] <- min(prior$df.prior, .changeConstants$mostDf)
     genes
 }
+
+# Each gene's sigma^2, from its prior (s0, d0) and `squares` on `df` degrees of
+# freedom: (d0 s0 + squares) / (d0 + df). Genes are entries or rows.
+.moderatedScale <- function(genes, squares, df) {
+    (genes$priorDf * genes$priorScale + squares) / (genes$priorDf + df)
+}

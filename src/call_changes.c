@@ -156,22 +156,23 @@ enum { TABLES = 10 };
 
 static void write_fit(const change_fit *fit, int states, double free_df,
                       double *const *tables, size_t at) {
-    const int effects = fit->effects;
-    const int last = effects > 0 ? effects - 1 : 0;
-    const double values[TABLES] = {fit->objective,
-                                   fit->log_det,
-                                   fit->squares,
-                                   fmax(free_df - fit->used_df, 0.0),
-                                   fit->local_squares,
-                                   fit->local_df,
-                                   effects > 0 ? fit->value[states + last]
-                                               : NAN,
-                                   effects > 0 ? fit->variance[last] : NAN,
-                                   effects > 0 ? fit->value[states] : NAN,
-                                   effects > 0 ? fit->variance[0] : NAN};
-    const int fitted = isfinite(fit->objective) && isfinite(free_df);
+    double values[TABLES] = {NAN, NAN, NAN, NAN, NAN, NAN, NAN, NAN, NAN, NAN};
+    if (isfinite(fit->objective) && isfinite(free_df)) {
+        values[0] = fit->objective;
+        values[1] = fit->log_det;
+        values[2] = fit->squares;
+        values[3] = fmax(free_df - fit->used_df, 0.0);
+        values[4] = fit->local_squares;
+        values[5] = fit->local_df;
+        if (fit->effects > 0) {
+            values[6] = fit->value[states + fit->effects - 1];
+            values[7] = fit->variance[fit->effects - 1];
+            values[8] = fit->value[states];
+            values[9] = fit->variance[0];
+        }
+    }
     for (int t = 0; t < TABLES; t++) {
-        tables[t][at] = fitted ? values[t] : NAN;
+        tables[t][at] = values[t];
     }
 }
 

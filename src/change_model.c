@@ -3,6 +3,7 @@
 #include <math.h>
 #include <string.h>
 
+#include "add_multiple.h"
 #include "cholesky.h"
 
 /* A fit stops when a step would gain less than this, in units of chi-square. */
@@ -39,10 +40,9 @@ change_work change_work_in(const change_study *study, double *memory) {
     return work;
 }
 
-enum { LANES = 4 };
-
 /* Separate sums, in a fixed order, let the compiler use vectors. */
 static double dot(const double *a, const double *b, size_t n) {
+    enum { LANES = 4 };
     double sum[LANES] = {0.0};
     size_t j = 0;
     for (; j + LANES <= n; j += LANES) {
@@ -55,21 +55,6 @@ static double dot(const double *a, const double *b, size_t n) {
         sum[0] += a[j] * b[j];
     }
     return (sum[0] + sum[2]) + (sum[1] + sum[3]);
-}
-
-/* b -= factor * a, likewise. */
-static void subtract(double factor, const double *restrict a,
-                     double *restrict b, size_t n) {
-    size_t j = 0;
-    for (; j + LANES <= n; j += LANES) {
-        b[j] -= factor * a[j];
-        b[j + 1] -= factor * a[j + 1];
-        b[j + 2] -= factor * a[j + 2];
-        b[j + 3] -= factor * a[j + 3];
-    }
-    for (; j < n; j++) {
-        b[j] -= factor * a[j];
-    }
 }
 
 /* work->sums becomes the sum of a * b in each stratum. */
@@ -96,7 +81,7 @@ static void project(const change_study *study, change_work *work,
     }
     for (size_t c = 0; c < (size_t)covariates; c++) {
         const double *unit = work->basis + c * n;
-        subtract(dot(unit, column, n), unit, column, n);
+        add_multiple(column, -dot(unit, column, n), unit, n);
     }
 }
 
@@ -330,8 +315,8 @@ void change_set_leverages(const change_study *study, change_work *work,
     for (size_t p = 0; p < count; p++) {
         double *column = work->slope + p * n;
         for (size_t r = 0; r < p; r++) {
-            subtract(work->factor[r * count + p], work->slope + r * n, column,
-                     n);
+            add_multiple(column, -work->factor[r * count + p],
+                         work->slope + r * n, n);
         }
         const double per_pivot = 1.0 / work->factor[p * count + p];
         for (size_t j = 0; j < n; j++) {

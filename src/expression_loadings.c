@@ -2,6 +2,7 @@
 
 #include <string.h>
 
+#include "add_multiple.h"
 #include "cholesky.h"
 #include "threads.h"
 
@@ -12,12 +13,8 @@ static void solve_gene(const loading_problem *problem, size_t row,
     const size_t rows = (size_t)problem->rows;
     memset(factor, 0, square * sizeof(double));
     for (size_t k = 0; k < (size_t)problem->groups; k++) {
-        const double weight = problem->information[k * rows + row];
-        const double *expected = problem->expected + k * square;
-        OMP(simd)
-        for (size_t e = 0; e < square; e++) {
-            factor[e] += weight * expected[e];
-        }
+        add_multiple(factor, problem->information[k * rows + row],
+                     problem->expected + k * square, square);
     }
     for (size_t f = 0; f < rank; f++) {
         factor[f * (rank + 1)] += problem->precision[f];

@@ -2,20 +2,13 @@
 
 #include <string.h>
 
+#include "add_multiple.h"
 #include "threads.h"
 
 static cell_entries *entries_of(const molecule_block *block, size_t cell) {
     cell_entries *entries = block->entries + thread_index();
     unpack_cell(block->cells + cell, block->genes, block->unit[cell], entries);
     return entries;
-}
-
-static inline void add_multiple(double *restrict to, double scale,
-                                const double *restrict from, size_t length) {
-    OMP(simd)
-    for (size_t e = 0; e < length; e++) {
-        to[e] += scale * from[e];
-    }
 }
 
 static void add_cell_moments(const cell_entries *entries, double size,
