@@ -40,8 +40,8 @@ void bulk_genes(const bulk_model *model, const bulk_block *block,
     const size_t genes = (size_t)model->genes;
     const size_t types = (size_t)model->types;
     const size_t tiles = tile_count(model->genes);
-    (void)threads;
-    OMP(parallel for schedule(static) num_threads(threads))
+    const double steps = (double)(genes * types) * block->samples;
+    PARALLEL(threads, steps, for schedule(static))
     for (size_t tile = 0; tile < tiles; tile++) {
         double *sum = memory + (size_t)thread_index() * TILE * types;
         double loss = 0.0;

@@ -184,9 +184,9 @@ int bulk_mode_run(const bulk_model *model, double *mode, double *axes,
                   double *work, int *order, int threads) {
     const size_t n = (size_t)model->n_types;
     int failed = 0;
-    (void)threads;
-    OMP(parallel for schedule(dynamic) reduction(| : failed)
-            num_threads(threads))
+    const double steps =
+        10.0 * model->n_samples * model->n_genes * (double)(n * n);
+    PARALLEL(threads, steps, for schedule(dynamic) reduction(| : failed))
     for (int j = 0; j < model->n_samples; j++) {
         const size_t thread = (size_t)thread_index();
         double *mine = work + thread * bulk_mode_work(model);

@@ -75,7 +75,8 @@ SEXP fit_samples(SEXP counts, SEXP model, SEXP start, SEXP threads) {
     for (size_t e = 0; e < types * (size_t)samples; e++) {
         w[e] = from[e];
     }
-    OMP(parallel for schedule(dynamic) num_threads(team))
+    const double steps = 5.0 * samples * bulk.genes * bulk.types;
+    PARALLEL(team, steps, for schedule(dynamic))
     for (size_t j = 0; j < (size_t)samples; j++) {
         sample_fit fit = {w + j * types, covariance + j * types * types, 0, 0};
         settled[j] = fit_sample(&bulk, sample_at(data, bulk.genes, j), &fit,
@@ -132,7 +133,8 @@ SEXP weigh_samples(SEXP counts, SEXP model, SEXP w, SEXP threads) {
     SEXP out = PROTECT(Rf_mkNamed(VECSXP, names));
     double *weight = out_matrix(out, 0, bulk.genes, samples);
     double *response = out_matrix(out, 1, bulk.types * bulk.types, samples);
-    OMP(parallel for schedule(dynamic) num_threads(team))
+    const double steps = (double)samples * bulk.genes * bulk.types;
+    PARALLEL(team, steps, for schedule(dynamic))
     for (size_t j = 0; j < (size_t)samples; j++) {
         double *own = memory + (size_t)thread_index() * stride;
         memcpy(own, modes + j * types, types * sizeof(double));

@@ -1,5 +1,6 @@
 #include "call_cells.h"
 
+#include <gsl/gsl_errno.h>
 #include <gsl/gsl_sf_psi.h>
 #include <string.h>
 
@@ -31,8 +32,7 @@ SEXP sum_cells(SEXP pages, SEXP type, SEXP group, SEXP dims, SEXP threads) {
     for (int bin = 0; bin < VALUE_BINS; bin++) {
         value[bin] = bin_value(bin);
     }
-    (void)team;
-    OMP(parallel for schedule(dynamic) num_threads(team))
+    PARALLEL(team, (double)count * dim[0], for schedule(dynamic))
     for (int k = 0; k < dim[1]; k++) {
         for (int l = 0; l < count; l++) {
             if (type_of[l] != k + 1 || !(depth[l] > 0.0)) {
@@ -72,7 +72,10 @@ static cell_model read_model(SEXP list) {
     model.tail_information = 1.0;
     if (model.dispersion > 1e-6) {
         const double size = 1.0 / model.dispersion;
+        /* GSL's handler belongs to the process, and its default aborts. */
+        gsl_error_handler_t *const handler = gsl_set_error_handler_off();
         model.tail_information = 2.0 * size * (size * gsl_sf_psi_1(size) - 1.0);
+        gsl_set_error_handler(handler);
     }
     return model;
 }

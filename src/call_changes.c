@@ -90,6 +90,11 @@ static team_memory allocate_team(const change_study *study, SEXP threads) {
     return team;
 }
 
+/* The rough cost of the pilot fits, for threads_for(). */
+static double pilot_steps(const change_study *study, const gene_block *block) {
+    return 100.0 * block->count * study->samples * study->states;
+}
+
 static double *own_memory(const team_memory *team) {
     return team->memory + (size_t)thread_index() * team->stride;
 }
@@ -117,7 +122,8 @@ SEXP fit_pilots(SEXP study, SEXP genes, SEXP detail, SEXP threads) {
     double *leverage = out_matrix(out, 10, shown, block.count);
     const size_t states = (size_t)shared.states;
 
-    OMP(parallel for schedule(dynamic, 8) num_threads(team.threads))
+    const double steps = pilot_steps(&shared, &block);
+    PARALLEL(team.threads, steps, for schedule(dynamic, 8))
     for (size_t i = 0; i < (size_t)block.count; i++) {
         double *mean = own_memory(&team);
         change_work work = change_work_in(&shared, mean + shared.samples);
@@ -195,7 +201,8 @@ SEXP fit_changes(SEXP study, SEXP genes, SEXP threads) {
     int *leader = out_ints(out, TABLES, block.count);
     double *scale = out_doubles(out, TABLES + 1, block.count);
 
-    OMP(parallel for schedule(dynamic, 8) num_threads(team.threads))
+    const double steps = pilot_steps(&shared, &block) * shared.types;
+    PARALLEL(team.threads, steps, for schedule(dynamic, 8))
     for (size_t i = 0; i < (size_t)block.count; i++) {
         double *mean = own_memory(&team);
         change_work work = change_work_in(&shared, mean + shared.samples);

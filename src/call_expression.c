@@ -143,7 +143,7 @@ SEXP score_holdout(SEXP model, SEXP cells, SEXP seen, SEXP hidden,
 
     SEXP out = PROTECT(Rf_allocVector(VECSXP, 1));
     double *gain = out_doubles(out, 0, count);
-    OMP(parallel for schedule(dynamic, 16) num_threads(team))
+    PARALLEL(team, 5.0 * count * fitted.genes, for schedule(dynamic, 16))
     for (int l = 0; l < count; l++) {
         if (label_of[l] == 0 || !(cell[l].size > 0.0)) {
             continue;

@@ -52,14 +52,16 @@ static count_source read_source(SEXP counts, int first, int count, SEXP gene,
     return source;
 }
 
+/* For threads_for(): a cell has a few thousand non-zeros at most. */
+static const double STEPS_PER_CELL = 2000.0;
+
 SEXP make_page(page_column column, const void *context, int cells,
                const pack_work *work, int team) {
-    (void)team;
     const char *names[] = {"words", "pairs", "size", "depth", ""};
     SEXP out = PROTECT(Rf_mkNamed(VECSXP, names));
     int *size = out_ints(out, 2, 2 * (R_xlen_t)cells);
     double *depth = out_doubles(out, 3, cells);
-    OMP(parallel for schedule(static) num_threads(team))
+    PARALLEL(team, STEPS_PER_CELL * cells, for schedule(static))
     for (int l = 0; l < cells; l++) {
         const count_source source = column(context, l);
         depth[l] =
@@ -75,7 +77,7 @@ SEXP make_page(page_column column, const void *context, int cells,
     SET_VECTOR_ELT(out, 1, Rf_allocVector(REALSXP, 2 * offset[sizes + 1]));
     uint32_t *words = (uint32_t *)INTEGER(VECTOR_ELT(out, 0));
     double *pairs = REAL(VECTOR_ELT(out, 1));
-    OMP(parallel for schedule(static) num_threads(team))
+    PARALLEL(team, STEPS_PER_CELL * cells, for schedule(static))
     for (int l = 0; l < cells; l++) {
         const R_xlen_t *at = offset + 2 * (size_t)l;
         const count_source source = column(context, l);

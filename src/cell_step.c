@@ -201,8 +201,8 @@ static void add_task(const cell_block *block, int type, const task_work *work) {
 void cell_step(const cell_block *block, const cell_task *tasks, int task_count,
                char *memory, int threads) {
     const size_t bytes = cell_step_bytes(block->genes);
-    (void)threads;
-    OMP(parallel for ordered schedule(dynamic) num_threads(threads))
+    const double steps = 10.0 * task_cells(tasks, task_count) * block->genes;
+    PARALLEL(threads, steps, for ordered schedule(dynamic))
     for (int t = 0; t < task_count; t++) {
         task_work work;
         lay_out(&work, memory + bytes * (size_t)thread_index(), block->genes);

@@ -16,6 +16,14 @@ typedef struct {
     const int *cells;
 } cell_task;
 
+static inline double task_cells(const cell_task *tasks, int count) {
+    double cells = 0.0;
+    for (int t = 0; t < count; t++) {
+        cells += tasks[t].count;
+    }
+    return cells;
+}
+
 typedef struct {
     int genes;
     const double *profile; /* genes x types */

@@ -103,8 +103,13 @@ static void prepare_tile(const curvature *h, size_t tile) {
     }
 }
 
+/* The rough cost of building every gene's block, for threads_for(). */
+static double block_steps(const curvature *h) {
+    return (double)h->length * h->in.types * (h->in.samples + 1);
+}
+
 void curvature_prepare(curvature *h) {
-    OMP(parallel for schedule(static) num_threads(h->in.threads))
+    PARALLEL(h->in.threads, block_steps(h), for schedule(static))
     for (size_t tile = 0; tile < h->tiles; tile++) {
         prepare_tile(h, tile);
     }
@@ -139,7 +144,7 @@ void curvature_confine(const curvature *h, double low, double high,
     if (h->blocks == NULL) {
         return;
     }
-    OMP(parallel for schedule(static) num_threads(h->in.threads))
+    PARALLEL(h->in.threads, block_steps(h), for schedule(static))
     for (size_t tile = 0; tile < h->tiles; tile++) {
         build_blocks(h, tile);
         simd()->confine_genes(h->blocks + tile * block_doubles(h), h->in.types,
@@ -152,7 +157,8 @@ void curvature_invert_blocks(const curvature *h, const double *score,
                              double *variance, double *solution) {
     const int genes = h->in.genes;
     const size_t types = (size_t)h->in.types;
-    OMP(parallel for schedule(static) num_threads(h->in.threads))
+    const double steps = (double)h->length * h->in.types * h->in.types;
+    PARALLEL(h->in.threads, steps, for schedule(static))
     for (size_t group = 0; group < GROUPS; group++) {
         double *x = h->stretch + group * TILE * types;
         for (size_t tile = group_start(group, h->tiles);
@@ -313,7 +319,8 @@ static void apply_tile(const curvature *h, size_t group, size_t tile,
 void curvature_apply(const curvature *h, const double *direction, double *out) {
     const size_t types = h->nodes != NULL ? (size_t)h->in.types : 0;
     const double *hyper = direction + h->length;
-    OMP(parallel num_threads(h->in.threads)) {
+    PARALLEL(h->in.threads, (double)h->length * (h->in.samples + 4),
+             default(shared)) {
         OMP(for schedule(static))
         for (size_t group = 0; group < GROUPS; group++) {
             collect(h, group, direction);

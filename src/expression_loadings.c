@@ -43,8 +43,8 @@ static void solve_gene(const loading_problem *problem, size_t row,
 void solve_gene_loadings(const loading_problem *problem, double *work,
                          int threads) {
     const size_t square = (size_t)problem->rank * (size_t)problem->rank;
-    (void)threads;
-    OMP(parallel for schedule(static) num_threads(threads))
+    const double steps = (double)square * problem->rank * problem->rows;
+    PARALLEL(threads, steps, for schedule(static))
     for (int row = 0; row < problem->rows; row++) {
         double *own = work + 2 * square * (size_t)thread_index();
         solve_gene(problem, (size_t)row, own, own + square);

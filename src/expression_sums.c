@@ -26,13 +26,20 @@ static void add_cell_moments(const cell_entries *entries, double size,
     }
 }
 
+/* The rough cost of `terms` sums over the non-zeros, for threads_for(). */
+static double block_steps(const molecule_block *block, int terms) {
+    return 0.2 * task_cells(block->tasks, block->task_count) * block->genes *
+           (terms + 4);
+}
+
 void sum_molecules_by_group(const molecule_block *block, int moments,
                             const double *size, const int *donor,
                             const double *donor_effect, double *work,
                             double *sums) {
     const size_t genes = (size_t)block->genes;
     const size_t length = (size_t)moments * genes;
-    OMP(parallel for ordered schedule(dynamic) num_threads(block->threads))
+    const double steps = block_steps(block, moments);
+    PARALLEL(block->threads, steps, for ordered schedule(dynamic))
     for (int t = 0; t < block->task_count; t++) {
         const cell_task task = block->tasks[t];
         double *own = work + length * (size_t)thread_index();
@@ -75,7 +82,8 @@ static const cell_entries *rows_of(const molecule_block *block,
 void project_on_loadings(const molecule_block *block, const factor_table *table,
                          double *out) {
     const size_t rank = (size_t)table->rank;
-    OMP(parallel for schedule(dynamic) num_threads(block->threads))
+    const double steps = block_steps(block, table->rank);
+    PARALLEL(block->threads, steps, for schedule(dynamic))
     for (int t = 0; t < block->task_count; t++) {
         const cell_task task = block->tasks[t];
         const double *weight =
@@ -113,7 +121,8 @@ void cross_with_scores(const molecule_block *block, const factor_table *table,
                        double *agreement) {
     const size_t rank = (size_t)table->rank;
     const size_t length = rank * (size_t)table->rows;
-    OMP(parallel for ordered schedule(dynamic) num_threads(block->threads))
+    const double steps = block_steps(block, table->rank);
+    PARALLEL(block->threads, steps, for ordered schedule(dynamic))
     for (int t = 0; t < block->task_count; t++) {
         const cell_task task = block->tasks[t];
         double *own = work + length * (size_t)thread_index();

@@ -1,5 +1,6 @@
 #include "gibbs_bulk.h"
 
+#include <gsl/gsl_errno.h>
 #include <gsl/gsl_sf_psi.h>
 #include <string.h>
 
@@ -170,9 +171,11 @@ int gibbs_bulk_run(const bulk_model *model, const gibbs_sweeps *sweeps,
     const size_t n_genes = (size_t)model->n_genes;
     const int lanes = lane_count(model->n_samples);
     int failed = 0;
-    (void)threads;
-    OMP(parallel for schedule(dynamic) reduction(| : failed)
-            num_threads(threads))
+    /* GSL's handler belongs to the process, and its default aborts. */
+    gsl_error_handler_t *const handler = gsl_set_error_handler_off();
+    const double steps =
+        20.0 * sweeps->count * model->n_samples * (double)(n_genes * n);
+    PARALLEL(threads, steps, for schedule(dynamic) reduction(| : failed))
     for (int lane = 0; lane < lanes; lane++) {
         sample_state sample = open_lane(model, work, lane);
         for (int64_t j = lane; j < model->n_samples; j += lanes) {
@@ -184,6 +187,7 @@ int gibbs_bulk_run(const bulk_model *model, const gibbs_sweeps *sweeps,
             failed |= !isfinite(*sample.constant + sample.w[0]);
         }
     }
+    gsl_set_error_handler(handler);
     for (int lane = 0; lane < lanes; lane++) {
         const sample_state sample = open_lane(model, work, lane);
         for (size_t at = 0; at < n * n_genes; at++) {

@@ -125,9 +125,8 @@ int gibbs_cells_run(const cells_model *model, const gibbs_sweeps *sweeps,
     const size_t n = (size_t)model->n_genes;
     const int lanes = lane_count(model->n_cells);
     int failed = 0;
-    (void)threads;
-    OMP(parallel for schedule(dynamic) reduction(| : failed)
-            num_threads(threads))
+    const double steps = 50.0 * sweeps->count * model->n_cells * model->n_genes;
+    PARALLEL(threads, steps, for schedule(dynamic) reduction(| : failed))
     for (int lane = 0; lane < lanes; lane++) {
         cell_state cell = open_lane(model, work, lane);
         for (int64_t l = lane; l < model->n_cells; l += lanes) {

@@ -7,13 +7,12 @@
 #include "call_input.h"
 #include "call_newton.h"
 #include "call_pages.h"
+#include "call_threads.h"
 #include "call_training.h"
 #include "simd.h"
-#include "threads.h"
 
 #include <R_ext/Rdynload.h>
 #include <R_ext/Visibility.h>
-#include <gsl/gsl_errno.h>
 
 /* The cast through void (*)(void) is the one that compilers accept between
  * function types. */
@@ -29,6 +28,7 @@ static const R_CallMethodDef routines[] = {
     INPUT_ROUTINES(ROUTINE)
     NEWTON_ROUTINES(ROUTINE)
     PAGE_ROUTINES(ROUTINE)
+    THREAD_ROUTINES(ROUTINE)
     TRAINING_ROUTINES(ROUTINE)
     {NULL, NULL, 0}
 };
@@ -40,8 +40,5 @@ void R_init_ursm(DllInfo *dll) {
     R_registerRoutines(dll, NULL, routines, NULL, NULL);
     R_useDynamicSymbols(dll, FALSE);
     R_forceSymbols(dll, TRUE);
-    /* GSL's default handler would abort the R session. */
-    gsl_set_error_handler_off();
-    threads_init();
     simd_select(NULL);
 }

@@ -48,7 +48,7 @@ typedef void (*tile_job)(const solver *s, size_t tile, double factor,
 static double each_tile(solver *s, tile_job job, double factor) {
     const size_t types = (size_t)s->h.in.types;
     const size_t stride = (size_t)MAX_TYPES + 8;
-    OMP(parallel for schedule(static) num_threads(s->h.in.threads))
+    PARALLEL(s->h.in.threads, 2.0 * (double)s->h.length, for schedule(static))
     for (size_t group = 0; group < GROUPS; group++) {
         double *sums = s->partial + group * stride;
         memset(sums, 0, (types + 1) * sizeof(double));

@@ -77,3 +77,41 @@ needHdf5 <- function() {
     testthat::skip_if_not_installed("HDF5Array")
     rhdf5::h5errorHandling("normal")
 }
+
+writeText <- function(lines, end = "\n", to = "UTF-8", open = file,
+                      name = "sample.txt") {
+    path <- file.path(tempfile(), name)
+    dir.create(dirname(path))
+    text <- paste0(lines, end, collapse = "")
+    connection <- open(path, "wb")
+    on.exit(close(connection))
+    writeBin(iconv(text, "UTF-8", to, toRaw = TRUE)[[1L]], connection)
+    path
+}
+
+readLinesAs <- function(lines, ...) {
+    readCounts(writeText(lines), ..., verbose = FALSE)
+}
+
+# Genes of lognormal abundance at a given mean depth.
+drawCounts <- function(nGenes, depth, spread = 1.5, nColumns = 30L) {
+    share <- stats::rlnorm(nGenes, sdlog = spread)
+    mean <- outer(share / sum(share), depth * stats::rlnorm(nColumns, 0, 0.3))
+    matrix(stats::rpois(length(mean), mean), nGenes,
+        dimnames = list(paste0("g", seq_len(nGenes)), NULL)
+    )
+}
+
+scaledTo <- function(counts, total) {
+    total * .normaliseColumns(counts)
+}
+
+scanned <- function(counts) {
+    .scanInput(counts, seq_len(nrow(counts)), "bulk")
+}
+
+# Small jobs run on one thread, so a test of threads has to insist on them.
+localThreads <- function(envir = parent.frame()) {
+    .setThreadPolicy("always")
+    withr::defer(.setThreadPolicy("ifUseful"), envir)
+}

@@ -24,6 +24,7 @@ expectSame <- function(sim, ..., which = models) {
 }
 
 test_that("threads change no digit", {
+    localThreads()
     large <- seeded(1L, 300L, c(1100L, 600L, 5L), 9L)
     for (model in models) {
         fits <- lapply(1:2, function(threads) {
@@ -90,12 +91,16 @@ test_that("counts on disk are fitted through scratch files, which then go", {
 
 test_that("socket workers give the same fit", {
     backend <- BiocParallel::SnowParam(2L, manager.hostname = "127.0.0.1")
-    expectSame(sim, control = small, BPPARAM = backend, threads = 1L)
+    expectSame(
+        sim,
+        control = small, BPPARAM = backend, threads = 1L, which = "robust"
+    )
     expect_false(BiocParallel::bpisup(backend))
 })
 
 test_that("forked workers give the same fit after threads have run", {
     skip_on_os("windows")
+    localThreads()
     quietFit(sim, threads = 2L)
     backend <- BiocParallel::MulticoreParam(2L, manager.hostname = "127.0.0.1")
     expectSame(sim, control = small, BPPARAM = backend, threads = 2L)

@@ -228,6 +228,7 @@ test_that("amplified reads and TPM are denoised as their molecules", {
 })
 
 test_that("order, threads, blocks, files and workers change nothing", {
+    localThreads()
     sim <- richCase()
     expected <- denoisedOf(sim$fit)
     expect_identical(

@@ -62,6 +62,7 @@ test_that("dropout probabilities are calibrated, and fixed values stay", {
 })
 
 test_that("the seed alone decides the result, not the threads", {
+    localThreads()
     sim <- gibbsSimulation(nCells = c(70L, 8L, 8L), nSamples = 70L)
     data <- gibbsInputs(sim$sc, sim$bulk, sim$cellType)
     one <- gibbsFit(data)

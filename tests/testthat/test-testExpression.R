@@ -155,6 +155,7 @@ test_that("a floor under the values is not taken for expression", {
 })
 
 test_that("threads, storage and the coding of the design change nothing", {
+    localThreads()
     case <- doubledCase()
     table <- testExpression(case$fit, ~group, threads = 1L)
     expect_identical(testExpression(case$fit, ~group, threads = 2L), table)
