@@ -9,7 +9,7 @@ reference:
   - matches("^(ursm|ursmControl|ursm-package)$")
 - title: Data
   contents:
-  - matches("^(ursm-inputs|readCounts|simulateUrsm|ursmExample)$")
+  - matches("^(ursm-inputs|readCounts|readLabels|simulateUrsm|ursmExample)$")
 - title: Results
   contents:
   - matches("^(profiles|deconvolution|fractions|imputation|addImputation)$")

@@ -1,7 +1,6 @@
 # Checks that `make demo` reads a user's files: written out, the example must
 # give the fractions that the demo left in <folder>/example.
 
-source("tools/read-labels.R")
 data("ursmExample", package = "ursm")
 folder <- commandArgs(trailingOnly = TRUE)
 cells <- colnames(ursmExample$sc)
@@ -9,23 +8,6 @@ types <- as.character(ursmExample$cellType)
 
 paths <- file.path(folder, c("a b.csv", "it's $bulk.tsv", "c d.csv", "e f"))
 names(paths) <- c("SC", "BULK", "LABELS", "OUT")
-awkward <- paste0(types, ", it's CD4+")
-quoted <- paste0("\"", awkward, "\"")
-layouts <- list(
-    awkward, c("type", quoted), paste(cells, awkward, sep = "\t"),
-    c("\ufeffcell,type", rev(paste(cells, quoted, sep = ","))),
-    paste0(awkward, ";", cells, "\r"), c("x", paste(cells, quoted))
-)
-for (lines in layouts) {
-    writeLines(lines, paths[["LABELS"]])
-    stopifnot(identical(readLabels(paths[["LABELS"]], cells), awkward))
-}
-for (lines in list(types[-1L], paste0("other", cells, ",", types), "")) {
-    writeLines(lines, paths[["LABELS"]])
-    refusal <- tryCatch(readLabels(paths[["LABELS"]], cells), error = identity)
-    stopifnot(grepl("^LABELS", conditionMessage(refusal)))
-}
-
 write.csv(as.matrix(ursmExample$sc), paths[["SC"]])
 write.table(ursmExample$bulk, paths[["BULK"]], sep = "\t", quote = FALSE)
 write.csv(data.frame(types, row.names = cells), paths[["LABELS"]])

@@ -54,6 +54,10 @@ setClass("UrsmExpressionSeed", contains = "UrsmSeed", slots = c(
     cells = "list"
 ))
 
+# Lets a matrix on disk that is no DelayedArray, such as one of BPCells, be read
+# like one.
+setClass("UrsmColumnSeed", slots = c(counts = "ANY"))
+
 setClass("UrsmTypeSeed", contains = "UrsmSeed", slots = c(
     fraction = "matrix",
     # The states whose part is wanted.

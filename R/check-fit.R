@@ -87,6 +87,7 @@
         error = function(e) FALSE
     ))
     .stopIfDamaged(c(counts = sound), "fit", paste0(part, "$"))
+    .checkFilesExist(counts, paste("the fit's", part))
 }
 
 # `shape` is a length, or the dimensions of an array.

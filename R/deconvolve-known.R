@@ -89,51 +89,16 @@
     known
 }
 
-.fromMatrix <- function(profile) {
-    if (is(profile, "UrsmProfiles")) {
-        profile <- SummarizedExperiment::assay(profile, "profile")
-    }
-    if (is(profile, "Matrix") || is.data.frame(profile)) {
-        profile <- as.matrix(profile)
-    }
-    .checkProfileMatrix(profile)
-    reference <- .plainReference(profile)
-    genes <- .geneTable(rownames(profile), ncol(profile))
+# `table` is from .prepareProfiles().
+.fromProfiles <- function(table) {
+    reference <- .plainReference(table$profile)
+    types <- colnames(table$profile)
     states <- .newStates(
-        .ownStates(colnames(profile)), vector("list", ncol(profile)),
-        logical(ncol(profile))
+        .ownStates(types), vector("list", length(types)),
+        logical(length(types))
     )
     .newKnown(
-        "robust", genes, states, reference$profile, reference, NULL,
-        .profileContent(reference$profile, genes, states$stateType)
+        "robust", table$genes, states, reference$profile, reference, NULL,
+        .profileContent(reference$profile, table$genes, states$stateType)
     )
-}
-
-.checkProfileMatrix <- function(profile) {
-    if (!is.matrix(profile) || !is.numeric(profile) || !length(profile)) {
-        .abort(
-            "{.arg fit} must be a fit from {.fn ursm}, or a numeric genes x
-            types matrix."
-        )
-    }
-    .checkModelSize(nrow(profile), ncol(profile), "fit")
-    types <- colnames(profile)
-    if (!.namesOnEach(stats::setNames(nm = types)) || anyDuplicated(types)) {
-        .abort("{.arg fit} must have distinct type names as column names.")
-    }
-    bad <- !is.finite(profile) | profile < 0
-    if (any(bad)) {
-        .abort(c(
-            "{.arg fit} has negative, missing or infinite values:
-            {(.examples(profile[bad]))}.",
-            i = "Give expression on a linear scale."
-        ))
-    }
-    total <- colSums(profile)
-    if (!all(total > 0 & total < 1e300)) {
-        .abort(
-            "{.arg fit} has columns whose sum is zero or too large:
-            {(.examples(types[!(total > 0 & total < 1e300)]))}."
-        )
-    }
 }

@@ -19,9 +19,8 @@
 #' fits much worse than it is flagged as unexplained.
 #'
 #' @param fit A [UrsmFit-class]; a `UrsmDeconvolution` of earlier samples; or a
-#'   numeric genes x types matrix of profiles on a linear scale, with row and
-#'   column names. Each column is scaled to sum to one, so it should cover the
-#'   transcriptome and not only markers.
+#'   genes x types table of profiles on a linear scale, in any form that `bulk`
+#'   can take.
 #' @param bulk Bulk counts, TPM or FPKM, genes x samples (see [ursm-inputs]).
 #' @param model String or `NULL`. `"robust"` or `"paper"`; by default the fit's
 #'   own, and `"robust"` for a matrix.
@@ -30,6 +29,11 @@
 #' @param unknown Logical. Whether to add the type `"unknown"`, as in [ursm()].
 #'   It is sought afresh in `bulk`. A fit that has it keeps it, unless `FALSE`
 #'   is given.
+#' @param signature Logical or `NULL`, for a table of profiles. `TRUE` says that
+#'   it has marker genes only, with all columns on one scale such as CPM, as
+#'   LM22 has. `FALSE` says that each column is a whole transcriptome, on any
+#'   scale. By default, it is a signature if it has few genes beside `bulk` and
+#'   hardly any that the types share; a doubtful case gets a warning.
 #' @inheritParams ursm
 #'
 #' @return A `UrsmDeconvolution`, as from [deconvolution()]. Its `metadata()`
@@ -53,22 +57,28 @@ deconvolve <- function(fit, bulk, model = NULL, by = c("type", "state"),
                        BPPARAM = NULL, # nolint: object_name_linter.
                        verbose = interactive(),
                        assay.type = NULL, # nolint: object_name_linter.
-                       unknown = FALSE) {
-    known <- .startingPoint(fit, model, if (!missing(unknown)) list(unknown))
-    earlier <- if (is(fit, "UrsmDeconvolution")) S4Vectors::metadata(fit)
-    by <- .checkBy(if (missing(by)) .orElse(earlier$by, by) else by)
+                       unknown = FALSE, signature = NULL) {
     if (missing(bulk) || is.null(bulk)) {
         .abort("{.arg bulk} must be given.")
     }
+    bulk <- .openInput(bulk, "bulk", "samples", assay.type)
+    table <- .profilesToUse(fit, signature, nrow(bulk$counts))
+    known <- .startingPoint(
+        fit, table, model, if (!missing(unknown)) list(unknown)
+    )
+    earlier <- if (is(fit, "UrsmDeconvolution")) S4Vectors::metadata(fit)
+    by <- .checkBy(if (missing(by)) .orElse(earlier$by, by) else by)
     run <- .openRun(control, threads, BPPARAM, verbose)
     on.exit(.closeRun(run))
     data <- .prepareBulk(
-        bulk, known$genes, assay.type, run$threads, known$platform$measured
+        bulk, known$genes, run$threads, known$platform$measured
     )
     if (all(data$bulk$total == 0)) {
         .abort("{.arg bulk} has no counts in any of the model's genes.")
     }
-    data$notes <- .bindNotes(data$notes, .noteFewSamples(fit, known, data$bulk))
+    data$notes <- .bindNotes(
+        table$notes, data$notes, .noteFewSamples(fit, known, data$bulk)
+    )
     .reportNotes(data$notes, run)
     .startWorkers(run)
     slot <- .deconvolveKnown(known, data$bulk, run)
@@ -99,9 +109,26 @@ deconvolve <- function(fit, bulk, model = NULL, by = c("type", "state"),
     }
 }
 
+# The record of .prepareProfiles(), or NULL if `fit` is a result.
+.profilesToUse <- function(fit, signature, nMeasured) {
+    if (is(fit, "UrsmFit") || is(fit, "UrsmDeconvolution")) {
+        if (!is.null(signature)) {
+            .abort("{.arg signature} is for a table of profiles, not a fit.")
+        }
+        return(NULL)
+    }
+    table <- .prepareProfiles(fit)
+    signature <- if (is.null(signature)) {
+        .isSignature(table$profile, nMeasured)
+    } else {
+        .checkFlag(signature, "signature")
+    }
+    if (signature) .withOtherGenes(table) else table
+}
+
 # The record of .newKnown() for deconvolve()'s arguments. `unknown` is NULL, or
 # a list of the user's value.
-.startingPoint <- function(fit, model, unknown) {
+.startingPoint <- function(fit, table, model, unknown) {
     if (is(fit, "UrsmDeconvolution")) {
         if (!is.null(model) || !is.null(unknown)) {
             .abort(
@@ -114,7 +141,7 @@ deconvolve <- function(fit, bulk, model = NULL, by = c("type", "state"),
     known <- if (is(fit, "UrsmFit")) {
         .fromFit(.checkFit(fit))
     } else {
-        .fromMatrix(fit)
+        .fromProfiles(table)
     }
     if (!is.null(model)) {
         known$model <- .checkChoice(model, "model", c("robust", "paper"))
@@ -158,7 +185,10 @@ deconvolve <- function(fit, bulk, model = NULL, by = c("type", "state"),
     reference <- .withOpenProfiles(
         known$reference, states, states$unknown, cohort
     )
-    mixture <- .deconvolveRobust(reference, cohort, bulk, states, alpha, run)
+    mixture <- .deconvolveRobust(
+        reference, cohort, bulk, states, alpha, run,
+        isTRUE(known$genes[["markersOnly"]])
+    )
     .warnIfUnconverged(mixture$convergence)
     learnt <- NULL
     if (any(states$unknown)) {

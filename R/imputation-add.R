@@ -1,9 +1,9 @@
 #' Add imputed and denoised counts to a SingleCellExperiment
 #'
 #' Puts the results of [imputation()] into the object that the cells came from,
-#' for use with scater and similar packages: point `logNormCounts()` at the
-#' assay `"denoised"` or `"imputed"`, with the column `depth` as its
-#' `size.factors`, and go on as usual.
+#' for use with scater and similar packages: normalise the assay `"denoised"`
+#' or `"imputed"`, with the column `depth` as the size factors, and go on as
+#' usual.
 #'
 #' Nothing of yours is replaced. Where `x` already has an assay or a column of
 #' the same name with other values, the new one gets the prefix `ursm.`, and a

@@ -17,11 +17,11 @@
     if (is(counts, "dgCMatrix")) {
         return(.sparseColumns(counts, columns, argument))
     }
-    block <- counts[, columns, drop = FALSE]
-    if (!.isDelayed(block)) {
-        return(block)
+    if (!.isDelayed(counts)) {
+        return(counts[, columns, drop = FALSE])
     }
-    tryCatch(
+    .readOrExplain(paste0("`", argument, "`"), {
+        block <- counts[, columns, drop = FALSE]
         if (DelayedArray::is_sparse(block) && length(block) > 0) {
             # as() on the whole would pass through a dense block.
             DelayedArray::blockApply(
@@ -31,14 +31,56 @@
             )[[1L]]
         } else {
             as.matrix(block)
-        },
-        error = function(e) {
-            .abort(c(
-                "The counts of {.arg {argument}} could not be read.",
-                i = "If they are in a file, it must be whole and stay in place."
-            ), parent = e)
         }
-    )
+    })
+}
+
+# Runs `code` that touches counts which may be in a file. Even their names and
+# their dimensions can need it.
+.readOrExplain <- function(owner, code) {
+    tryCatch(code, error = function(e) {
+        if (inherits(e, "ursm_error")) {
+            stop(e)
+        }
+        .abortUnreadable(owner, parent = e)
+    })
+}
+
+.abortUnreadable <- function(owner, cause = NULL, parent = NULL) {
+    .abort(c(
+        "The counts of {owner} could not be read.",
+        x = if (!is.null(cause)) "{cause}",
+        i = "If they are in a file, it must be whole and stay in place."
+    ), class = "ursm_unreadable", parent = parent)
+}
+
+# Stops if counts on disk have lost their file. An HDF5 seed has a `filepath`.
+.checkFilesExist <- function(counts, owner) {
+    if (!.isDelayed(counts)) {
+        return(invisible())
+    }
+    DelayedArray::seedApply(counts, function(seed) {
+        path <- if (isS4(seed)) attr(seed, "filepath", exact = TRUE)
+        if (is.character(path) && !all(file.exists(path))) {
+            .abortUnreadable(owner, paste(.examples(path), "does not exist."))
+        }
+    })
+}
+
+# A list of the positive values of each of `columns`.
+.positiveValues <- function(counts, columns, argument) {
+    runs <- .runs(length(columns), .entriesPerRead / nrow(counts))
+    do.call(c, lapply(runs, function(run) {
+        block <- .fetchColumns(counts, columns[run], argument)
+        lapply(seq_along(run), function(j) {
+            values <- if (isS4(block)) {
+                block@x[block@p[[j]] + seq_len(diff(block@p[j + 0:1]))]
+            } else {
+                unname(block[, j])
+            }
+            values[values > 0]
+        })
+    }))
 }
 
 # Matrix's `[` would go over the whole matrix for each block, and may trust it.

@@ -7,6 +7,7 @@
 .openInput <- function(x, argument, unit, assay = NULL) {
     wanted <- .assayFor(assay, if (unit == "cells") "sc" else "bulk")
     input <- .openContainer(x, argument, wanted)
+    .checkFilesExist(input$counts, paste0("`", argument, "`"))
     size <- dim(input$counts)
     if (length(size) == 2L && is.numeric(size) && !anyNA(size)) {
         .checkDimensions(size, argument, unit)
@@ -19,7 +20,9 @@
     }
     counts <- .asCounts(input$counts, argument)
     .checkDimensions(dim(counts), argument, unit)
-    input$counts <- .withNames(counts, input$names)
+    input$counts <- .readOrExplain(
+        paste0("`", argument, "`"), .withNames(counts, input$names)
+    )
     input$rowData <- .asAnnotation(input$rowData, nrow(counts), argument)
     input$colData <- .asAnnotation(input$colData, ncol(counts), argument)
     .nameRows(input, argument)
@@ -30,17 +33,51 @@
 }
 
 .openContainer <- function(x, argument, wanted) {
-    if (isS4(x) && is(x, "SummarizedExperiment")) {
+    if (.isPath(x)) {
+        .openFiles(x, argument)
+    } else if (isS4(x) && is(x, "SummarizedExperiment")) {
         .openSummarized(x, argument, wanted)
     } else if (isS4(x) && is(x, "ExpressionSet")) {
         .openExpressionSet(x, argument, wanted)
     } else if (inherits(x, "Seurat")) {
         .openSeurat(x, argument, wanted)
-    } else if (is.list(x) && !is.data.frame(x) && "counts" %in% names(x)) {
+    } else if (is.list(x) && !is.data.frame(x)) {
         .openList(x, argument, wanted)
     } else {
-        list(counts = x, oriented = FALSE)
+        .openMatrix(x, argument)
     }
+}
+
+.isPath <- function(x) {
+    is.character(x) && is.null(dim(x)) && length(x) > 0L && !anyNA(x)
+}
+
+.isString <- function(x) {
+    .isPath(x) && length(x) == 1L
+}
+
+# Files at the defaults of readCounts(), with all of their annotation.
+.openFiles <- function(path, argument) {
+    if (!all(file.exists(path))) {
+        .abort(
+            "{.arg {argument}} must be a table, or a path that {.fn readCounts}
+            can read. There is no such file as
+            {(.examples(path[!file.exists(path)]))}.",
+            class = "ursm_file"
+        )
+    }
+    table <- .readCountFiles(path, list(), argument)
+    c(table, oriented = isS4(table$counts))
+}
+
+# readCounts() leaves further identifiers in an attribute.
+.openMatrix <- function(x, argument) {
+    .checkFilesExist(x, paste0("`", argument, "`"))
+    rowData <- .orElse(attr(x, "rowData", exact = TRUE), .tenxFeatures(x))
+    if (!is.data.frame(rowData) || !identical(rowData[[1L]], rownames(x))) {
+        rowData <- NULL
+    }
+    list(counts = x, rowData = rowData, oriented = FALSE)
 }
 
 .openSummarized <- function(x, argument, wanted) {
@@ -65,9 +102,13 @@
     )
 }
 
-# A DGEList, or the list that tximport or Rsubread's featureCounts returns.
+# A DGEList, or the list that tximport, Rsubread's featureCounts or Seurat's
+# Read10X() returns.
 .openList <- function(x, argument, wanted) {
     parts <- unclass(x)
+    if (!"counts" %in% names(parts)) {
+        return(.openModalities(x, argument))
+    }
     available <- intersect(c("counts", "abundance"), names(parts))
     choice <- .chooseAssay(
         available, if (length(available) > 1L) wanted, argument
@@ -80,6 +121,17 @@
         rowData = .orElse(table("genes"), table("annotation")),
         colData = table("samples"), oriented = TRUE
     )
+}
+
+.openModalities <- function(x, argument) {
+    genes <- which(.isGeneModality(names(x)))
+    if (length(genes) != 1L) {
+        return(list(counts = x, oriented = FALSE))
+    }
+    list(counts = x[[genes]], oriented = TRUE, notes = .noteOn(
+        names(x)[-genes], argument, "dropped", "left out", "element",
+        "other than RNA"
+    ))
 }
 
 # The part of `assay.type` that is meant for `role`, "sc" or "bulk".

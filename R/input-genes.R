@@ -1,15 +1,20 @@
 # The model's genes, from the rows of the first input.
 
 # Returns list(key, notes): each row's .geneKey(), NA if it is not a gene.
-.rowKeys <- function(names, argument) {
+.rowKeys <- function(names, rowData, argument) {
     key <- .geneKey(names)
     unnamed <- is.na(key)
     summary <- .isSummaryRow(key)
     date <- .isDateName(key)
     # Two rows called "1-Mar" were two genes, so they must not be summed.
     clash <- date & key %in% key[date][duplicated(key[date])]
-    key[summary | clash] <- NA
+    other <- .isNotRna(names, rowData) & !unnamed
+    key[summary | clash | other] <- NA
     list(key = key, notes = rbind(
+        .noteOn(
+            names[other], argument, "dropped", "left out", "feature",
+            "other than RNA"
+        ),
         .noteOn(
             which(unnamed), argument, "dropped", "left out", "row",
             "without a gene name"
@@ -36,7 +41,7 @@
         return(list(genes = genes, gene = gene))
     }
     names <- unname(.asText(names))
-    rows <- .rowKeys(names, argument)
+    rows <- .rowKeys(names, rowData, argument)
     first <- which(!duplicated(rows$key) & !is.na(rows$key))
     if (length(first) == 0L) {
         .abort(
@@ -62,28 +67,6 @@
     .noteOn(
         names[duplicated(gene) & !is.na(gene)], argument, "merged", "summed",
         "duplicate row", "into the first of the same gene"
-    )
-}
-
-# The genes of a plain profile matrix: one for each row, so that the matrix can
-# be used as it is. `least` is its number of types.
-.geneTable <- function(names, least = 1L, argument = "fit") {
-    if (is.null(names)) {
-        .abort("{.arg {argument}} must have gene names as row names.")
-    }
-    .checkLimit(length(names), "genes", argument)
-    key <- .geneKey(names)
-    bad <- is.na(key) | duplicated(key)
-    if (any(bad)) {
-        .abort(c(
-            "{.arg {argument}} has missing or repeated gene names:
-            {(.examples(names[bad]))}.",
-            i = "Remove those rows, or sum them with {.fn rowsum}."
-        ))
-    }
-    list(
-        name = names, data = S4Vectors::make_zero_col_DFrame(length(names)),
-        key = key, least = least
     )
 }
 

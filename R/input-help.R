@@ -11,24 +11,27 @@
 #'
 #' | Input | Counts used by default |
 #' |---|---|
-#' | matrix, or any class of the Matrix package | |
-#' | DelayedArray, such as an HDF5Array | read in blocks |
+#' | matrix, or any numeric class of the Matrix package | |
+#' | DelayedArray, such as an HDF5Array; BPCells matrix | read in blocks |
+#' | the path of a file, or several | as [readCounts()] finds them |
 #' | data frame or tibble | the columns of numbers |
 #' | named vector | one sample |
 #' | SummarizedExperiment and its subclasses | `"counts"`, or the first assay |
 #' | Seurat, version 3 to 5 | counts of `"RNA"`, or of the active assay |
 #' | ExpressionSet | `"counts"`, or `"exprs"` |
 #' | DGEList, or a list from tximport | `counts` |
+#' | a list from Seurat's `Read10X()` | `"Gene Expression"` |
 #'
 #' The subclasses include SingleCellExperiment and DESeqDataSet. `assay.type`
 #' picks another assay, by name or number, for both inputs or for each, as in
 #' `c(sc = "counts", bulk = "tpm")`. The split layers of a Seurat assay are
-#' joined. The annotation of genes, cells and samples is kept.
+#' joined, and stay on disk if they are there. SCTransform's corrected counts
+#' get a warning. The annotation of genes, cells and samples is kept.
 #'
 #' A data frame has its gene names in the row names or in a column. Its other
-#' text, a counter's columns such as `Length`, and a column of totals are set
-#' aside. A bare matrix or data frame with genes as columns is transposed, if
-#' the labels or the names show that it is.
+#' text is set aside, and so are the columns of numbers that [readCounts()]
+#' would leave out. A bare matrix, data frame or file with genes as columns is
+#' transposed, if the labels or the names show that it is.
 #'
 #' @section Genes:
 #' The model's genes are those of `sc`, or of `bulk` if there is no `sc`. Genes
@@ -40,7 +43,13 @@
 #' * Names that find no partner are compared again without regard to case or
 #'   punctuation (`HLA-A` and `hla.a`), and matched if only one fits.
 #' * If fewer than half of the names match, as with symbols against Ensembl
-#'   identifiers, the columns of `rowData()` on both sides are tried.
+#'   identifiers, the columns of `rowData()` on both sides are tried. Then
+#'   symbols and Ensembl or Entrez identifiers are translated, if the species'
+#'   annotation package, such as org.Hs.eg.db, is installed.
+#' * Features that are not RNA are left out: antibodies, guides, hashtags and
+#'   peaks. They are known by 10x's feature type, in `rowData()` or in its HDF5
+#'   file, or else by names such as `CD3_TotalSeqB`, `CD4-ADT` and `HTO-1`.
+#'   Remove any others yourself.
 #' * Rows without a name and summary rows (`__no_feature`, `N_unmapped`,
 #'   `Total`) are left out.
 #' * A name that a spreadsheet made a date, such as `2-Sep`, is matched to its
@@ -57,17 +66,25 @@
 #' shares of the total. Missing, infinite and negative values are errors, and so
 #' are log-scale and scaled data. Logarithms are recognised as values up to 32
 #' that are not whole, and that lack the long upper tail of expression or turn
-#' into multiples of one read when exponentiated. Logarithms that were rounded
-#' to whole numbers cannot be recognised.
+#' into multiples of one read when exponentiated. Each column is judged by
+#' itself, apart from a few large values such as a total. Logarithms that were
+#' rounded to whole numbers cannot be recognised.
+#'
+#' Under the robust model, a bulk sample whose values are mostly whole has as
+#' many reads as they add up to. Any other counts as a million reads, or as
+#' fewer if most of its genes are zero and its small values are single reads.
 #'
 #' Empty genes, cells and samples keep their place in the results.
 #'
 #' @section Labels:
 #' `cellType`, `subject` and `cellState` are character, factor or integer
-#' vectors, or the name of a column in the annotation of `sc`. A vector named by
-#' cell is matched by name. Types follow the levels of a factor, and are sorted
-#' otherwise. Labels may hold any characters.
+#' vectors, the name of a column in the annotation of `sc`, or the path of a
+#' file for [readLabels()]. A vector named by cell is matched by name. Types
+#' follow the levels of a factor, and are sorted otherwise. Labels may hold any
+#' characters.
 #'
+#' * Without `cellType`, column names that repeat are the types, as in the
+#'   references of CIBERSORTx.
 #' * A cell whose type is `NA` or blank is unlabelled, and is typed by the
 #'   model.
 #' * A level that no cell has is dropped, unless `markers` names it. Types that
@@ -97,12 +114,11 @@
 #' can hold more.
 #'
 #' @section Files:
-#' [readCounts()] reads tables of text. For other formats, pass on what these
-#' return:
+#' [readCounts()] reads tables of text, Excel workbooks and 10x folders. For
+#' other formats, pass on what these return:
 #'
 #' | Format | Reader |
 #' |---|---|
-#' | 10x folder | `DropletUtils::read10xCounts(path)`, `Seurat::Read10X(path)` |
 #' | 10x HDF5, left on disk | `HDF5Array::TENxMatrix(path, "matrix")` |
 #' | H5AD with annotation | `zellkonverter::readH5AD(path, use_hdf5 = TRUE)` |
 #' | H5AD, left on disk | `HDF5Array::H5ADMatrix(path, layer = "counts")` |

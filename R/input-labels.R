@@ -43,7 +43,7 @@
     if (ncol(cells$counts) > 1L) {
         .abort(c(
             "{.arg {argument}} is {(.examples(labels))}, which is not a column
-            of the cell annotation of {.arg sc}.",
+            of the cell annotation of {.arg sc}, nor a file.",
             i = .labelHint(cells)
         ))
     }
@@ -128,14 +128,7 @@
 
 # Each cell's place in `named`, or NULL if those are not names of cells.
 .matchCells <- function(cells, named, argument) {
-    index <- match(cells, named)
-    if (anyNA(index)) {
-        # read.csv() turns the barcode "AAAC-1" into "AAAC.1".
-        loose <- .matchOnce(
-            .looseKey(.validText(cells)), .looseKey(.validText(named))
-        )
-        index[is.na(index)] <- loose[is.na(index)]
-    }
+    index <- .cellPlaces(cells, named)
     # A look-up such as types[cluster] leaves a few names, repeated.
     lookUp <- anyNA(index) && !.isMostlyUnique(named)
     if (all(is.na(index)) || lookUp) {
@@ -157,6 +150,23 @@
             "*" = "Only in {.arg {argument}}: {(.examples(extra))}.",
             i = "Correct the names, or {.fn unname} labels that are in order."
         ))
+    }
+    index
+}
+
+# As match(). read.csv() turns the barcode "AAAC-1" into "AAAC.1", and some
+# tools leave its ending out. A loose name must be that of one cell only.
+.cellPlaces <- function(cells, named) {
+    index <- match(cells, named, incomparables = NA)
+    loosely <- function(x) .looseKey(.validText(x))
+    for (key in c(loosely, function(x) sub("[.]1$", "", loosely(x)))) {
+        if (anyNA(index)) {
+            left <- is.na(index)
+            loose <- key(cells)
+            loose[loose %in% loose[duplicated(loose)]] <- NA
+            free <- replace(named, duplicated(named), NA)
+            index[left] <- .matchOnce(loose[left], key(free))
+        }
     }
     index
 }

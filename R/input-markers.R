@@ -39,6 +39,13 @@
         .aliases(data$genes$key, data$genes$data)
     }
     found <- lapply(markers, .findMarkers, aliases, first$gene)
+    translated <- if (!is.null(aliases) && all(is.na(unlist(found)))) {
+        .translateKeys(.geneKey(unlist(markers)), data$genes$key)
+    }
+    if (!is.null(translated)) {
+        type <- factor(rep(names(markers), lengths(markers)), names(markers))
+        found <- split(translated$gene, type)
+    }
     for (type in intersect(needy, names(markers))) {
         if (!is.null(data$bulk) &&
             !any(found[[type]] %in% .sharedGenes(data$bulk))) {
@@ -48,9 +55,15 @@
     lost <- Map(function(x, gene) .asText(x[is.na(gene)]), markers, found)
     found <- lapply(found, function(gene) unique(gene[!is.na(gene)]))
     found <- found[lengths(found) > 0L]
-    list(markers = if (length(found) > 0L) found, notes = .noteOn(
-        unlist(lost, use.names = FALSE), "markers", "dropped", "left out",
-        "marker", "not among the genes"
+    list(markers = if (length(found) > 0L) found, notes = rbind(
+        .note(
+            "markers", "matched", .countGenes(translated$gene),
+            "translated the identifiers with ", translated$package
+        ),
+        .noteOn(
+            unlist(lost, use.names = FALSE), "markers", "dropped", "left out",
+            "marker", "not among the genes"
+        )
     ))
 }
 

@@ -67,15 +67,19 @@
 }
 
 .matchByName <- function(names, rowData, genes, argument) {
-    rows <- .rowKeys(names, argument)
+    rows <- .rowKeys(names, rowData, argument)
     usable <- !is.na(rows$key)
     matched <- .matchKeys(rows$key, genes$key)
     possible <- min(sum(usable), length(genes$key))
     if (2 * .countGenes(matched$gene) < possible) {
         matched <- .matchByAlias(matched, rows$key, rowData, genes, argument)
     }
+    if (2 * .countGenes(matched$gene) < possible) {
+        matched <- .matchByTranslation(matched, rows$key, genes, argument)
+    }
     gene <- matched$gene
-    lacking <- genes$name[tabulate(gene, length(genes$name)) == 0L]
+    absent <- tabulate(gene, length(genes$name)) == 0L & !is.na(genes$key)
+    lacking <- genes$name[absent]
     extra <- names[usable & is.na(gene)]
     .checkOverlap(.countGenes(gene), possible, extra, lacking, genes, argument)
     respelled <- is.null(matched$notes) & !is.na(gene) &
@@ -166,6 +170,20 @@
     ))
 }
 
+# As .matchByAlias(), with the identifiers of an annotation package.
+.matchByTranslation <- function(matched, key, genes, argument) {
+    found <- .translateKeys(key, genes$key)
+    count <- .countGenes(found$gene)
+    if (count <= 2L * .countGenes(matched$gene)) {
+        return(matched)
+    }
+    list(gene = found$gene, notes = .note(
+        argument, "matched", count, "matched ", .several(count, "gene"),
+        " by translating identifiers with ", found$package, " ",
+        format(utils::packageVersion(found$package))
+    ))
+}
+
 .checkOverlap <- function(shared, possible, extra, lacking, genes, argument) {
     least <- max(1L, genes$least)
     if (shared >= least && shared >= min(100, possible / 20)) {
@@ -182,7 +200,8 @@
             "Only in the reference: {(.examples(lacking))}."
         },
         i = "Use the same kind of identifier and the same species on both
-        sides, or put the other kind in a column of {.fn rowData}."
+        sides, or put the other kind in a column of {.fn rowData}.",
+        i = .translationHint(.geneKey(extra), .geneKey(lacking))
     ), class = "ursm_genes")
 }
 

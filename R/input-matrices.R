@@ -13,17 +13,16 @@
         .fromMatrixClass(x, argument)
     } else if (is.numeric(x) && length(dim(x)) <= 2L) {
         .fromNumbers(x)
+    } else if (isS4(x) && inherits(x, "IterableMatrix")) {
+        .asLazyColumns(x)
     } else if (isS4(x) && canCoerce(x, "dgCMatrix")) {
+        .checkNotLogical(x, argument)
         .fromMatrixClass(as(x, "dgCMatrix"), argument)
     } else {
         .abort(c(
             "{.arg {argument}} must hold counts with genes as rows, but is
             {(.describe(x))}.",
-            i = if (is.character(x) && length(x) == 1L) {
-                "To read a file, use {.fn readCounts}."
-            } else {
-                "{.code ?`ursm-inputs`} lists the containers that are accepted."
-            }
+            i = "{.code ?`ursm-inputs`} lists the containers that are accepted."
         ))
     }
 }
@@ -37,7 +36,9 @@
 }
 
 .checkDelayed <- function(x, argument) {
-    type <- DelayedArray::type(x)
+    owner <- paste0("`", argument, "`")
+    .checkFilesExist(x, owner)
+    type <- .readOrExplain(owner, DelayedArray::type(x))
     if (length(dim(x)) != 2L || !type %in% c("double", "integer")) {
         .abort(
             "{.arg {argument}} must be a numeric matrix, but is a DelayedArray
@@ -73,8 +74,27 @@
     tryCatch(validObject(x), error = function(e) {
         .abortCorrupt(argument, conditionMessage(e))
     })
+    .checkNotLogical(x, argument)
     x <- as(as(x, "dMatrix"), "generalMatrix")
     if (is(x, "sparseMatrix")) as(x, "CsparseMatrix") else as(x, "matrix")
+}
+
+# Sparse classes of any package turn TRUE into 1 without a word.
+.checkNotLogical <- function(x, argument) {
+    logical <- if (is(x, "Matrix")) {
+        !is(x, "dMatrix") && !is(x, "iMatrix")
+    } else {
+        type <- tryCatch(DelayedArray::type(x), error = function(e) NULL)
+        identical(type, "logical")
+    }
+    if (logical) {
+        .abort(c(
+            "{.arg {argument}} must hold counts, but is a logical or pattern
+            matrix, {(.describe(x))}.",
+            i = "It says only where the counts are, as {.code counts > 0} does.
+            Pass the counts themselves."
+        ), class = "ursm_values")
+    }
 }
 
 .checkSlots <- function(x, argument) {

@@ -4,11 +4,11 @@
 #   genes      name (N), data (DataFrame) and what matching later inputs needs
 #   stateType  the type of each of the model's K columns, named by state
 #   cells      NULL or list(counts, gene, state, subject, rowData, colData)
-#   bulk       NULL or list(counts, gene, colData, total, whole)
+#   bulk       NULL or list(counts, gene, colData, total, scale)
 #   markers    NULL or a named list of gene indices
 #   notes      data.frame(argument, action, count, message)
 # `counts` keeps every row and column of the input, and `gene` gives each row's
-# place among the model's genes, or NA.
+# place among the model's genes, or NA. `scale` is from .readScales().
 .prepareInputs <- function(sc = NULL, bulk = NULL, cellType = NULL,
                            subject = NULL, cellState = NULL, markers = NULL,
                            assay.type = NULL, # nolint: object_name_linter.
@@ -67,7 +67,10 @@
 }
 
 .prepareWithCells <- function(sc, bulk, labels, marked, threads) {
+    found <- .findLabels(labels, sc)
+    labels <- found$labels
     sc <- .orientCells(sc, bulk, labels$cellType)
+    sc$notes <- rbind(sc$notes, found$notes)
     own <- .collectGenes(rownames(sc$counts), sc$rowData, "sc")
     types <- .prepareTypes(labels$cellType, labels$cellState, sc, marked)
     subject <- .prepareSubject(labels$subject, sc)
@@ -111,7 +114,8 @@
     if (sc$oriented) {
         return(sc)
     }
-    if (.labelsRows(cellType, sc$counts)) {
+    if (.labelsRows(cellType, sc$counts) ||
+        (.isString(cellType) && cellType %in% names(sc$rowData))) {
         return(.transposeInput(sc, "sc", "`cellType` labels its rows"))
     }
     if (nrow(sc$counts) == ncol(sc$counts) &&
@@ -165,7 +169,7 @@
     list(
         bulk = list(
             counts = counts, gene = input$gene, colData = input$colData,
-            total = scan$total, whole = scan$whole
+            total = scan$total, scale = .readScales(counts, scan)
         ),
         notes = .bindNotes(
             input$notes, scan$notes,
@@ -181,12 +185,9 @@
     )
 }
 
-# New samples for a fit's genes, or for those of them in `only`: list(bulk,
-# notes).
-.prepareBulk <- function(bulk, genes,
-                         assay.type = NULL, # nolint: object_name_linter.
-                         threads = 1L, only = NULL) {
-    input <- .openInput(bulk, "bulk", "samples", assay.type)
+# An opened input of new samples, for a fit's genes or for those of them in
+# `only`: list(bulk, notes).
+.prepareBulk <- function(input, genes, threads = 1L, only = NULL) {
     input <- .matchInput(input, genes, "bulk")
     if (!is.null(only)) {
         input$gene[!input$gene %in% only] <- NA

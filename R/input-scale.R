@@ -1,7 +1,26 @@
 # Tells log-scale and scaled values from small values on a linear scale.
 
-# log2 of four thousand million: no logarithm of expression is greater.
-.largestLog <- 32
+.scaleConstants <- list(
+    # log2 of four thousand million: no logarithm of expression is greater,
+    largestLog = 32,
+    # and that of 17 million reads, which hardly one reaches.
+    usualLog = 24,
+    # A table has no more rows of totals and of facts about its samples.
+    mostStray = 20,
+    # Columns that could be logarithms are mostly alike, so these many tell.
+    judgedColumns = 50L,
+    # So many distinct values do not bear a logarithm's marks by chance.
+    sureMarks = 12L,
+    # A tail can show in so many positive values, and in a long column it must.
+    fewestGenes = 50L,
+    longColumn = 1000L,
+    # Limits of .upperTail(). That of real logarithms is 1.3 to 2.4, and that of
+    # real expression is over 6.
+    flatTail = 2,
+    shortTail = 2.5,
+    shortTailOfMany = 4,
+    longTail = 8
+)
 
 .abortScale <- function(argument, looks, evidence) {
     .abort(c(
@@ -18,7 +37,7 @@
     finite <- values[is.finite(values)]
     centred <- abs(mean(finite)) < mean(abs(finite)) / 2 &&
         !any(is.infinite(values))
-    if (!centred && max(finite) > .largestLog) {
+    if (!centred && max(finite) > .scaleConstants$largestLog) {
         return(invisible())
     }
     .abortScale(
@@ -32,56 +51,112 @@
     )
 }
 
-# For values that are all valid. Whole numbers, anything large and shares of a
-# total cannot be logarithms; the rest is judged on a few columns. Returns a
-# note if they leave the matter open.
+# For values that are all valid. Each column is judged by its own values, and
+# one of logarithms is enough for an error. Whole numbers, shares of a total and
+# columns with many large values cannot be logarithms. Returns a note if the
+# rest leave the matter open.
 .checkScale <- function(counts, summary, argument) {
-    high <- max(summary$high)
-    if (!any(summary$fractional > 0) || high > .largestLog || high <= 1) {
+    constants <- .scaleConstants
+    stray <- pmin(2 + summary$positive / 100, constants$mostStray)
+    small <- which(
+        summary$fractional > 0 & summary$high > 1 & summary$large <= stray
+    )
+    if (length(small) == 0L) {
         return(NULL)
     }
-    filled <- which(summary$high > 0)
-    chosen <- filled[unique(round(seq(1, length(filled), length.out = 15L)))]
-    block <- as.matrix(.fetchColumns(counts, chosen, argument))
-    columns <- lapply(seq_along(chosen), function(j) block[block[, j] > 0, j])
-    verdict <- .judgeScale(columns)
-    evidence <- paste(
-        "its values are not whole numbers and the largest is only",
-        signif(high, 3L)
-    )
-    if (verdict == "log") {
-        .abortScale(argument, "log-scale", evidence)
+    chosen <- .thin(small, constants$judgedColumns)
+    columns <- lapply(.positiveValues(counts, chosen, argument), .withoutStrays)
+    chosen <- chosen[lengths(columns) > 0L]
+    columns <- columns[lengths(columns) > 0L]
+    if (length(chosen) == 0L) {
+        return(NULL)
+    }
+    most <- 2 * length(small) > sum(summary$high > 0)
+    verdicts <- .judgeScale(columns, most)
+    evidence <- function(columns) {
+        paste(
+            "its values are not whole numbers, and reach only about",
+            signif(max(unlist(columns)), 3L)
+        )
+    }
+    logged <- which(verdicts == "log")
+    if (length(logged) > 0L) {
+        where <- if (!most || length(small) < sum(summary$high > 0)) {
+            paste0("in ", .examples(.pointAt(colnames(counts), chosen[logged])))
+        }
+        .abortScale(
+            argument, paste(c("log-scale", where), collapse = " "),
+            evidence(columns[logged])
+        )
     }
     .note(
-        argument, "assumed", verdict == "unknown", evidence,
+        argument, "assumed", most && all(verdicts == "unknown"),
+        evidence(columns),
         "; they were taken to be on a linear scale, not logarithms"
     )
 }
 
-# "log", "linear" or "unknown", from the positive values of some columns.
-.judgeScale <- function(columns) {
+# A few large values are not expression, if the rest stay well below them: a row
+# of totals, say, or of patients' numbers. Otherwise the column is linear, and
+# nothing is returned.
+.withoutStrays <- function(values) {
+    kept <- values[values <= .scaleConstants$largestLog]
+    apart <- length(kept) > 0L && max(kept) <= .scaleConstants$usualLog
+    if (length(kept) == length(values) || apart) kept
+}
+
+# "log", "linear" or "unknown" for the positive values of each column. A column
+# with clear evidence speaks for itself; else all share a verdict. `most` says whether
+# these columns stand for most of the input.
+.judgeScale <- function(columns, most) {
+    constants <- .scaleConstants
     verdicts <- vapply(columns, .judgeColumn, "")
+    tail <- vapply(columns, .upperTail, 0)
+    marked <- verdicts == "log" & tail < constants$shortTail &
+        lengths(lapply(columns, unique)) >= constants$sureMarks
+    flat <- verdicts == "unknown" & tail < constants$flatTail &
+        lengths(columns) >= constants$longColumn &
+        !vapply(columns, .areMostlyWhole, NA)
+    sure <- marked | flat
+    if (any(sure)) {
+        return(ifelse(sure, "log", "unknown"))
+    }
+    rep(.judgeTogether(columns, verdicts, most), length(columns))
+}
+
+.judgeTogether <- function(columns, verdicts, most) {
+    constants <- .scaleConstants
     for (verdict in c("log", "linear")) {
         if (mean(verdicts == verdict) > 0.5) {
             return(verdict)
         }
     }
     values <- unlist(columns, use.names = FALSE)
-    if (mean(values == round(values)) > 0.5) {
+    tail <- .upperTail(values)
+    if (.areMostlyWhole(values) || tail > constants$longTail) {
         return("linear")
     }
-    # Expression has a long upper tail, which a logarithm removes. The more
-    # genes, the surer it is to show.
+    # The more genes, the surer a tail is to show. A few columns among linear
+    # ones may be shallow, with all values near one read, so they need more.
     genes <- length(values) / length(columns)
-    upper <- stats::quantile(values, c(0.9, 0.999), names = FALSE)
-    tail <- upper[[2L]] / upper[[1L]]
-    if (genes >= 50 && tail < if (genes >= 2000) 4 else 2.5) {
-        "log"
-    } else if (tail > 8) {
-        "linear"
+    limit <- if (!most) {
+        constants$flatTail * (stats::median(values) > 2)
+    } else if (genes >= 2 * constants$longColumn) {
+        constants$shortTailOfMany
     } else {
-        "unknown"
+        constants$shortTail
     }
+    if (genes >= constants$fewestGenes && tail < limit) "log" else "unknown"
+}
+
+# Expression has a long upper tail, which a logarithm removes.
+.upperTail <- function(values) {
+    upper <- stats::quantile(values, c(0.9, 0.999), names = FALSE)
+    upper[[2L]] / upper[[1L]]
+}
+
+.areMostlyWhole <- function(values) {
+    mean(values == round(values)) > 0.5
 }
 
 # Normalising leaves marks that survive on the right scale only: the values are
@@ -96,7 +171,8 @@
     steps <- utils::head(distinct, 6L)
     logged <- vapply(log(c(2, exp(1), 10)), function(rate) {
         .isPowerOfTen(sum(expm1(rate * values))) ||
-            (.areMultiples(expm1(rate * steps)) && !.areMultiples(steps))
+            (steps[[1L]] > 0.01 && .areMultiples(expm1(rate * steps)) &&
+                !.areMultiples(steps))
     }, NA)
     if (any(logged)) "log" else "unknown"
 }

@@ -16,6 +16,15 @@
     if (any(dim(counts) == 0L)) {
         .abortNoLayer(choice$layer, argument)
     }
+    lost <- setdiff(colnames(x), colnames(counts))
+    if (length(lost) > 0L) {
+        .warn(c(
+            "{length(lost)} of the {ncol(x)} cells of {.arg {argument}} have no
+            {.val {choice$layer}} in the assay {(.examples(choice$assay))}, and
+            are left out: {(.examples(lost))}.",
+            i = "Subset the object to the others, or give those their counts."
+        ), class = "ursm_cells")
+    }
     cells <- x[[]]
     if (!"ident" %in% names(cells)) {
         cells$ident <- unname(SeuratObject::Idents(x))
@@ -24,7 +33,35 @@
     list(
         counts = counts, rowData = assay[[]][features, , drop = FALSE],
         colData = cells[match(colnames(counts), colnames(x)), , drop = FALSE],
-        oriented = TRUE, notes = choice$notes
+        oriented = TRUE, notes = rbind(
+            choice$notes, .noteSeuratAssay(assay, choice$assay, argument),
+            .noteOn(
+                lost, argument, "dropped", "left out", "cell", "without counts"
+            )
+        )
+    )
+}
+
+# SCTransform's counts are redrawn at one depth, so their zeros and their depths
+# are not the cells' own.
+.noteSeuratAssay <- function(assay, name, argument) {
+    if (.isOtherModality(name)) {
+        .abort(c(
+            "The assay {(.examples(name))} of {.arg {argument}} is not RNA.",
+            i = "Name the assay of RNA counts in {.arg assay.type}."
+        ))
+    }
+    corrected <- inherits(assay, "SCTAssay") || startsWith(name, "SCT")
+    if (corrected) {
+        .warn(c(
+            "The assay {(.examples(name))} of {.arg {argument}} has corrected
+            counts, from which depths and dropouts cannot be estimated well.",
+            i = "Use the raw counts of the assay {.val RNA} if you have them."
+        ), class = "ursm_corrected")
+    }
+    .note(
+        argument, "flagged", corrected, "the assay ", .examples(name),
+        " has SCTransform's corrected counts, not the raw ones"
     )
 }
 
@@ -64,37 +101,60 @@
 }
 
 # A split assay has the layers "counts.a", "counts.b" and so on, each with some
-# of the cells and perhaps only some of the genes.
-.joinLayers <- function(assay, layer, argument, access = .layerAccessors()) {
+# of the cells and perhaps only some of the genes. A layer "counts" beside them
+# may have all cells, or the rest, or some of theirs again.
+.layerPieces <- function(assay, layer, access) {
     available <- access$names(assay)
-    if (layer %in% available) {
-        return(access$data(assay, layer = layer))
-    }
     split <- available[startsWith(available, paste0(layer, "."))]
-    if (length(split) == 0L) {
+    split <- split[!.isOtherModality(substring(split, nchar(layer) + 2L))]
+    read <- function(name) access$data(assay, layer = name)
+    plain <- if (layer %in% available) read(layer)
+    if (!is.null(plain) && all(colnames(assay) %in% colnames(plain))) {
+        split <- character()
+    }
+    pieces <- lapply(stats::setNames(nm = split), read)
+    own <- which(!colnames(plain) %in% unlist(lapply(pieces, colnames)))
+    if (length(own) > 0L) {
+        pieces[[layer]] <- if (length(own) == ncol(plain)) {
+            plain
+        } else {
+            plain[, own, drop = FALSE]
+        }
+    }
+    pieces
+}
+
+# The layers as one matrix, which stays on disk if any of them is.
+.joinLayers <- function(assay, layer, argument, access = .layerAccessors()) {
+    pieces <- .layerPieces(assay, layer, access)
+    if (length(pieces) == 0L) {
         .abortNoLayer(layer, argument)
     }
-    pieces <- lapply(split, function(name) access$data(assay, layer = name))
-    cells <- unlist(lapply(pieces, colnames))
+    if (length(pieces) == 1L) {
+        return(pieces[[1L]])
+    }
+    cells <- unlist(lapply(pieces, colnames), use.names = FALSE)
     if (anyDuplicated(cells)) {
         .abort(c(
-            "The layers {(.examples(split))} of {.arg {argument}} share cells,
-            such as {(.examples(cells[duplicated(cells)]))}.",
+            "The layers {(.examples(names(pieces)))} of {.arg {argument}} share
+            cells, such as {(.examples(cells[duplicated(cells)]))}.",
             i = "Remove the layers that do not hold the raw counts."
         ))
     }
     genes <- intersect(rownames(assay), unlist(lapply(pieces, rownames)))
-    joined <- do.call(cbind, lapply(pieces, .spreadRows, genes, argument))
+    pieces <- lapply(unname(pieces), .asCounts, argument)
+    joined <- if (any(vapply(pieces, .isDelayed, NA))) {
+        do.call(DelayedArray::cbind, lapply(pieces, .spreadLazily, genes))
+    } else {
+        do.call(cbind, lapply(pieces, .spreadRows, genes, argument))
+    }
     position <- order(match(cells, colnames(assay)))
     if (is.unsorted(position)) joined[, position, drop = FALSE] else joined
 }
 
 # The sparse matrix with the rows `genes`, zero where `piece` lacks them.
 .spreadRows <- function(piece, genes, argument) {
-    piece <- .asCounts(piece, argument)
-    if (!.isDelayed(piece)) {
-        .scanColumns(piece, argument)
-    }
+    .scanColumns(piece, argument)
     piece <- as(as(piece, "CsparseMatrix"), "generalMatrix")
     if (identical(rownames(piece), genes)) {
         return(piece)

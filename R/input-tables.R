@@ -6,30 +6,7 @@
         return(TRUE)
     }
     is.matrix(x) && !oriented && (is.character(x) ||
-        (unit == "samples" && any(.isAnnotationColumn(colnames(x)))))
-}
-
-.headingKey <- function(headings) {
-    gsub("[ -/:-@[-`{-~]", "", tolower(.validText(headings)), perl = TRUE)
-}
-
-.isIdColumn <- function(headings) {
-    grepl(paste0(
-        "^((gene|feature|target|ensembl|entrez|hgnc|mgi|ncbi|external|",
-        "tracking)(gene)?(ids?|names?|symbols?)?|genes|id|symbol|name)$"
-    ), .headingKey(headings))
-}
-
-# Columns that describe genes although they hold numbers. "Start" and "End"
-# could be samples of a time course, so they need a chromosome or the like.
-.isAnnotationColumn <- function(headings) {
-    key <- .headingKey(headings)
-    certain <- grepl(paste0(
-        "^(chr|chrom|chromosome(name)?|seqnames?|strand|width|gccontent|",
-        "(gene|exon|transcript|eff|effective)?length|(start|end)position|",
-        "gene(start|end)|(entrez|ncbi)(gene)?(id)?|geneid)$"
-    ), key)
-    certain | (key %in% c("start", "end", "stop") & any(certain))
+        (unit == "samples" && .hasOtherColumns(colnames(x))))
 }
 
 # Returns list(counts, rowData, notes).
@@ -48,6 +25,13 @@
         ))
     }
     label <- .pointAt(headings, seq_along(columns))
+    if (!is.null(headings)) {
+        numeric <- which(role == "count")
+        chosen <- .chooseSamples(headings[numeric])
+        role[numeric[!chosen$kept]] <- "annotation"
+        named <- numeric[chosen$kept][nzchar(chosen$sample)]
+        headings[named] <- chosen$sample[nzchar(chosen$sample)]
+    }
     values <- lapply(which(role == "count"), function(j) {
         .columnNumbers(columns[[j]], label[[j]], argument)
     })

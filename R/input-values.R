@@ -3,8 +3,8 @@
 # Beyond this, doubles skip whole numbers and sums of squares can overflow.
 .largestCount <- 2^53
 
-# Returns total (over the `counted` rows), low, high and fractional for each
-# column of a matrix in memory. Refuses a corrupt sparse matrix.
+# The scan_summary of src/scan.h for a matrix in memory, with totals over the
+# `counted` rows. Refuses a corrupt sparse matrix.
 .scanColumns <- function(counts, argument, counted = TRUE, threads = 1L) {
     weight <- rep_len(as.double(counted), nrow(counts))
     entries <- if (isS4(counts)) length(counts@x) else length(counts)
@@ -20,13 +20,13 @@
 }
 
 .joinSummaries <- function(summaries) {
-    fields <- c("total", "low", "high", "fractional")
+    fields <- c("total", "low", "high", "fractional", "positive", "large")
     lapply(stats::setNames(nm = fields), function(field) {
         as.double(unlist(lapply(summaries, `[[`, field)))
     })
 }
 
-# Checks every value and the scale. Returns list(total, whole, notes).
+# Checks every value and the scale. Returns the columns' summary, with `notes`.
 .scanInput <- function(counts, gene, argument, threads = 1L) {
     scan <- function(block, columns) {
         summary <- .scanColumns(block, argument, !is.na(gene), threads)
@@ -41,10 +41,8 @@
     } else {
         scan(counts, seq_len(ncol(counts)))
     }
-    list(
-        total = summary$total, whole = !any(summary$fractional > 0),
-        notes = .checkScale(counts, summary, argument)
-    )
+    summary$notes <- .checkScale(counts, summary, argument)
+    summary
 }
 
 # `columns` are the block's column numbers in the user's matrix.

@@ -3,7 +3,8 @@
 #' Methods behind the lazy matrices
 #'
 #' DelayedArray calls these to compute a block of [imputation()] or
-#' [typeExpression()]. They are not for direct use.
+#' [typeExpression()], or to read one of a BPCells matrix. They are not for
+#' direct use.
 #'
 #' @param x The seed of a lazy matrix.
 #' @param index List of row and column indices, `NULL` for all.
@@ -18,6 +19,7 @@ setMethod("dim", "UrsmSeed", function(x) dim(x@counts))
 
 #' @rdname ursm-seeds
 setMethod("dimnames", "UrsmSeed", function(x) {
+    .checkFilesExist(x@counts, "the fit")
     # A sparse matrix without names gives list(NULL, NULL).
     names <- dimnames(x@counts)
     if (any(lengths(names) > 0L)) unname(names)
@@ -41,7 +43,10 @@ setMethod("chunkdim", "UrsmSeed", function(x) {
     if (identical(rows, seq_len(nrow(counts)))) {
         rows <- NULL
     }
-    block <- extract_array(counts, list(rows, columns))
+    .checkFilesExist(counts, "the fit")
+    block <- .readOrExplain(
+        "the fit", extract_array(counts, list(rows, columns))
+    )
     dimnames(block) <- NULL
     storage.mode(block) <- "double"
     block

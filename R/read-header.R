@@ -78,3 +78,53 @@
         i = "Give each column a heading, and remove those without values."
     ))
 }
+
+# A header of two lines has samples in one and measures in the other, and a
+# merged cell of the upper line spans the blanks after it. Returns the lines
+# with those two made one, as in "S1 count", or NULL if there are none such.
+.joinHeaderLines <- function(lines, shape, sep) {
+    counts <- setdiff(which(shape$numeric), 1L)
+    fields <- function(i) {
+        padded <- c(.splitFields(lines[[i]], sep), character(shape$width))
+        padded[seq_len(shape$width)]
+    }
+    for (i in seq_len(min(length(lines) - 1L, 30L))[-1L]) {
+        upper <- fields(i - 1L)
+        lower <- fields(i)
+        if (.isHeadingLine(upper, counts) && .isHeadingLine(lower, counts)) {
+            headings <- .stackHeadings(upper, lower, counts)
+            if (!is.null(headings)) {
+                lines[[i]] <- paste(.asField(headings), collapse = sep)
+                # pandas names the rows on a line of its own.
+                naming <- if (shape$filled[[i + 1L]] == 1L) i + 1L
+                return(lines[-c(i - 1L, naming)])
+            }
+        }
+    }
+    NULL
+}
+
+.isHeadingLine <- function(fields, counts) {
+    known <- !.isMissingMark(fields[counts])
+    any(known) && (.isGeneHeading(fields[[1L]]) ||
+        !any(.isNumberLike(fields[counts])))
+}
+
+.stackHeadings <- function(upper, lower, counts) {
+    counts <- counts[nzchar(lower[counts]) & !.isAnnotationColumn(lower)[counts]]
+    given <- which(nzchar(upper[counts]))
+    spanning <- c("", upper[counts][given])[cumsum(nzchar(upper[counts])) + 1L]
+    areMeasures <- function(x) all(.splitHeadings(x)$sample == "")
+    if (length(counts) == 0L || !all(nzchar(spanning)) ||
+        areMeasures(spanning) == areMeasures(lower[counts])) {
+        return(NULL)
+    }
+    replace(
+        ifelse(nzchar(lower), lower, upper), counts,
+        if (areMeasures(spanning)) {
+            paste(lower[counts], spanning)
+        } else {
+            paste(spanning, lower[counts])
+        }
+    )
+}

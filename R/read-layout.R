@@ -95,8 +95,9 @@
     sum(width == usual) + any(width == usual - 1L & width > 1L)
 }
 
-# Returns list(rows, headings, sep, width, numeric, skipped): the lines of data,
-# NULL or one heading a column, and which columns hold numbers.
+# Returns list(rows, headings, stacked, sep, width, numeric, skipped): the lines
+# of data, NULL or one heading a column, whether two lines gave those, and which
+# columns hold numbers.
 .findLayout <- function(lines, sep, header, path) {
     lines <- lines[grepl("[^\\h,;|\"]", lines, perl = TRUE)]
     if (length(lines) == 0L) {
@@ -110,6 +111,11 @@
         sep <- "\t"
     }
     shape <- .measureLines(lines, sep)
+    joined <- if (!isFALSE(header)) .joinHeaderLines(lines, shape, sep)
+    if (!is.null(joined)) {
+        lines <- joined
+        shape <- .measureLines(lines, sep)
+    }
     top <- .findHeader(lines, shape, sep, header, path)
     isRow <- seq_along(lines) >= top$firstRow & !.isAside(lines, shape)
     if (!is.null(top$line)) {
@@ -119,7 +125,8 @@
     numeric <- shape$numeric
     numeric[seq_len(min(gct$annotation, shape$width))] <- FALSE
     list(
-        rows = lines[isRow], headings = top$headings, sep = sep,
+        rows = lines[isRow], headings = top$headings,
+        stacked = !is.null(joined), sep = sep,
         width = shape$width, numeric = numeric,
         skipped = lines[!isRow & !.isComment(lines) &
             !seq_along(lines) %in% top$line]

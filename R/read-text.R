@@ -1,18 +1,47 @@
 # From the bytes of a file to lines of UTF-8.
 
-.abortFile <- function(path, message, envir = parent.frame()) {
-    scope <- list2env(list(.path = .validText(path)), parent = envir)
+# A path may say in its attribute "holds" what else than counts is expected.
+.abortFile <- function(path, message, class = NULL, envir = parent.frame()) {
+    scope <- list2env(list(
+        .path = .validText(path),
+        .holds = .orElse(attr(path, "holds"), "counts")
+    ), parent = envir)
     .abort(
-        c("Cannot read {(.examples(.path))} as a table of counts.", message),
-        class = "ursm_file", envir = scope
+        c("Cannot read {(.examples(.path))} as a table of {(.holds)}.", message),
+        class = c(class, "ursm_file"), envir = scope
     )
+}
+
+# Runs another package's reader.
+.orAbortFile <- function(path, code) {
+    tryCatch(code, error = function(e) {
+        .abortFile(path, c(x = "{conditionMessage(e)}"))
+    })
+}
+
+.needReader <- function(package, path) {
+    if (!.isInstalled(package)) {
+        .abortFile(path, c(i = "Install {.pkg {package}}, which reads it."))
+    }
+}
+
+# Text or a workbook. Returns the `lines`, and for a workbook what
+# .readWorkbook() adds.
+.readSource <- function(path, options) {
+    if (.isWorkbook(path)) {
+        return(.readWorkbook(path, options$sheet))
+    }
+    if (!is.null(options$sheet)) {
+        .abortFile(path, c(x = "{.arg sheet} is given, but it is no workbook."))
+    }
+    list(lines = .readText(path, options$encoding))
 }
 
 # The lines, named by their numbers.
 .readText <- function(path, encoding) {
     if (!file.exists(path) || dir.exists(path)) {
         .abortFile(path, c(x = if (dir.exists(path)) {
-            "It is a folder. For 10x output, see {.code ?`ursm-inputs`}."
+            "It is a folder, and has no {.file matrix.mtx} of 10x."
         } else {
             "There is no such file."
         }))
@@ -99,12 +128,12 @@
     starts <- function(...) {
         any(vapply(list(...), .startsWithBytes, NA, bytes = bytes))
     }
-    cause <- if (starts("PK\003\004", c(0xd0, 0xcf, 0x11, 0xe0))) {
-        "It is a workbook or a zip archive: save the sheet as CSV, or unzip it."
+    cause <- if (starts("PK\003\004")) {
+        "It is a zip archive, or a workbook that is damaged or not Excel's."
     } else if (starts(c(0x89, 0x48, 0x44, 0x46))) {
         "It is an HDF5 file. {.code ?`ursm-inputs`} names the readers for it."
     } else if (starts("%%MatrixMarket")) {
-        "It is a Matrix Market file. {.code ?`ursm-inputs`} names its readers."
+        "It is a Matrix Market file, and not the {.file matrix.mtx} of 10x."
     } else if (starts(c(0x58, 0x0a, 0L), "RDX2\n", "RDX3\n")) {
         "It is R data: use {.fn readRDS} or {.fn load}."
     }

@@ -1,18 +1,21 @@
 #' Read a table of counts
 #'
-#' Reads text files with one row for each gene into a matrix for [ursm()] or
-#' [deconvolve()]. The format is recognised from the contents. What is left out
-#' is said in a message, and what is ambiguous is an error that gives the line.
+#' Reads tables of text, Excel workbooks and 10x folders into a matrix for
+#' [ursm()] or [deconvolve()], which also take the paths themselves. The format
+#' is recognised from the contents. What is left out is said in a message, and
+#' what is ambiguous is an error that gives the line.
 #'
 #' @section Formats:
 #' * Tables separated by tabs, commas, semicolons, bars or spaces, plain or
 #'   compressed with gzip, bzip2 or xz. The header may lack the heading of the
 #'   gene names, as [write.table()] leaves it.
-#' * featureCounts, HTSeq and GCT (1.2 and 1.3). Columns that describe genes
-#'   and summary rows such as `__no_feature` are left out.
-#' * One sample from STAR (the unstranded counts), RSEM, salmon or kallisto
-#'   (the estimated counts). Transcripts are not summed to genes: use the
-#'   tximport package for that.
+#' * Excel workbooks, with readxl, and folders of 10x's `matrix.mtx`, with
+#'   DropletUtils. Features other than RNA are left out of the latter.
+#' * featureCounts, HTSeq and GCT (1.2 and 1.3). Summary rows such as
+#'   `__no_feature` are left out.
+#' * One sample from STAR (the unstranded counts), RSEM, salmon, kallisto or
+#'   StringTie. Transcripts are not summed to genes: use the tximport package
+#'   for that.
 #' * What spreadsheets and Windows add: byte-order marks, UTF-16, any line
 #'   ends, decimal commas, thousands separators, title lines, blank rows, and a
 #'   row or column of totals.
@@ -20,8 +23,17 @@
 #' Names come back as they are written, less surrounding spaces, and duplicate
 #' genes are kept: [ursm()] sums them. Missing values are `NA`, with a warning.
 #'
-#' The file is read whole and the result is dense. For the 10x and H5AD formats
-#' of single cells, see [ursm-inputs].
+#' Cells as rows come back as rows, and [ursm()] transposes them. A file is read
+#' whole. For HDF5 and H5AD, see [ursm-inputs].
+#'
+#' @section Columns that are not samples:
+#' These are known by their headings, wherever they stand: coordinates, lengths
+#' and GC content, as BioMart and providers name them; the statistics of DESeq2,
+#' edgeR and limma; and means. Numbers under any other heading are a sample.
+#'
+#' Where each sample has several measures, as in `S1_count` and `S1_FPKM` or in
+#' a header of two lines, one is taken and the samples are named without it. The
+#' order is counts, no named measure, TPM, FPKM, CPM.
 #'
 #' @param path Character: one file, or several with the same genes, whose
 #'   columns are joined. A file of one sample without a name of its own takes
@@ -38,8 +50,13 @@
 #'   UTF-16 are detected; anything else is taken for Windows-1252, with a
 #'   warning.
 #' @param verbose Flag: whether to say what was left out.
-#' @return A double matrix of genes by samples, with row and column names.
-#' @seealso [ursm-inputs] for everything else that can be passed as counts.
+#' @param sheet String or number: the sheet of a workbook. By default, the first
+#'   that is not empty.
+#' @return A double matrix of genes by samples, with row and column names; for
+#'   10x a sparse one. If the file has a second kind of gene identifier, the
+#'   attribute `"rowData"` holds both, and either can match the reference.
+#'   Subsetting drops it.
+#' @seealso [readLabels()]; [ursm-inputs] for all that can be passed as counts.
 #' @examples
 #' path <- tempfile(fileext = ".csv")
 #' writeLines(c(
@@ -52,28 +69,59 @@
 #' unlink(path)
 #' @export
 readCounts <- function(path, genes = NULL, header = NULL, sep = NULL,
-                       dec = NULL, encoding = NULL, verbose = TRUE) {
+                       dec = NULL, encoding = NULL, verbose = TRUE,
+                       sheet = NULL) {
     if (!is.character(path) || length(path) == 0L || anyNA(path)) {
         .abort("{.arg path} must be the names of one or more files.")
     }
     optional <- function(x, check, ...) if (!is.null(x)) check(x, ...)
     options <- list(
-        genes = optional(
-            genes, if (is.numeric(genes)) .checkCount else .checkString, "genes"
-        ),
+        genes = .checkPlace(genes, "genes"),
         header = optional(header, .checkFlag, "header"),
         sep = optional(sep, .checkChoice, "sep", c("\t", ",", ";", "|", " ")),
         dec = optional(dec, .checkChoice, "dec", c(".", ",")),
-        encoding = optional(encoding, .checkString, "encoding")
+        encoding = optional(encoding, .checkString, "encoding"),
+        sheet = .checkPlace(sheet, "sheet")
     )
     verbose <- .checkFlag(verbose, "verbose")
-    files <- Map(.readCountFile, path, .sampleNames(path), list(options))
-    counts <- .joinFiles(lapply(unname(files), `[[`, "counts"), path)
-    notes <- unique(unlist(lapply(files, function(x) x$notes$message)))
-    for (note in if (verbose) notes) {
-        .inform(c(i = "{note}"))
+    table <- .readCountFiles(path, options, "path")
+    .reportNotes(.bindNotes(table$notes), list(verbose = verbose))
+    counts <- table$counts
+    if (is.null(genes)) {
+        attr(counts, "rowData") <- .furtherIdentifiers(table$rowData)
     }
     counts
+}
+
+# NULL, or the name or number of a column or a sheet.
+.checkPlace <- function(x, name) {
+    if (!is.null(x)) {
+        if (is.numeric(x)) .checkCount(x, name) else .checkString(x, name)
+    }
+}
+
+# Returns list(counts, rowData, notes). `rowData` has the names of the rows, and
+# then the other columns of text.
+.readCountFiles <- function(path, options, argument) {
+    samples <- .sampleNames(path)
+    files <- unname(Map(.readCountFile, path, samples, list(options), argument))
+    list(
+        counts = .joinFiles(lapply(files, `[[`, "counts"), path, samples),
+        rowData = files[[1L]]$rowData,
+        notes = unique(do.call(rbind, lapply(files, `[[`, "notes")))
+    )
+}
+
+# The columns by which the genes could be matched, or NULL if the names are all.
+.furtherIdentifiers <- function(rowData) {
+    kinds <- vapply(rowData, function(x) .identifierKind(.geneKey(x)), "")
+    words <- vapply(rowData, function(x) {
+        .isMostlyUnique(x) && mean(grepl("[ ;]", x)) < 0.1
+    }, NA)
+    headings <- names(rowData)
+    useful <- words & !is.na(kinds) & (.isIdColumn(headings) |
+        (!kinds %in% kinds[[1L]] & !.isAnnotationColumn(headings)))
+    if (any(useful[-1L])) rowData[c(TRUE, useful[-1L])]
 }
 
 # Files that are all called quant.sf are told apart by their folders.
@@ -86,144 +134,31 @@ readCounts <- function(path, genes = NULL, header = NULL, sep = NULL,
     replace(names, given, names(path)[given])
 }
 
-.readCountFile <- function(path, sample, options) {
-    layout <- .findLayout(
-        .readText(path, options$encoding), options$sep, options$header, path
-    )
-    .checkDimensions(c(length(layout$rows), layout$width), "path", "samples")
-    headings <- .orElse(layout$headings, character(layout$width))
-    numeric <- layout$numeric & !.isAnnotationColumn(headings) &
-        !.isIdColumn(headings)
-    id <- .namedColumn(options$genes, headings, path)
-    numeric[c(id, if (.isGeneHeading(headings[[1L]])) 1L)] <- FALSE
-    columns <- .readFields(layout, numeric, options$dec, path)
-    id <- .orElse(id, .geneColumn(columns, headings, numeric, path))
-    key <- .geneKey(columns[[id]])
-    taken <- .countColumns(columns, headings, numeric, key, path)
-    summary <- .isSummaryRow(key)
-    blank <- is.na(key) & Reduce(`&`, lapply(columns[taken$index], is.na))
-    kept <- !summary & !blank
-    if (all(is.na(key[kept]))) {
-        .abortFile(path, c(x = "Column {id} has no gene names."))
+.readCountFile <- function(path, sample, options, argument) {
+    tenx <- .findTenx(path)
+    if (!is.null(tenx)) {
+        return(.readTenx(tenx, options$genes, argument))
     }
-    counts <- as.double(unlist(columns[taken$index], use.names = FALSE))
-    dim(counts) <- c(length(key), length(taken$index))
-    dimnames(counts) <- list(
-        columns[[id]], .columnNames(layout$headings, taken, sample)
-    )
-    if (!all(kept)) {
-        counts <- counts[kept, , drop = FALSE]
+    source <- .readSource(path, options)
+    if (!is.null(source$sheet)) {
+        options$sep <- "\t"
+        options$dec <- .orElse(options$dec, ".")
     }
-    .warnMissing(counts, names(layout$rows)[kept], path)
-    list(counts = counts, notes = .noteFile(
-        layout, c(id, taken$index), blank, key[summary]
-    ))
+    layout <- .findLayout(source$lines, options$sep, options$header, path)
+    table <- .readTable(layout, path, sample, options, argument)
+    table$notes <- rbind(.noteSheet(source, argument), table$notes)
+    table
 }
 
-.noteFile <- function(layout, usedColumns, blankRows, summaryRows) {
-    rbind(
-        .noteOn(
-            strtrim(c(layout$skipped, layout$rows[blankRows]), 30L), "path",
-            "dropped", "skipped", "line", "outside the table"
-        ),
-        .noteOn(
-            .pointAt(layout$headings, seq_len(layout$width)[-usedColumns]),
-            "path", "dropped", "left out", "column",
-            "other than gene names and counts"
-        ),
-        .noteOn(summaryRows, "path", "dropped", "left out", "summary row"),
-        .note(
-            "path", "assumed",
-            is.null(layout$headings) && length(usedColumns) > 2L,
-            "found no header; if the first row is one, set `header = TRUE`"
-        )
-    )
-}
-
-.namedColumn <- function(genes, headings, path) {
-    if (is.null(genes)) {
-        return(NULL)
-    }
-    id <- match(genes, if (is.numeric(genes)) seq_along(headings) else headings)
-    if (is.na(id)) {
-        .abortFile(path, c(
-            x = "{.arg genes} is {(.examples(genes))}, but its
-            {length(headings)} columns are {(.examples(headings, 8L))}."
-        ))
-    }
-    id
-}
-
-# The first column of varied text, passing over row numbers and coordinates.
-.geneColumn <- function(columns, headings, numeric, path) {
-    text <- which(!numeric)
-    text <- text[.isIdColumn(headings[text]) |
-        !.isAnnotationColumn(headings[text])]
-    if (length(text) == 0L) {
-        .abortFile(path, c(
-            x = "None of its columns clearly holds gene names: they are
-            {(.examples(headings, 8L))}.",
-            i = "Say which does, as in {.code genes = 1}."
-        ))
-    }
-    counter <- vapply(columns[text], function(x) {
-        identical(x, as.character(seq_along(x))) ||
-            identical(x, as.character(seq_along(x) - 1L))
-    }, NA)
-    varied <- vapply(columns[text], .isMostlyUnique, NA)
-    text[[order(!varied, counter)[[1L]]]]
-}
-
-# Returns list(index, single). `single` says that the columns of numbers are
-# measures of one sample, of which the count was taken.
-.countColumns <- function(columns, headings, numeric, genes, path) {
-    key <- .headingKey(headings)
-    numeric[.totalColumns(columns, key, numeric)] <- FALSE
-    numeric[key == "" & vapply(columns, function(x) all(is.na(x)), NA)] <- FALSE
-    index <- which(numeric)
-    if (length(index) == 0L) {
-        .abortFile(path, c(
-            x = "None of its columns holds counts: they are
-            {(.examples(headings, 8L))}."
-        ))
-    }
-    measures <- c("numreads", "estcounts", "expectedcount", "unstranded")
-    measure <- index[key[index] %in% measures]
-    if (all(key == "") && length(index) == 3L && "N_noFeature" %in% genes) {
-        measure <- index[[1L]]
-    }
-    single <- length(measure) == 1L
-    list(index = if (single) measure else index, single = single)
-}
-
-.columnNames <- function(headings, taken, sample) {
-    count <- length(taken$index)
-    generic <- count == 1L && (is.null(headings) ||
-        .headingKey(headings[taken$index]) %in% c("count", "counts", "reads"))
-    if (taken$single || generic) {
-        sample
-    } else if (is.null(headings)) {
-        paste0(sample, "_", seq_len(count))
-    } else {
-        headings[taken$index]
-    }
-}
-
-.warnMissing <- function(counts, lines, path) {
-    rows <- if (anyNA(counts)) which(is.na(rowSums(counts)))
-    if (length(rows) > 0L) {
-        .warn(c(
-            "{(.examples(path))} has missing values on {length(rows)} line{?s}
-            ({(.examples(as.integer(lines[rows])))}).",
-            i = "They are NA: remove those genes, or set them to 0 if that is
-            what they mean."
-        ), class = "ursm_missing")
-    }
-}
-
-.joinFiles <- function(tables, path) {
+# Barcodes recur between runs of 10x, and then get the name of theirs in front.
+.joinFiles <- function(tables, path, samples) {
     if (length(tables) == 1L) {
         return(tables[[1L]])
+    }
+    if (isS4(tables[[1L]]) && anyDuplicated(unlist(lapply(tables, colnames)))) {
+        tables <- Map(function(table, sample) {
+            `colnames<-`(table, paste0(sample, "_", colnames(table)))
+        }, tables, make.unique(samples))
     }
     genes <- rownames(tables[[1L]])
     do.call(cbind, Map(function(table, file) {

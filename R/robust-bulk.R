@@ -26,10 +26,15 @@
 #               the reference, and the variances (`state`);
 #   learnt      see .newLearnt();
 #   parameters  and convergence, as a fit has them.
-.deconvolveRobust <- function(reference, cohort, bulk, states, alpha, run) {
+# `markersOnly` says that the reference is a signature of marker genes.
+.deconvolveRobust <- function(reference, cohort, bulk, states, alpha, run,
+                              markersOnly = FALSE) {
     shared <- lapply(reference, function(x) x[cohort$genes, , drop = FALSE])
     states$markers <- lapply(states$markers, match, cohort$genes)
     platform <- .learnPlatform(shared, cohort, states, alpha, run)
+    if (markersOnly) {
+        platform <- .withWholeScale(platform)
+    }
     samples <- .platformShares(platform, cohort$genes, bulk, states, run)
     fixed <- "alpha" %in% run$control$fixed
     cohort$state <- .cohortVariances(platform)
@@ -53,7 +58,7 @@
 # All samples' shares under a platform, whose rows are the model's `genes`.
 .platformShares <- function(platform, genes, bulk, states, run) {
     rows <- .platformRows(platform)
-    scale <- .sampleScales(bulk)
+    scale <- bulk$scale
     signals <- .mapBlocks(
         .storeSamples(bulk, genes[rows], run, once = TRUE), .robustKernel,
         function(columns) {
@@ -75,12 +80,6 @@
     )
 }
 
-# The factor on each sample's values. Those that are not counts carry no depth,
-# and are put on the scale of TPM.
-.sampleScales <- function(bulk) {
-    if (bulk$whole) rep(1, length(bulk$total)) else 1e6 / bulk$total
-}
-
 # The representative samples, over the shared genes that they express and the
 # states' markers, whose absence is evidence too:
 #   genes    places among the model's genes;
@@ -88,7 +87,7 @@
 #   counts   genes x samples, and their `total`s.
 .readCohort <- function(bulk, states) {
     genes <- .sharedGenes(bulk)
-    scale <- .sampleScales(bulk)
+    scale <- bulk$scale
     most <- .bulkLimits$cohortSamples
     key <- bulk$total
     if (sum(bulk$total > 0) > most) {

@@ -12,7 +12,8 @@
 #   sparse      how far sparse counts may lower the log signals;
 #   scatter     psi of each column; for an indicator, the variance of its e;
 #   foreign     the rows that show foreign RNA;
-#   standing    the prior median of the foreign share that all samples hold.
+#   standing    the prior median of the foreign share that all samples hold;
+#   toWhole     NULL, or the factors of .withWholeScale().
 # Rows are those of the cohort, as are the reference's here.
 
 .learnPlatform <- function(reference, cohort, states, alpha, run) {
@@ -122,6 +123,17 @@
     platform$sparse <- prior$sparse
     platform$scatter <- c(prior$scatter, field("own"))
     platform$mode <- .solveClosure(platform$closure)
+    platform
+}
+
+# Closure gives shares of the reads in the cohort's genes. If those are markers
+# only, they are a part mass * e^b of each type's RNA, which is divided out.
+# Closure then says nothing of the shares' level, whose error is the prior's.
+.withWholeScale <- function(platform) {
+    known <- platform$closure$known
+    part <- platform$mass * exp(platform$mode$b[known])
+    platform$toWhole <- replace(rep(1, length(known)), known, mean(part) / part)
+    platform$mode$covariance <- solve(platform$closure$precision)
     platform
 }
 

@@ -82,6 +82,9 @@
     closed <- .closeSamples(
         platform$closure, platform$mode, signals$signal, signals$covariance
     )
+    if (!is.null(platform[["toWhole"]])) {
+        closed <- .rescaleTypes(closed, platform$toWhole)
+    }
     foreign <- FALSE
     if (any(states$known)) {
         closed <- .addStanding(closed, platform$mode$standing)

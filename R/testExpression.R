@@ -121,10 +121,9 @@ testExpression <- function(fit, design, coef = NULL,
     if (least > 0 && mean(counts == least) > .changeConstants$floorShare) {
         counts <- counts - least
     }
-    if (all(counts == round(counts))) {
-        return(counts)
-    }
-    .scaleColumns(counts, pmax(1e6 / colSums(counts), 1))
+    counted <- .areCounts(colSums(counts != round(counts)), colSums(counts > 0))
+    raised <- pmax(.normalisedReads / colSums(counts), 1)
+    .scaleColumns(counts, ifelse(counted, 1, raised))
 }
 
 .fittedGenes <- function(counts) {

@@ -41,13 +41,14 @@
 #' (see [ursmControl()]). Results are identical for any number of threads.
 #'
 #' @param sc Single-cell counts, genes x cells: a matrix, a sparse Matrix, a
-#'   DelayedArray, a data frame or a container such as a SingleCellExperiment
-#'   (see [ursm-inputs]). `NULL` fits the bulk alone, which needs `markers`.
+#'   DelayedArray, a data frame, a container such as a SingleCellExperiment, or
+#'   a path (see [ursm-inputs]). `NULL` fits the bulk alone, which needs
+#'   `markers`.
 #' @param bulk Bulk counts, TPM or FPKM, genes x samples, in any of the same
 #'   forms. Genes are matched by name. `NULL` fits the cells alone.
-#' @param cellType Vector with the type of each cell, or the name of such a
-#'   column of `sc`. Cells labelled `NA` take no part in the fit, and are given
-#'   their most probable type.
+#' @param cellType Vector with the type of each cell, the name of such a column
+#'   of `sc`, or the path of a file. Cells labelled `NA` take no part in the
+#'   fit, and are given their most probable type.
 #' @param subject Vector or column name: the donor of each cell. The robust
 #'   model then relies less on genes that vary between donors, and imputes a
 #'   cell as its donor expresses the gene.
@@ -59,8 +60,9 @@
 #'   fast. `"gibbs"` is the paper's Gibbs-EM, for a few hundred genes and cells;
 #'   it implies `model = "paper"` and follows [set.seed()].
 #' @param control List made by [ursmControl()].
-#' @param threads Integer. The number of threads, in this process and in each
-#'   worker of `BPPARAM`.
+#' @param threads Integer. The most threads to use, in this process and in each
+#'   socket worker of `BPPARAM`. Small jobs, short ones on a busy machine, and
+#'   forked processes use one.
 #' @param BPPARAM `NULL`, or a [BiocParallel::BiocParallelParam] whose workers
 #'   run the blocks of the Laplace engine's E-step.
 #' @param verbose Logical. Whether to show progress, and say what was dropped

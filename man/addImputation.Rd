@@ -27,9 +27,9 @@ only the dropout layer makes any, if the fit has it.}
 }
 \description{
 Puts the results of \code{\link[=imputation]{imputation()}} into the object that the cells came from,
-for use with scater and similar packages: point \code{logNormCounts()} at the
-assay \code{"denoised"} or \code{"imputed"}, with the column \code{depth} as its
-\code{size.factors}, and go on as usual.
+for use with scater and similar packages: normalise the assay \code{"denoised"}
+or \code{"imputed"}, with the column \code{depth} as the size factors, and go on as
+usual.
 }
 \details{
 Nothing of yours is replaced. Where \code{x} already has an assay or a column of

@@ -14,14 +14,14 @@ deconvolve(
   BPPARAM = NULL,
   verbose = interactive(),
   assay.type = NULL,
-  unknown = FALSE
+  unknown = FALSE,
+  signature = NULL
 )
 }
 \arguments{
 \item{fit}{A \linkS4class{UrsmFit}; a \code{UrsmDeconvolution} of earlier samples; or a
-numeric genes x types matrix of profiles on a linear scale, with row and
-column names. Each column is scaled to sum to one, so it should cover the
-transcriptome and not only markers.}
+genes x types table of profiles on a linear scale, in any form that \code{bulk}
+can take.}
 
 \item{bulk}{Bulk counts, TPM or FPKM, genes x samples (see \link{ursm-inputs}).}
 
@@ -33,8 +33,9 @@ deconvolution keeps its own choice unless this is given.}
 
 \item{control}{List made by \code{\link[=ursmControl]{ursmControl()}}.}
 
-\item{threads}{Integer. The number of threads, in this process and in each
-worker of \code{BPPARAM}.}
+\item{threads}{Integer. The most threads to use, in this process and in each
+socket worker of \code{BPPARAM}. Small jobs, short ones on a busy machine, and
+forked processes use one.}
 
 \item{BPPARAM}{\code{NULL}, or a \link[BiocParallel:BiocParallelParam-class]{BiocParallel::BiocParallelParam} whose workers
 run the blocks of the Laplace engine's E-step.}
@@ -48,6 +49,12 @@ container, by default \code{"counts"}. \code{c(sc = , bulk = )} gives one for ea
 \item{unknown}{Logical. Whether to add the type \code{"unknown"}, as in \code{\link[=ursm]{ursm()}}.
 It is sought afresh in \code{bulk}. A fit that has it keeps it, unless \code{FALSE}
 is given.}
+
+\item{signature}{Logical or \code{NULL}, for a table of profiles. \code{TRUE} says that
+it has marker genes only, with all columns on one scale such as CPM, as
+LM22 has. \code{FALSE} says that each column is a whole transcriptome, on any
+scale. By default, it is a signature if it has few genes beside \code{bulk} and
+hardly any that the types share; a doubtful case gets a warning.}
 }
 \value{
 A \code{UrsmDeconvolution}, as from \code{\link[=deconvolution]{deconvolution()}}. Its \code{metadata()}

@@ -33,8 +33,9 @@ being a dropout exceeds this.}
 
 \item{control}{List made by \code{\link[=ursmControl]{ursmControl()}}.}
 
-\item{threads}{Integer. The number of threads, in this process and in each
-worker of \code{BPPARAM}.}
+\item{threads}{Integer. The most threads to use, in this process and in each
+socket worker of \code{BPPARAM}. Small jobs, short ones on a busy machine, and
+forked processes use one.}
 
 \item{BPPARAM}{\code{NULL}, or a \link[BiocParallel:BiocParallelParam-class]{BiocParallel::BiocParallelParam} whose workers
 run the blocks of the Laplace engine's E-step.}

@@ -11,7 +11,8 @@ readCounts(
   sep = NULL,
   dec = NULL,
   encoding = NULL,
-  verbose = TRUE
+  verbose = TRUE,
+  sheet = NULL
 )
 }
 \arguments{
@@ -36,14 +37,21 @@ UTF-16 are detected; anything else is taken for Windows-1252, with a
 warning.}
 
 \item{verbose}{Flag: whether to say what was left out.}
+
+\item{sheet}{String or number: the sheet of a workbook. By default, the first
+that is not empty.}
 }
 \value{
-A double matrix of genes by samples, with row and column names.
+A double matrix of genes by samples, with row and column names; for
+10x a sparse one. If the file has a second kind of gene identifier, the
+attribute \code{"rowData"} holds both, and either can match the reference.
+Subsetting drops it.
 }
 \description{
-Reads text files with one row for each gene into a matrix for \code{\link[=ursm]{ursm()}} or
-\code{\link[=deconvolve]{deconvolve()}}. The format is recognised from the contents. What is left out
-is said in a message, and what is ambiguous is an error that gives the line.
+Reads tables of text, Excel workbooks and 10x folders into a matrix for
+\code{\link[=ursm]{ursm()}} or \code{\link[=deconvolve]{deconvolve()}}, which also take the paths themselves. The format
+is recognised from the contents. What is left out is said in a message, and
+what is ambiguous is an error that gives the line.
 }
 \section{Formats}{
 
@@ -51,11 +59,13 @@ is said in a message, and what is ambiguous is an error that gives the line.
 \item Tables separated by tabs, commas, semicolons, bars or spaces, plain or
 compressed with gzip, bzip2 or xz. The header may lack the heading of the
 gene names, as \code{\link[=write.table]{write.table()}} leaves it.
-\item featureCounts, HTSeq and GCT (1.2 and 1.3). Columns that describe genes
-and summary rows such as \verb{__no_feature} are left out.
-\item One sample from STAR (the unstranded counts), RSEM, salmon or kallisto
-(the estimated counts). Transcripts are not summed to genes: use the
-tximport package for that.
+\item Excel workbooks, with readxl, and folders of 10x's \code{matrix.mtx}, with
+DropletUtils. Features other than RNA are left out of the latter.
+\item featureCounts, HTSeq and GCT (1.2 and 1.3). Summary rows such as
+\verb{__no_feature} are left out.
+\item One sample from STAR (the unstranded counts), RSEM, salmon, kallisto or
+StringTie. Transcripts are not summed to genes: use the tximport package
+for that.
 \item What spreadsheets and Windows add: byte-order marks, UTF-16, any line
 ends, decimal commas, thousands separators, title lines, blank rows, and a
 row or column of totals.
@@ -64,8 +74,19 @@ row or column of totals.
 Names come back as they are written, less surrounding spaces, and duplicate
 genes are kept: \code{\link[=ursm]{ursm()}} sums them. Missing values are \code{NA}, with a warning.
 
-The file is read whole and the result is dense. For the 10x and H5AD formats
-of single cells, see \link{ursm-inputs}.
+Cells as rows come back as rows, and \code{\link[=ursm]{ursm()}} transposes them. A file is read
+whole. For HDF5 and H5AD, see \link{ursm-inputs}.
+}
+
+\section{Columns that are not samples}{
+
+These are known by their headings, wherever they stand: coordinates, lengths
+and GC content, as BioMart and providers name them; the statistics of DESeq2,
+edgeR and limma; and means. Numbers under any other heading are a sample.
+
+Where each sample has several measures, as in \code{S1_count} and \code{S1_FPKM} or in
+a header of two lines, one is taken and the samples are named without it. The
+order is counts, no named measure, TPM, FPKM, CPM.
 }
 
 \examples{
@@ -80,5 +101,5 @@ readCounts(path)
 unlink(path)
 }
 \seealso{
-\link{ursm-inputs} for everything else that can be passed as counts.
+\code{\link[=readLabels]{readLabels()}}; \link{ursm-inputs} for all that can be passed as counts.
 }

@@ -24,8 +24,9 @@ after the samples can be in any order. Samples without counts are left out.}
 name of a term that has one column, or a numeric contrast such as
 \code{c(groupB = 1, groupA = -1)}. \code{NULL} is the last column.}
 
-\item{threads}{Integer. The number of threads, in this process and in each
-worker of \code{BPPARAM}.}
+\item{threads}{Integer. The most threads to use, in this process and in each
+socket worker of \code{BPPARAM}. Small jobs, short ones on a busy machine, and
+forked processes use one.}
 }
 \value{
 A data frame with a row for each type and each gene that the

@@ -17,26 +17,29 @@ modified, and sparse ones are never made dense.
 
 \code{sc} and \code{bulk} have genes as rows. Either can be:\tabular{ll}{
    Input \tab Counts used by default \cr
-   matrix, or any class of the Matrix package \tab  \cr
-   DelayedArray, such as an HDF5Array \tab read in blocks \cr
+   matrix, or any numeric class of the Matrix package \tab  \cr
+   DelayedArray, such as an HDF5Array; BPCells matrix \tab read in blocks \cr
+   the path of a file, or several \tab as \code{\link[=readCounts]{readCounts()}} finds them \cr
    data frame or tibble \tab the columns of numbers \cr
    named vector \tab one sample \cr
    SummarizedExperiment and its subclasses \tab \code{"counts"}, or the first assay \cr
    Seurat, version 3 to 5 \tab counts of \code{"RNA"}, or of the active assay \cr
    ExpressionSet \tab \code{"counts"}, or \code{"exprs"} \cr
    DGEList, or a list from tximport \tab \code{counts} \cr
+   a list from Seurat's \code{Read10X()} \tab \code{"Gene Expression"} \cr
 }
 
 
 The subclasses include SingleCellExperiment and DESeqDataSet. \code{assay.type}
 picks another assay, by name or number, for both inputs or for each, as in
 \code{c(sc = "counts", bulk = "tpm")}. The split layers of a Seurat assay are
-joined. The annotation of genes, cells and samples is kept.
+joined, and stay on disk if they are there. SCTransform's corrected counts
+get a warning. The annotation of genes, cells and samples is kept.
 
 A data frame has its gene names in the row names or in a column. Its other
-text, a counter's columns such as \code{Length}, and a column of totals are set
-aside. A bare matrix or data frame with genes as columns is transposed, if
-the labels or the names show that it is.
+text is set aside, and so are the columns of numbers that \code{\link[=readCounts]{readCounts()}}
+would leave out. A bare matrix, data frame or file with genes as columns is
+transposed, if the labels or the names show that it is.
 }
 
 \section{Genes}{
@@ -50,7 +53,13 @@ version, are summed.
 \item Names that find no partner are compared again without regard to case or
 punctuation (\code{HLA-A} and \code{hla.a}), and matched if only one fits.
 \item If fewer than half of the names match, as with symbols against Ensembl
-identifiers, the columns of \code{rowData()} on both sides are tried.
+identifiers, the columns of \code{rowData()} on both sides are tried. Then
+symbols and Ensembl or Entrez identifiers are translated, if the species'
+annotation package, such as org.Hs.eg.db, is installed.
+\item Features that are not RNA are left out: antibodies, guides, hashtags and
+peaks. They are known by 10x's feature type, in \code{rowData()} or in its HDF5
+file, or else by names such as \code{CD3_TotalSeqB}, \code{CD4-ADT} and \code{HTO-1}.
+Remove any others yourself.
 \item Rows without a name and summary rows (\verb{__no_feature}, \code{N_unmapped},
 \code{Total}) are left out.
 \item A name that a spreadsheet made a date, such as \code{2-Sep}, is matched to its
@@ -70,8 +79,13 @@ Values must be on a linear scale: counts, estimated counts, TPM, FPKM, CPM or
 shares of the total. Missing, infinite and negative values are errors, and so
 are log-scale and scaled data. Logarithms are recognised as values up to 32
 that are not whole, and that lack the long upper tail of expression or turn
-into multiples of one read when exponentiated. Logarithms that were rounded
-to whole numbers cannot be recognised.
+into multiples of one read when exponentiated. Each column is judged by
+itself, apart from a few large values such as a total. Logarithms that were
+rounded to whole numbers cannot be recognised.
+
+Under the robust model, a bulk sample whose values are mostly whole has as
+many reads as they add up to. Any other counts as a million reads, or as
+fewer if most of its genes are zero and its small values are single reads.
 
 Empty genes, cells and samples keep their place in the results.
 }
@@ -79,10 +93,13 @@ Empty genes, cells and samples keep their place in the results.
 \section{Labels}{
 
 \code{cellType}, \code{subject} and \code{cellState} are character, factor or integer
-vectors, or the name of a column in the annotation of \code{sc}. A vector named by
-cell is matched by name. Types follow the levels of a factor, and are sorted
-otherwise. Labels may hold any characters.
+vectors, the name of a column in the annotation of \code{sc}, or the path of a
+file for \code{\link[=readLabels]{readLabels()}}. A vector named by cell is matched by name. Types
+follow the levels of a factor, and are sorted otherwise. Labels may hold any
+characters.
 \itemize{
+\item Without \code{cellType}, column names that repeat are the types, as in the
+references of CIBERSORTx.
 \item A cell whose type is \code{NA} or blank is unlabelled, and is typed by the
 model.
 \item A level that no cell has is dropped, unless \code{markers} names it. Types that
@@ -117,10 +134,9 @@ can hold more.
 
 \section{Files}{
 
-\code{\link[=readCounts]{readCounts()}} reads tables of text. For other formats, pass on what these
-return:\tabular{ll}{
+\code{\link[=readCounts]{readCounts()}} reads tables of text, Excel workbooks and 10x folders. For
+other formats, pass on what these return:\tabular{ll}{
    Format \tab Reader \cr
-   10x folder \tab \code{DropletUtils::read10xCounts(path)}, \code{Seurat::Read10X(path)} \cr
    10x HDF5, left on disk \tab \code{HDF5Array::TENxMatrix(path, "matrix")} \cr
    H5AD with annotation \tab \code{zellkonverter::readH5AD(path, use_hdf5 = TRUE)} \cr
    H5AD, left on disk \tab \code{HDF5Array::H5ADMatrix(path, layer = "counts")} \cr

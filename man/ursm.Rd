@@ -24,15 +24,16 @@ ursm(
 }
 \arguments{
 \item{sc}{Single-cell counts, genes x cells: a matrix, a sparse Matrix, a
-DelayedArray, a data frame or a container such as a SingleCellExperiment
-(see \link{ursm-inputs}). \code{NULL} fits the bulk alone, which needs \code{markers}.}
+DelayedArray, a data frame, a container such as a SingleCellExperiment, or
+a path (see \link{ursm-inputs}). \code{NULL} fits the bulk alone, which needs
+\code{markers}.}
 
 \item{bulk}{Bulk counts, TPM or FPKM, genes x samples, in any of the same
 forms. Genes are matched by name. \code{NULL} fits the cells alone.}
 
-\item{cellType}{Vector with the type of each cell, or the name of such a
-column of \code{sc}. Cells labelled \code{NA} take no part in the fit, and are given
-their most probable type.}
+\item{cellType}{Vector with the type of each cell, the name of such a column
+of \code{sc}, or the path of a file. Cells labelled \code{NA} take no part in the
+fit, and are given their most probable type.}
 
 \item{subject}{Vector or column name: the donor of each cell. The robust
 model then relies less on genes that vary between donors, and imputes a
@@ -50,8 +51,9 @@ it implies \code{model = "paper"} and follows \code{\link[=set.seed]{set.seed()}
 
 \item{control}{List made by \code{\link[=ursmControl]{ursmControl()}}.}
 
-\item{threads}{Integer. The number of threads, in this process and in each
-worker of \code{BPPARAM}.}
+\item{threads}{Integer. The most threads to use, in this process and in each
+socket worker of \code{BPPARAM}. Small jobs, short ones on a busy machine, and
+forked processes use one.}
 
 \item{BPPARAM}{\code{NULL}, or a \link[BiocParallel:BiocParallelParam-class]{BiocParallel::BiocParallelParam} whose workers
 run the blocks of the Laplace engine's E-step.}

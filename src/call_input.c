@@ -40,13 +40,16 @@ SEXP input_scan(SEXP counts, SEXP weight, SEXP skip, SEXP count, SEXP threads) {
     const int width = arg_int(count, 0, x.columns - first, "count");
     const int team = arg_threads(threads);
 
-    const char *names[] = {"total", "low", "high", "fractional", "status", ""};
+    const char *names[] = {"total",    "low",   "high",   "fractional",
+                           "positive", "large", "status", ""};
     SEXP out = PROTECT(Rf_mkNamed(VECSXP, names));
     const scan_summary summary = {.total = out_doubles(out, 0, width),
                                   .low = out_doubles(out, 1, width),
                                   .high = out_doubles(out, 2, width),
-                                  .fractional = out_ints(out, 3, width)};
-    int *status = out_ints(out, 4, 1);
+                                  .fractional = out_ints(out, 3, width),
+                                  .positive = out_ints(out, 4, width),
+                                  .large = out_ints(out, 5, width)};
+    int *status = out_ints(out, 6, 1);
     *status = (int)scan_columns(&x, weights, first, width, team, &summary);
     UNPROTECT(1);
     return out;

@@ -13,6 +13,8 @@ typedef struct {
     double low;
     double high;
     int fractional;
+    int positive;
+    int large;
 } tally;
 
 /* Has no branch that depends on the data. A value that is not finite spoils
@@ -23,15 +25,20 @@ static inline void tally_add(tally *sum, double value, double weight) {
     sum->high = sum->high > value ? sum->high : value;
 }
 
+static inline int is_fractional(double value) {
+    const double size = fabs(value);
+    return size < ALL_WHOLE && (double)(int64_t)size != size;
+}
+
 /* A second look at a column that is still in the cache. */
-static int any_fractional(const double *values, size_t count) {
+static void tally_scale(tally *sum, const double *values, size_t count) {
     for (size_t k = 0; k < count; k++) {
-        const double size = fabs(values[k]);
-        if (size < ALL_WHOLE && (double)(int64_t)size != size) {
-            return 1;
-        }
+        sum->fractional += is_fractional(values[k]);
     }
-    return 0;
+    for (size_t k = 0; sum->fractional > 0 && k < count; k++) {
+        sum->positive += values[k] > 0.0;
+        sum->large += values[k] > LARGEST_LOG;
+    }
 }
 
 static int has_valid_span(const scan_matrix *x, int column) {
@@ -47,7 +54,7 @@ static scan_status tally_sparse(const scan_matrix *x, const double *weight,
     }
     const int begin = x->start[column];
     const int end = x->start[column + 1];
-    tally sum = {0, 0, 0, 0};
+    tally sum = {0};
     int previous = -1;
     for (int k = begin; k < end; k++) {
         const int row = x->row[k];
@@ -59,8 +66,7 @@ static scan_status tally_sparse(const scan_matrix *x, const double *weight,
         tally_add(&sum, x->reals[k], weight[row]);
     }
     if (end > begin) {
-        sum.fractional =
-            any_fractional(x->reals + begin, (size_t)(end - begin));
+        tally_scale(&sum, x->reals + begin, (size_t)(end - begin));
     }
     *out = sum;
     return SCAN_OK;
@@ -70,7 +76,7 @@ static tally tally_dense(const scan_matrix *x, const double *weight,
                          int column) {
     const size_t rows = (size_t)x->rows;
     const size_t offset = rows * (size_t)column;
-    tally sum = {0, 0, 0, 0};
+    tally sum = {0};
     if (x->integers != NULL) {
         for (size_t i = 0; i < rows; i++) {
             tally_add(&sum, x->integers[offset + i], weight[i]);
@@ -79,18 +85,22 @@ static tally tally_dense(const scan_matrix *x, const double *weight,
         for (size_t i = 0; i < rows; i++) {
             tally_add(&sum, x->reals[offset + i], weight[i]);
         }
-        sum.fractional = any_fractional(x->reals + offset, rows);
+        tally_scale(&sum, x->reals + offset, rows);
     }
     return sum;
+}
+
+/* The rough cost of reading a column, for threads_for(). */
+static double column_steps(const scan_matrix *x) {
+    return (double)x->entries / (x->columns + 1.0);
 }
 
 scan_status scan_columns(const scan_matrix *x, const double *weight, int first,
                          int count, int threads, const scan_summary *out) {
     int worst = SCAN_OK;
-    (void)threads;
-    OMP(parallel for num_threads(threads) reduction(max : worst))
+    PARALLEL(threads, column_steps(x) * count, for reduction(max : worst))
     for (int j = 0; j < count; j++) {
-        tally sum = {0, 0, 0, 0};
+        tally sum = {0};
         if (x->start != NULL) {
             const int status = (int)tally_sparse(x, weight, first + j, &sum);
             worst = status > worst ? status : worst;
@@ -101,6 +111,8 @@ scan_status scan_columns(const scan_matrix *x, const double *weight, int first,
         out->low[j] = sum.low;
         out->high[j] = sum.high;
         out->fractional[j] = sum.fractional;
+        out->positive[j] = sum.positive;
+        out->large[j] = sum.large;
     }
     return (scan_status)worst;
 }
@@ -136,11 +148,10 @@ scan_status scan_gather(const scan_matrix *x, const scan_selection *selection,
                         const int *columns, int count, int threads,
                         double *out) {
     int worst = SCAN_OK;
-    (void)threads;
     if (selection->out_rows == 0) {
         return SCAN_OK;
     }
-    OMP(parallel for num_threads(threads) reduction(max : worst))
+    PARALLEL(threads, column_steps(x) * count, for reduction(max : worst))
     for (int j = 0; j < count; j++) {
         double *target = out + (size_t)selection->out_rows * (size_t)j;
         if (x->start != NULL) {

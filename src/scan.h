@@ -17,12 +17,19 @@ typedef struct {
     const int *row;
 } scan_matrix;
 
+/* As `largestLog` in R/input-scale.R. */
+#define LARGEST_LOG 32.0
+
 /* One element for each column scanned. */
 typedef struct {
-    double *total;   /* sum of weight * value: NaN if any value is not finite */
-    double *low;     /* the least value, or 0 if that is less */
-    double *high;    /* the greatest value, or 0 if that is greater */
-    int *fractional; /* whether any value is not a whole number */
+    double *total; /* sum of weight * value: NaN if any value is not finite */
+    double *low;   /* the least value, or 0 if that is less */
+    double *high;  /* the greatest value, or 0 if that is greater */
+    /* How many values are not whole numbers. If any are, also how many are
+     * positive, and how many of those are too large for a logarithm. */
+    int *fractional;
+    int *positive;
+    int *large;
 } scan_summary;
 
 /* Output row `to[k]` takes input row `from[k]`. `slot` is the same map by

@@ -2,27 +2,21 @@
 # environment, and prints the results. OUT names a folder for result tables.
 
 library(ursm)
-source("tools/read-labels.R")
 
 readExample <- function() {
     utils::data("ursmExample", package = "ursm", envir = environment())
     get("ursmExample")
 }
 
-readFiles <- function(paths) {
-    if (!all(nzchar(paths[c("SC", "LABELS")]))) {
-        stop("Give both SC and LABELS; BULK is optional.", call. = FALSE)
+# ursm() reads the files itself.
+givenFiles <- function(paths) {
+    if (!nzchar(paths[["SC"]])) {
+        stop("Give SC, and LABELS unless the types head its columns.",
+            call. = FALSE
+        )
     }
-    for (name in names(paths)[nzchar(paths)]) {
-        if (!utils::file_test("-f", paths[[name]])) {
-            stop(name, " is not a file: ", paths[[name]], call. = FALSE)
-        }
-    }
-    sc <- ursm::readCounts(paths[["SC"]])
-    list(
-        sc = sc, cellType = readLabels(paths[["LABELS"]], colnames(sc)),
-        bulk = if (nzchar(paths[["BULK"]])) ursm::readCounts(paths[["BULK"]])
-    )
+    names(paths) <- c(SC = "sc", BULK = "bulk", LABELS = "cellType")[names(paths)]
+    as.list(paths[nzchar(paths)])
 }
 
 resultTables <- function(fit, hasBulk) {
@@ -78,14 +72,18 @@ writeResults <- function(fit, tables, folder) {
 options(warn = 1L)
 paths <- Sys.getenv(c("SC", "BULK", "LABELS"))
 folder <- Sys.getenv("OUT")
-input <- if (any(nzchar(paths))) readFiles(paths) else readExample()
+input <- if (any(nzchar(paths))) givenFiles(paths) else readExample()
 if (nzchar(folder) && !dir.exists(folder)) {
     if (!dir.create(folder, recursive = TRUE)) {
         stop("OUT cannot be made a folder: ", folder, call. = FALSE)
     }
 }
 
-fit <- ursm(input$sc, input$bulk, input$cellType)
+fit <- tryCatch(
+    ursm(input$sc, input$bulk, input$cellType),
+    ursm_empty = function(e) stop("LABELS is empty.", call. = FALSE)
+)
+writeLines(summary(fit)$notes$message)
 print(fit)
 tables <- resultTables(fit, !is.null(input$bulk))
 showRows("Profiles of the first genes", tables$profiles)

@@ -41,3 +41,47 @@ test_that("what is neither a fit nor profiles is refused", {
     expectRefusal(deconvolve(cbind(profile, none = 0), sim$bulk), "none")
     expectRefusal(deconvolve(profile), "bulk")
 })
+
+test_that("profiles come in the forms that bulk does", {
+    profile <- sim$truth$profile
+    expected <- fractions(deconvolve(profile, sim$bulk, "paper"))
+    frame <- data.frame(gene = rownames(profile), profile, row.names = NULL)
+    path <- withr::local_tempfile()
+    utils::write.csv(frame, path)
+    halves <- rbind(profile / 2, profile / 2, Total = 1)
+    for (form in list(frame, cbind(frame, Length = 900), path, halves)) {
+        expect_equal(fractions(deconvolve(form, sim$bulk, "paper")), expected)
+    }
+    expectRefusal(deconvolve(log2(1e6 * profile + 1), sim$bulk), "log-scale")
+    expectRefusal(deconvolve(unname(profile), sim$bulk), "type names")
+    expectRefusal(
+        deconvolve(paperCase()$fit, sim$bulk, signature = TRUE), "not a fit"
+    )
+})
+
+test_that("a signature of markers keeps its scale", {
+    withr::local_seed(1L)
+    # The types' markers hold very different parts of their RNA.
+    profile <- matrix(stats::rlnorm(600L), 600L, 3L)
+    profile[1:60, ] <- 0.02 * profile[1:60, ]
+    for (k in 1:3) {
+        profile[20L * k - 19:0, k] <- stats::rlnorm(20L) * c(1, 4, 15)[[k]]
+    }
+    dimnames(profile) <- list(paste0("g", 1:600), c("a", "b", "c"))
+    cpm <- scaledTo(profile, 1e6)
+    share <- .normaliseColumns(matrix(stats::rgamma(36L, 3), 3L))
+    bulk <- cpm %*% share
+    bulk[] <- stats::rpois(length(bulk), bulk)
+    error <- function(...) max(abs(t(fractions(deconvolve(...))) - share))
+    for (model in c("robust", "paper")) {
+        expect_lt(error(cpm[1:60, ], bulk, model), 0.015)
+        expect_gt(error(cpm[1:60, ], bulk, model, signature = FALSE), 0.2)
+    }
+    result <- deconvolve(cpm[1:60, ], bulk)
+    expectNote(S4Vectors::metadata(result), "fit", "assumed", 3L, "signature")
+    expectNote(S4Vectors::metadata(result), "bulk", "absent", integer())
+    expect_lt(error(result, bulk), 0.015)
+    expect_warning(error(cpm[1:60, ], bulk[1:60, ]), class = "ursm_signature")
+    expect_warning(error(round(cpm[1:60, ]), bulk), class = "ursm_signature")
+    expect_lt(error(cpm[1:60, ], bulk[1:60, ], signature = TRUE), 0.015)
+})

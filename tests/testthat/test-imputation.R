@@ -216,14 +216,15 @@ test_that("addImputation() refuses other data", {
     expect_error(addImputation(other[, 1:3], sim$fit), "without names")
 })
 
-test_that("scater normalises the added assay", {
-    skip_if_not_installed("scater")
+test_that("the added assay can be normalised lazily", {
     skip_if_not_installed("SingleCellExperiment")
     sim <- paperCase()
     sce <- SingleCellExperiment::SingleCellExperiment(list(counts = sim$sc))
     sce <- addImputation(sce, sim$fit)
-    sce <- scater::logNormCounts(sce, assay.type = "imputed")
+    size <- sce$depth / mean(sce$depth)
+    lazy <- SummarizedExperiment::assay(sce, "imputed")
+    logged <- log2(DelayedArray::sweep(lazy, 2L, size, "/") + 1)
+    expect_s4_class(logged, "DelayedArray")
     imputed <- denseAssay(sce, "imputed")
-    size <- colSums(imputed) / mean(colSums(imputed))
-    expect_equal(denseAssay(sce, "logcounts"), log2(t(t(imputed) / size) + 1))
+    expect_equal(as.matrix(logged), log2(t(t(imputed) / size) + 1))
 })

@@ -30,12 +30,16 @@ test_that("every kind of matrix gives the same counts", {
     expect_s4_class(triplets$cells$counts, "dgCMatrix")
 })
 
-test_that("structured and logical Matrix classes are expanded", {
+test_that("structured Matrix classes are expanded, and logical ones refused", {
     both <- unname(x$sc + t(x$sc))
     forms <- list(
         Matrix::forceSymmetric(asSparse(both)), Matrix::triu(asSparse(both)),
-        Matrix::Diagonal(6L), asSparse(both) > 2
+        Matrix::Diagonal(6L)
     )
+    seen <- asSparse(both) > 2
+    for (logical in list(seen, as(seen, "nMatrix"), Matrix::Matrix(both > 2))) {
+        expectRefusal(prepareSmall(logical, NULL), "logical or pattern")
+    }
     for (form in forms) {
         expect_identical(
             modelView(prepareSmall(form, NULL))$cells,
@@ -186,42 +190,6 @@ test_that("the containers of bulk pipelines are opened", {
     )))
 })
 
-test_that("a Seurat object gives its RNA counts and its identities", {
-    skip_if_not_installed("SeuratObject")
-    sc <- SeuratObject::CreateSeuratObject(asSparse(x$sc))
-    sc$kind <- x$type
-    expectClean(prepareSmall(sc, cellType = "kind"))
-    sc[["fixed"]] <- SeuratObject::CreateAssayObject(data = asSparse(2 * x$sc))
-    SeuratObject::DefaultAssay(sc) <- "fixed"
-    SeuratObject::Idents(sc) <- factor(x$type)
-    data <- prepareSmall(sc, cellType = "ident", assay.type = "counts")
-    expectClean(data)
-    expectNote(data, "sc", "assumed", 1L, "\"fixed\"")
-    expectRefusal(prepareSmall(sc, assay.type = "fixed"), "no \"counts\" layer")
-})
-
-test_that("the split layers of a Seurat 5 assay are joined", {
-    # Stands in for an Assay5: it has dimnames, and layers with their own.
-    join <- function(...) {
-        layers <- lapply(list(...), asSparse)
-        .joinLayers(x$sc, "counts", "sc", list(
-            names = function(assay) names(layers),
-            data = function(assay, layer) layers[[layer]]
-        ))
-    }
-    expect_identical(join(data = log1p(x$sc), counts = x$sc), asSparse(x$sc))
-    # The second layer lacks the one gene that its cells do not express.
-    expect_identical(
-        join(
-            counts.a = x$sc[, c(1L, 3L, 6L, 2L)], data.a = x$sc[, 1:2],
-            counts.b = x$sc[c(6L, 5L, 3L, 2L, 1L), 4:5]
-        ),
-        asSparse(x$sc)
-    )
-    expectRefusal(join(counts.a = x$sc, counts.b = x$sc[, 1:2]), "share cells")
-    expectRefusal(join(data = x$sc), "no \"counts\" layer")
-})
-
 test_that("counts on disk stay there", {
     needHdf5()
     files <- c(withr::local_tempfile(), withr::local_tempfile())
@@ -244,6 +212,34 @@ test_that("counts on disk stay there", {
     )
     unlink(files)
     expectRefusal(.readColumns(data$cells$counts, 1L, "sc"), "not be read")
+})
+
+test_that("a missing file is explained wherever the counts are needed", {
+    needHdf5()
+    sim <- seeded(1L, nSamples = 4L)
+    files <- c(withr::local_tempfile(), withr::local_tempfile())
+    stored <- Map(function(counts, file) {
+        HDF5Array::writeHDF5Array(as.matrix(counts), file, with.dimnames = TRUE)
+    }, sim[c("sc", "bulk")], files)
+    holder <- SummarizedExperiment::SummarizedExperiment(list(stored$sc))
+    fit <- ursm(stored$sc, stored$bulk, sim$cellType, verbose = FALSE)
+    lazy <- SummarizedExperiment::assay(imputation(fit), "imputed")
+    unlink(files)
+    calls <- alist(
+        ursm(stored$sc, sim$bulk, sim$cellType),
+        ursm(holder, NULL, sim$cellType),
+        ursm(sim$sc, stored$bulk, sim$cellType), deconvolve(fit, stored$bulk),
+        imputation(fit), predict(fit), predict(fit, stored$sc),
+        plotDropout(fit, "zeros"), plotFit(fit), plotImputation(fit),
+        typeExpression(fit), testExpression(fit, cbind(1, 1:4)),
+        as.matrix(lazy[1:2, 1:2])
+    )
+    for (call in calls) {
+        expectRefusal(eval(call), "could not be read", "does not exist")
+    }
+    expect_identical(dim(fractions(fit)), c(4L, 3L))
+    writeLines("damaged", files[[1L]])
+    expectRefusal(ursm(stored$sc, NULL, sim$cellType), "could not be read")
 })
 
 test_that("what is not counts is refused by name", {

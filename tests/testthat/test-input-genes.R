@@ -186,13 +186,91 @@ test_that("transposed inputs are turned round", {
 })
 
 test_that("new data are matched to the genes of a fit or a profile", {
-    for (table in list(prepareSmall()$genes, .geneTable(genes))) {
-        new <- .prepareBulk(withRows(x$bulk, tolower(genes))[6:2, ], table)
+    bulk <- withRows(x$bulk, tolower(genes))[6:2, ]
+    for (table in list(prepareSmall()$genes, .prepareProfiles(x$bulk)$genes)) {
+        new <- .prepareBulk(.openInput(bulk, "bulk", "samples"), table)
         expect_identical(new$bulk$gene, 6:2)
         expect_identical(new$bulk$total, c(715, 745, 713))
         new <- .prepareCells(asSparse(x$sc[6:1, ]), table, NULL, "newdata")
         expect_identical(.denseBlock(new$cells, 1:6, 1:6), unname(x$sc))
         expectRefusal(.prepareCells(-x$sc, table, NULL, "newdata"), "`newdata`")
     }
-    expectRefusal(.geneTable(c("A", "B", "A")), "repeated gene names: \"A\"")
+})
+
+test_that("features that are not RNA are left out", {
+    tags <- matrix(500, 3L, 6L, dimnames = list(c("CD3E", "a", "b"), NULL))
+    kinds <- paste(c("Antibody", "CRISPR Guide", "Multiplexing"), "Capture")
+    for (column in c("Type", "feature_types")) {
+        features <- stats::setNames(
+            data.frame(factor(c(rep("Gene Expression", 6L), kinds))), column
+        )
+        data <- prepareSmall(SummarizedExperiment::SummarizedExperiment(
+            list(counts = rbind(x$sc, tags)),
+            rowData = features
+        ))
+        expectClean(data)
+        expectNote(data, "sc", "dropped", 3L, "other than RNA")
+    }
+    expectClean(prepareSmall(
+        list("Gene Expression" = asSparse(x$sc), "Antibody Capture" = tags)
+    ))
+    named <- c(
+        "CD3_TotalSeqB", "HTO-1", "Hashtag2", "CD4-ADT", "adt_CD8", "CMO301",
+        "TP53-sg1", "sgKRAS_2", "IgG1_isotype", "CD19.pAbO", "chr1:100-600"
+    )
+    tags <- matrix(500, length(named), 6L, dimnames = list(named, NULL))
+    expectClean(prepareSmall(rbind(x$sc, tags)))
+    expect_false(any(.isTagName(c(
+        "ADTRP", "HTT", "SGK1", "Sgk1", "sgg", "PROM1", "MT-CO1", "RNASEK",
+        "5S_rRNA", "Y_RNA", "Metazoa_SRP", "GRN", "CMYA5", "chrM", "ADAT1"
+    ))))
+})
+
+test_that("a 10x file's own feature types and symbols are used", {
+    needHdf5()
+    file <- withr::local_tempfile()
+    sparse <- asSparse(rbind(x$sc, 500))
+    rhdf5::h5write(list(
+        data = sparse@x, indices = sparse@i, indptr = sparse@p,
+        shape = dim(sparse), barcodes = colnames(sparse), features = list(
+            id = paste0("id", 1:7), name = c(genes, "CD3E"),
+            feature_type = c(rep("Gene Expression", 6L), "Antibody Capture")
+        )
+    ), file, "matrix")
+    view <- modelView(prepareSmall(HDF5Array::TENxMatrix(file, "matrix")))
+    expect_identical(view$cells, unname(x$sc))
+    expect_identical(view$bulk, unname(x$bulk))
+})
+
+test_that("identifiers are translated by an annotation package", {
+    skip_if_not_installed("org.Hs.eg.db")
+    ids <- list(
+        symbol = c("ACTB", "GAPDH", "CD19", "CD3E", "MS4A1", "ALB"),
+        entrez = c("60", "2597", "930", "916", "931", "213"),
+        ensembl = sprintf(
+            "ENSG%011d.2", c(75624, 111640, 177455, 198851, 156738, 163631)
+        )
+    )
+    for (pair in list(c(1L, 3L), c(3L, 1L), c(1L, 2L), c(2L, 3L))) {
+        data <- prepareSmall(
+            withRows(x$sc, ids[[pair[[1L]]]]),
+            withRows(x$bulk, ids[[pair[[2L]]]])[6:1, ]
+        )
+        expect_identical(modelView(data)$bulk, unname(x$bulk))
+        expectNote(data, "bulk", "matched", 6L, "org.Hs.eg.db")
+    }
+    marked <- .prepareInputs(
+        bulk = withRows(x$bulk, ids$ensembl),
+        markers = list("T" = "CD3E", B = c("MS4A1", "CD19"))
+    )
+    expect_identical(marked$markers, list("T" = 4L, B = c(5L, 3L)))
+    # Row numbers, most of which are also some gene's identifier.
+    rows <- matrix(1, 2000L, 2L, dimnames = list(c(2:2000, 2597L), NULL))
+    expectRefusal(prepareSmall(withRows(x$sc, ids$symbol), rows), "shares 0")
+})
+
+test_that("an error names the annotation package that is missing", {
+    skip_if(.isInstalled("org.Pt.eg.db"))
+    bulk <- withRows(x$bulk, sprintf("ENSPTRG%011d", 1:6))
+    expectRefusal(prepareSmall(bulk = bulk), "org.Pt.eg.db")
 })

@@ -1,35 +1,23 @@
 x <- smallInputs()
 
-# Genes of lognormal abundance at a given mean depth.
-drawCounts <- function(nGenes, depth, spread = 1.5, nColumns = 30L) {
-    share <- stats::rlnorm(nGenes, sdlog = spread)
-    mean <- outer(share / sum(share), depth * stats::rlnorm(nColumns, 0, 0.3))
-    matrix(stats::rpois(length(mean), mean), nGenes,
-        dimnames = list(paste0("g", seq_len(nGenes)), NULL)
-    )
-}
-
-scaledTo <- function(counts, total) {
-    total * .normaliseColumns(counts)
-}
-
-scanned <- function(counts) {
-    .scanInput(counts, seq_len(nrow(counts)), "bulk")
-}
-
 test_that("the scan agrees with R for each storage and number of threads", {
     withr::local_seed(1L)
+    localThreads()
     counts <- drawCounts(57L, 80)
     counted <- stats::runif(57L) < 0.7
     uneven <- replace(counts, c(171L, 1654L), c(-0.5, 2^40 + 0.5))
     for (m in list(counts, uneven, asSparse(uneven))) {
         dense <- unname(as.matrix(m))
+        fractional <- colSums(dense != round(dense))
         for (threads in 1:2) {
             expect_identical(.scanColumns(m, "sc", counted, threads), list(
                 total = colSums(dense[counted, ]),
                 low = pmin(apply(dense, 2L, min), 0),
                 high = pmax(apply(dense, 2L, max), 0),
-                fractional = as.double(colSums(dense != round(dense)) > 0)
+                fractional = fractional,
+                positive = colSums(dense > 0) * (fractional > 0),
+                large = colSums(dense > .scaleConstants$largestLog) *
+                    (fractional > 0)
             ))
         }
     }
@@ -37,6 +25,7 @@ test_that("the scan agrees with R for each storage and number of threads", {
 
 test_that("dense blocks agree with rowsum()", {
     withr::local_seed(2L)
+    localThreads()
     counts <- drawCounts(40L, 60)
     gene <- sample(c(1:20, 1:15, rep(NA, 5L)))
     summed <- rbind(rowsum(counts[!is.na(gene), ] + 0, gene[!is.na(gene)]), 0)
@@ -99,8 +88,6 @@ test_that("large counts and explicit zeros are read exactly", {
     bulk <- replace(x$bulk, 1L, 2^40 + 1)
     data <- prepareSmall(bulk = bulk)
     expect_identical(data$bulk$total[[1L]], 2^40 + 716)
-    expect_true(data$bulk$whole)
-    expect_false(prepareSmall(bulk = x$bulk + 0.5)$bulk$whole)
     most <- array(.Machine$integer.max, dim(x$bulk), dimnames(x$bulk))
     expect_identical(scanned(most)$total, rep(6 * 2^31 - 6, 3L))
     stored <- asSparse(x$sc + 1)
@@ -117,57 +104,6 @@ test_that("empty genes, cells and samples keep their place", {
     expectNote(data, "sc", "flagged", 1L, "\"c2\"")
     expectNote(data, "bulk", "flagged", 1L, "\"none\"")
     expectRefusal(prepareSmall(bulk = 0 * x$bulk), "`bulk` has no counts")
-})
-
-test_that("logarithms and scaled values are refused", {
-    withr::local_seed(3L)
-    sets <- list(
-        drawCounts(200L, 400), drawCounts(200L, 1e4), drawCounts(5000L, 2000),
-        drawCounts(5000L, 1e7, 2)
-    )
-    for (counts in sets) {
-        cpm <- scaledTo(counts, 1e6)
-        logs <- list(
-            log1p(counts), log2(counts + 1), log10(cpm + 1), log2(cpm + 0.5),
-            asSparse(log1p(scaledTo(counts, 1e4))), round(log2(cpm + 1), 2L),
-            log2(cpm + 1)[-(1:50), 1L, drop = FALSE], log(counts / 10 + 0.01),
-            DelayedArray::DelayedArray(log1p(cpm)), log(counts)
-        )
-        for (logged in logs) {
-            expectRefusal(scanned(logged), "`bulk` looks", "log-scale", "expm1")
-        }
-        expectRefusal(scanned(t(scale(t(counts)))), "scaled or centred")
-    }
-    tpm <- matrix(stats::rlnorm(15000L, 0, 2.5), 5000L)
-    for (digits in 1:3) {
-        expectRefusal(scanned(round(log2(tpm + 1), digits)), "log-scale")
-    }
-    expectRefusal(prepareSmall(log1p(x$sc)), "`sc` looks log-scale")
-    expectRefusal(
-        prepareSmall(DelayedArray::DelayedArray(log1p(x$sc))), "log-scale"
-    )
-})
-
-test_that("small values on a linear scale pass", {
-    withr::local_seed(4L)
-    for (nGenes in c(200L, 5000L)) {
-        shallow <- drawCounts(nGenes, nGenes / 5, 1)
-        deep <- drawCounts(nGenes, 1e6)
-        wide <- matrix(stats::rlnorm(3L * nGenes, 0, 4), nGenes)
-        jitter <- stats::runif(length(shallow))
-        linear <- list(
-            shallow, shallow * 0.83, scaledTo(shallow, nGenes / 5),
-            shallow * ifelse(jitter < 0.2, jitter + 0.5, 1),
-            shallow * (0.8 + jitter / 5), scaledTo(deep, 1),
-            scaledTo(deep, 100), scaledTo(deep, 1e6), 20 * deep / max(deep),
-            deep / stats::runif(nGenes, 0.5, 8), 20 * wide / max(wide)
-        )
-        for (values in linear) {
-            expect_equal(scanned(values)$total, colSums(values))
-        }
-    }
-    few <- prepareSmall(bulk = x$bulk / c(41, 43, 47, 53, 59, 61))
-    expectNote(few, "bulk", "assumed", 1L, "linear scale")
 })
 
 test_that("a corrupt sparse matrix is an error", {

@@ -8,21 +8,6 @@ csv <- c(
 )
 tsv <- chartr(",", "\t", csv)
 
-writeText <- function(lines, end = "\n", to = "UTF-8", open = file,
-                      name = "sample.txt") {
-    path <- file.path(tempfile(), name)
-    dir.create(dirname(path))
-    text <- paste0(lines, end, collapse = "")
-    connection <- open(path, "wb")
-    on.exit(close(connection))
-    writeBin(iconv(text, "UTF-8", to, toRaw = TRUE)[[1L]], connection)
-    path
-}
-
-readLinesAs <- function(lines, ...) {
-    readCounts(writeText(lines), ..., verbose = FALSE)
-}
-
 test_that("separators, line ends and compression make no difference", {
     for (sep in c(",", "\t", ";", "|")) {
         for (end in c("\n", "\r\n", "\r")) {

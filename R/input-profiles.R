@@ -1,0 +1,109 @@
+# A table of profiles, for deconvolve(). It passes the checks of any counts.
+
+# Returns list(genes, profile, notes), with a column of `profile` for each type.
+.prepareProfiles <- function(x) {
+    if (is(x, "UrsmProfiles")) {
+        x <- SummarizedExperiment::assay(x, "profile")
+    }
+    if (length(dim(x)) != 2L && !(.isPath(x) && all(file.exists(x)))) {
+        .abort(
+            "{.arg fit} must be a fit from {.fn ursm}, or a genes x types table
+            of profiles, or the path of one."
+        )
+    }
+    input <- .openInput(x, "fit", "samples")
+    counts <- .clearBlankRows(input$counts)
+    types <- colnames(counts)
+    .checkModelSize(nrow(counts), ncol(counts), "fit")
+    if (!.namesOnEach(stats::setNames(nm = types)) || anyDuplicated(types)) {
+        .abort("{.arg fit} must have distinct type names as column names.")
+    }
+    if (is.null(rownames(counts))) {
+        .abort("{.arg fit} must have gene names, as row names or in a column.")
+    }
+    own <- .collectGenes(rownames(counts), input$rowData, "fit")
+    own$genes$least <- length(types)
+    scan <- .scanInput(counts, own$gene, "fit")
+    if (any(scan$total == 0)) {
+        .abort(
+            "{.arg fit} has columns whose sum is zero:
+            {(.examples(types[scan$total == 0]))}."
+        )
+    }
+    profile <- .denseBlock(
+        list(counts = counts, gene = own$gene), seq_along(types),
+        seq_along(own$genes$name)
+    )
+    colnames(profile) <- types
+    list(
+        genes = own$genes, profile = profile,
+        notes = rbind(input$notes, own$notes, scan$notes)
+    )
+}
+
+.signatureConstants <- list(
+    # A gene is shared if no type has more than this many times the median one.
+    sharedFold = 3,
+    # Shared genes hold 40% or more of a transcriptome, and under this share of
+    # a table of markers.
+    sharedMass = 0.25,
+    # Published signatures have a few hundred to a few thousand genes.
+    mostGenes = 5000L,
+    # Totals that differ by less are the same.
+    sameTotals = 1.01
+)
+
+# Whether the rows were chosen for differing between the types.
+.holdsMarkersOnly <- function(profile) {
+    constants <- .signatureConstants
+    if (nrow(profile) > constants$mostGenes) {
+        return(FALSE)
+    }
+    share <- .normaliseColumns(profile)
+    ranked <- matrix(share[order(row(share), share)], ncol(share))
+    shared <- ranked[nrow(ranked), ] <=
+        constants$sharedFold * ranked[ceiling(nrow(ranked) / 2), ]
+    sum(share[shared, ]) / ncol(share) < constants$sharedMass
+}
+
+# Whether the columns are parts of transcriptomes on one scale, and not each a
+# whole one on its own. It matters only if their totals differ. `nMeasured` is
+# the number of the bulk's genes. Whole numbers may be sums over cells, and a
+# bulk of the same few genes may be a panel, so those get a warning instead.
+.isSignature <- function(profile, nMeasured) {
+    total <- colSums(profile)
+    if (max(total) < .signatureConstants$sameTotals * min(total) ||
+        !.holdsMarkersOnly(profile)) {
+        return(FALSE)
+    }
+    if (2 * nrow(profile) < nMeasured && any(profile != round(profile))) {
+        return(TRUE)
+    }
+    .warn(c(
+        "{.arg fit} seems to hold marker genes only. Each of its columns was
+        scaled to sum to one, which biases the shares if so.",
+        i = "Set {.code signature = TRUE} if the columns are on one scale, such
+            as CPM, or {.code FALSE} if they are whole transcriptomes."
+    ), class = "ursm_signature")
+    FALSE
+}
+
+# Adds a row for the rest of the transcriptome, which gives all columns one
+# total and so keeps their scale. No bulk has it, so its size cancels.
+.withOtherGenes <- function(table) {
+    total <- colSums(table$profile)
+    genes <- table$genes
+    data <- genes$data
+    list(
+        genes = list(
+            name = c(genes$name, "(other genes)"), key = c(genes$key, NA),
+            data = data[c(seq_len(nrow(data)), 1L), , drop = FALSE],
+            least = genes$least, markersOnly = TRUE
+        ),
+        profile = rbind(table$profile, 2 * max(total) - total),
+        notes = rbind(table$notes, .note(
+            "fit", "assumed", length(total), "took the profiles for a ",
+            "signature of marker genes, and kept their common scale"
+        ))
+    )
+}

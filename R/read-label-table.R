@@ -1,0 +1,183 @@
+# Finds the cells and their labels among the lines of a file. A `request` has
+# the `path`, the user's `column`, the `argument` to name in notes, and the
+# `role`: "cellType", "subject" or "cellState".
+
+# The keys of the headings that each role goes by, the surest first.
+.labelHeadings <- list(
+    cellType = c(
+        "^celltypes?$", "^(cell)?(types?|labels?|annotations?|class|ident)$",
+        "celltype|cellontologyclass", "^(seurat)?clusters?$"
+    ),
+    subject = c("^(subject|donor|patient|individual)(id|name)?$", "^sample"),
+    cellState = c("^(cell)?(state|subtype)s?$", "state|subtype|fine|minor")
+)
+
+# Headings of what is not a cell type.
+.notTypePattern <- paste0(
+    "subject|donor|patient|individual|sample|batch|condition|origident|",
+    "^(notes?|comments?|remarks?|sex|age|group|phase|tissue|plate|well)$"
+)
+
+.isLabelHeading <- function(heading) {
+    key <- .headingKey(heading)
+    key %in% c("x", "v1") |
+        grepl(paste(unlist(.labelHeadings), collapse = "|"), key)
+}
+
+# A character matrix with a row for each line, and NA for a blank field.
+.splitTable <- function(lines, sep) {
+    if (sep == " ") {
+        lines <- .spacesToTabs(lines)
+        sep <- "\t"
+    }
+    width <- max(.countFields(lines, sep))
+    # One stray quotation mark would swallow the lines that follow it.
+    paired <- all(.countFields(lines, "\"") == 1L)
+    columns <- scan(
+        text = lines, what = rep(list(""), width), sep = sep,
+        quote = if (paired) "\"" else "", fill = TRUE, flush = TRUE,
+        na.strings = character(), blank.lines.skip = FALSE, quiet = TRUE
+    )
+    matrix(.cleanLabels(unlist(columns)), ncol = width)
+}
+
+.cleanLabels <- function(x) {
+    x <- gsub("[\u00a0\u202f]", " ", .cleanField(x))
+    replace(x, x %in% c("", "NA", "N/A", "n/a", "#N/A", "nan", "NaN"), NA)
+}
+
+# The table in which a column names the most cells of one of the `names`:
+# list(table, key, cells, row), where `row` is each cell's. NULL if none does.
+.findCellColumn <- function(lines, names) {
+    lines <- .joinBrokenFields(lines[grepl("\\S", lines)])
+    best <- NULL
+    # A separator that is in few lines is part of a label or a title.
+    for (sep in c("\t", ",", ";", "|", " ")) {
+        if (2 * sum(grepl(sep, lines, fixed = TRUE)) < length(lines)) {
+            next
+        }
+        table <- .splitTable(lines, sep)
+        # A few long lines have the cells across.
+        if (nrow(table) <= 10L && ncol(table) > max(2L * nrow(table), 10L)) {
+            best <- .betterKey(best, t(table), names)
+        }
+        best <- .betterKey(best, table, names)
+        if (!is.null(best) && !anyNA(best$row)) {
+            break
+        }
+    }
+    best
+}
+
+.betterKey <- function(best, table, names) {
+    varied <- which(apply(table, 2L, .isMostlyUnique))
+    for (cells in Filter(.isMostlyUnique, names)) {
+        for (key in varied[rep(ncol(table) > 1L, length(varied))]) {
+            row <- .cellPlaces(.cleanLabels(.validText(cells)), table[, key])
+            found <- sum(!is.na(row))
+            enough <- 2 * found >= min(length(cells), nrow(table) - 1L)
+            if (enough && found > sum(!is.na(best$row))) {
+                best <- list(table = table, key = key, cells = cells, row = row)
+            }
+        }
+    }
+    best
+}
+
+# `keyed` is from .findCellColumn().
+.labelsByCell <- function(keyed, request) {
+    table <- keyed$table
+    key <- table[, keyed$key]
+    used <- which(key %in% key[stats::na.omit(keyed$row)])
+    body <- table[used, , drop = FALSE]
+    above <- table[seq_len(used[[1L]] - 1L), , drop = FALSE]
+    labels <- table[, .labelsColumn(
+        body, .labelHeader(above, body), keyed$key, request
+    )]
+    pairs <- unique(cbind(key, labels)[used, , drop = FALSE])
+    twice <- pairs[duplicated(pairs[, 1L]), 1L]
+    if (length(twice) > 0L) {
+        .abortFile(request$path, c(
+            x = "It gives cells two labels: {(.examples(twice))}."
+        ))
+    }
+    lacking <- keyed$cells[is.na(keyed$row)]
+    foreign <- key[-c(seq_len(used[[1L]]), used)]
+    if (length(lacking) > 0L && sum(!is.na(foreign)) >= length(lacking)) {
+        .warn(c(
+            "{(.examples(request$path))} names only some of the cells. The
+            others are left without a label.",
+            "*" = "Only in the counts: {(.examples(lacking))}.",
+            "*" = "Only in the file: {(.examples(stats::na.omit(foreign)))}."
+        ), class = "ursm_cells")
+    }
+    list(
+        labels = stats::setNames(labels[keyed$row], keyed$cells),
+        notes = .noteOn(
+            lacking, request$argument, "assumed", "has no label for", "cell"
+        )
+    )
+}
+
+# The heading of each column of `body`, from the lines `above` it: the first
+# that is wide enough. write.table() leaves out the heading of the first column.
+.labelHeader <- function(above, body) {
+    width <- max(which(colSums(!is.na(body)) > 0L))
+    filled <- vapply(seq_len(nrow(above)), function(line) {
+        max(which(!is.na(above[line, ])), 0L)
+    }, 0L)
+    named <- rowSums(array(.isLabelHeading(above), dim(above))) > 0L
+    wide <- filled >= width - 1L
+    line <- c(which(wide & named), which(filled >= width), which(wide), NA)[[1L]]
+    if (is.na(line)) {
+        return(rep(NA_character_, ncol(body)))
+    }
+    c(if (filled[[line]] < width) NA, above[line, ])[seq_len(ncol(body))]
+}
+
+# The column of `body` that has the labels. `key` is that of the cells, if any.
+.labelsColumn <- function(body, headings, key, request) {
+    if (!is.null(request$column)) {
+        return(.namedColumn(request$column, headings, request$path, "column"))
+    }
+    kinds <- apply(body, 2L, function(x) length(unique(stats::na.omit(x))))
+    numbered <- apply(body, 2L, .numbersRows)
+    others <- setdiff(which(kinds > 0L & !numbered), key)
+    heading <- .headingKey(headings)
+    for (pattern in .labelHeadings[[request$role]]) {
+        named <- others[grepl(pattern, heading[others])]
+        if (length(named) > 0L) {
+            others <- named
+            break
+        }
+    }
+    # Each sign narrows the choice, if any column has it.
+    signs <- list(
+        !grepl(.notTypePattern, heading), kinds > 1L, 2 * kinds <= nrow(body),
+        2 * colSums(is.na(body)) < nrow(body),
+        apply(body, 2L, function(x) !.holdsNumbers(x))
+    )
+    for (sign in signs) {
+        others <- if (any(sign[others])) others[sign[others]] else others
+    }
+    if (length(others) != 1L) {
+        .abortFile(request$path, c(
+            x = if (length(others) == 0L) {
+                "It has no column of labels."
+            } else {
+                "The labels could be in any of the columns
+                {(.examples(if (anyNA(headings[others])) others else
+                headings[others], 8L))}."
+            },
+            i = "Keep one column of labels, or name it in the {.arg column} of
+            {.fn readLabels}."
+        ))
+    }
+    others
+}
+
+# What write.csv() and pandas put first, with or without its heading.
+.numbersRows <- function(x) {
+    x <- suppressWarnings(as.double(x))
+    .isRowNumber(x) || .isRowNumber(x[-1L])
+}

@@ -1,0 +1,107 @@
+counts <- cbind(A = c(15, 0, 7, 120, 33), B = c(3, 9, 0, 88, 41))
+rownames(counts) <- sprintf("ENSG%011d", 1:5)
+
+# Lines of a table with the `headings`. "A" and "B" are the samples unless
+# `samples` gives their places, and every other column holds numbers too.
+tableLines <- function(headings, samples = match(c("A", "B"), headings)) {
+    values <- outer(1:5, seq_along(headings), function(i, j) i * j + 0.25)
+    values[, samples] <- counts[, seq_along(samples)]
+    c(
+        paste(c("gene_id", headings), collapse = "\t"),
+        paste0(rownames(counts), "\t", apply(values, 1L, paste, collapse = "\t"))
+    )
+}
+
+# A file, and the data frames that R makes of it, all give `counts`.
+expectSamples <- function(lines) {
+    testthat::expect_identical(readLinesAs(lines), counts)
+    for (mended in c(TRUE, FALSE)) {
+        frame <- utils::read.delim(text = lines, check.names = mended)
+        testthat::expect_equal(.openInput(frame, "b", "samples")$counts, counts)
+    }
+}
+
+test_that("annotation is set aside before and after the samples", {
+    annotations <- list(
+        c("Gene start (bp)", "Gene end (bp)", "Gene % GC content"),
+        c("Transcript count", "Transcript length (including UTRs and CDS)"),
+        c("Chromosome/scaffold name", "Version (gene)", "Strand"),
+        c("gene_chr", "gene_start", "gene_end", "gene_strand", "gene_length"),
+        c("percentage_gene_gc_content", "start_position", "exon_count"),
+        c("baseMean", "log2FoldChange", "lfcSE", "stat", "pvalue", "padj"),
+        c("logFC", "logCPM", "F", "PValue", "FDR"),
+        c("KO_vs_WT.log2FC", "P-value (KO vs WT)", "q_value", "Mean"),
+        c("chr", "start", "end", "GC", "control_mean")
+    )
+    for (headings in annotations) {
+        expectSamples(tableLines(c(headings, "A", "B")))
+        expectSamples(tableLines(c("A", "B", headings)))
+    }
+    limma <- c("logFC", "AveExpr", "t", "P.Value", "adj.P.Val", "B")
+    expect_identical(readLinesAs(tableLines(c(limma, "A", "B"), 7:8)), counts)
+    expectRefusal(readLinesAs(tableLines(limma, NULL)), "None of its columns")
+})
+
+test_that("one measure is taken of each sample's", {
+    layouts <- list(
+        list(c("A_count", "B_count", "A_fpkm", "B_fpkm"), 1:2),
+        list(c("A_FPKM", "A_Read_Count", "B_FPKM", "B_Read_Count"), c(2L, 4L)),
+        list(c("A", "B", "ctl", "A_count", "B_count", "A_fpkm", "B_fpkm"), 4:5),
+        list(c("cov.A", "FPKM.A", "cov.B", "FPKM.B"), c(2L, 4L)),
+        list(c("A", "B", "norm.A", "norm.B"), 1:2),
+        list(c("A (FPKM)", "A (TPM)", "B (FPKM)", "B (TPM)"), c(2L, 4L)),
+        list(c("A normalized counts", "A raw", "B raw"), 2:3)
+    )
+    for (layout in layouts) {
+        lines <- do.call(tableLines, layout)
+        expectSamples(lines)
+        bare <- as.matrix(utils::read.delim(text = lines, row.names = 1L))
+        expect_equal(.openInput(bare, "bulk", "samples")$counts, counts)
+    }
+})
+
+test_that("samples whose names hold such words stay", {
+    names <- list(
+        c("A_count", "B_count"), c("Norm_1", "Cov_1"), c("RAW_1", "RAW_2"),
+        c("T", "B"), c("F", "SD"), c("TPM1", "GC"), c("B_mean", "T_mean"),
+        c("Reference", "Pvalb"), c("Normal", "Coverslip")
+    )
+    for (headings in names) {
+        expect_identical(
+            readLinesAs(tableLines(headings, 1:2)),
+            `colnames<-`(counts, headings)
+        )
+    }
+})
+
+test_that("a sample that only a measure heads is named after its file", {
+    layouts <- list(
+        list(c("Reference", "Strand", "Start", "Coverage", "FPKM", "TPM"), 6L),
+        list(c("coverage", "FPKM", "FPKM_conf_lo", "FPKM_conf_hi"), 2L),
+        list("TPM", 1L), list(c("FPKM", "Read Count"), 2L),
+        list(c("normalized_count", "raw_count"), 2L)
+    )
+    paths <- vapply(seq_along(layouts), function(k) {
+        writeText(do.call(tableLines, layouts[[k]]), name = paste0(k, ".tsv"))
+    }, "")
+    expect_identical(
+        readCounts(paths, verbose = FALSE),
+        `colnames<-`(counts[, rep(1L, 5L)], 1:5)
+    )
+})
+
+test_that("a header of two lines names the samples", {
+    paired <- tableLines(c("FPKM", "count", "FPKM", "count"), c(2L, 4L))
+    single <- tableLines(c("normalized_count", "normalized_count"), 1:2)
+    below <- tableLines(c("A", "B", "A", "B"), 3:4)
+    forms <- list(
+        c("\tA\t\tB\t", paired), c("Title", "Sample\tA\tA\tB\tB", paired),
+        c("Hybridization REF\tA\tB", single), c("\tTPM\t\tRaw counts\t", below),
+        c("gene\tA\t\tB\t", sub("gene_id", "", paired)),
+        c("\tA\tB", sub("gene_id", "", single[[1L]]), "gene\t\t", single[-1L])
+    )
+    for (form in forms) {
+        expect_identical(readLinesAs(form), counts)
+        expect_identical(readLinesAs(chartr("\t", ",", form)), counts)
+    }
+})
