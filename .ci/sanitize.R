@@ -1,6 +1,7 @@
 # Runs under the sanitizers: the tests, interrupted fits, and then a search for
 # leaks. sanitizer-reports.R reads what they found.
 
+Sys.setenv(TESTTHAT_PARALLEL = "false")
 source("tools/test.R")
 
 # Fits over and over until a Ctrl-C arrives, `delay` seconds from now.

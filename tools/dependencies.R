@@ -10,12 +10,18 @@ developerTools <- list(
     ci = c("BiocCheck", "lintr", "pkgbuild", "pkgdown", "remotes", "roxygen2")
 )
 
+# Suggested for the vignettes alone. Debian's BiocStyle depends on TeX.
+forVignettes <- c("BiocStyle", "HSMMSingleCell", "knitr", "rmarkdown", "scater")
+
 # The least version of each package, named by package.
 requirements <- function(target) {
     fields <- c("Depends", "Imports", if (target != "demo") "Suggests")
     listed <- read.dcf("DESCRIPTION", fields)
     entries <- trimws(unlist(strsplit(listed[!is.na(listed)], ",")))
-    entries <- c(entries, developerTools[[target]])
+    entries <- c(
+        setdiff(entries, if (target == "test") forVignettes),
+        developerTools[[target]]
+    )
     least <- ifelse(
         grepl(">=", entries), gsub(".*>=|[)[:space:]]", "", entries), "0.0"
     )

@@ -1,7 +1,11 @@
 # Runs the tests on the installed package. FILTER, a regular expression in the
-# environment, picks test files.
+# environment, picks test files. They run in two processes, or in this one if
+# TESTTHAT_PARALLEL is "false".
 
-Sys.setenv(NOT_CRAN = "true")
+Sys.setenv(
+    NOT_CRAN = "true",
+    TESTTHAT_PARALLEL = Sys.getenv("TESTTHAT_PARALLEL", "true")
+)
 filter <- Sys.getenv("FILTER")
 reporter <- testthat::ProgressReporter$new(
     show_praise = FALSE, max_failures = Inf, update_interval = Inf
