@@ -6,7 +6,7 @@ library(testthat)
 library(ursm)
 shared <- attach(NULL, name = "shared")
 helpers <- list.files("tests/testthat", "^helper.*\\.R$", full.names = TRUE)
-for (path in c(helpers, "tools/read-labels.R")) {
+for (path in helpers) {
     definitions <- new.env(parent = asNamespace("ursm"))
     sys.source(path, definitions, chdir = TRUE)
     list2env(as.list(definitions, all.names = TRUE), shared)

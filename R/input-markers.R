@@ -46,11 +46,8 @@
         type <- factor(rep(names(markers), lengths(markers)), names(markers))
         found <- split(translated$gene, type)
     }
-    for (type in intersect(needy, names(markers))) {
-        if (!is.null(data$bulk) &&
-            !any(found[[type]] %in% .sharedGenes(data$bulk))) {
-            .abortNoMarkers(type, markers[[type]], data)
-        }
+    if (!is.null(data$bulk)) {
+        .checkMeasured(markers[names(markers) %in% needy], found, data)
     }
     lost <- Map(function(x, gene) .asText(x[is.na(gene)]), markers, found)
     found <- lapply(found, function(gene) unique(gene[!is.na(gene)]))
@@ -65,6 +62,15 @@
             "marker", "not among the genes"
         )
     ))
+}
+
+# Each of these types needs a marker that the bulk has.
+.checkMeasured <- function(markers, found, data) {
+    for (type in names(markers)) {
+        if (!any(found[[type]] %in% .sharedGenes(data$bulk))) {
+            .abortNoMarkers(type, markers[[type]], data)
+        }
+    }
 }
 
 # Numbers are names if the genes have such names, and row numbers otherwise.

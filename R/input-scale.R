@@ -106,8 +106,8 @@
 }
 
 # "log", "linear" or "unknown" for the positive values of each column. A column
-# with clear evidence speaks for itself; else all share a verdict. `most` says whether
-# these columns stand for most of the input.
+# with clear evidence speaks for itself; else all share a verdict. `most` says
+# whether these columns stand for most of the input.
 .judgeScale <- function(columns, most) {
     constants <- .scaleConstants
     verdicts <- vapply(columns, .judgeColumn, "")

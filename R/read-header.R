@@ -111,7 +111,7 @@
 }
 
 .stackHeadings <- function(upper, lower, counts) {
-    counts <- counts[nzchar(lower[counts]) & !.isAnnotationColumn(lower)[counts]]
+    counts <- counts[(nzchar(lower) & !.isAnnotationColumn(lower))[counts]]
     given <- which(nzchar(upper[counts]))
     spanning <- c("", upper[counts][given])[cumsum(nzchar(upper[counts])) + 1L]
     areMeasures <- function(x) all(.splitHeadings(x)$sample == "")

@@ -16,7 +16,7 @@
     if (length(readings) != 1L) {
         .abortFile(request$path, c(
             x = "It has {sum(!is.na(labels))} labels on {length(labels)} lines,
-            for {sizes[[1L]]} cells.",
+            counting any heading, for {sizes[[1L]]} cells.",
             x = if (length(readings) > 1L) {
                 "Its first line, {(.examples(stats::na.omit(labels)[[1L]]))},
                 could be a heading or a label."
@@ -82,6 +82,9 @@
         ))
     }
     if (ncol(table) == 1L) {
+        if (nrow(body) > 3L && .numbersRows(body[, 1L])) {
+            .abortFile(request$path, c(x = "It has row numbers and no labels."))
+        }
         return(table[, 1L])
     }
     headings <- .labelHeader(table[filled[[1L]], , drop = FALSE], body)

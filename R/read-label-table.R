@@ -128,7 +128,7 @@
     }, 0L)
     named <- rowSums(array(.isLabelHeading(above), dim(above))) > 0L
     wide <- filled >= width - 1L
-    line <- c(which(wide & named), which(filled >= width), which(wide), NA)[[1L]]
+    line <- c(which(wide & named), which(filled >= width), which(wide))[1L]
     if (is.na(line)) {
         return(rep(NA_character_, ncol(body)))
     }

@@ -127,7 +127,9 @@
             fill = TRUE, colClasses = list(character = asText),
             na.strings = NULL, integer64 = "double", logical01 = FALSE,
             encoding = "UTF-8", data.table = FALSE, showProgress = FALSE,
-            nThread = min(if (.isForked()) 1L else 2L, data.table::getDTthreads())
+            nThread = min(
+                if (.isForked()) 1L else 2L, data.table::getDTthreads()
+            )
         ),
         error = identity
     )

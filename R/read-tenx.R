@@ -10,12 +10,13 @@
         return(if (file.exists(path) && grepl(.matrixFilePattern, path)) path)
     }
     filtered <- "filtered_feature_bc_matrix"
-    for (folder in file.path(path, c(".", filtered, paste0("outs/", filtered)))) {
+    places <- c(".", filtered, file.path("outs", filtered))
+    for (folder in file.path(path, places)) {
         found <- list.files(folder, .matrixFilePattern, full.names = TRUE)
         found <- found[!duplicated(sub("[.]gz$", "", found))]
         if (length(found) > 1L) {
             .abortFile(path, c(
-                x = "It holds several matrices: {(.examples(basename(found)))}.",
+                x = "It has several matrices: {(.examples(basename(found)))}.",
                 i = "Give the paths of those that you want."
             ))
         }

@@ -6,8 +6,9 @@
         .path = .validText(path),
         .holds = .orElse(attr(path, "holds"), "counts")
     ), parent = envir)
+    heading <- "Cannot read {(.examples(.path))} as a table of {(.holds)}."
     .abort(
-        c("Cannot read {(.examples(.path))} as a table of {(.holds)}.", message),
+        c(heading, message),
         class = c(class, "ursm_file"), envir = scope
     )
 }

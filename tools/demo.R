@@ -15,7 +15,8 @@ givenFiles <- function(paths) {
             call. = FALSE
         )
     }
-    names(paths) <- c(SC = "sc", BULK = "bulk", LABELS = "cellType")[names(paths)]
+    arguments <- c(SC = "sc", BULK = "bulk", LABELS = "cellType")
+    names(paths) <- arguments[names(paths)]
     as.list(paths[nzchar(paths)])
 }
 

@@ -117,3 +117,11 @@ oddBlocks <- list(
     list(201L, 1:100), list(c(202L, 150L, 7L, 150L), c(9L, 3L, 9L)),
     list(integer(), 1:2), list(1:2, integer()), list(1:202, 5L), list(202L, 3L)
 )
+
+# By default each task ends with a garbage collection, which takes far longer.
+forkedWorkers <- function() {
+    BiocParallel::MulticoreParam(
+        2L,
+        force.GC = FALSE, manager.hostname = "127.0.0.1"
+    )
+}

@@ -102,7 +102,7 @@ test_that("forked workers give the same fit after threads have run", {
     skip_on_os("windows")
     localThreads()
     quietFit(sim, threads = 2L)
-    backend <- BiocParallel::MulticoreParam(2L, manager.hostname = "127.0.0.1")
+    backend <- forkedWorkers()
     expectSame(sim, control = small, BPPARAM = backend, threads = 2L)
 })
 

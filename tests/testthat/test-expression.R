@@ -242,7 +242,7 @@ test_that("order, threads, blocks, files and workers change nothing", {
         cellType = sim$cellType[cells]
     )
     backends <- list(NULL, if (.Platform$OS.type == "unix") {
-        BiocParallel::MulticoreParam(2L, manager.hostname = "127.0.0.1")
+        forkedWorkers()
     })
     for (backend in backends) {
         fit <- fitCells(

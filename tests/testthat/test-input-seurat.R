@@ -5,7 +5,9 @@ test_that("a Seurat object gives its RNA counts and its identities", {
     sc <- SeuratObject::CreateSeuratObject(asSparse(x$sc))
     sc$kind <- x$type
     expectClean(prepareSmall(sc, cellType = "kind"))
-    sc[["fixed"]] <- SeuratObject::CreateAssayObject(data = asSparse(2 * x$sc))
+    fixed <- SeuratObject::CreateAssayObject(data = asSparse(2 * x$sc))
+    # Seurat 5 warns of an assay without counts.
+    suppressWarnings(sc[["fixed"]] <- fixed)
     SeuratObject::DefaultAssay(sc) <- "fixed"
     SeuratObject::Idents(sc) <- factor(x$type)
     data <- prepareSmall(sc, cellType = "ident", assay.type = "counts")
@@ -77,7 +79,7 @@ test_that("a matrix of BPCells is read a few columns at a time", {
         where = where
     )
     setMethod("[", "IterableMatrix", function(x, i, j, ..., drop) {
-        iterable(m = x@m[, j, drop = FALSE])
+        new("IterableMatrix", m = x@m[, j, drop = FALSE])
     }, where = where)
     setAs("IterableMatrix", "dgCMatrix", function(from) {
         read$most <- max(read$most, ncol(from@m))

@@ -8,7 +8,7 @@ tableLines <- function(headings, samples = match(c("A", "B"), headings)) {
     values[, samples] <- counts[, seq_along(samples)]
     c(
         paste(c("gene_id", headings), collapse = "\t"),
-        paste0(rownames(counts), "\t", apply(values, 1L, paste, collapse = "\t"))
+        apply(cbind(rownames(counts), values), 1L, paste, collapse = "\t")
     )
 }
 

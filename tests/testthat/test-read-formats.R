@@ -99,10 +99,8 @@ test_that("10x folders are read, without their antibodies", {
         Matrix::writeMM(asSparse(counts), plain)
         save(readLines(plain), "matrix.mtx")
         save(colnames(counts), "barcodes.tsv")
-        save(
-            paste0(c(ids, "CD3")[seq_along(kinds)], "\t", rownames(counts), kinds),
-            features
-        )
+        first <- c(ids, "CD3")[seq_along(kinds)]
+        save(paste0(first, "\t", rownames(counts), kinds), features)
         folder
     }
     kinds <- c(rep("\tGene Expression", 6L), "\tAntibody Capture")
@@ -116,7 +114,8 @@ test_that("10x folders are read, without their antibodies", {
             readCounts(folder, "Symbol", verbose = FALSE), asSparse(x$sc)
         )
     }
-    for (sc in list(folders[[2L]], readCounts(folders[[2L]], verbose = FALSE))) {
+    folder <- folders[[2L]]
+    for (sc in list(folder, readCounts(folder, verbose = FALSE))) {
         expect_identical(modelView(prepareSmall(sc))$bulk, unname(x$bulk))
     }
     both <- readCounts(c(a = folders[[1L]], b = folders[[2L]]), verbose = FALSE)

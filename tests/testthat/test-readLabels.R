@@ -18,7 +18,8 @@ test_that("a table of cells is read in any of its usual forms", {
         paste0(cells, "\u00a0\t ", chartr(" ", "\u00a0", types)),
         c("other-1,B cell", rows, rows[[3L]], "Source: ours"),
         c("id,donor,x,kind,note", paste0(
-            cells, ",d", 1:2, ",", 1:12 / 7, ",", quoted, ",", c("odd", "", "", "")
+            cells, ",d", 1:2, ",", 1:12 / 7, ",", quoted, ",",
+            c("odd", "", "", "")
         )),
         c("cluster,donor,cell_type", paste0(cells, ",c", 1:2, ",d1,", quoted)),
         c(paste(cells, collapse = "\t"), paste(types, collapse = "\t"))
@@ -89,6 +90,7 @@ test_that("a file that leaves a doubt is refused", {
     expectRefusal(labelsOf(c(rows, "AAC01-1\tNK")), "two labels")
     expectRefusal(labelsOf(paste0("s1_", rows)), "s1_AAC", "AAC01-1")
     expectRefusal(labelsOf(cells), "seems to name cells")
+    expectRefusal(labelsOf(c("x", seq_along(cells))), "row numbers")
     for (empty in list(character(), c("", " "))) {
         expectRefusal(labelsOf(empty), "table of labels", "empty")
     }

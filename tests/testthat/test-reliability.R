@@ -26,25 +26,22 @@ test_that("an interrupted fit leaves no file, connection or damage behind", {
     before <- quietFit(sim, control = control)
     connections <- showConnections()
     stored <- NULL
-    # The progress bar's message arrives in the middle of the fit.
-    withr::local_options(
-        cli.progress_show_after = 0, cli.progress_handlers_only = "cli"
+    # The signal arrives at the end of the first iteration.
+    suppressMessages(trace(".saveStage", function() {
+        if (is.null(stored)) {
+            stored <<- list.files(folder, recursive = TRUE)
+            tools::pskill(Sys.getpid(), tools::SIGINT)
+            Sys.sleep(5)
+        }
+    }, print = FALSE, where = asNamespace("ursm")))
+    withr::defer(
+        suppressMessages(untrace(".saveStage", where = asNamespace("ursm")))
     )
     outcome <- tryCatch(
-        withCallingHandlers(
-            ursm(
-                sim$sc, sim$bulk, sim$cellType,
-                control = control, verbose = TRUE
-            ),
-            message = function(condition) {
-                if (is.null(stored)) {
-                    stored <<- list.files(folder, recursive = TRUE)
-                    tools::pskill(Sys.getpid(), tools::SIGINT)
-                    Sys.sleep(5)
-                }
-                invokeRestart("muffleMessage")
-            }
-        ),
+        suppressMessages(ursm(
+            sim$sc, sim$bulk, sim$cellType,
+            control = control, verbose = TRUE
+        )),
         interrupt = function(condition) "interrupted"
     )
     expect_identical(outcome, "interrupted")
@@ -63,6 +60,7 @@ test_that("no odd argument of an export does worse than an error", {
         imputation = list(fit = fit), fractions = list(x = fit),
         deconvolution = list(fit = fit),
         calibrate = list(x = fit, known = fractions(fit)),
+        readLabels = list(path = writeText(c("a,B", "b,T")), cells = letters),
         markerGenes = list(fit = fit), simulateUrsm = list(nSamples = 1L),
         typeExpression = list(fit = fit, type = "type1"),
         testComposition = list(x = robustCase()$fit, design = cbind(1, 1:12)),
