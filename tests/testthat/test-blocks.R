@@ -102,8 +102,11 @@ test_that("forked workers give the same fit after threads have run", {
     skip_on_os("windows")
     localThreads()
     quietFit(sim, threads = 2L)
-    backend <- forkedWorkers()
-    expectSame(sim, control = small, BPPARAM = backend, threads = 2L)
+    expectSame(
+        sim,
+        control = small, BPPARAM = forkedWorkers(), threads = 2L,
+        which = "paper"
+    )
 })
 
 test_that("batchtools jobs give the same fit", {
