@@ -7,8 +7,10 @@
 #include <omp.h>
 #define OMP_TEXT(x) _Pragma(#x)
 #define OMP(x) OMP_TEXT(omp x)
-/* Every parallel region opens with this. See threads_for(). */
+/* Every parallel region opens with this: see threads_for(). The cast shows the
+ * arguments to analysers, which do not look inside a clause. */
 #define PARALLEL(team, steps, clauses)                                         \
+    (void)((team) + (steps));                                                  \
     OMP(parallel clauses num_threads(threads_for(team, steps)))
 #else
 #define OMP(x)
