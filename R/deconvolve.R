@@ -79,7 +79,7 @@ deconvolve <- function(fit, bulk, model = NULL, by = c("type", "state"),
     data$notes <- .bindNotes(
         table$notes, data$notes, .noteFewSamples(fit, known, data$bulk)
     )
-    .reportNotes(data$notes, run)
+    .reportNotes(data$notes, run$verbose)
     .startWorkers(run)
     slot <- .deconvolveKnown(known, data$bulk, run)
     .warnAboutBulk(slot)

@@ -9,10 +9,7 @@
 setMethod("dim", "UrsmColumnSeed", function(x) as.integer(dim(x@counts)))
 
 #' @rdname ursm-seeds
-setMethod("dimnames", "UrsmColumnSeed", function(x) {
-    names <- dimnames(x@counts)
-    if (any(lengths(names) > 0L)) unname(names)
-})
+setMethod("dimnames", "UrsmColumnSeed", function(x) .seedNames(x@counts))
 
 # BPCells takes each column once, and is quickest if they are in order.
 #' @rdname ursm-seeds

@@ -60,9 +60,9 @@
         return(FALSE)
     }
     share <- .normaliseColumns(profile)
-    ranked <- matrix(share[order(row(share), share)], ncol(share))
-    shared <- ranked[nrow(ranked), ] <=
-        constants$sharedFold * ranked[ceiling(nrow(ranked) / 2), ]
+    # Just under a half takes the lower of two middle values.
+    median <- .rowQuantiles(share, 0.499)
+    shared <- .rowMaxima(share) <= constants$sharedFold * median
     sum(share[shared, ]) / ncol(share) < constants$sharedMass
 }
 

@@ -20,10 +20,14 @@ setMethod("dim", "UrsmSeed", function(x) dim(x@counts))
 #' @rdname ursm-seeds
 setMethod("dimnames", "UrsmSeed", function(x) {
     .checkFilesExist(x@counts, "the fit")
-    # A sparse matrix without names gives list(NULL, NULL).
-    names <- dimnames(x@counts)
-    if (any(lengths(names) > 0L)) unname(names)
+    .seedNames(x@counts)
 })
+
+# A sparse matrix without names gives list(NULL, NULL), where a seed needs NULL.
+.seedNames <- function(counts) {
+    names <- dimnames(counts)
+    if (any(lengths(names) > 0L)) unname(names)
+}
 
 # Blocks that follow the chunks of a file read each chunk once.
 #' @rdname ursm-seeds

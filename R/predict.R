@@ -64,14 +64,14 @@ predict.UrsmFit <- function(object, newCells = NULL, cellType = NULL,
         data <- .prepareCells(
             newCells, fit@genes, assay.type, "newCells", run$threads
         )
-        .reportNotes(data$notes, run)
+        .reportNotes(data$notes, run$verbose)
         input <- data$cells
         given <- rep(NA, ncol(input$counts))
     }
     given <- .labelsToCheck(cellType, given, input, levels(fit@stateType))
     if (!is.null(subject)) {
         resolved <- .resolveLabels(subject, input, "subject")
-        .reportNotes(.bindNotes(resolved$notes), run)
+        .reportNotes(resolved$notes, run$verbose)
         input$subject <- resolved$labels
     }
     .startWorkers(run)

@@ -70,10 +70,14 @@
 }
 
 .betterKey <- function(best, table, names) {
+    if (ncol(table) < 2L) {
+        return(best)
+    }
     varied <- which(apply(table, 2L, .isMostlyUnique))
     for (cells in Filter(.isMostlyUnique, names)) {
-        for (key in varied[rep(ncol(table) > 1L, length(varied))]) {
-            row <- .cellPlaces(.cleanLabels(.validText(cells)), table[, key])
+        cleaned <- .cleanLabels(.validText(cells))
+        for (key in varied) {
+            row <- .cellPlaces(cleaned, table[, key])
             found <- sum(!is.na(row))
             enough <- 2 * found >= min(length(cells), nrow(table) - 1L)
             if (enough && found > sum(!is.na(best$row))) {

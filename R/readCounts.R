@@ -85,7 +85,7 @@ readCounts <- function(path, genes = NULL, header = NULL, sep = NULL,
     )
     verbose <- .checkFlag(verbose, "verbose")
     table <- .readCountFiles(path, options, "path")
-    .reportNotes(.bindNotes(table$notes), list(verbose = verbose))
+    .reportNotes(table$notes, verbose)
     counts <- table$counts
     if (is.null(genes)) {
         attr(counts, "rowData") <- .furtherIdentifiers(table$rowData)

@@ -47,7 +47,7 @@ readLabels <- function(path, cells, column = NULL, encoding = NULL,
     read <- .readLabelFile(
         path, list(cells), length(cells), options, "path", "cellType"
     )
-    .reportNotes(.bindNotes(read$notes), list(verbose = verbose))
+    .reportNotes(read$notes, verbose)
     unname(read$labels)
 }
 

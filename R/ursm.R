@@ -114,7 +114,7 @@ ursm <- function(sc = NULL, bulk = NULL, cellType = NULL, subject = NULL,
     if (unknown) {
         data <- .addUnknownState(data)
     }
-    .reportNotes(data$notes, run)
+    .reportNotes(data$notes, run$verbose)
     if (method == "gibbs") {
         .checkGibbsSize(data, run$control)
     }
@@ -153,9 +153,11 @@ ursm <- function(sc = NULL, bulk = NULL, cellType = NULL, subject = NULL,
     "paper"
 }
 
-.reportNotes <- function(notes, run) {
-    for (note in notes$message[rep(run$verbose, nrow(notes))]) {
-        .inform(c(i = "{note}"))
+.reportNotes <- function(notes, verbose) {
+    if (verbose) {
+        for (note in notes$message) {
+            .inform(c(i = "{note}"))
+        }
     }
 }
 
