@@ -31,7 +31,7 @@
 # The steps climb the objective less its Laplace terms (`volume`), so a fall
 # that those terms explain is no fault.
 .acceptable <- function(result, previous) {
-    if (is.null(previous)) {
+    if (is.null(previous) || is.null(result$noise)) {
         return(TRUE)
     }
     slack <- abs(result$volume - previous$volume) + result$noise
@@ -57,31 +57,42 @@
     loop
 }
 
-# Combines the last few steps so that their residuals cancel.
+# With r the step's residual, image - origin, and S and T the last differences of
+# the images and of the residuals, the next point is image - S c, where c
+# minimises |r - T c|. A residual that has doubled clears S and T.
 .extrapolate <- function(loop, engine) {
     image <- engine$pack(loop$state)
     residual <- image - loop$origin
+    products <- function(vector, vectors) {
+        .Call(C_inner_products, vectors, vector)
+    }
     past <- loop$history
-    history <- list(image = image, residual = residual, size = sum(residual^2))
+    history <- list(
+        image = image, residual = residual,
+        size = products(residual, list(residual))
+    )
     if (!is.null(past) && history$size < 4 * past$size) {
         kept <- seq_len(min(length(past$steps), .andersonDepth - 1L))
-        history$steps <- c(list(image - past$image), past$steps[kept])
-        history$turns <- c(list(residual - past$residual), past$turns[kept])
-        turns <- do.call(cbind, history$turns)
-        gram <- crossprod(turns)
-        diag(gram) <- diag(gram) * (1 + 1e-6) + 1e-300
-        scale <- 1 / sqrt(diag(gram))
-        weights <- scale * solve(
-            gram * outer(scale, scale), scale * crossprod(turns, residual)
+        steps <- c(list(image - past$image), past$steps[kept])
+        turns <- c(list(residual - past$residual), past$turns[kept])
+        weights <- .solveNormal(
+            do.call(cbind, lapply(turns, products, turns)),
+            products(residual, turns)
         )
-        jump <- image - as.vector(do.call(cbind, history$steps) %*% weights)
         # A jump against the step heads for a saddle, not a maximum.
-        if (sum((jump - loop$origin) * residual) > 0) {
+        if (history$size > sum(weights * products(residual, steps))) {
+            jump <- .Call(C_weighted_sum, c(list(image), steps), c(1, -weights))
             loop$state <- engine$unpack(jump, loop$state)
-        } else {
-            history$steps <- history$turns <- NULL
+            history[c("steps", "turns")] <- list(steps, turns)
         }
     }
     loop$history <- history
     loop
+}
+
+# Solves gram x = right, with a ridge of a millionth of the diagonal.
+.solveNormal <- function(gram, right) {
+    diag(gram) <- diag(gram) * (1 + 1e-6) + 1e-300
+    scale <- 1 / sqrt(diag(gram))
+    scale * solve(gram * outer(scale, scale), scale * right)
 }

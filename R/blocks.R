@@ -21,10 +21,16 @@
         store$bytes <- store$bytes + bytes
         return(list(columns = columns, data = data))
     }
-    dir.create(store$folder, showWarnings = FALSE)
-    file <- tempfile("block", store$folder)
+    file <- .newBlockFile(run)
     .writeRaw(data, file, "scratch")
     list(columns = columns, file = file)
+}
+
+.newBlockFile <- function(run) {
+    store <- run$store
+    dir.create(store$folder, showWarnings = FALSE)
+    store$files <- store$files + 1L
+    file.path(store$folder, paste0("block", store$files))
 }
 
 # Native byte order and no compression: reading is then as quick as a copy.

@@ -10,9 +10,16 @@
 .packCells <- function(cells, nGenes, run, argument = "sc") {
     nCells <- ncol(cells$counts)
     runs <- .splitEvenly(seq_len(nCells), run$control$blockSize)
-    blocks <- lapply(runs, function(columns) {
-        .packBlock(cells, columns, nGenes, run, argument)
-    })
+    source <- list(
+        counts = cells$counts, gene = cells$gene, nGenes = nGenes,
+        argument = argument, threads = run$threads
+    )
+    blocks <- .packOnWorkers(runs, source, run)
+    for (b in which(lengths(blocks) == 0L)) {
+        blocks[[b]] <- .packBlock(runs[[b]], source, function(pages) {
+            .storeBlock(runs[[b]], pages, .isDelayed(cells$counts), run)
+        })
+    }
     depth <- unlist(lapply(blocks, `[[`, "depth"))
     type <- if (is.null(cells$state)) integer(nCells) else unclass(cells$state)
     type <- as.integer(type)
@@ -23,24 +30,53 @@
     )
 }
 
-.packBlock <- function(cells, columns, nGenes, run, argument) {
-    fromDisk <- is(cells$counts, "DelayedArray")
-    pageSize <- max(1, 2^25 %/% nrow(cells$counts))
+# `source` has the counts and their rows' genes, with nGenes, argument and
+# threads. `store(pages)` returns the block.
+.packBlock <- function(columns, source, store) {
+    fromDisk <- .isDelayed(source$counts)
+    pageSize <- max(1, .entriesPerScan %/% nrow(source$counts))
     pages <- lapply(.splitEvenly(columns, pageSize), function(page) {
-        counts <- cells$counts
+        counts <- source$counts
         if (fromDisk) {
-            counts <- .readColumns(counts, page, argument)
+            counts <- .readColumns(counts, page, source$argument)
         }
         .Call(
             C_pack_page, counts, if (fromDisk) 1L else page[1L], length(page),
-            cells$gene, nGenes, run$threads
+            source$gene, source$nGenes, source$threads
         )
     })
     list(
-        block = .storeBlock(columns, pages, fromDisk, run),
-        depth = unlist(lapply(pages, `[[`, "depth")),
+        block = store(pages), depth = unlist(lapply(pages, `[[`, "depth")),
         detected = colSums(matrix(unlist(lapply(pages, `[[`, "size")), 2L))
     )
+}
+
+# Counts that are all in files are read by the workers, each block by one.
+# Returns .packBlock()'s result for each block, or an empty one for a block that
+# is left to this process.
+.packOnWorkers <- function(runs, source, run) {
+    if (is.null(run$BPPARAM) || length(runs) < 2L ||
+        anyNA(.countFiles(source$counts))) {
+        return(vector("list", length(runs)))
+    }
+    jobs <- lapply(runs, function(columns) {
+        list(block = list(data = columns), own = .newBlockFile(run))
+    })
+    results <- .runJobs(jobs, .packKernel, source, run$BPPARAM)
+    lapply(results, `[[`, "each")
+}
+
+# A worker may not see the file. A block that it cannot read for any reason is
+# read again by the main process, which reports what is wrong with it.
+.packKernel <- function(columns, file, source) {
+    store <- function(pages) {
+        .writeRaw(pages, file, "scratch")
+        list(columns = columns, file = file)
+    }
+    list(each = tryCatch(
+        .packBlock(columns, source, store),
+        ursm_error = function(e) list()
+    ))
 }
 
 # Returns, for the labelled cells:

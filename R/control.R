@@ -3,8 +3,9 @@
 #' The defaults suit most data.
 #'
 #' @param maxIterations Integer or `NULL`. The most EM iterations in each stage
-#'   of a fit. `NULL` means 300 for `method = "laplace"` and 50 for
-#'   `method = "gibbs"`, which always runs this many.
+#'   of a fit. `NULL` means 300 for `method = "laplace"`. With
+#'   `method = "gibbs"` a number is run in full, and `NULL` runs 50 and then
+#'   goes on until the fit has settled, up to 180.
 #' @param tolerance Number. The Laplace engine stops when a full Newton step
 #'   would move no profile by more than this (in L1 distance), and the other
 #'   parameters as little, twice in a row. The step accounts for the directions

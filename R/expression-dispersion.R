@@ -20,8 +20,8 @@
 .momentDispersions <- function(moments, product, squared, noise) {
     left <- 1 - moments$squaredSize / moments$size^2
     left[moments$cells < 2L] <- 1
-    residual <- .scaleColumns(moments$square - 2 * product + squared, 1 / left)
-    estimate <- (residual - (1 + noise) * moments$count) / squared
+    estimate <- ((moments$square - 2 * product + squared) /
+        .byColumn(left, nrow(squared)) - (1 + noise) * moments$count) / squared
     estimate[!(squared > 0)] <- 0
     estimate
 }
@@ -46,47 +46,24 @@
         mean * (noise * (1 + noise) * (1 + 3 * noise))
 }
 
-# Linear Bayes in two levels. An estimate from n cells of mean m has the
-# variance of .residualVariance(), over (n - 1) m^4.
+# Linear Bayes in two levels. An estimate from n cells of mean m has the variance
+# V = .residualVariance() / ((n - 1) m^4), and the weight
+# w(phi) = 1 / (V / phi^2 + g^2), with g the groups' spread.
+#
+# 1. The trend joins the weighted means of the estimates within each unit of
+#    log m. Each has the overall mean as one more observation of weight one.
+# 2. A gene's ratio to the trend is the weighted mean over its groups, with a
+#    ratio of one at the weight 1 / (the genes' spread)^2. Trend x ratio is the
+#    prior.
+# 3. The result is prior + g^2 w(prior) (estimate - prior).
 .shrinkDispersions <- function(estimate, mean, cells, noise) {
-    reach <- .scaleColumns(mean^4, pmax(cells - 1, 0))
-    # The inverse of that variance, relative to phi^2.
-    precision <- function(phi) {
-        reach * phi^2 /
-            (.residualVariance(mean, phi, noise) + .Machine$double.xmin)
-    }
-    spread <- .dispersionSpread^2
-    # An entry's weight stops growing once its group's own deviation dominates.
-    weightOf <- function(phi) 1 / (1 / precision(phi) + spread[["group"]])
-    trend <- .dispersionTrend(estimate, mean, weightOf(.typicalDispersion))
-    weight <- weightOf(trend)
-    ratio <- (rowSums(weight * estimate / trend) + 1 / spread[["gene"]]) /
-        (rowSums(weight) + 1 / spread[["gene"]])
-    prior <- trend * pmax(ratio, .leastDispersionShare)
-    trust <- 1 / (1 + 1 / (precision(prior) * spread[["group"]]))
-    pmax(prior + trust * (estimate - prior), .leastDispersionShare * prior)
-}
-
-# Weighted means of the estimates within each unit of log(mean), joined by
-# lines. Each has the overall mean as one more observation of weight one.
-.dispersionTrend <- function(estimate, mean, weight) {
-    level <- log(pmax(c(mean), .Machine$double.xmin))
-    sums <- rowsum(
-        cbind(c(weight), c(weight * estimate), c(weight) * level),
-        as.integer(floor(level))
-    )
-    sums <- sums[sums[, 1L] > 0, , drop = FALSE]
-    overall <- sum(sums[, 2L], .typicalDispersion) / sum(sums[, 1L], 1)
-    height <- pmax((sums[, 2L] + overall) / (sums[, 1L] + 1), .leastTrend)
-    trend <- if (length(height) > 1L) {
-        stats::approx(
-            sums[, 3L] / sums[, 1L], height, level,
-            rule = 2L, ties = "ordered"
-        )$y
-    } else {
-        max(overall, .leastTrend)
-    }
-    array(trend, dim(mean))
+    .Call(C_shrunk_dispersions, list(
+        estimate = estimate, mean = mean, cells = as.double(cells),
+        noise = as.double(noise), geneSpread = .dispersionSpread[["gene"]]^2,
+        groupSpread = .dispersionSpread[["group"]]^2,
+        typical = .typicalDispersion, leastTrend = .leastTrend,
+        leastShare = .leastDispersionShare
+    ))
 }
 
 # Once factors explain the squared coefficient of variation e, what is left of

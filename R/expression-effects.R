@@ -28,15 +28,10 @@
 
 # Each gene's v: its posterior mean, from the negative binomial likelihood of
 # the gene's row of `observed`.
-.effectVariances <- function(observed, expected) {
-    seen <- which(observed > 0)
-    likelihood <- vapply(.effectVarianceGrid, function(v) {
-        term <- -(observed + 1 / v) * log1p(v * expected)
-        term[seen] <- term[seen] + lgamma(observed[seen] + 1 / v) -
-            lgamma(1 / v) + observed[seen] * log(v)
-        rowSums(term)
-    }, numeric(nrow(observed)))
-    dim(likelihood) <- c(nrow(observed), length(.effectVarianceGrid))
+.effectVariances <- function(observed, expected, threads) {
+    likelihood <- .Call(
+        C_effect_likelihood, observed, expected, .effectVarianceGrid, threads
+    )
     likelihood <- exp(likelihood - .rowMaxima(likelihood))
     bands <- .clamp(nrow(observed) %/% .genesInBand, 1L, .effectBands)
     place <- rank(signif(rowSums(expected), 9L), ties.method = "max")
@@ -78,17 +73,17 @@
 
 # What the effects are estimated from: observed and expected (both divided by
 # the inflation), and each gene's variance.
-.effectEvidence <- function(count, expected, inflation) {
+.effectEvidence <- function(count, expected, inflation, threads) {
     observed <- count / inflation
     expected <- expected / inflation
     list(
         observed = observed, expected = expected,
-        variance = .effectVariances(observed, expected)
+        variance = .effectVariances(observed, expected, threads)
     )
 }
 
 # A group's sum has the variance inflation 1 + c + phi a sum(s^2) / sum(s).
-.groupEvidence <- function(moments, noise) {
+.groupEvidence <- function(moments, noise, threads) {
     pooled <- .pooledShare(moments$count)
     dispersion <- .shrinkDispersions(
         .plainDispersions(moments, pooled, noise), .meanCounts(moments, pooled),
@@ -97,7 +92,7 @@
     typical <- ifelse(moments$size > 0, moments$squaredSize / moments$size, 0)
     .effectEvidence(
         moments$count, outer(.overallShare(moments$count), moments$size),
-        1 + noise + dispersion * .scaleColumns(pooled, typical)
+        1 + noise + dispersion * .scaleColumns(pooled, typical), threads
     )
 }
 
@@ -140,7 +135,7 @@
     count <- .groupCounts(packed, cells, nDonors, run)
     .effectEvidence(
         count[, -1L, drop = FALSE], expected[, -1L, drop = FALSE],
-        inflation[, -1L, drop = FALSE]
+        inflation[, -1L, drop = FALSE], run$threads
     )
 }
 

@@ -40,35 +40,28 @@
     )
 }
 
-# For each group with cells, its `k`, its `members` and their `donor` among
-# those that it has, and `expected`: t m / s as factor genes x those donors.
-.forEachGroup <- function(model, basis, cells, action) {
-    members <- split(seq_along(cells$group), cells$group)
-    members[["0"]] <- NULL
-    lapply(unname(members), function(members) {
-        k <- cells$group[members[1L]]
-        donors <- sort(unique(cells$donor[members]))
-        action(list(
-            k = k, members = members,
-            donor = match(cells$donor[members], donors),
-            expected = basis$weight[, k] * model$share[basis$genes, k] *
-                .appliedEffects(model, k, basis$genes, donors)
-        ))
-    })
+# The kinds of cell that there are: the `group` and `donor` of each, and for the
+# `members`, which are the cells in any group, the `kind` of each.
+.cellKinds <- function(cells) {
+    members <- which(cells$group > 0L)
+    key <- (cells$group + max(cells$group) * (cells$donor - 1))[members]
+    distinct <- sort(unique(key))
+    first <- members[match(distinct, key)]
+    list(
+        group = cells$group[first], donor = cells$donor[first],
+        members = members, kind = match(key, distinct)
+    )
 }
 
 # Each cell's sum of t (y - m) u, as rank x cells, from its sum of t y u.
-.cellResiduals <- function(projection, model, basis, cells, loading) {
-    parts <- .forEachGroup(model, basis, cells, function(group) {
-        byDonor <- (loading %*% group$expected)[, group$donor, drop = FALSE]
-        list(
-            members = group$members,
-            value = .scaleColumns(byDonor, cells$size[group$members])
-        )
-    })
-    for (part in parts) {
-        projection[, part$members] <- projection[, part$members] - part$value
-    }
+.cellResiduals <- function(projection, model, basis, cells, loading, run) {
+    kinds <- .cellKinds(cells)
+    byKind <- .Call(
+        C_expected_sums, model, basis, loading, kinds, run$threads
+    )$projection
+    members <- kinds$members
+    projection[, members] <- projection[, members] -
+        .scaleColumns(byKind[, kinds$kind, drop = FALSE], cells$size[members])
     projection
 }
 
@@ -77,17 +70,14 @@
 .geneResiduals <- function(packed, model, basis, cells, loading, run) {
     table <- .factorTable(basis, loading, packed$nGenes)
     sums <- .crossCells(packed, cells, table, run)
-    parts <- .forEachGroup(model, basis, cells, function(group) {
-        score <- t(cells$score[, group$members, drop = FALSE])
-        byDonor <- rowsum(score * cells$size[group$members], group$donor)
-        list(k = group$k, value = t(group$expected %*% byDonor))
-    })
-    for (part in parts) {
-        sums$cross <- sums$cross - part$value
-        sums$agreement[, part$k] <- sums$agreement[, part$k] -
-            colSums(part$value * loading)
-    }
-    sums
+    kinds <- .cellKinds(cells)
+    bySize <- t(cells$score) * cells$size
+    kinds$score <- t(rowsum(bySize[kinds$members, , drop = FALSE], kinds$kind))
+    expected <- .Call(C_expected_sums, model, basis, loading, kinds, run$threads)
+    list(
+        cross = sums$cross - expected$cross,
+        agreement = sums$agreement - expected$agreement
+    )
 }
 
 # The cells' posteriors, given the loadings: the precision is I + s G, with
@@ -132,7 +122,7 @@
         table <- .factorTable(basis, loading, packed$nGenes)
         cells$score <- .scaleColumns(.cellResiduals(
             .projectCells(packed, cells, table, run), model, basis, cells,
-            loading
+            loading, run
         ), ifelse(cells$group > 0L, 1 / cells$size, 0))
         cells$score <- .centredScores(cells, .fitCentring(cells))
         cells$score <- .whitenScores(cells)
@@ -171,7 +161,8 @@
 .scoreCells <- function(packed, model, basis, cells, loading, run) {
     table <- .factorTable(basis, loading, packed$nGenes)
     residual <- .cellResiduals(
-        .projectCells(packed, cells, table, run), model, basis, cells, loading
+        .projectCells(packed, cells, table, run), model, basis, cells, loading,
+        run
     )
     solved <- .solveScores(residual, basis, cells, loading)
     cells$score <- solved$score

@@ -84,8 +84,8 @@
                              run) {
     moments <- .groupMoments(packed, cells, ncol(profile), run)
     model <- .groupModel(
-        moments, .groupEvidence(moments, noise), chosen$strength[["group"]],
-        noise
+        moments, .groupEvidence(moments, noise, run$threads),
+        chosen$strength[["group"]], noise
     )
     mean <- .meanCounts(moments, model$share)
     estimate <- .plainDispersions(moments, model$share, noise)
@@ -140,7 +140,7 @@
     )
     residual <- .cellResiduals(
         .projectCells(packed, cells, table, run), model, basis, cells,
-        model$loading
+        model$loading, run
     )
     cells$score <- .solveScores(residual, basis, cells, model$loading)$score
     .centredScores(cells, expression$centring)

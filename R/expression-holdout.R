@@ -198,7 +198,7 @@
     cells <- trial$cells
     cells$group <- c(0L, group)[cells$group + 1L]
     moments <- .groupMoments(seen, cells, max(group), run)
-    evidence <- .groupEvidence(moments, noise)
+    evidence <- .groupEvidence(moments, noise, run$threads)
     withoutDonors <- replace(cells, "donor", list(rep(1L, length(cells$donor))))
     byGroup <- .chooseStrength(.triedStrengths$group, function(strength) {
         .groupModel(moments, evidence, strength, noise)

@@ -54,13 +54,6 @@
     })
 }
 
-# The donor effects that apply in group k, for some genes and donors.
-.appliedEffects <- function(model, k, genes, donors) {
-    effect <- model$donorEffect[genes, donors, drop = FALSE]
-    effect[effect != 0 & !model$usesDonor[genes, k]] <- 1
-    effect
-}
-
 # In the order of the codes of C_expression_values. "zero" is the chance of a
 # zero before the count is seen.
 .expressionValueNames <- c("dropout", "denoised", "denoisedSe", "zero")

@@ -95,9 +95,11 @@
     grid <- exp(seq(0, log(100 * nrow(profile)), by = 0.25))
     size <- numeric(length(state))
     for (k in setdiff(state, 0L)) {
-        expected <- vapply(grid, function(s) {
-            sum(profile[, k] * s / (1 + profile[, k] * s))
-        }, 0)
+        # Many genes have the same few counts.
+        runs <- rle(sort.int(profile[, k], method = "radix"))
+        inverse <- 1 / runs$values
+        genes <- as.double(runs$lengths)
+        expected <- vapply(grid, function(s) s * sum(genes / (inverse + s)), 0)
         size[state == k] <- exp(stats::approx(
             expected, log(grid), detected[state == k],
             rule = 2L, ties = "ordered"

@@ -37,7 +37,7 @@
     entries <- entries * nSamples
     sampled <- control$bulkUpdate == "sample"
     kept <- .lastStepFactor * as.double(control$samples)
-    iterations <- .gibbsIterations(control)
+    iterations <- .orElse(control$maxIterations, .gibbsRange[["least"]])
     sweeps <- (iterations + 1) * control$burnIn +
         (as.double(iterations) * control$samples + kept) * control$thin
     draws <- 1.5 * nGenes * sum(!is.na(data$cells$state)) +
@@ -48,10 +48,6 @@
             8 * nGenes * nStates * (nStates + 4 * .settleWindow),
         hours = 50e-9 * (sweeps * draws + iterations * entries * nStates) / 3600
     )
-}
-
-.gibbsIterations <- function(control) {
-    if (is.null(control$maxIterations)) 50L else control$maxIterations
 }
 
 # Returns cells and bulk, each NULL if it has no counts to use.

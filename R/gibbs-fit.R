@@ -11,22 +11,43 @@
 # How many of the last iterations the test of convergence looks at.
 .settleWindow <- 10L
 
+# By default a fit takes the least of these iterations, and then goes on, a
+# window at a time, until it has settled. The most keep the paper's own setting
+# within a minute.
+.gibbsRange <- c(least = 50L, most = 180L)
+
 .fitGibbs <- function(data, run) {
     control <- run$control
     .checkGibbsSize(data, control)
     parts <- .gibbsData(data)
+    finish <- function(state) {
+        last <- .gibbsEStep(state, parts, run, last = TRUE)
+        .gibbsResult(state$parameters, last, parts, data, control)
+    }
+    # The standard errors that the test needs come from a last E-step. That of
+    # the final test is the result.
+    latest <- new.env(parent = emptyenv())
+    isSettled <- function(state) {
+        if (!identical(latest$iteration, state$iteration)) {
+            latest$iteration <- state$iteration
+            latest$result <- finish(state)
+        }
+        .gibbsSettled(state$recent, parts, latest$result, control)
+    }
     em <- .runEm(list(
         stage = "gibbs", state = .gibbsStart(parts, data, run),
-        iterations = .gibbsIterations(control),
-        step = function(state) .gibbsStep(state, parts, run)
+        iterations = .orElse(control$maxIterations, .gibbsRange[["most"]]),
+        step = function(state) .gibbsStep(state, parts, run),
+        finished = function(result) {
+            done <- result$state$iteration
+            is.null(control$maxIterations) && done >= .gibbsRange[["least"]] &&
+                done %% .settleWindow == 0L && isSettled(result$state)
+        }
     ), run)
-    last <- .gibbsEStep(em$state, parts, run, last = TRUE)
-    result <- .gibbsResult(em$state$parameters, last, parts, data, control)
-    result$convergence <- list(
-        converged = .gibbsSettled(em$state$recent, parts, result, control),
-        trace = em$trace
-    )
-    result
+    converged <- isSettled(em$state)
+    c(latest$result, list(
+        convergence = list(converged = converged, trace = em$trace)
+    ))
 }
 
 .gibbsStart <- function(parts, data, run) {

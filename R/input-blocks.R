@@ -54,17 +54,25 @@
     ), class = "ursm_unreadable", parent = parent)
 }
 
-# Stops if counts on disk have lost their file. An HDF5 seed has a `filepath`.
-.checkFilesExist <- function(counts, owner) {
+# The files behind a matrix, with NA for each part that has none. An HDF5 seed
+# has a `filepath`.
+.countFiles <- function(counts) {
     if (!.isDelayed(counts)) {
-        return(invisible())
+        return(NA_character_)
     }
-    DelayedArray::seedApply(counts, function(seed) {
+    unlist(DelayedArray::seedApply(counts, function(seed) {
         path <- if (isS4(seed)) attr(seed, "filepath", exact = TRUE)
-        if (is.character(path) && !all(file.exists(path))) {
-            .abortUnreadable(owner, paste(.examples(path), "does not exist."))
-        }
-    })
+        if (is.character(path)) path else NA_character_
+    }))
+}
+
+# Stops if counts on disk have lost their file.
+.checkFilesExist <- function(counts, owner) {
+    files <- .countFiles(counts)
+    lost <- unique(files[!is.na(files) & !file.exists(files)])
+    if (length(lost) > 0L) {
+        .abortUnreadable(owner, paste(.examples(lost), "does not exist."))
+    }
 }
 
 # A list of the positive values of each of `columns`.

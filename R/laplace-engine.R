@@ -46,8 +46,10 @@
         state$alpha <- .clamp(alpha, .alphaRange[1L], .alphaRange[2L])
     }
     if ("profile" %in% free) {
-        root <- pmax.int(vector[-seq_len(first)], 0.3 * sqrt(state$profile))
-        state$profile <- .ontoSimplex(matrix(root^2, nrow(state$profile)))
+        state$profile <- .Call(
+            C_profile_of_roots, state$profile,
+            .profileFloor(nrow(state$profile)), vector
+        )
     }
     state
 }
@@ -98,7 +100,9 @@
         noise = 1e-3 * sum(fitted) +
             1e-7 * sum(problem$packed$depth) / layer$amplification,
         score = cells$score,
-        information = .stepInformation(cells$expected, cells$observed),
+        information = .Call(
+            C_bounded_information, cells$expected, cells$observed
+        ),
         hyperScore = c(
             rowSums(theta - layer$mean) / layer$sd^2,
             sum(cells$dispersionScore) + counted$score
@@ -106,14 +110,8 @@
         sd = .updateSpread(
             layer$sd, theta, cells$variance[, fitted, drop = FALSE]
         ),
-        cells = cells
+        coupling = cells$coupling
     )
-}
-
-# Scoring, except where a gene's own curvature says that it would overshoot, or
-# crawl.
-.stepInformation <- function(expected, observed) {
-    .clamp(expected, observed / 1.5, pmax.int(3 * observed, expected / 30))
 }
 
 # The Dirichlet prior is on the types' shares of the reads of the shared genes,

@@ -23,7 +23,7 @@
     }
     at <- .laplaceExpect(problem, state, run)
     list(
-        profile = state$profile, profileSe = .paperSe(at, problem),
+        profile = state$profile, profileSe = .paperSe(at, problem, run),
         parameters = c(
             if (!is.null(data$bulk)) list(alpha = state$alpha),
             if (!is.null(cells)) .layerParameters(state$layer, nGenes)
@@ -116,7 +116,7 @@
 }
 
 # Standard errors from each gene's own block of the information.
-.paperSe <- function(at, problem) {
+.paperSe <- function(at, problem, run) {
     profile <- at$state$profile
     system <- list(
         profile = profile, score = at$score,
@@ -127,5 +127,6 @@
             system, .sampleCurvature(at$bulk, problem$samples, nrow(profile))
         )
     }
-    pmin(profile * sqrt(.Call(C_invert_blocks, system, 1L)$variance), 1)
+    variance <- .Call(C_invert_blocks, system, TRUE, run$threads)$variance
+    pmin(profile * sqrt(variance), 1)
 }

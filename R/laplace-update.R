@@ -33,6 +33,7 @@
 .boundedNewton <- function(system, layer, run) {
     value <- c(layer$mean, layer$dispersion)
     forced <- numeric(3L)
+    system$workspace <- run$workspace
     repeat {
         newton <- .Call(C_solve_newton, system, run$threads)
         room <- .clamp(value + newton$hyper, layer$lower, layer$upper) - value
@@ -71,22 +72,16 @@
 
 .laplaceSystem <- function(problem, at) {
     profile <- at$state$profile
-    # Less the Lagrange multiplier that keeps each profile's sum at one.
-    score <- at$score - .scaleColumns(profile, colSums(at$score))
-    # An entry on its way to zero has the curvature of its own descent.
-    diagonal <- pmax(at$information, -score, 1e-10)
-    held <- if ("profile" %in% problem$free) {
-        which(score < 0 & profile < 1.01 * .profileFloor(nrow(profile)))
-    } else {
-        seq_along(score)
-    }
-    score[held] <- 0
-    diagonal[held] <- 1e30
+    isFree <- "profile" %in% problem$free
+    constrained <- .Call(
+        C_profile_system, profile, .profileFloor(nrow(profile)), at$score,
+        at$information, isFree
+    )
     system <- list(
-        profile = profile, score = score, diagonal = diagonal,
-        onSimplex = "profile" %in% problem$free,
+        profile = profile, score = constrained$score,
+        diagonal = constrained$diagonal, onSimplex = isFree,
         trust = 1 - at$state$damping, iterations = 60L, tolerance = 0.01,
-        coupling = at$cells$coupling, hyperScore = at$hyperScore,
+        coupling = at[["coupling"]], hyperScore = at$hyperScore,
         hyperFree = as.integer(
             c("dropout", "dropout", "dispersion") %in% problem$free
         )
@@ -124,8 +119,10 @@
     }
     state$layer <- .setHyper(layer, value, free)
     if ("profile" %in% free) {
-        factor <- .clamp(1 + length * newton$step, 0.1, 10)
-        state$profile <- .ontoSimplex(state$profile * factor)
+        state$profile <- .Call(
+            C_stepped_profile, state$profile,
+            .profileFloor(nrow(state$profile)), newton$step, length
+        )
     }
     state
 }

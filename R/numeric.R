@@ -4,7 +4,11 @@
 .reach95 <- 1.96
 
 .clamp <- function(x, low, high) {
-    pmin(pmax(x, low), high)
+    clamped <- pmin.int(pmax.int(x, low), high)
+    if (length(clamped) == length(x)) {
+        attributes(clamped) <- attributes(x)
+    }
+    clamped
 }
 
 # A vector with each of `values` down one column of a matrix with `rows` rows.

@@ -128,6 +128,5 @@
 .leastVariance <- 1e-5
 
 # The signature's fit starts from wide variances, so that no gene is taken for
-# an outlier early. Its damping starts here too, and falls by that factor a
-# step.
+# an outlier early. .accelerate() lowers the damping from here.
 .signatureStart <- list(platform = 0.5, biological = 0.3, damping = 0.3)

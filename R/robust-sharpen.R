@@ -84,19 +84,23 @@
         C_score_samples, cohort$counts,
         c(problem$loss, list(profile = profile)), cohort$w, NULL, run$threads
     )
-    prior <- .factorPrior(ratio, cohort$state$platform, problem$ownSpread)
+    prior <- .Call(
+        C_factor_prior, ratio, cohort$state$platform, problem$ownSpread,
+        .robustConstants$df, run$threads
+    )
     list(
         profile = profile, score = genes$score * profile + prior$score,
         diagonal = prior$own, lowRank = prior$lowRank, w = cohort$w,
         weight = genes$curvature,
         covariance = matrix(0, nrow(cohort$w)^2, ncol(cohort$w)),
-        prior = prior, objective = prior$value - sum(genes$loss)
+        prior = prior, objective = sum(prior$value) - sum(genes$loss),
+        workspace = run$workspace
     )
 }
 
 .sharpenStep <- function(problem, cohort, state, run) {
     system <- .sharpenSystem(problem, cohort, state$ratio, run)
-    step <- .Call(C_invert_blocks, system, run$threads)$solution
+    step <- .Call(C_invert_blocks, system, FALSE, run$threads)$solution
     step <- .clamp(step, -1, 1)
     list(
         state = list(ratio = state$ratio + step), objective = system$objective,
@@ -110,7 +114,7 @@
     own <- system$diagonal
     u <- system$lowRank
     system$score <- u
-    blocks <- .Call(C_invert_blocks, system, run$threads)
+    blocks <- .Call(C_invert_blocks, system, TRUE, run$threads)
     left <- own^2 * blocks$variance - 2 * own * u * blocks$solution +
         u^2 * rowSums(u * blocks$solution)
     .clamp(sampling - sampling^2 * (own - u^2 - left), 1e-12, sampling)

@@ -36,9 +36,41 @@
         stage = stage, state = start,
         iterations = .iterationLimit(run$control),
         step = function(state) .signatureStep(signature, counts, state, run),
-        finished = function(result) result$change < run$control$tolerance
+        pack = .packSignature, unpack = .unpackSignature
     )
     .runEm(engine, run)[c("state", "converged", "trace")]
+}
+
+# The logarithms of the parameters, scaled so that each kind counts alike. With
+# many types, the factors and alpha drift together for a hundred plain steps.
+.packSignature <- function(state) {
+    c(
+        log(c(state$platform, state$biological) +
+            .robustConstants$smallVariance) / 10,
+        log(state$alpha) / sqrt(length(state$alpha)),
+        log(state$factored) / sqrt(length(state$factored))
+    )
+}
+
+# No parameter jumps by more than a factor of e^0.5.
+.unpackSignature <- function(vector, state) {
+    sizes <- c(
+        variances = 2L, alpha = length(state$alpha),
+        factored = length(state$factored)
+    )
+    move <- split(
+        vector - .packSignature(state), factor(rep(1:3, sizes), 1:3, names(sizes))
+    )
+    factorOf <- function(move, scale) exp(.clamp(move * scale, -0.5, 0.5))
+    variances <- c(state$platform, state$biological)
+    state[c("platform", "biological")] <- as.list(
+        pmax(variances * factorOf(move$variances, 10), .leastVariance)
+    )
+    for (name in c("alpha", "factored")) {
+        state[[name]] <- state[[name]] *
+            factorOf(move[[name]], sqrt(sizes[[name]]))
+    }
+    state
 }
 
 # d: how far the bulk is from the paper's model.
@@ -125,25 +157,29 @@
     )
 }
 
-# Equation 3. A known type's entries move only by the gene's factor, which a
-# variance of almost zero enforces. A held type's are Student-t on their own.
-# Returns .factorPrior()'s list for all types, with the factors' `spread`.
+# Equation 3: Student-t laws on each gene's log `factor`, of variance `spread`,
+# and on each of a held type's log levels. Returns those two, and
+#   common     the factor's precision, as least squares would weigh it;
+#   value      the log prior;
+#   score, diagonal   genes x types: its slope and that precision. The known
+#              types share the factor's evenly.
 .signaturePrior <- function(signature, state, share) {
-    tied <- 1e-7
     held <- signature$held
-    ratio <- log(state$factored / signature$profile)
+    factor <- log(state$factored[, 1L] / signature$profile[, 1L])
     spread <- state$platform +
         rowSums(share^2 * .profileVariance(signature, state))
-    prior <- .factorPrior(ratio[, !held, drop = FALSE], spread, tied)
-    free <- ratio[, held, drop = FALSE]
+    common <- .tailWeight(factor^2 / spread) / spread
+    level <- log(state$factored[, held, drop = FALSE] /
+        signature$profile[, held, drop = FALSE])
     variance <- signature$variance[, held, drop = FALSE]
-    precision <- .tailWeight(free^2 / variance) / variance
-    prior$own <- cbind(prior$own, precision)
-    prior$lowRank <- cbind(prior$lowRank, 0 * free)
-    prior$score <- cbind(prior$score, -precision * free)
-    prior$value <- prior$value - sum(.tailLoss(free^2 / variance))
-    prior$spread <- spread
-    prior
+    own <- .tailWeight(level^2 / variance) / variance
+    shared <- function(x) matrix(x / sum(!held), length(x), sum(!held))
+    list(
+        factor = factor, spread = spread, common = common,
+        value = -sum(.tailLoss(factor^2 / spread), .tailLoss(level^2 / variance)),
+        score = -cbind(shared(common * factor), own * level),
+        diagonal = cbind(shared(common), own)
+    )
 }
 
 # One Newton step in all factors at once, which allows for how the signals would
@@ -153,11 +189,11 @@
     # A level that falls meets this further curvature on the log scale.
     falling <- .scaleColumns(pmax(-at$score, 0), signature$held)
     step <- .Call(C_solve_newton, list(
-        profile = state$factored, diagonal = at$prior$own + falling,
-        lowRank = at$prior$lowRank, score = at$score + at$prior$score,
+        profile = state$factored, diagonal = at$prior$diagonal + falling,
+        tied = sum(!signature$held), score = at$score + at$prior$score,
         w = at$fit$w, weight = at$curvature, covariance = at$fit$covariance,
         onSimplex = FALSE, trust = 1 - state$damping, iterations = 100L,
-        tolerance = 1e-3
+        tolerance = 1e-3, workspace = run$workspace
     ), run$threads)$step
     # The quadratic model holds for moves of about a half, and one at most.
     step <- .clamp(step / max(1, 2 * sqrt(mean(step^2))), -1, 1)
@@ -165,7 +201,6 @@
     new <- state
     new$factored <- state$factored * exp(step)
     new$w <- at$fit$w
-    new$damping <- state$damping * .signatureStart$damping
     new[c("platform", "biological")] <- .updateVariances(
         counts, state, at, sum(signature$held) * .canLearn(ncol(counts))
     )

@@ -1,5 +1,8 @@
 # The resources of one call: threads, workers and scratch files.
 
+# A run has the user's control, threads, verbose and BPPARAM (NULL for none), and
+#   store      an environment that tracks the scratch folder and the workers;
+#   workspace  memory that the C kernels reuse from call to call.
 .openRun <- function(control, threads, backend, verbose) {
     control <- .checkControl(control)
     scratch <- if (is.null(control$scratch)) tempdir(TRUE) else control$scratch
@@ -15,11 +18,12 @@
     store <- new.env(parent = emptyenv())
     store$folder <- tempfile("ursm", normalizePath(scratch))
     store$bytes <- 0
+    store$files <- 0L
     store$started <- FALSE
     list(
         control = control, threads = .checkCount(threads, "threads", 1L, 4096L),
         verbose = .checkFlag(verbose, "verbose"), BPPARAM = backend,
-        store = store
+        store = store, workspace = .Call(C_new_workspace)
     )
 }
 

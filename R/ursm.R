@@ -64,7 +64,8 @@
 #'   socket worker of `BPPARAM`. Small jobs, short ones on a busy machine, and
 #'   forked processes use one.
 #' @param BPPARAM `NULL`, or a [BiocParallel::BiocParallelParam] whose workers
-#'   run the blocks of the Laplace engine's E-step.
+#'   read the cells from an HDF5 file, and run the blocks of the Laplace
+#'   engine's E-step.
 #' @param verbose Logical. Whether to show progress, and say what was dropped
 #'   from the inputs or merged. The fit records that in any case.
 #' @param cellState Vector or column name: finer labels, nested in `cellType`.

@@ -9,6 +9,11 @@
 static const int max_steps = 200;
 static const int max_halvings = 30;
 static const int max_inner_steps = 80;
+/* The robust loss's curvature is only that of a reweighting. After a step that
+ * gains less than this it has hardly changed, and the Hessian, which is most of
+ * the cost with many types, serves again. */
+static const double small_gain = 2.0;
+static const int max_stale_steps = 20;
 
 /* The loss at w, with its quadratic model. `value` includes the prior. */
 typedef struct {
@@ -74,7 +79,9 @@ static void add_normaliser(const bulk_model *model, expansion *at) {
     }
 }
 
-static void expand(const bulk_model *model, sample_data data, expansion *at) {
+/* With an `earlier` Hessian, only the value and the score are found afresh. */
+static void expand(const bulk_model *model, sample_data data,
+                   const double *earlier, expansion *at) {
     const size_t types = (size_t)model->types;
     memset(at->score, 0, types * sizeof(double));
     memset(at->hessian, 0, types * types * sizeof(double));
@@ -85,10 +92,16 @@ static void expand(const bulk_model *model, sample_data data, expansion *at) {
         double curvature[TILE];
         at->value += tile_loss(model, tile, data, at->w, score, curvature);
         simd()->project(a, model->types, score, at->score);
-        simd()->gram(a, model->types, curvature, at->hessian);
+        if (earlier == NULL) {
+            simd()->gram(a, model->types, curvature, at->hessian);
+        }
     }
     if (data.size != NULL) {
         add_normaliser(model, at);
+    }
+    if (earlier != NULL) {
+        memcpy(at->hessian, earlier, types * types * sizeof(double));
+        return;
     }
     for (size_t j = 0; j < types; j++) {
         for (size_t i = j + 1; i < types; i++) {
@@ -254,13 +267,13 @@ static void finish(const bulk_model *model, const expansion *at,
 /* Moves from `at` towards `goal` until the loss falls. Returns 0 if never. */
 static int descend(const bulk_model *model, sample_data data,
                    const expansion *at, const double *goal, double slack,
-                   expansion *trial) {
+                   int keep_hessian, expansion *trial) {
     double length = 1.0;
     for (int halving = 0; halving < max_halvings; halving++) {
         for (int k = 0; k < model->types; k++) {
             trial->w[k] = (1.0 - length) * at->w[k] + length * goal[k];
         }
-        expand(model, data, trial);
+        expand(model, data, keep_hessian ? at->hessian : NULL, trial);
         if (trial->value < at->value + slack) {
             return 1;
         }
@@ -288,19 +301,24 @@ int fit_sample(const bulk_model *model, sample_data data, sample_fit *fit,
         start(model, data, depth, fit->w, spare);
     }
     memcpy(at.w, fit->w, types * sizeof(double));
-    expand(model, data, &at);
+    expand(model, data, NULL, &at);
 
     const double rounding = 1e-14 * (depth + fabs(at.value));
     int settled = 0;
+    int stale_steps = 0;
+    double last_gain = 0.0;
     for (int iteration = 0; iteration < max_steps && !settled; iteration++) {
         minimise_model(model, &at, fit->w, spare);
         const double gain = predicted_gain(model, &at, fit->w);
         if (fabs(gain) < model->tolerance + rounding) {
-            at.value -= gain;
+            last_gain = gain;
             settled = 1;
             break;
         }
-        if (descend(model, data, &at, fit->w, rounding, &trial)) {
+        const int keep_hessian = data.size != NULL && gain < small_gain &&
+                                 stale_steps < max_stale_steps;
+        if (descend(model, data, &at, fit->w, rounding, keep_hessian, &trial)) {
+            stale_steps = keep_hessian ? stale_steps + 1 : 0;
             const expansion previous = at;
             at = trial;
             trial = previous;
@@ -309,7 +327,10 @@ int fit_sample(const bulk_model *model, sample_data data, sample_fit *fit,
         }
         memcpy(fit->w, at.w, types * sizeof(double));
     }
-    fit->peak = -at.value;
+    if (stale_steps > 0) {
+        expand(model, data, NULL, &at);
+    }
+    fit->peak = last_gain - at.value;
     finish(model, &at, fit, spare);
     return settled;
 }

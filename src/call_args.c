@@ -85,6 +85,10 @@ SEXP list_get(SEXP list, const char *name) {
     return R_NilValue;
 }
 
+const double *list_doubles(SEXP list, const char *name, R_xlen_t length) {
+    return arg_doubles(list_get(list, name), length, name);
+}
+
 static double *zeroed(SEXP x) {
     if (XLENGTH(x) > 0) {
         memset(REAL(x), 0, (size_t)XLENGTH(x) * sizeof(double));
@@ -109,13 +113,44 @@ int *out_ints(SEXP out, int slot, R_xlen_t length) {
     return INTEGER(x);
 }
 
-void *scratch(size_t count, size_t size) {
-    const size_t alignment = 64;
+static const size_t alignment = 64;
+
+static size_t padded_bytes(size_t count, size_t size) {
     if (size != 0 && count > (SIZE_MAX / 2 - alignment) / size) {
         Rf_error("The working memory needed is too large to allocate.");
     }
-    char *memory = R_alloc(count * size + alignment, 1);
+    return count * size + alignment;
+}
+
+static void *aligned_zeros(char *memory, size_t padded) {
     memory += (alignment - (uintptr_t)memory % alignment) % alignment;
-    memset(memory, 0, count * size);
+    memset(memory, 0, padded - alignment);
     return memory;
+}
+
+void *scratch(size_t count, size_t size) {
+    const size_t bytes = padded_bytes(count, size);
+    return aligned_zeros(R_alloc(bytes, 1), bytes);
+}
+
+/* The memory is a raw vector that an external pointer protects. */
+SEXP new_workspace(void) {
+    return R_MakeExternalPtr(NULL, R_NilValue, R_NilValue);
+}
+
+void *scratch_in(SEXP workspace, size_t count, size_t size) {
+    if (Rf_isNull(workspace)) {
+        return scratch(count, size);
+    }
+    if (TYPEOF(workspace) != EXTPTRSXP) {
+        Rf_error("`workspace` must be a workspace.");
+    }
+    const size_t bytes = padded_bytes(count, size);
+    SEXP memory = R_ExternalPtrProtected(workspace);
+    if (TYPEOF(memory) != RAWSXP || (size_t)XLENGTH(memory) < bytes) {
+        R_SetExternalPtrProtected(workspace, R_NilValue);
+        memory = Rf_allocVector(RAWSXP, (R_xlen_t)bytes);
+        R_SetExternalPtrProtected(workspace, memory);
+    }
+    return aligned_zeros((char *)RAW(memory), bytes);
 }

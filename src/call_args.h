@@ -29,6 +29,9 @@ const double *arg_matrix(SEXP x, int *rows, int *columns, const char *name);
 /* The element of a named list, or R_NilValue. */
 SEXP list_get(SEXP list, const char *name);
 
+/* A double vector among the elements of a named list. */
+const double *list_doubles(SEXP list, const char *name, R_xlen_t length);
+
 /* Zero-filled members of the protected list `out`. */
 double *out_doubles(SEXP out, int slot, R_xlen_t length);
 double *out_matrix(SEXP out, int slot, int rows, int columns);
@@ -36,5 +39,13 @@ int *out_ints(SEXP out, int slot, R_xlen_t length);
 
 /* Zero-filled memory, aligned for any vector, freed when the call returns. */
 void *scratch(size_t count, size_t size);
+
+/* The same from a workspace, which R owns and which keeps its memory between
+ * calls: fresh pages cost more than the work that is done in them. A workspace
+ * serves one request at a time. With R_NilValue this is scratch(). */
+void *scratch_in(SEXP workspace, size_t count, size_t size);
+SEXP new_workspace(void);
+
+#define ARGUMENT_ROUTINES(X) X(new_workspace, 0)
 
 #endif

@@ -3,6 +3,7 @@
 #include <string.h>
 
 #include "bulk_genes.h"
+#include "robust_prior.h"
 #include "threads.h"
 
 static const double *positive_doubles(SEXP x, int length, const char *name) {
@@ -75,7 +76,7 @@ SEXP fit_samples(SEXP counts, SEXP model, SEXP start, SEXP threads) {
     for (size_t e = 0; e < types * (size_t)samples; e++) {
         w[e] = from[e];
     }
-    const double steps = 5.0 * samples * bulk.genes * bulk.types;
+    const double steps = samples * (200.0 + 5.0 * bulk.types) * bulk.genes;
     PARALLEL(team, steps, for schedule(dynamic))
     for (size_t j = 0; j < (size_t)samples; j++) {
         sample_fit fit = {w + j * types, covariance + j * types * types, 0, 0};
@@ -142,6 +143,30 @@ SEXP weigh_samples(SEXP counts, SEXP model, SEXP w, SEXP threads) {
         weigh_sample(&bulk, sample_at(data, bulk.genes, j), &fit,
                      weight + j * (size_t)bulk.genes, own + types);
     }
+    UNPROTECT(1);
+    return out;
+}
+
+SEXP factor_prior(SEXP ratio, SEXP spread, SEXP own_spread, SEXP df,
+                  SEXP threads) {
+    int genes = 0;
+    int types = 0;
+    ratio_prior prior;
+    prior.ratio = arg_matrix(ratio, &genes, &types, "ratio");
+    prior.genes = (size_t)genes;
+    prior.types = (size_t)types;
+    prior.own_spread = arg_doubles(own_spread, XLENGTH(ratio), "ownSpread");
+    prior.spread = *positive_doubles(spread, 1, "spread");
+    prior.df = *positive_doubles(df, 1, "df");
+    const int team = arg_threads(threads);
+
+    const char *names[] = {"score", "own", "lowRank", "value", ""};
+    SEXP out = PROTECT(Rf_mkNamed(VECSXP, names));
+    prior.score = out_matrix(out, 0, genes, types);
+    prior.own = out_matrix(out, 1, genes, types);
+    prior.low_rank = out_matrix(out, 2, genes, types);
+    prior.value = out_doubles(out, 3, genes);
+    split_ratios(&prior, team);
     UNPROTECT(1);
     return out;
 }

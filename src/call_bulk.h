@@ -17,7 +17,12 @@ SEXP score_samples(SEXP counts, SEXP model, SEXP w, SEXP covariance,
 /* The `weight` and `response` (a covariance) of weigh_sample() at each `w`. */
 SEXP weigh_samples(SEXP counts, SEXP model, SEXP w, SEXP threads);
 
+/* A list of score, own, lowRank and value: see robust_prior.h. */
+SEXP factor_prior(SEXP ratio, SEXP spread, SEXP own_spread, SEXP df,
+                  SEXP threads);
+
 #define BULK_ROUTINES(X)                                                       \
+    X(factor_prior, 5)                                                         \
     X(fit_samples, 4) X(score_samples, 5) X(weigh_samples, 4)
 
 #endif

@@ -22,10 +22,6 @@ typedef struct {
     double *memory;
 } team_memory;
 
-static const double *member(SEXP list, const char *name, R_xlen_t length) {
-    return arg_doubles(list_get(list, name), length, name);
-}
-
 static change_study read_study(SEXP list) {
     change_study study = {0};
     study.amount = arg_matrix(list_get(list, "amount"), &study.samples,
@@ -46,10 +42,10 @@ static change_study read_study(SEXP list) {
     study.strata = arg_int(list_get(list, "strata"), 1, n, "strata");
     study.stratum = arg_indices(list_get(list, "stratum"), n, 0,
                                 study.strata - 1, "stratum");
-    study.x = member(list, "x", n);
-    study.counting = member(list, "counting", n);
-    study.common = member(list, "common", n);
-    study.typed = member(list, "typed", (R_xlen_t)n * study.states);
+    study.x = list_doubles(list, "x", n);
+    study.counting = list_doubles(list, "counting", n);
+    study.common = list_doubles(list, "common", n);
+    study.typed = list_doubles(list, "typed", (R_xlen_t)n * study.states);
     study.effect_variance =
         arg_double(list_get(list, "effectVariance"), "effectVariance");
     return study;
@@ -64,10 +60,10 @@ static gene_block read_genes(SEXP list, const change_study *study) {
         Rf_error("`counts` and `amount` must have the same samples.");
     }
     const R_xlen_t levels = (R_xlen_t)study->states * block.count;
-    block.centre = member(list, "centre", levels);
-    block.variance = member(list, "variance", levels);
-    block.prior_scale = member(list, "priorScale", block.count);
-    block.prior_df = member(list, "priorDf", block.count);
+    block.centre = list_doubles(list, "centre", levels);
+    block.variance = list_doubles(list, "variance", levels);
+    block.prior_scale = list_doubles(list, "priorScale", block.count);
+    block.prior_df = list_doubles(list, "priorDf", block.count);
     return block;
 }
 

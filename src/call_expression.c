@@ -3,15 +3,12 @@
 #include <math.h>
 
 #include "call_pages.h"
+#include "expression_expected.h"
 #include "expression_holdout.h"
 #include "expression_model.h"
 #include "threads.h"
 
 enum { VALUE_DROPOUT = 1, VALUE_MEAN, VALUE_SD, VALUE_ZERO };
-
-static const double *doubles_in(SEXP list, const char *name, R_xlen_t length) {
-    return arg_doubles(list_get(list, name), length, name);
-}
 
 static const int *flags_in(SEXP list, const char *name, R_xlen_t length) {
     SEXP flags = list_get(list, name);
@@ -26,11 +23,11 @@ static expression_model read_expression_model(SEXP list) {
     model.share = arg_matrix(list_get(list, "share"), &model.genes,
                              &model.groups, "share");
     const R_xlen_t entries = (R_xlen_t)model.genes * model.groups;
-    model.share_variance = doubles_in(list, "shareVariance", entries);
-    model.dispersion = doubles_in(list, "dispersion", entries);
+    model.share_variance = list_doubles(list, "shareVariance", entries);
+    model.dispersion = list_doubles(list, "dispersion", entries);
     model.donors = Rf_ncols(list_get(list, "donorEffect"));
     model.donor_effect =
-        doubles_in(list, "donorEffect", (R_xlen_t)model.genes * model.donors);
+        list_doubles(list, "donorEffect", (R_xlen_t)model.genes * model.donors);
     model.uses_donor = flags_in(list, "usesDonor", entries);
     model.loading = arg_matrix(list_get(list, "loading"), &model.rank,
                                &model.factor_genes, "loading");
@@ -41,9 +38,9 @@ static expression_model read_expression_model(SEXP list) {
     model.noise = arg_double(list_get(list, "noise"), "noise");
     SEXP layer = list_get(list, "layer");
     if (!Rf_isNull(layer)) {
-        model.layer_profile = doubles_in(layer, "profile", entries);
-        model.layer_kept = doubles_in(layer, "kept", entries);
-        model.layer_dispersion = doubles_in(layer, "dispersion", entries);
+        model.layer_profile = list_doubles(layer, "profile", entries);
+        model.layer_kept = list_doubles(layer, "kept", entries);
+        model.layer_dispersion = list_doubles(layer, "dispersion", entries);
     }
     return model;
 }
@@ -55,12 +52,12 @@ read_expression_cells(SEXP list, const expression_model *model, int count) {
         arg_indices(list_get(list, "group"), count, 0, model->groups, "group");
     const int *donor =
         arg_indices(list_get(list, "donor"), count, 1, model->donors, "donor");
-    const double *size = doubles_in(list, "size", count);
+    const double *size = list_doubles(list, "size", count);
     const double *score =
-        doubles_in(list, "score", (R_xlen_t)model->rank * count);
+        list_doubles(list, "score", (R_xlen_t)model->rank * count);
     const double *curve = NULL;
     if (model->layer_profile != NULL) {
-        curve = doubles_in(list, "curve", 3 * (R_xlen_t)count);
+        curve = list_doubles(list, "curve", 3 * (R_xlen_t)count);
     }
     expression_cell *cells = scratch((size_t)count, sizeof(expression_cell));
     for (size_t l = 0; l < (size_t)count; l++) {
@@ -134,12 +131,12 @@ SEXP score_holdout(SEXP model, SEXP cells, SEXP seen, SEXP hidden,
         arg_doubles(baseline, (R_xlen_t)fitted.genes * labels, "baseline");
     const int *label_of = arg_indices(label, count, 0, labels, "label");
     const expression_cell *cell = read_expression_cells(cells, &fitted, count);
-    const double *unit = doubles_in(cells, "unit", count);
+    const double *unit = list_doubles(cells, "unit", count);
     const packed_cell *seen_cells = read_pages(seen, count, NULL);
     const packed_cell *hidden_cells = read_pages(hidden, count, NULL);
     const int team = arg_threads(threads);
     cell_entries *entries = scratch_entries(fitted.genes, 2 * team);
-    double *work = scratch((size_t)team * genes, sizeof(double));
+    double *work = scratch(2 * (size_t)team * genes, sizeof(double));
 
     SEXP out = PROTECT(Rf_allocVector(VECSXP, 1));
     double *gain = out_doubles(out, 0, count);
@@ -154,8 +151,51 @@ SEXP score_holdout(SEXP model, SEXP cells, SEXP seen, SEXP hidden,
         unpack_cell(hidden_cells + l, fitted.genes, unit[l], parts + 1);
         gain[l] = holdout_gain(&fitted, cell + l, parts, parts + 1,
                                shares + genes * (size_t)(label_of[l] - 1),
-                               work + genes * thread);
+                               work + 2 * genes * thread);
     }
     UNPROTECT(1);
     return VECTOR_ELT(out, 0);
+}
+
+SEXP expected_sums(SEXP model, SEXP basis, SEXP loading, SEXP kinds,
+                   SEXP threads) {
+    const expression_model fitted = read_expression_model(model);
+    int rank = 0;
+    int rows = 0;
+    expected_problem in = {.model = &fitted, .threads = arg_threads(threads)};
+    in.loading = arg_matrix(loading, &rank, &rows, "loading");
+    in.rank = (size_t)rank;
+    in.rows = (size_t)rows;
+    in.gene =
+        arg_indices(list_get(basis, "genes"), rows, 1, fitted.genes, "genes");
+    in.weight = list_doubles(basis, "weight", (R_xlen_t)rows * fitted.groups);
+    const int count = Rf_length(list_get(kinds, "group"));
+    const int *group =
+        arg_indices(list_get(kinds, "group"), count, 1, fitted.groups, "group");
+    const int *donor =
+        arg_indices(list_get(kinds, "donor"), count, 1, fitted.donors, "donor");
+    const double *score =
+        Rf_isNull(list_get(kinds, "score"))
+            ? NULL
+            : list_doubles(kinds, "score", (R_xlen_t)rank * count);
+    expression_cell *kind = scratch((size_t)count, sizeof(expression_cell));
+    for (size_t k = 0; k < (size_t)count; k++) {
+        kind[k].group = (size_t)group[k] - 1;
+        kind[k].donor = (size_t)donor[k] - 1;
+        kind[k].size = 1.0;
+        kind[k].score = score != NULL ? score + k * in.rank : NULL;
+    }
+    in.kinds = (size_t)count;
+    in.kind = kind;
+
+    const char *names[] = {"projection", "cross", "agreement", ""};
+    SEXP out = PROTECT(Rf_mkNamed(VECSXP, names));
+    if (score == NULL) {
+        project_expected(&in, out_matrix(out, 0, rank, count));
+    } else {
+        double *cross = out_matrix(out, 1, rank, rows);
+        cross_expected(&in, cross, out_matrix(out, 2, rows, fitted.groups));
+    }
+    UNPROTECT(1);
+    return out;
 }

@@ -18,6 +18,13 @@ SEXP expression_values(SEXP model, SEXP cells, SEXP gene, SEXP counts,
 SEXP score_holdout(SEXP model, SEXP cells, SEXP seen, SEXP hidden,
                    SEXP baseline, SEXP label, SEXP threads);
 
-#define EXPRESSION_ROUTINES(X) X(expression_values, 6) X(score_holdout, 7)
+/* The sums of expression_expected.h. `basis` has genes and weight, and `kinds`
+ * has group and donor. It gives `projection`, or, if `kinds` also has a score,
+ * `cross` and `agreement`. */
+SEXP expected_sums(SEXP model, SEXP basis, SEXP loading, SEXP kinds,
+                   SEXP threads);
+
+#define EXPRESSION_ROUTINES(X)                                                 \
+    X(expression_values, 6) X(score_holdout, 7) X(expected_sums, 5)
 
 #endif

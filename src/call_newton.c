@@ -1,14 +1,8 @@
 #include "call_newton.h"
 
 #include <limits.h>
-#include <stdint.h>
-#include <stdlib.h>
 
 #include "newton.h"
-
-static const double *member(SEXP list, const char *name, R_xlen_t length) {
-    return arg_doubles(list_get(list, name), length, name);
-}
 
 static void read_cells(SEXP system, curvature_input *in,
                        newton_problem *problem) {
@@ -16,8 +10,8 @@ static void read_cells(SEXP system, curvature_input *in,
         Rf_error("`profile` must hold positive shares.");
     }
     const R_xlen_t width = in->grid.width;
-    in->coupling = member(system, "coupling", width * width * in->types);
-    const double *score = member(system, "hyperScore", HYPERS);
+    in->coupling = list_doubles(system, "coupling", width * width * in->types);
+    const double *score = list_doubles(system, "hyperScore", HYPERS);
     const int *moves =
         arg_indices(list_get(system, "hyperFree"), HYPERS, 0, 1, "hyperFree");
     for (int p = 0; p < HYPERS; p++) {
@@ -33,8 +27,9 @@ static void read_samples(SEXP system, curvature_input *in) {
         Rf_error("`w` and `profile` must have the same types.");
     }
     const R_xlen_t samples = in->samples;
-    in->weight = member(system, "weight", samples * in->genes);
-    in->covariance = member(system, "covariance", samples * types * types);
+    in->weight = list_doubles(system, "weight", samples * in->genes);
+    in->covariance =
+        list_doubles(system, "covariance", samples * types * types);
 }
 
 static curvature_input read_blocks(SEXP system, SEXP threads) {
@@ -46,9 +41,9 @@ static curvature_input read_blocks(SEXP system, SEXP threads) {
         Rf_error("`profile` must have genes, and 1 to %d types.", MAX_TYPES);
     }
     const R_xlen_t length = (R_xlen_t)in.genes * in.types;
-    in.diagonal = member(system, "diagonal", length);
+    in.diagonal = list_doubles(system, "diagonal", length);
     if (!Rf_isNull(list_get(system, "lowRank"))) {
-        in.low_rank = member(system, "lowRank", length);
+        in.low_rank = list_doubles(system, "lowRank", length);
     }
     if (!Rf_isNull(list_get(system, "w"))) {
         read_samples(system, &in);
@@ -56,21 +51,23 @@ static curvature_input read_blocks(SEXP system, SEXP threads) {
     return in;
 }
 
-SEXP invert_blocks(SEXP system, SEXP threads) {
-    const curvature_input in = read_blocks(system, threads);
+SEXP invert_blocks(SEXP system, SEXP with_variance, SEXP threads) {
+    curvature_input in = read_blocks(system, threads);
+    in.once = 1;
+    const int inverts = arg_flag(with_variance, "withVariance");
     curvature h;
     arena memory = {NULL, 0};
     curvature_lay_out(&h, &in, &memory);
-    memory.base = scratch(memory.used, sizeof(double));
+    memory.base =
+        scratch_in(list_get(system, "workspace"), memory.used, sizeof(double));
     memory.used = 0;
     curvature_lay_out(&h, &in, &memory);
     const double *score =
-        member(system, "score", (R_xlen_t)in.genes * in.types);
+        list_doubles(system, "score", (R_xlen_t)in.genes * in.types);
     const char *names[] = {"variance", "solution", ""};
     SEXP out = PROTECT(Rf_mkNamed(VECSXP, names));
-    double *variance = out_matrix(out, 0, in.genes, in.types);
+    double *variance = inverts ? out_matrix(out, 0, in.genes, in.types) : NULL;
     double *solution = out_matrix(out, 1, in.genes, in.types);
-    curvature_prepare(&h);
     curvature_invert_blocks(&h, score, variance, solution);
     UNPROTECT(1);
     return out;
@@ -84,8 +81,14 @@ SEXP solve_newton(SEXP system, SEXP threads) {
     if (!Rf_isNull(list_get(system, "coupling"))) {
         read_cells(system, &in, &problem);
     }
-    problem.score = member(system, "score", length);
+    problem.score = list_doubles(system, "score", length);
     problem.on_simplex = arg_flag(list_get(system, "onSimplex"), "onSimplex");
+    if (!Rf_isNull(list_get(system, "tied"))) {
+        in.tied = arg_int(list_get(system, "tied"), 1, in.types, "tied");
+        if (in.low_rank != NULL || in.coupling != NULL || problem.on_simplex) {
+            Rf_error("`tied` goes only with samples and a diagonal.");
+        }
+    }
     problem.tolerance = arg_double(list_get(system, "tolerance"), "tolerance");
     problem.max_iterations =
         arg_int(list_get(system, "iterations"), 1, INT_MAX, "iterations");
@@ -96,16 +99,9 @@ SEXP solve_newton(SEXP system, SEXP threads) {
     double *hyper = out_doubles(out, 1, HYPERS);
     double *gain = out_doubles(out, 2, 1);
     int *iterations = out_ints(out, 3, 1);
-    /* This much memory from R on every iteration would keep its collector
-     * busy. Nothing between calloc and free can raise an error. */
-    const size_t doubles = newton_doubles(&in) + 8;
-    double *memory = calloc(doubles, sizeof(double));
-    if (memory == NULL) {
-        Rf_error("Cannot allocate %.0f MB for the M-step.",
-                 (double)doubles * 8e-6);
-    }
-    newton_step(&in, &problem, memory + (8 - (uintptr_t)memory / 8 % 8));
-    free(memory);
+    newton_step(&in, &problem,
+                scratch_in(list_get(system, "workspace"), newton_doubles(&in),
+                           sizeof(double)));
     for (int p = 0; p < HYPERS; p++) {
         hyper[p] = problem.hyper_step[p];
     }

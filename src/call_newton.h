@@ -6,13 +6,13 @@
 
 /* `system` is a list of profile, score, diagonal, onSimplex, trust, iterations
  * and tolerance; and optionally lowRank; coupling, hyperScore and hyperFree;
- * weight, w and covariance. See curvature.h and newton.h. */
+ * weight, w and covariance; tied; workspace. See curvature.h and newton.h. */
 SEXP solve_newton(SEXP system, SEXP threads);
 
-/* For the same system's gene blocks: the diagonals of their inverses, and their
- * solutions for `score`. */
-SEXP invert_blocks(SEXP system, SEXP threads);
+/* For the same system's gene blocks: their solutions for `score`, and if asked
+ * the diagonals of their inverses. */
+SEXP invert_blocks(SEXP system, SEXP with_variance, SEXP threads);
 
-#define NEWTON_ROUTINES(X) X(solve_newton, 2) X(invert_blocks, 2)
+#define NEWTON_ROUTINES(X) X(solve_newton, 2) X(invert_blocks, 3)
 
 #endif

@@ -16,8 +16,24 @@ double *arena_take(arena *memory, size_t doubles) {
     return piece;
 }
 
-static size_t block_doubles(const curvature *h) {
-    return TILE * (size_t)h->in.types * (size_t)(h->in.types + 1) / 2;
+/* The tied types are one row of a gene's block, in the place of their last. */
+static size_t first_row(const curvature *h) {
+    return h->in.tied > 1 ? (size_t)h->in.tied - 1 : 0;
+}
+
+static int block_rows(const curvature *h) {
+    return h->in.types - (int)first_row(h);
+}
+
+static size_t pair_count(const curvature *h) {
+    const size_t rows = (size_t)block_rows(h);
+    return rows * (rows + 1) / 2;
+}
+
+/* Blocks that are used once are kept only for each thread's current tile. */
+static double *blocks_of(const curvature *h, size_t tile) {
+    const size_t slot = h->in.once ? (size_t)thread_index() : tile;
+    return h->blocks + slot * TILE * pair_count(h);
 }
 
 void curvature_lay_out(curvature *h, const curvature_input *input,
@@ -27,16 +43,18 @@ void curvature_lay_out(curvature *h, const curvature_input *input,
     const size_t cells = input->coupling != NULL;
     const size_t low_rank = input->low_rank != NULL;
     const size_t width = cells ? (size_t)input->grid.width : 0;
+    const size_t blocks = samples > 0 || low_rank || input->tied > 1;
     h->in = *input;
     h->tiles = tile_count(input->genes);
     h->length = h->tiles * TILE * types;
+    const size_t slots = input->once ? (size_t)input->threads : h->tiles;
     h->profile = arena_take(memory, h->length);
     h->diagonal = arena_take(memory, h->length);
     h->pivot = arena_take(memory, h->length);
     h->low_rank = arena_take(memory, low_rank * h->length);
     h->weight = arena_take(memory, h->tiles * TILE * samples);
-    h->blocks = arena_take(
-        memory, samples > 0 || low_rank ? h->tiles * block_doubles(h) : 0);
+    h->products = arena_take(memory, pair_count(h) * samples);
+    h->blocks = arena_take(memory, blocks * slots * TILE * pair_count(h));
     h->node_weight = arena_take(memory, cells * 4 * h->length);
     h->node = (uint8_t *)arena_take(memory, cells * h->length / 8);
     h->spans = arena_take(memory, GROUPS * types * width * 4);
@@ -45,33 +63,95 @@ void curvature_lay_out(curvature *h, const curvature_input *input,
     h->stretch = arena_take(memory, GROUPS * TILE * types);
 }
 
+static void multiply_pairs(const curvature *h) {
+    const size_t types = (size_t)h->in.types;
+    const size_t samples = (size_t)h->in.samples;
+    for (size_t j = 0; j < samples; j++) {
+        const double *w = h->in.w + j * types;
+        size_t pair = 0;
+        for (size_t k = first_row(h); k < types; k++) {
+            for (size_t c = first_row(h); c <= k; c++) {
+                h->products[pair++ * samples + j] = w[k] * w[c];
+            }
+        }
+    }
+}
+
+/* Rewrites the blocks' first column for the tied types. With m their part of
+ * the mean, it is the sum over samples of weight m^2, and of weight m A w. */
+static void build_tied_column(const curvature *h, size_t tile, double *blocks) {
+    const size_t types = (size_t)h->in.types;
+    const size_t samples = (size_t)h->in.samples;
+    const size_t rows = (size_t)block_rows(h);
+    const double *profile = h->profile + tile * TILE * types;
+    for (size_t row = 0; row < rows; row++) {
+        memset(blocks + row * (row + 1) / 2 * TILE, 0, TILE * sizeof(double));
+    }
+    for (size_t j = 0; j < samples; j++) {
+        const double *w = h->in.w + j * types;
+        double mean[TILE];
+        double weighted[TILE];
+        simd()->combine(profile, h->in.tied, w, mean);
+        simd()->scale_gap(weighted, h->weight + (tile * samples + j) * TILE,
+                          mean, no_mean);
+        simd()->add_product(blocks, weighted, mean);
+        for (size_t row = 1, k = (size_t)h->in.tied; row < rows; row++, k++) {
+            simd()->scale_gap(mean, weighted, profile + k * TILE, no_mean);
+            simd()->spread(blocks + row * (row + 1) / 2 * TILE, 1, mean, w + k);
+        }
+    }
+    for (size_t e = 0; e < TILE * (size_t)h->in.tied; e++) {
+        blocks[e % TILE] += h->diagonal[tile * TILE * types + e];
+    }
+}
+
+/* Entry (k, c) is A_k A_c sum_j weight_j w_kj w_cj - u_k u_c, and the diagonal
+ * is added to that. */
 static void build_blocks(const curvature *h, size_t tile) {
     const size_t types = (size_t)h->in.types;
     const size_t samples = (size_t)h->in.samples;
     const size_t at = tile * TILE * types;
-    double *row = h->blocks + tile * block_doubles(h);
-    memset(row, 0, block_doubles(h) * sizeof(double));
-    for (size_t k = 0; k < types; row += ++k * TILE) {
-        for (size_t j = 0; j < samples; j++) {
-            const double *w = h->in.w + j * types;
-            double products[MAX_TYPES];
-            for (size_t c = 0; c <= k; c++) {
-                products[c] = w[k] * w[c];
+    double *const blocks = blocks_of(h, tile);
+    size_t pair = 0;
+    for (size_t k = first_row(h); k < types; k++) {
+        const size_t own = at + k * TILE;
+        double opposite[TILE];
+        if (h->low_rank != NULL) {
+            for (size_t i = 0; i < TILE; i++) {
+                opposite[i] = -h->low_rank[own + i];
             }
-            simd()->spread(row, (int)k + 1,
-                           h->weight + (tile * samples + j) * TILE, products);
         }
-        for (size_t e = 0; e < (k + 1) * TILE; e++) {
-            const size_t own = at + k * TILE + e % TILE;
-            row[e] *= h->profile[own] * h->profile[at + e];
+        for (size_t c = first_row(h); c <= k; c++, pair++) {
+            double *entry = blocks + pair * TILE;
+            const size_t other = at + c * TILE;
+            if (samples > 0) {
+                simd()->combine(h->weight + tile * samples * TILE,
+                                h->in.samples, h->products + pair * samples,
+                                entry);
+                simd()->scale_gap(entry, h->profile + own, entry, no_mean);
+                simd()->scale_gap(entry, h->profile + other, entry, no_mean);
+            } else {
+                memset(entry, 0, TILE * sizeof(double));
+            }
             if (h->low_rank != NULL) {
-                row[e] -= h->low_rank[own] * h->low_rank[at + e];
+                simd()->add_product(entry, opposite, h->low_rank + other);
             }
         }
+        double *diagonal = blocks + (pair - 1) * TILE;
         for (size_t i = 0; i < TILE; i++) {
-            row[k * TILE + i] += h->diagonal[at + k * TILE + i];
-            h->pivot[at + k * TILE + i] = row[k * TILE + i];
+            diagonal[i] += h->diagonal[own + i];
+            h->pivot[own + i] = diagonal[i];
         }
+    }
+    if (h->in.tied > 1) {
+        build_tied_column(h, tile, blocks);
+    }
+}
+
+/* Gives every tied type the entry of the last. */
+static void copy_to_tied(const curvature *h, double *x) {
+    for (size_t k = 0; k < first_row(h); k++) {
+        memcpy(x + k * TILE, x + first_row(h) * TILE, TILE * sizeof(double));
     }
 }
 
@@ -95,7 +175,7 @@ static void prepare_tile(const curvature *h, size_t tile) {
     }
     if (h->blocks != NULL) {
         build_blocks(h, tile);
-        simd()->factor_genes(h->blocks + tile * block_doubles(h), in->types);
+        simd()->factor_genes(blocks_of(h, tile), block_rows(h));
     }
     const double *diagonal = h->blocks != NULL ? h->pivot : h->diagonal;
     for (size_t e = at; e < at + span; e++) {
@@ -105,10 +185,11 @@ static void prepare_tile(const curvature *h, size_t tile) {
 
 /* The rough cost of building every gene's block, for threads_for(). */
 static double block_steps(const curvature *h) {
-    return (double)h->length * h->in.types * (h->in.samples + 1);
+    return (double)h->length * (20.0 + block_rows(h) * (h->in.samples + 1.0));
 }
 
 void curvature_prepare(curvature *h) {
+    multiply_pairs(h);
     PARALLEL(h->in.threads, block_steps(h), for schedule(static))
     for (size_t tile = 0; tile < h->tiles; tile++) {
         prepare_tile(h, tile);
@@ -129,8 +210,13 @@ void curvature_prepare(curvature *h) {
 
 void curvature_solve_tile(const curvature *h, size_t tile, double *x) {
     if (h->blocks != NULL) {
-        simd()->solve_genes(h->blocks + tile * block_doubles(h), h->in.types,
-                            x);
+        const double one = 1.0;
+        double *rows = x + first_row(h) * TILE;
+        for (size_t k = 0; k < first_row(h); k++) {
+            simd()->spread(rows, 1, x + k * TILE, &one);
+        }
+        simd()->solve_genes(blocks_of(h, tile), block_rows(h), rows);
+        copy_to_tied(h, x);
         return;
     }
     const double *pivot = h->pivot + tile * TILE * (size_t)h->in.types;
@@ -147,34 +233,36 @@ void curvature_confine(const curvature *h, double low, double high,
     PARALLEL(h->in.threads, block_steps(h), for schedule(static))
     for (size_t tile = 0; tile < h->tiles; tile++) {
         build_blocks(h, tile);
-        simd()->confine_genes(h->blocks + tile * block_doubles(h), h->in.types,
-                              low, high,
-                              step + tile * TILE * (size_t)h->in.types);
+        double *x = step + tile * TILE * (size_t)h->in.types;
+        simd()->confine_genes(blocks_of(h, tile), block_rows(h), low, high,
+                              x + first_row(h) * TILE);
+        copy_to_tied(h, x);
     }
 }
 
 void curvature_invert_blocks(const curvature *h, const double *score,
                              double *variance, double *solution) {
     const int genes = h->in.genes;
-    const size_t types = (size_t)h->in.types;
-    const double steps = (double)h->length * h->in.types * h->in.types;
-    PARALLEL(h->in.threads, steps, for schedule(static))
+    const size_t span = TILE * (size_t)h->in.types;
+    multiply_pairs(h);
+    PARALLEL(h->in.threads, block_steps(h), for schedule(static))
     for (size_t group = 0; group < GROUPS; group++) {
-        double *x = h->stretch + group * TILE * types;
+        double *x = h->stretch + group * span;
         for (size_t tile = group_start(group, h->tiles);
              tile < group_start(group + 1, h->tiles); tile++) {
+            prepare_tile(h, tile);
             tile_load(score, genes, h->in.types, tile, x);
             curvature_solve_tile(h, tile, x);
             tile_store(x, genes, h->in.types, tile, solution);
-            for (size_t k = 0; k < types; k++) {
-                memset(x, 0, TILE * types * sizeof(double));
-                for (size_t i = 0; i < TILE; i++) {
-                    x[k * TILE + i] = 1.0;
-                }
-                curvature_solve_tile(h, tile, x);
-                tile_store(x + k * TILE, genes, 1, tile,
-                           variance + k * (size_t)genes);
+            if (variance == NULL) {
+                continue;
             }
+            if (h->blocks != NULL) {
+                simd()->invert_genes(blocks_of(h, tile), h->in.types, x);
+            } else {
+                memcpy(x, h->pivot + tile * span, span * sizeof(double));
+            }
+            tile_store(x, genes, h->in.types, tile, variance);
         }
     }
 }

@@ -40,6 +40,11 @@ typedef struct {
     const double *covariance; /* types x types x samples */
     /* In [0, 1]: how much of the coupling between blocks to believe. */
     double trust;
+    /* This many leading types share one step in each gene; 0 or 1 for none. It
+     * does not go with `low_rank`, `once` or the simplex. */
+    int tied;
+    /* Set for curvature_invert_blocks(), which needs no curvature_prepare(). */
+    int once;
 } curvature_input;
 
 typedef struct {
@@ -50,8 +55,9 @@ typedef struct {
     double *diagonal;
     double *low_rank;
     double *weight;
-    double *blocks; /* factored; NULL if they are diagonal */
-    double *pivot;  /* 1 / the blocks' diagonals */
+    double *products; /* samples x pairs of a block's rows: w_k w_c */
+    double *blocks;   /* factored; NULL if they are diagonal */
+    double *pivot;    /* 1 / the blocks' diagonals */
     double hyper_diagonal[HYPERS];
     double *node_weight;
     uint8_t *node;
@@ -92,7 +98,7 @@ void curvature_confine(const curvature *h, double low, double high,
                        double *step);
 
 /* Writes the diagonals of the blocks' inverses, and their solutions for
- * `score`. All three are genes x types. */
+ * `score`. All three are genes x types, and `variance` may be NULL. */
 void curvature_invert_blocks(const curvature *h, const double *score,
                              double *variance, double *solution);
 

@@ -2,8 +2,10 @@
 
 #include <math.h>
 
+#include "add_multiple.h"
 #include "binomial.h"
 #include "rng.h"
+#include "simd.h"
 
 /* A piece is hidden if two random bits are set, so one word serves this many.
  */
@@ -52,24 +54,47 @@ void keep_part(cell_entries *entries, const int *gene_key, double piece,
     entries->count = kept;
 }
 
+/* Brings a tile of the `seen` entries, from the `first`, into `posterior`. */
+static void add_counts(const expression_model *model, const double *mean,
+                       const double *dispersion, const cell_entries *seen,
+                       size_t first, double *posterior) {
+    const size_t count = tile_genes(first / TILE, seen->count);
+    const int *gene = seen->gene + first;
+    double m[TILE];
+    double phi[TILE];
+    double n[TILE];
+    for (size_t e = 0; e < TILE; e++) {
+        const int usable = e < count && mean[gene[e]] > 0.0;
+        m[e] = usable ? mean[gene[e]] : 1.0;
+        phi[e] = usable ? dispersion[gene[e]] : 1.0;
+        n[e] = usable ? seen->value[first + e] : 1.0;
+    }
+    if (model->noise > 0.0) {
+        simd()->molecules(m, phi, model->noise, n);
+    }
+    for (size_t e = 0; e < count; e++) {
+        posterior[gene[e]] = mean[gene[e]] > 0.0
+                                 ? posterior[gene[e]] * (1.0 + phi[e] * n[e])
+                                 : seen->value[first + e];
+    }
+}
+
 double holdout_gain(const expression_model *model, const expression_cell *cell,
                     const cell_entries *seen, const cell_entries *hidden,
                     const double *baseline, double *work) {
     const size_t genes = (size_t)model->genes;
     const double *dispersion = model->dispersion + cell->group * genes;
+    /* The posterior mean is m (1 + phi n) / (1 + phi m), or y where m is 0. */
+    double *mean = work + genes;
+    expression_means(model, cell, mean);
+    OMP(simd)
     for (size_t gene = 0; gene < genes; gene++) {
-        const double mean = expression_mean(model, cell, gene);
-        work[gene] = mean / (1.0 + dispersion[gene] * mean);
+        work[gene] = mean[gene] / (1.0 + dispersion[gene] * mean[gene]);
     }
-    for (int e = 0; e < seen->count; e++) {
-        const size_t gene = (size_t)seen->gene[e];
-        const entry_prior prior = expression_prior(model, cell, gene);
-        work[gene] = expression_posterior(&prior, seen->value[e]).mean;
+    for (size_t first = 0; first < (size_t)seen->count; first += TILE) {
+        add_counts(model, mean, dispersion, seen, first, work);
     }
-    double total = 0.0;
-    for (size_t gene = 0; gene < genes; gene++) {
-        total += work[gene];
-    }
+    const double total = sum_of(work, genes);
     double gain = 0.0;
     for (int e = 0; e < hidden->count && total > 0.0; e++) {
         const size_t gene = (size_t)hidden->gene[e];

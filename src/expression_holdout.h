@@ -17,7 +17,7 @@ void keep_part(cell_entries *entries, const int *gene_key, double piece,
 /* How much better than the shares b of `baseline` the posterior means predict a
  * cell's hidden molecules h: the sum of h log(0.99 p / b + 0.01), with p the
  * means given `seen` as shares of their sum. The model's dropout layer is left
- * out. `work` has a double for each gene. */
+ * out. `work` has two doubles for each gene. */
 double holdout_gain(const expression_model *model, const expression_cell *cell,
                     const cell_entries *seen, const cell_entries *hidden,
                     const double *baseline, double *work);

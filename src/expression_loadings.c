@@ -30,13 +30,9 @@ static void solve_gene(const loading_problem *problem, size_t row,
         problem->variance[row * rank + f] = inverse[f * (rank + 1)];
     }
     for (size_t k = 0; k < (size_t)problem->groups; k++) {
-        const double *scatter = problem->scatter + k * square;
-        double trace = 0.0;
-        for (size_t e = 0; e < square; e++) {
-            trace += inverse[e] * scatter[e];
-        }
         problem->freedom[k * rows + row] =
-            problem->information[k * rows + row] * trace;
+            problem->information[k * rows + row] *
+            inner_product(inverse, problem->scatter + k * square, square);
     }
 }
 

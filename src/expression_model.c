@@ -2,8 +2,10 @@
 
 #include <math.h>
 
-static double factor_effect(const expression_model *model,
-                            const expression_cell *cell, size_t gene) {
+#include "add_multiple.h"
+
+static inline double factor_effect(const expression_model *model,
+                                   const expression_cell *cell, size_t gene) {
     if (model->factor_row[gene] == 0) {
         return 1.0;
     }
@@ -12,27 +14,26 @@ static double factor_effect(const expression_model *model,
         return 1.0;
     }
     const double *loading = model->loading + row * (size_t)model->rank;
-    double eta = 0.0;
-    for (int f = 0; f < model->rank; f++) {
-        eta += loading[f] * cell->score[f];
-    }
+    const double eta = inner_product(loading, cell->score, (size_t)model->rank);
     return eta > 0.0 ? 1.0 + eta : exp(eta);
 }
 
-double expression_mean(const expression_model *model,
-                       const expression_cell *cell, size_t gene) {
+void expression_means(const expression_model *model,
+                      const expression_cell *cell, double *mean) {
     const size_t genes = (size_t)model->genes;
-    const size_t entry = cell->group * genes + gene;
-    const double donor = model->donor_effect[cell->donor * genes + gene];
-    return cell->size * model->share[entry] *
-           (model->uses_donor[entry] || donor == 0.0 ? donor : 1.0) *
-           factor_effect(model, cell, gene);
+    for (size_t gene = 0; gene < genes; gene++) {
+        mean[gene] = plain_mean(model, cell, gene);
+    }
+    for (size_t gene = 0; model->rank > 0 && gene < genes; gene++) {
+        mean[gene] *= factor_effect(model, cell, gene);
+    }
 }
 
 entry_prior expression_prior(const expression_model *model,
                              const expression_cell *cell, size_t gene) {
     const size_t entry = cell->group * (size_t)model->genes + gene;
-    entry_prior prior = {expression_mean(model, cell, gene),
+    entry_prior prior = {plain_mean(model, cell, gene) *
+                             factor_effect(model, cell, gene),
                          model->share_variance[entry], model->dispersion[entry],
                          model->noise, 0.0};
     if (model->layer_profile != NULL) {

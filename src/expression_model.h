@@ -71,9 +71,22 @@ double expression_zero(const entry_prior *prior);
  * sees the share `capture` of them. */
 double expression_dropout(const entry_prior *prior, double capture);
 
-/* The mean m without the layer. A donor's effect of zero holds in every group.
- * The factors multiply by 1 + eta, or by exp(eta) where eta is negative. */
-double expression_mean(const expression_model *model,
-                       const expression_cell *cell, size_t gene);
+/* m without the factors or the layer. Genes differ unpredictably in
+ * `uses_donor`, so a product stands in for a branch. */
+static inline double plain_mean(const expression_model *model,
+                                const expression_cell *cell, size_t gene) {
+    const size_t genes = (size_t)model->genes;
+    const size_t entry = cell->group * genes + gene;
+    const double donor = model->donor_effect[cell->donor * genes + gene];
+    const double applies = (model->uses_donor[entry] != 0) | (donor == 0.0);
+    return cell->size * model->share[entry] *
+           (applies * donor + (1.0 - applies));
+}
+
+/* Each gene's mean m without the layer. A donor's effect of zero holds in every
+ * group. The factors multiply by 1 + eta, or by exp(eta) where eta is negative.
+ */
+void expression_means(const expression_model *model,
+                      const expression_cell *cell, double *mean);
 
 #endif

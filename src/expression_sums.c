@@ -107,10 +107,8 @@ static void add_cross(const factor_table *table, size_t group,
     const size_t rows = (size_t)table->rows;
     for (size_t row = 0; row < rows; row++) {
         const double weight = table->weight[group * rows + row];
-        double along = 0.0;
-        for (size_t f = 0; f < rank; f++) {
-            along += table->loading[rank * row + f] * own[rank * row + f];
-        }
+        const double along =
+            inner_product(table->loading + rank * row, own + rank * row, rank);
         agreement[group * rows + row] += weight * along;
         add_multiple(cross + rank * row, weight, own + rank * row, rank);
     }

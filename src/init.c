@@ -3,10 +3,12 @@
 #include "call_cells.h"
 #include "call_changes.h"
 #include "call_expression.h"
+#include "call_genes.h"
 #include "call_gibbs.h"
 #include "call_input.h"
 #include "call_newton.h"
 #include "call_pages.h"
+#include "call_profile.h"
 #include "call_threads.h"
 #include "call_training.h"
 #include "simd.h"
@@ -20,14 +22,17 @@
 
 /* clang-format off */
 static const R_CallMethodDef routines[] = {
+    ARGUMENT_ROUTINES(ROUTINE)
     BULK_ROUTINES(ROUTINE)
     CELL_ROUTINES(ROUTINE)
     CHANGE_ROUTINES(ROUTINE)
     EXPRESSION_ROUTINES(ROUTINE)
+    GENE_ROUTINES(ROUTINE)
     GIBBS_ROUTINES(ROUTINE)
     INPUT_ROUTINES(ROUTINE)
     NEWTON_ROUTINES(ROUTINE)
     PAGE_ROUTINES(ROUTINE)
+    PROFILE_ROUTINES(ROUTINE)
     THREAD_ROUTINES(ROUTINE)
     TRAINING_ROUTINES(ROUTINE)
     {NULL, NULL, 0}

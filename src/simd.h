@@ -63,10 +63,17 @@ typedef struct {
      * lower triangle, row after row; and the solution of their systems. */
     void (*factor_genes)(double *blocks, int types);
     void (*solve_genes)(const double *blocks, int types, double *x);
+    /* x = the diagonals of their inverses. */
+    void (*invert_genes)(const double *blocks, int types, double *x);
     /* Moves x to the nearest point within bounds, as the unfactored blocks
      * measure distance. */
     void (*confine_genes)(const double *blocks, int types, double low,
                           double high, double *x);
+
+    /* Replaces TILE counts y > 0 by the posterior means of their molecules, for
+     * m > 0 and c > 0 (see expression_model.h). */
+    void (*molecules)(const double *mean, const double *dispersion,
+                      double noise, double *count);
 } simd_kernels;
 
 extern const simd_kernels simd_baseline;

@@ -192,6 +192,27 @@ KERNEL void solve_genes(const double *blocks, int types, double *x) {
     }
 }
 
+/* With z the column k of the inverse of L, entry k is sum z^2 / D. */
+KERNEL void invert_genes(const double *blocks, int types, double *x) {
+    vec z[MAX_TYPES];
+    for (size_t i = 0; i < TILE; i += STRIDE) {
+        const double *b = blocks + i;
+        for (size_t k = 0; k < (size_t)types; k++) {
+            vec sum = load(b + entry(k, k));
+            z[k] = splat(1.0);
+            for (size_t row = k + 1; row < (size_t)types; row++) {
+                vec value = splat(0.0);
+                for (size_t c = k; c < row; c++) {
+                    value -= z[c] * load(b + entry(row, c));
+                }
+                z[row] = value;
+                sum += value * value * load(b + entry(row, row));
+            }
+            store(x + k * TILE + i, sum);
+        }
+    }
+}
+
 /* Coordinate descent on (x - goal)' H (x - goal) within the bounds. */
 KERNEL void confine_genes(const double *blocks, int types, double low,
                           double high, double *x) {

@@ -1,6 +1,7 @@
 /* One variant of the kernels. The including file defines LANES, TARGET, VARIANT
  * and VARIANT_NAME. */
 #include "vec_bulk.h"
+#include "vec_expression.h"
 #include "vec_nodes.h"
 #include "vec_passes.h"
 
@@ -23,5 +24,7 @@ const simd_kernels VARIANT = {
     .loss = loss,
     .factor_genes = factor_genes,
     .solve_genes = solve_genes,
+    .invert_genes = invert_genes,
     .confine_genes = confine_genes,
+    .molecules = molecules,
 };

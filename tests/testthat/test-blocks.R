@@ -89,6 +89,55 @@ test_that("counts on disk are fitted through scratch files, which then go", {
     expect_length(list.files(folder, recursive = TRUE), 0L)
 })
 
+test_that("workers read a file of counts themselves", {
+    needHdf5()
+    case <- cellCase(50L, c(40L, 40L))
+    onDisk <- replace(case, "counts", list(
+        HDF5Array::writeHDF5Array(case$counts, withr::local_tempfile())
+    ))
+    backends <- list(
+        BiocParallel::SnowParam(2L, manager.hostname = "127.0.0.1")
+    )
+    if (.Platform$OS.type == "unix") {
+        backends <- c(backends, forkedWorkers())
+    }
+    expected <- packCase(case, .openRun(small, 1L, NULL, FALSE))
+    readHere <- 0L
+    suppressMessages(trace(
+        ".readColumns", function() readHere <<- readHere + 1L,
+        print = FALSE, where = asNamespace("ursm")
+    ))
+    withr::defer(
+        suppressMessages(untrace(".readColumns", where = asNamespace("ursm")))
+    )
+    for (backend in backends) {
+        run <- .openRun(small, 1L, backend, FALSE)
+        .startWorkers(run)
+        packed <- packCase(onDisk, run)
+        expect_identical(packed[-1L], expected[-1L])
+        expect_identical(
+            lapply(packed$blocks, .blockData),
+            lapply(expected$blocks, .blockData)
+        )
+        .closeRun(run)
+    }
+    expect_identical(readHere, 0L)
+    packCase(onDisk)
+    expect_gt(readHere, 0L)
+})
+
+test_that("a file that workers cannot read is reported as it is without them", {
+    skip_on_os("windows")
+    needHdf5()
+    case <- cellCase(50L, c(40L, 40L))
+    file <- withr::local_tempfile()
+    case$counts <- HDF5Array::writeHDF5Array(case$counts, file)
+    writeLines("no longer HDF5", file)
+    run <- .openRun(small, 1L, forkedWorkers(), FALSE)
+    withr::defer(.closeRun(run))
+    expect_error(packCase(case, run), class = "ursm_unreadable")
+})
+
 test_that("socket workers give the same fit", {
     backend <- BiocParallel::SnowParam(2L, manager.hostname = "127.0.0.1")
     expectSame(

@@ -29,6 +29,20 @@ test_that("a fit that is still moving is not called converged", {
     expect_false(gibbsFit(data, maxIterations = 10L)$convergence$converged)
 })
 
+test_that("a default fit goes on until it has settled, and no further", {
+    sim <- gibbsSimulation(nSamples = 40L)
+    data <- gibbsInputs(sim$sc, sim$bulk, sim$cellType)
+    # So far off that the least iterations cannot mend it.
+    far <- list(kappa = c(4, 0.3), tau = c(5, 5))
+    fit <- gibbsFit(data, maxIterations = NULL, start = far)
+    taken <- nrow(fit$convergence$trace)
+    expect_true(fit$convergence$converged)
+    expect_gt(taken, .gibbsRange[["least"]])
+    expect_identical(gibbsFit(data, maxIterations = taken, start = far), fit)
+    before <- gibbsFit(data, maxIterations = taken - .settleWindow, start = far)
+    expect_false(before$convergence$converged)
+})
+
 test_that("intervals cover, also for deep samples of types that are alike", {
     for (typeSd in c(1, 0.03)) {
         sim <- gibbsSimulation(

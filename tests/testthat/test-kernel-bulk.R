@@ -135,9 +135,38 @@ test_that("the Newton step and the gene blocks match dense algebra", {
         c(.Call(C_solve_newton, system, 2L)$step),
         solve(blocks - 0.9 * coupled, c(system$score))
     )
-    inverse <- .Call(C_invert_blocks, system, 2L)
+    inverse <- .Call(C_invert_blocks, system, TRUE, 2L)
     expect_equal(c(inverse$variance), diag(solve(blocks)))
     expect_equal(c(inverse$solution), solve(blocks, c(system$score)))
+    expect_identical(
+        .Call(C_invert_blocks, system, FALSE, 1L),
+        list(variance = NULL, solution = inverse$solution)
+    )
+
+    # Tied types move together: the step is spread %*% x.
+    curvature <- blocks + tcrossprod(c(system$lowRank)) * sameGene -
+        0.9 * coupled
+    for (tied in 2:3) {
+        spread <- diag(210L)[, seq_len(70L * (4L - tied))] * 0
+        column <- c(row(a) + 70L * pmax(col(a) - tied, 0L))
+        spread[cbind(1:210, column)] <- 1
+        x <- solve(
+            crossprod(spread, curvature %*% spread),
+            crossprod(spread, c(system$score))
+        )
+        given <- utils::modifyList(system, list(lowRank = NULL, tied = tied))
+        expect_equal(c(.Call(C_solve_newton, given, 2L)$step), c(spread %*% x))
+    }
+
+    # A workspace that an earlier call has filled changes nothing.
+    reusing <- c(system, list(workspace = .Call(C_new_workspace)))
+    for (use in 1:2) {
+        expect_identical(.Call(C_invert_blocks, reusing, TRUE, 2L), inverse)
+        expect_identical(
+            .Call(C_solve_newton, reusing, 1L),
+            .Call(C_solve_newton, system, 1L)
+        )
+    }
 
     system$score <- system$score * 1e3
     step <- .Call(C_solve_newton, system, 1L)$step

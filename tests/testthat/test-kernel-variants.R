@@ -52,8 +52,7 @@ test_that("the kernels refuse arguments of the wrong shape", {
             }
         }
     }
-    for (routine in list(C_solve_newton, C_invert_blocks)) {
-        system <- list(profile = cells$profile, diagonal = 1, score = 1)
-        expect_error(.Call(routine, system, 1L))
-    }
+    system <- list(profile = cells$profile, diagonal = 1, score = 1)
+    expect_error(.Call(C_solve_newton, system, 1L), "diagonal")
+    expect_error(.Call(C_invert_blocks, system, TRUE, 1L), "diagonal")
 })

@@ -113,11 +113,11 @@ test_that("the priors' scores are the slopes of their values", {
         c(prior(profile)$score),
         numericGradient(function(x) prior(exp(x))$value, log(profile))
     )
-    factors <- function(x) .factorPrior(x, 2, 0 * x + 0.5)
+    factors <- function(x) .Call(C_factor_prior, x, 2, 0 * x + 0.5, 3, 1L)
     ratio <- log(profile * 6) / 3
     expect_equal(
         c(factors(ratio)$score),
-        numericGradient(function(x) factors(x)$value, ratio),
+        numericGradient(function(x) sum(factors(x)$value), ratio),
         tolerance = 1e-3
     )
 })

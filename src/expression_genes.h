@@ -1,0 +1,35 @@
+/* The passes over genes x groups that the model of expression is learnt with.
+ * R/expression-dispersion.R and R/expression-effects.R derive the formulas, and
+ * hold the constants. Matrices are by column. */
+#ifndef URSM_EXPRESSION_GENES_H
+#define URSM_EXPRESSION_GENES_H
+
+#include <stddef.h>
+
+typedef struct {
+    size_t genes;
+    size_t groups;
+    const double *estimate; /* of phi, by moments */
+    const double *mean;     /* m, a cell's mean count */
+    const double *cells;    /* n, for each group */
+    double noise;           /* c */
+    /* The squared prior coefficients of variation. */
+    double gene_spread;
+    double group_spread;
+    double typical;     /* the trend before any is fitted */
+    double least_trend; /* the floors of the trend, and of phi over its prior */
+    double least_share;
+} dispersion_problem;
+
+/* `work` has a double for each entry. */
+void shrink_dispersions(const dispersion_problem *problem, double *work,
+                        double *dispersion);
+
+/* For each gene and each of the `count` variances v, the sum over the columns
+ * of log NB(o; mean e, dispersion v), less terms without v. `out` is genes x
+ * count, and zeroed. */
+void effect_likelihoods(const double *observed, const double *expected,
+                        size_t genes, size_t columns, const double *variance,
+                        size_t count, double *out, int threads);
+
+#endif
