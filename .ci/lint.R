@@ -22,4 +22,17 @@ for (lint in lints) {
     print(lint)
 }
 message(length(lints), " lints in ", length(paths), " files")
-quit(status = as.integer(length(lints) > 0L))
+
+# In R/, an export has the file of its name, and so has a method's generic or a
+# help page without code. Every other file starts with its stage.
+named <- c(
+    grep("^[.]__", getNamespaceExports("ursm"), value = TRUE, invert = TRUE),
+    "as.data.frame", "predict", "summary", "ursm-inputs", "ursm-package",
+    "ursmExample"
+)
+files <- sub("[.]R$", "", list.files("R", "^[^0-9]"))
+misnamed <- c(setdiff(named, files), setdiff(files, named))
+if (length(misnamed) > 0L) {
+    message("Missing or misnamed in R/: ", toString(misnamed))
+}
+quit(status = as.integer(length(lints) + length(misnamed) > 0L))

@@ -4,7 +4,7 @@
 #include <stdint.h>
 #include <string.h>
 
-#include "threads.h"
+#include "common_threads.h"
 
 static void check_vector(SEXP x, int type, R_xlen_t length, const char *name) {
     if ((int)TYPEOF(x) != type) {

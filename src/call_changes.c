@@ -3,7 +3,7 @@
 #include <math.h>
 
 #include "change_gene.h"
-#include "threads.h"
+#include "common_threads.h"
 
 /* The genes of one call, as arrays of change_gene's members. */
 typedef struct {

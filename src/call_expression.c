@@ -2,11 +2,11 @@
 
 #include <math.h>
 
-#include "call_pages.h"
+#include "call_input_pages.h"
+#include "common_threads.h"
 #include "expression_expected.h"
 #include "expression_holdout.h"
 #include "expression_model.h"
-#include "threads.h"
 
 enum { VALUE_DROPOUT = 1, VALUE_MEAN, VALUE_SD, VALUE_ZERO };
 

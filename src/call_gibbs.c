@@ -3,10 +3,10 @@
 #include <float.h>
 #include <limits.h>
 
-#include "binomial.h"
+#include "gibbs_binomial.h"
 #include "gibbs_bulk.h"
 #include "gibbs_cells.h"
-#include "polya_gamma.h"
+#include "gibbs_polya_gamma.h"
 
 /* Doubles that all lie in [low, high]. */
 static const double *arg_within(SEXP x, R_xlen_t length, double low,

@@ -15,7 +15,7 @@ SEXP gibbs_binomial(SEXP trials, SEXP chance, SEXP key);
  * deviation). chain: status, kappa, tau. See gibbs_cells.h. */
 SEXP gibbs_cells(SEXP model, SEXP chain, SEXP sweeps, SEXP threads);
 
-/* model: profile (types x genes), counts, alpha. See bulk_mode.h. */
+/* model: profile (types x genes), counts, alpha. See gibbs_bulk_mode.h. */
 SEXP gibbs_bulk_mode(SEXP model, SEXP start, SEXP threads);
 /* model: those, and unit, axes and moves. chain: fraction. See gibbs_bulk.h. */
 SEXP gibbs_bulk(SEXP model, SEXP chain, SEXP sweeps, SEXP threads);

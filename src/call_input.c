@@ -2,7 +2,7 @@
 
 #include <limits.h>
 
-#include "scan.h"
+#include "input_scan.h"
 
 static scan_matrix arg_sparse(SEXP slots) {
     const int *dim = arg_indices(list_get(slots, "Dim"), 2, 0, INT_MAX, "Dim");

@@ -1,6 +1,6 @@
 #include "call_threads.h"
 
-#include "threads.h"
+#include "common_threads.h"
 
 SEXP set_thread_policy(SEXP policy) {
     threads_set_policy((thread_policy)arg_int(policy, THREADS_NEVER,

@@ -3,8 +3,8 @@
 
 #include "call_args.h"
 
-/* Sets the thread_policy of threads.h, by its number. Returns how many of two
- * threads a call may then use. */
+/* Sets the thread_policy of common_threads.h, by its number. Returns how many
+ * of two threads a call may then use. */
 SEXP set_thread_policy(SEXP policy);
 
 #define THREAD_ROUTINES(X) X(set_thread_policy, 1)

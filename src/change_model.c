@@ -3,8 +3,8 @@
 #include <math.h>
 #include <string.h>
 
-#include "add_multiple.h"
-#include "cholesky.h"
+#include "common_cholesky.h"
+#include "common_vector.h"
 
 /* A fit stops when a step would gain less than this, in units of chi-square. */
 static const double SMALL_GAIN = 0.01;

@@ -5,7 +5,7 @@
 
 #include <stddef.h>
 
-#include "tiles.h"
+#include "common_tiles.h"
 
 /* A hypothesis has at most this many effects. */
 #define MAX_EFFECTS 2

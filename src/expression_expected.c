@@ -1,7 +1,7 @@
 #include "expression_expected.h"
 
-#include "add_multiple.h"
-#include "threads.h"
+#include "common_threads.h"
+#include "common_vector.h"
 
 /* t m / s */
 static inline double weighted_mean(const expected_problem *p,

@@ -3,8 +3,8 @@
 #include <float.h>
 #include <math.h>
 
-#include "add_multiple.h"
-#include "threads.h"
+#include "common_threads.h"
+#include "common_vector.h"
 
 /* The trend has a band for each unit of log m that a double can hold. */
 #define BANDS 1420

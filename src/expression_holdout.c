@@ -2,9 +2,9 @@
 
 #include <math.h>
 
-#include "add_multiple.h"
-#include "binomial.h"
-#include "rng.h"
+#include "common_rng.h"
+#include "common_vector.h"
+#include "gibbs_binomial.h"
 #include "simd.h"
 
 /* A piece is hidden if two random bits are set, so one word serves this many.

@@ -3,7 +3,7 @@
 #define URSM_EXPRESSION_HOLDOUT_H
 
 #include "expression_model.h"
-#include "packed.h"
+#include "input_packed.h"
 
 /* Hides each of a cell's molecules with probability 1/4, and leaves in
  * `entries` the counts that are hidden, or else the others. A count is taken

@@ -2,9 +2,9 @@
 
 #include <string.h>
 
-#include "add_multiple.h"
-#include "cholesky.h"
-#include "threads.h"
+#include "common_cholesky.h"
+#include "common_threads.h"
+#include "common_vector.h"
 
 static void solve_gene(const loading_problem *problem, size_t row,
                        double *restrict factor, double *restrict inverse) {

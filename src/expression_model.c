@@ -2,7 +2,7 @@
 
 #include <math.h>
 
-#include "add_multiple.h"
+#include "common_vector.h"
 
 static inline double factor_effect(const expression_model *model,
                                    const expression_cell *cell, size_t gene) {

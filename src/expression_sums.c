@@ -2,8 +2,8 @@
 
 #include <string.h>
 
-#include "add_multiple.h"
-#include "threads.h"
+#include "common_threads.h"
+#include "common_vector.h"
 
 static cell_entries *entries_of(const molecule_block *block, size_t cell) {
     cell_entries *entries = block->entries + thread_index();

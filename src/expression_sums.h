@@ -4,8 +4,8 @@
 #ifndef URSM_EXPRESSION_SUMS_H
 #define URSM_EXPRESSION_SUMS_H
 
-#include "cell_step.h"
-#include "packed.h"
+#include "input_packed.h"
+#include "laplace_cells.h"
 
 /* A block of cells, in tasks of one group each. A count divided by its cell's
  * `unit` is y, in molecules. */

@@ -4,8 +4,8 @@
 #include <gsl/gsl_sf_psi.h>
 #include <string.h>
 
-#include "binomial.h"
-#include "threads.h"
+#include "common_threads.h"
+#include "gibbs_binomial.h"
 
 /* The step, in standard deviations, at which a random walk in one dimension
  * mixes best. */

@@ -7,7 +7,7 @@
 #ifndef URSM_GIBBS_BULK_H
 #define URSM_GIBBS_BULK_H
 
-#include "bulk_mode.h"
+#include "gibbs_bulk_mode.h"
 #include "gibbs_sweeps.h"
 
 typedef struct {

@@ -1,7 +1,7 @@
 #include "gibbs_cells.h"
 
-#include "polya_gamma.h"
-#include "threads.h"
+#include "common_threads.h"
+#include "gibbs_polya_gamma.h"
 
 /* One cell's chain and its lane's memory. */
 typedef struct {

@@ -2,7 +2,7 @@
 #ifndef URSM_GIBBS_SWEEPS_H
 #define URSM_GIBBS_SWEEPS_H
 
-#include "rng.h"
+#include "common_rng.h"
 
 typedef struct {
     uint64_t key; /* of the E-step */

@@ -1,16 +1,16 @@
 /* Registers the entry points. Each call_*.h lists its own as X(name, arity). */
-#include "call_bulk.h"
-#include "call_cells.h"
 #include "call_changes.h"
 #include "call_expression.h"
-#include "call_genes.h"
+#include "call_expression_genes.h"
+#include "call_expression_training.h"
 #include "call_gibbs.h"
 #include "call_input.h"
-#include "call_newton.h"
-#include "call_pages.h"
-#include "call_profile.h"
+#include "call_input_pages.h"
+#include "call_laplace_cells.h"
+#include "call_laplace_newton.h"
+#include "call_laplace_profile.h"
+#include "call_laplace_samples.h"
 #include "call_threads.h"
-#include "call_training.h"
 #include "simd.h"
 
 #include <R_ext/Rdynload.h>

@@ -1,6 +1,6 @@
 #include "laplace_profile.h"
 
-#include "add_multiple.h"
+#include "common_vector.h"
 
 /* Within this factor of the floor, an entry is at it. */
 static const double near_floor = 1.01;

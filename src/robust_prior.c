@@ -2,7 +2,7 @@
 
 #include <math.h>
 
-#include "threads.h"
+#include "common_threads.h"
 
 /* The split then changes by less than a step of the fit does. */
 static const int rounds = 4;

@@ -1,12 +1,12 @@
-/* The vectorised hot loops. They are written once, in the vec_*.h files, and
+/* The vectorised hot loops. They are written once, in the simd_*.h files, and
  * compiled for each instruction set by a simd_*.c file; the best one that the
  * processor has is chosen when the package loads. */
 #ifndef URSM_SIMD_H
 #define URSM_SIMD_H
 
-#include "cell_model.h"
-#include "packed.h"
-#include "tiles.h"
+#include "common_tiles.h"
+#include "input_packed.h"
+#include "laplace_cell_model.h"
 
 /* MinGW does not align the stack for AVX, so Windows keeps the baseline. */
 #if defined(__x86_64__) && !defined(_WIN32)
@@ -16,7 +16,7 @@
 typedef struct {
     const char *name;
 
-    /* Cells: see nodes.h, cell_model.h and cell_step.h. */
+    /* Cells: see laplace_nodes.h, laplace_cell_model.h and laplace_cells.h. */
     void (*node_weights)(const node_grid *grid, const double *profile,
                          int count, int genes, uint8_t *node, double *weight,
                          double *slope);

@@ -5,5 +5,5 @@
 #define TARGET __attribute__((target("avx2,fma")))
 #define VARIANT simd_avx2
 #define VARIANT_NAME "avx2"
-#include "vec_variant.h"
+#include "simd_variant.h"
 #endif

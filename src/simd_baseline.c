@@ -5,4 +5,4 @@
 #define TARGET
 #define VARIANT simd_baseline
 #define VARIANT_NAME "baseline"
-#include "vec_variant.h"
+#include "simd_variant.h"

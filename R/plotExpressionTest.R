@@ -1,0 +1,44 @@
+#' @rdname plotCompositionTest
+#' @export
+plotExpressionTest <- function(x, fdr = 0.05, labels = 3L) {
+    data <- .testRows(
+        x, c("logFC", "pValue", "FDR", "geneFDR"), c("gene", "status"),
+        "testExpression"
+    )
+    fdr <- .checkNumber(fdr, "fdr", 0, 1)
+    labels <- .checkCount(labels, "labels", 0L)
+    unclear <- unique(
+        data$gene[which(data$status == "ambiguous" & data$geneFDR < fdr)]
+    )
+    data <- data[!is.na(data$pValue), ]
+    if (!nrow(data)) {
+        .abort("{.arg x} has no row that was tested.")
+    }
+    data <- data[order(data$pValue), ]
+    data$height <- -log10(pmax(data$pValue, .Machine$double.xmin))
+    hits <- data[which(data$FDR < fdr), ]
+    rank <- stats::ave(seq_len(nrow(hits)), hits$cellType, FUN = seq_along)
+    ggplot2::ggplot(data, ggplot2::aes(.data$logFC, .data$height)) +
+        ggplot2::geom_point(colour = "grey75", size = 0.7, stroke = 0) +
+        ggplot2::geom_point(
+            ggplot2::aes(colour = .data$cellType), hits,
+            size = 1.4, stroke = 0
+        ) +
+        ggplot2::geom_text(
+            ggplot2::aes(label = .shorten(.data$gene)), hits[rank <= labels, ],
+            size = 2.6, vjust = -0.6, hjust = "inward", check_overlap = TRUE
+        ) +
+        ggplot2::scale_y_continuous(
+            expand = ggplot2::expansion(c(0.02, 0.12))
+        ) +
+        .testColours(data) +
+        ggplot2::labs(
+            x = .effectTitle("log2 fold change", x), y = "-log10 p-value",
+            caption = paste0(
+                .counted(nrow(hits), "hit"), " at an FDR of ", fdr, ", and ",
+                .counted(length(unclear), "changed gene"), " of unclear type"
+            )
+        ) +
+        .plotTheme() +
+        .facetBy(data, "cellType")
+}

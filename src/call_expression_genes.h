@@ -1,0 +1,15 @@
+/* The entry points of expression_genes.h. */
+#ifndef URSM_CALL_EXPRESSION_GENES_H
+#define URSM_CALL_EXPRESSION_GENES_H
+
+#include "call_args.h"
+
+/* `problem` is a list with the members of a dispersion_problem. */
+SEXP shrunk_dispersions(SEXP problem);
+
+SEXP effect_likelihood(SEXP observed, SEXP expected, SEXP variances,
+                       SEXP threads);
+
+#define GENE_ROUTINES(X) X(shrunk_dispersions, 1) X(effect_likelihood, 4)
+
+#endif

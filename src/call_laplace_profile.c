@@ -1,0 +1,101 @@
+#include "call_laplace_profile.h"
+
+#include "common_vector.h"
+#include "laplace_profile.h"
+
+static profile_matrix read_profile(SEXP profile, SEXP least) {
+    int genes = 0;
+    int types = 0;
+    const double *values = arg_matrix(profile, &genes, &types, "profile");
+    const profile_matrix a = {(size_t)genes, (size_t)types, values,
+                              arg_double(least, "least")};
+    return a;
+}
+
+/* Not yet protected, and not filled. */
+static SEXP new_profile(const profile_matrix *a) {
+    return Rf_allocMatrix(REALSXP, (int)a->genes, (int)a->types);
+}
+
+SEXP bounded_information(SEXP expected, SEXP observed) {
+    int genes = 0;
+    int types = 0;
+    const double *by_model = arg_matrix(expected, &genes, &types, "expected");
+    const double *by_data =
+        arg_doubles(observed, XLENGTH(expected), "observed");
+    SEXP out = Rf_allocMatrix(REALSXP, genes, types);
+    step_information(by_model, by_data, (size_t)XLENGTH(out), REAL(out));
+    return out;
+}
+
+SEXP profile_system(SEXP profile, SEXP least, SEXP gradient, SEXP information,
+                    SEXP is_free) {
+    const profile_matrix a = read_profile(profile, least);
+    const double *slope = arg_doubles(gradient, XLENGTH(profile), "score");
+    const double *bend =
+        arg_doubles(information, XLENGTH(profile), "information");
+    const int moves = arg_flag(is_free, "free");
+    const char *names[] = {"score", "diagonal", ""};
+    SEXP out = PROTECT(Rf_mkNamed(VECSXP, names));
+    double *score = out_matrix(out, 0, (int)a.genes, (int)a.types);
+    double *diagonal = out_matrix(out, 1, (int)a.genes, (int)a.types);
+    constrain_system(&a, slope, bend, moves, score, diagonal);
+    UNPROTECT(1);
+    return out;
+}
+
+SEXP stepped_profile(SEXP profile, SEXP least, SEXP step, SEXP length) {
+    const profile_matrix a = read_profile(profile, least);
+    const double *direction = arg_doubles(step, XLENGTH(profile), "step");
+    const double reach = *arg_doubles(length, 1, "length");
+    SEXP out = new_profile(&a);
+    step_profile(&a, direction, reach, REAL(out));
+    return out;
+}
+
+SEXP profile_of_roots(SEXP profile, SEXP least, SEXP vector) {
+    const profile_matrix a = read_profile(profile, least);
+    const double *values = arg_doubles(vector, ANY_LENGTH, "vector");
+    if (XLENGTH(vector) < XLENGTH(profile)) {
+        Rf_error("`vector` is too short.");
+    }
+    SEXP out = new_profile(&a);
+    square_roots(&a, values + (XLENGTH(vector) - XLENGTH(profile)), REAL(out));
+    return out;
+}
+
+static int vector_count(SEXP vectors) {
+    if (TYPEOF(vectors) != VECSXP || Rf_length(vectors) == 0) {
+        Rf_error("`vectors` must be a list of vectors.");
+    }
+    return Rf_length(vectors);
+}
+
+SEXP inner_products(SEXP vectors, SEXP vector) {
+    const int count = vector_count(vectors);
+    const double *y = arg_doubles(vector, ANY_LENGTH, "vector");
+    const R_xlen_t length = XLENGTH(vector);
+    SEXP out = PROTECT(Rf_allocVector(REALSXP, count));
+    for (int v = 0; v < count; v++) {
+        const double *x =
+            arg_doubles(VECTOR_ELT(vectors, v), length, "vectors");
+        REAL(out)[v] = inner_product(x, y, (size_t)length);
+    }
+    UNPROTECT(1);
+    return out;
+}
+
+SEXP weighted_sum(SEXP vectors, SEXP weights) {
+    const int count = vector_count(vectors);
+    const double *weight = arg_doubles(weights, count, "weights");
+    const R_xlen_t length = Rf_xlength(VECTOR_ELT(vectors, 0));
+    SEXP out = PROTECT(Rf_allocVector(VECSXP, 1));
+    double *sum = out_doubles(out, 0, length);
+    for (int v = 0; v < count; v++) {
+        add_multiple(sum, weight[v],
+                     arg_doubles(VECTOR_ELT(vectors, v), length, "vectors"),
+                     (size_t)length);
+    }
+    UNPROTECT(1);
+    return VECTOR_ELT(out, 0);
+}
