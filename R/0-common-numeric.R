@@ -53,3 +53,12 @@
     sorted <- matrix(x[order(row(x), x)], ncol(x))
     sorted[min(1L + floor(probability * ncol(x)), ncol(x)), ]
 }
+
+# At most `most` of the positions where `total` is positive, spread evenly over
+# their ranks in `key`, so that the choice does not depend on their order.
+.representatives <- function(total, most, key = total) {
+    filled <- which(total > 0)
+    ranked <- filled[order(key[filled])]
+    picks <- seq(1, length(ranked), length.out = min(most, length(ranked)))
+    sort(ranked[round(picks)])
+}

@@ -140,7 +140,7 @@
     # ones may be shallow, with all values near one read, so they need more.
     genes <- length(values) / length(columns)
     limit <- if (!most) {
-        constants$flatTail * (stats::median(values) > 2)
+        if (stats::median(values) > 2) constants$flatTail else 0
     } else if (genes >= 2 * constants$longColumn) {
         constants$shortTailOfMany
     } else {

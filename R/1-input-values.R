@@ -3,8 +3,8 @@
 # Beyond this, doubles skip whole numbers and sums of squares can overflow.
 .largestCount <- 2^53
 
-# The scan_summary of src/input_scan.h for a matrix in memory, with totals over the
-# `counted` rows. Refuses a corrupt sparse matrix.
+# The scan_summary of src/input_scan.h for a matrix in memory, with totals over
+# the `counted` rows. Refuses a corrupt sparse matrix.
 .scanColumns <- function(counts, argument, counted = TRUE, threads = 1L) {
     weight <- rep_len(as.double(counted), nrow(counts))
     entries <- if (isS4(counts)) length(counts@x) else length(counts)

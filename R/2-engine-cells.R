@@ -1,5 +1,5 @@
-# Reads the cells once, packs them into blocks (see src/input_packed.h), and takes the
-# sums that no iteration changes.
+# Reads the cells once, packs them into blocks (see src/input_packed.h), and
+# takes the sums that no iteration changes.
 
 # Subjects are merged into at most this many groups for each state. Variances
 # between groups remain valid, and the sums stay small.

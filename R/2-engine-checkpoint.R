@@ -1,7 +1,8 @@
 # Checkpoints. One file holds the EM loop of each stage reached so far, and a
 # fingerprint of the data and settings that it belongs to.
 
-# Raise this when a stage's state changes, and extend .migrateCheckpoint().
+# Raise this when .newLoop() or an iterate changes, and extend
+# .migrateCheckpoint().
 .checkpointFormat <- 2L
 
 .openCheckpoint <- function(file, fingerprint) {
@@ -65,16 +66,35 @@
 # cells in that stage, and format 2 has no place for them there, so it starts
 # again.
 .migrateCheckpoint <- function(saved) {
-    loop <- saved$stages[["platform"]]
-    if (saved$format == 1L && !is.null(loop)) {
-        saved$stages[["sharpening"]] <- NULL
+    if (saved$format > 1L) {
+        return(saved)
+    }
+    stages <- lapply(saved$stages, .migrateLoop)
+    loop <- stages[["platform"]]
+    if (!is.null(loop)) {
+        stages[["sharpening"]] <- NULL
         labels <- saved$fingerprint$labels
         withCells <- length(unique(labels[[3L]][labels[[3L]] > 0L]))
-        saved$stages[["platform"]] <- if (withCells == length(labels[[1L]])) {
-            loop[c("state", "result", "iteration", "objective", "change")]
+        stages[["platform"]] <- if (withCells == length(labels[[1L]])) {
+            .revise(
+                loop,
+                converged = FALSE, small = FALSE, origin = NULL, history = NULL
+            )
         }
     }
+    saved$stages <- stages
     saved
+}
+
+# Format 1 called an iterate `state` and the last step `result`, and left out
+# the fields that were not yet set.
+.migrateLoop <- function(old) {
+    last <- old$result
+    names(last)[names(last) == "state"] <- "iterate"
+    loop <- .revise(.newLoop(old$state), last = last)
+    same <- intersect(names(old), names(loop))
+    loop[same] <- old[same]
+    loop
 }
 
 # Sums may differ in their last digits on another processor.

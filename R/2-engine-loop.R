@@ -1,31 +1,75 @@
 # The EM loop that every model and method runs in: progress, checkpoints,
 # acceleration and the stopping rule.
 #
-# An engine is a list of
-#   stage       a name, unique within a fit, for the trace and the progress bar;
-#   state       the starting parameters, as plain data;
-#   iterations  the most steps to take;
-#   step        function(state): one E-step and M-step. Returns a list of state
-#               (the next one), objective and change (the distance moved).
-# With `pack` and `unpack` too, it is accelerated and stops by the tolerance
-# (see 2-engine-accelerate.R). Without them it stops when `finished(result)` is TRUE, or
-# if it has no such function, after the last iteration.
-#
-# `run` holds control, threads, verbose and checkpoint (see 2-engine-checkpoint.R).
+# An "iterate" is the plain data that one step turns into the next: the
+# parameters, and whatever helps to find them.
 
-# Returns the last step's whole result, with trace and converged added.
+# One stage of a fit:
+#   stage       a name, unique within the fit, for the trace and the checkpoint;
+#   start       the first iterate;
+#   iterations  the most steps to take;
+#   step        function(iterate): an E-step and an M-step, as a .newStep();
+#   pack, unpack   NULL, or what acceleration needs (2-engine-accelerate.R). The
+#               stage then stops by the tolerance;
+#   finished    otherwise, function(step): whether to stop.
+.newEngine <- function(stage, start, iterations, step, pack = NULL,
+                       unpack = NULL, finished = NULL) {
+    list(
+        stage = stage, start = start, iterations = iterations, step = step,
+        pack = pack, unpack = unpack, finished = finished
+    )
+}
+
+# What a step found: the next `iterate`, the `objective` where it started, and
+# the distance that it moved (`change`). The Laplace engine adds
+#   volume       the objective's terms -log det(curvature) / 2;
+#   noise        how far numerical error can move the objective;
+#   gain         the rise that the Newton step predicts;
+#   information  genes x states, in log A.
+.newStep <- function(iterate, objective, change, volume = NULL, noise = NULL,
+                     gain = NULL, information = NULL) {
+    list(
+        iterate = iterate, objective = objective, change = change,
+        volume = volume, noise = noise, gain = gain, information = information
+    )
+}
+
+# The progress of a stage. A checkpoint saves it, so its fields are a format.
+#   iterate    where the next step starts;
+#   last       the last step that was accepted;
+#   iteration  the steps taken, and the `objective` and `change` after each;
+#   converged  whether the stopping rule was met.
+# Acceleration uses
+#   origin     where `last` started, packed;
+#   small      whether its change was below the tolerance;
+#   retreats   the steps in a row that were shortened;
+#   history    see .extrapolate().
+.newLoop <- function(iterate) {
+    list(
+        iterate = iterate, last = NULL, iteration = 0L, objective = numeric(),
+        change = numeric(), converged = FALSE, origin = NULL, small = FALSE,
+        retreats = 0L, history = NULL
+    )
+}
+
+# `trace` is a data frame of stage, iteration, objective and change.
+.newConvergence <- function(converged, trace) {
+    list(converged = converged, trace = trace)
+}
+
+# Runs a stage, from the checkpoint if that has it. Returns its `last` step,
+# that step's `iterate`, and the `convergence`.
 .runEm <- function(engine, run) {
-    loop <- .restoreStage(run$checkpoint, engine$stage)
-    if (is.null(loop)) {
-        loop <- list(state = engine$state, iteration = 0L)
-    }
+    loop <- .orElse(
+        .restoreStage(run$checkpoint, engine$stage), .newLoop(engine$start)
+    )
     if (run$verbose) {
         cli::cli_progress_bar(
             engine$stage,
             format = "{cli::pb_spin} {cli::pb_name}{cli::pb_status}"
         )
     }
-    while (!isTRUE(loop$converged) && loop$iteration < engine$iterations) {
+    while (!loop$converged && loop$iteration < engine$iterations) {
         loop <- .emIteration(loop, engine, run$control$tolerance)
         .saveStage(run$checkpoint, engine$stage, loop)
         # Beside a large input, R would let gigabytes of garbage pile up.
@@ -43,29 +87,36 @@
         stage = engine$stage, iteration = seq_len(loop$iteration),
         objective = loop$objective, change = loop$change
     )
-    c(loop$result, list(trace = trace, converged = isTRUE(loop$converged)))
+    list(
+        last = loop$last, iterate = loop$last$iterate,
+        convergence = .newConvergence(loop$converged, trace)
+    )
 }
 
 .emIteration <- function(loop, engine, tolerance) {
-    result <- engine$step(loop$state)
-    if (is.null(engine$pack)) {
-        loop$result <- result
-        loop$state <- result$state
-        loop$converged <- !is.null(engine$finished) && engine$finished(result)
+    step <- engine$step(loop$iterate)
+    moved <- if (is.null(engine$pack)) {
+        .revise(
+            loop,
+            iterate = step$iterate, last = step,
+            converged = engine$finished(step)
+        )
     } else {
-        loop <- .accelerate(loop, result, engine, tolerance)
+        .accelerate(loop, step, engine, tolerance)
     }
-    loop$iteration <- loop$iteration + 1L
-    loop$objective <- c(loop$objective, loop$result$objective)
-    loop$change <- c(loop$change, loop$result$change)
-    loop
+    .revise(
+        moved,
+        iteration = loop$iteration + 1L,
+        objective = c(loop$objective, moved$last$objective),
+        change = c(loop$change, moved$last$change)
+    )
 }
 
 # The convergence of several stages as one. NULL stages are skipped.
 .joinStages <- function(...) {
     stages <- Filter(Negate(is.null), list(...))
-    list(
-        converged = all(vapply(stages, `[[`, TRUE, "converged")),
-        trace = do.call(rbind, lapply(stages, `[[`, "trace"))
+    .newConvergence(
+        all(vapply(stages, `[[`, TRUE, "converged")),
+        do.call(rbind, lapply(stages, `[[`, "trace"))
     )
 }

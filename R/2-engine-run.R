@@ -1,8 +1,9 @@
 # The resources of one call: threads, workers and scratch files.
 
-# A run has the user's control, threads, verbose and BPPARAM (NULL for none), and
-#   store      an environment that tracks the scratch folder and the workers;
-#   workspace  memory that the C kernels reuse from call to call.
+# Beside the user's control, threads, verbose and BPPARAM (or NULL), a run has
+#   store       an environment that tracks the scratch folder and the workers;
+#   workspace   memory that the C kernels reuse from call to call;
+#   checkpoint  NULL until ursm() opens one.
 .openRun <- function(control, threads, backend, verbose) {
     control <- .checkControl(control)
     scratch <- if (is.null(control$scratch)) tempdir(TRUE) else control$scratch
@@ -23,7 +24,7 @@
     list(
         control = control, threads = .checkCount(threads, "threads", 1L, 4096L),
         verbose = .checkFlag(verbose, "verbose"), BPPARAM = backend,
-        store = store, workspace = .Call(C_new_workspace)
+        store = store, workspace = .Call(C_new_workspace), checkpoint = NULL
     )
 }
 

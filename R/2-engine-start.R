@@ -5,8 +5,26 @@
     1e-4 / nGenes
 }
 
-# `naive` is the N x K mean of the cells' shares (the paper's equation 4.2),
-# with a column of NA for each state that has no cells.
+# The N x K mean of the cells' shares (the paper's equation 4.2), with a column
+# of NA for each state that has no cells.
+.naiveProfile <- function(data, cells) {
+    if (is.null(cells)) {
+        nGenes <- length(data$genes$name)
+        return(matrix(NA_real_, nGenes, length(data$stateType)))
+    }
+    cells$totals$mean
+}
+
+# Genes x states: TRUE where the gene is a marker of the state's type.
+.markerTable <- function(data) {
+    genes <- seq_along(data$genes$name)
+    marks <- vapply(as.character(data$stateType), function(type) {
+        genes %in% data$markers[[type]]
+    }, logical(length(genes)), USE.NAMES = FALSE)
+    matrix(marks, length(genes))
+}
+
+# The paper's parameters, from `control$start` or else from the `naive` profile.
 .startParameters <- function(naive, data, control) {
     nGenes <- nrow(naive)
     start <- control$start
@@ -118,13 +136,10 @@
     genes <- .sharedGenes(data$bulk)
     spread <- seq(1, length(samples), length.out = min(length(samples), 300L))
     counts <- .denseBlock(data$bulk, samples[round(spread)], genes)
-    marks <- vapply(as.character(data$stateType), function(type) {
-        genes %in% data$markers[[type]]
-    }, logical(length(genes)), USE.NAMES = FALSE)
     onShared <- naive[genes, , drop = FALSE]
     fitted <- .profileFromBulk(
         .normaliseColumns(counts), .floorProfile(onShared), open,
-        matrix(marks, length(genes))
+        .markerTable(data)[genes, , drop = FALSE]
     )
     mass <- sum(onShared[, which(open)[1L]])
     naive[genes, open] <- fitted[, open] * if (mass > 0) mass else 1
@@ -154,7 +169,8 @@
     profile
 }
 
-# The mean of the samples, weighted towards those richest in the markers.
+# The mean of the samples with the weights s^4, where s is a sample's mean level
+# of the markers, each relative to its own mean.
 .markedMean <- function(share, marked) {
     level <- rowMeans(share)
     marked <- marked & level > 0

@@ -1,17 +1,49 @@
 # The Laplace E-step for cells, and the updates of their hyperparameters.
-#
-# `layer` is a list of
-#   dropout        whether there is any;
-#   mean, sd       the priors of kappa and tau / N;
-#   dispersion     of the counts, which are divided by `amplification` first;
-#   lower, upper   the ranges of the two means and the dispersion;
-#   widest         the limits of sd.
-# `theta` has a column for each cell: kappa, tau / N and log(u / N).
 
 .leastDispersion <- 1e-4
 .leastSd <- 0.01
 
-# With `sums = FALSE` it only fits the cells. A cell of type 0 is skipped.
+# The law of the cells' counts, given the profiles:
+#   dropout        whether there is any;
+#   mean, sd       of the priors of kappa and tau / N;
+#   dispersion     of the counts, which are divided by `amplification` first;
+#   lower, upper   the ranges of the two means and the dispersion;
+#   widest         the limits of sd.
+# The default ranges only keep the arithmetic finite.
+.newLayer <- function(mean, sd, dropout = TRUE, dispersion = 0,
+                      amplification = 1,
+                      lower = c(-30, -100, .leastDispersion),
+                      upper = c(30, 1000, 100), widest = c(30, 300)) {
+    list(
+        dropout = dropout, mean = mean, sd = sd, dispersion = dispersion,
+        amplification = amplification, lower = lower, upper = upper,
+        widest = widest
+    )
+}
+
+# The layer of a fit's parameters, or of .startParameters().
+.layerOf <- function(parameters, nGenes) {
+    value <- function(name, absent) c(parameters[[name]], absent)[1L]
+    .newLayer(
+        mean = c(value("muKappa", 0), value("muTau", 0) / nGenes),
+        sd = c(value("sigmaKappa", 1), value("sigmaTau", nGenes) / nGenes),
+        dropout = !is.null(parameters[["muKappa"]]),
+        dispersion = value("dispersion", 0),
+        amplification = value("amplification", 1)
+    )
+}
+
+# The reverse: the hyperparameters on the paper's scale.
+.layerParameters <- function(layer, nGenes) {
+    list(
+        muKappa = layer$mean[1L], sigmaKappa = layer$sd[1L],
+        muTau = layer$mean[2L] * nGenes, sigmaTau = layer$sd[2L] * nGenes
+    )
+}
+
+# Finds each cell's mode from its column of `theta`, or afresh where that is NA.
+# src/laplace_cells.h has the results; with `sums = FALSE` they are only those
+# of each cell. A cell of type 0 is skipped.
 .cellStep <- function(packed, profile, layer, theta, run, sums = TRUE,
                       type = packed$type) {
     .mapBlocks(
@@ -54,7 +86,8 @@
 }
 
 # EM's update, sd^2 = mean(deviation^2 + variance), crawls when each cell says
-# little. This rearrangement has the same fixed point and does not.
+# little. sd^2 = sum(deviation^2) / sum(1 - variance / sd^2) has the same fixed
+# point and does not. A step changes sd at most threefold.
 .updateSpread <- function(sd, theta, variance) {
     deviation <- rowSums((theta - rowMeans(theta))^2)
     informed <- pmax(rowSums(1 - variance / sd^2), 1e-8)

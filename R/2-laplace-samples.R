@@ -35,6 +35,23 @@
     .denseBlock(data$bulk, data$columns, data$genes)
 }
 
+# The bulk as the engine holds it:
+#   blocks   from .storeSamples(), over the shared `genes`;
+#   filled   the samples that have counts, and their `depth`;
+#   bending  flags the samples whose curvature the Newton step uses: one block's
+#            worth, or ten for each type.
+.newBulkData <- function(bulk, nTypes, run) {
+    genes <- .sharedGenes(bulk)
+    filled <- which(bulk$total > 0)
+    most <- max(.bulkBlockDoubles %/% length(genes), 10 * nTypes)
+    bending <- logical(length(bulk$total))
+    bending[.representatives(bulk$total, most)] <- TRUE
+    list(
+        blocks = .storeSamples(bulk, genes, run), genes = genes,
+        filled = filled, depth = bulk$total[filled], bending = bending
+    )
+}
+
 .paperLoss <- function(profile, alpha, tolerance = 1e-6) {
     list(profile = profile, alpha = alpha, tolerance = tolerance)
 }
@@ -54,9 +71,9 @@
 
 .bulkKernel <- function(data, own, shared) {
     counts <- .sampleCounts(data)
-    fit <- .Call(C_fit_samples, counts, shared$loss, own$w, shared$threads)
+    modes <- .Call(C_fit_samples, counts, shared$loss, own$w, shared$threads)
     genes <- .Call(
-        C_score_samples, counts, shared$loss, fit$w, fit$covariance,
+        C_score_samples, counts, shared$loss, modes$w, modes$covariance,
         shared$threads
     )
     if (!all(own$bending)) {
@@ -64,9 +81,9 @@
     }
     weights <- .Call(
         C_weigh_samples, counts, shared$loss,
-        fit$w[, own$bending, drop = FALSE], shared$threads
+        modes$w[, own$bending, drop = FALSE], shared$threads
     )
-    list(sums = genes["score"], each = c(fit, weights))
+    list(sums = genes["score"], each = c(modes, weights))
 }
 
 # Rows of a K^2 x M matrix of covariances that hold the variances.
@@ -79,8 +96,8 @@
     as.vector(outer(types, (types - 1L) * nTypes, "+"))
 }
 
-# The fractions w / sum(w) and their covariances, by the delta method. Both
-# covariances are K^2 x M.
+# The fractions p = w / sum(w), and by the delta method their covariance
+# J V J', where J = (I - p 1') / sum(w). Both covariances are K^2 x M.
 .toFractions <- function(w, covariance) {
     nTypes <- nrow(w)
     row <- rep(seq_len(nTypes), nTypes)
@@ -97,18 +114,20 @@
     list(fraction = fraction, covariance = unname(covariance))
 }
 
-# Multiplies each type's w by `scale`.
-.rescaleTypes <- function(fit, scale) {
-    fit$w <- fit$w * scale
-    fit$covariance <- fit$covariance * as.vector(outer(scale, scale))
-    fit
+# The w and covariance of `modes`, with each type's w multiplied by `scale`.
+.rescaleTypes <- function(modes, scale) {
+    list(
+        w = modes$w * scale,
+        covariance = modes$covariance * as.vector(outer(scale, scale))
+    )
 }
 
-# The mean over samples of E log W. Each fraction is taken as gamma with its
-# mode and variance, which is right both near zero and far from it.
-.meanLogFraction <- function(fit) {
-    shares <- .toFractions(fit$w, fit$covariance)
-    variance <- shares$covariance[.diagonalRows(nrow(fit$w)), , drop = FALSE]
+# The mean over samples of E log W = log p + digamma(s) - log(s). That takes a
+# fraction p for gamma with the shape s = p^2 / variance, which is right both
+# near zero and far from it.
+.meanLogFraction <- function(modes) {
+    shares <- .toFractions(modes$w, modes$covariance)
+    variance <- shares$covariance[.diagonalRows(nrow(modes$w)), , drop = FALSE]
     shape <- .clamp(shares$fraction^2 / pmax(variance, 1e-300), 1e-3, 1e12)
     rowMeans(log(shares$fraction) + digamma(shape) - log(shape))
 }

@@ -1,39 +1,39 @@
 # The Laplace engine's M-step: one Newton step in the profiles, the prior means
-# and the dispersion together (see src/laplace_curvature.h), and closed forms for the
-# rest.
+# and the dispersion together (see src/laplace_curvature.h), and closed forms
+# for the rest.
 
+# The change is the largest of the profiles' moves in L1, the move in
+# .layerFootprint(), and .alphaEffect().
 .laplaceUpdate <- function(problem, at, run) {
-    state <- at$state
-    system <- .laplaceSystem(problem, at)
-    newton <- .boundedNewton(system, state$layer, run)
-    new <- .takeStep(state, newton, problem$free)
-    if ("dropout" %in% problem$free) {
-        new$layer$sd <- pmin(at$sd, state$layer$widest)
-    }
+    old <- at$iterate
+    newton <- .boundedNewton(.laplaceSystem(problem, at, run), old$layer, run)
+    new <- .takeStep(old, newton, at$sd, problem$free)
     change <- max(
-        colSums(abs(new$profile - state$profile)),
-        abs(.layerFootprint(new$layer) - .layerFootprint(state$layer))
+        colSums(abs(new$profile - old$profile)),
+        abs(.layerFootprint(new$layer) - .layerFootprint(old$layer))
     )
-    if (!is.null(at$bulk)) {
-        shares <- .rescaleTypes(at$bulk, at$mass)
+    if (!is.null(at$modes)) {
+        reads <- .rescaleTypes(at$modes, at$mass)
         if ("alpha" %in% problem$free) {
-            new$alpha <- .fitDirichlet(.meanLogFraction(shares), state$alpha)
+            new <- .revise(
+                new,
+                alpha = .fitDirichlet(.meanLogFraction(reads), old$alpha)
+            )
         }
-        change <- max(change, .alphaEffect(shares, new$alpha - state$alpha))
+        change <- max(change, .alphaEffect(reads, new$alpha - old$alpha))
     }
-    list(
-        state = new, objective = at$objective, volume = at$volume,
-        noise = at$noise, change = change, gain = newton$gain,
-        information = at$information
+    .newStep(
+        new, at$objective, change, at$volume, at$noise, newton$gain,
+        at$information
     )
 }
 
-# A hyperparameter that would leave its range almost at once goes to the end of
-# it, and the step is taken again without it.
+# Solves the Newton system. A hyperparameter that would leave its range within a
+# tenth of its step goes to the end of the range, and the system is solved again
+# without it.
 .boundedNewton <- function(system, layer, run) {
     value <- c(layer$mean, layer$dispersion)
     forced <- numeric(3L)
-    system$workspace <- run$workspace
     repeat {
         newton <- .Call(C_solve_newton, system, run$threads)
         room <- .clamp(value + newton$hyper, layer$lower, layer$upper) - value
@@ -59,19 +59,23 @@
     layer
 }
 
-# How far a change in alpha moves the fractions, in L1, on average. With few or
-# alike samples alpha grows without end, and only this stops changing.
-.alphaEffect <- function(fit, step) {
-    nTypes <- nrow(fit$w)
-    pull <- (step / fit$w)[rep(seq_len(nTypes), each = nTypes), , drop = FALSE]
-    move <- rowsum(fit$covariance * pull, rep(seq_len(nTypes), nTypes))
-    fraction <- .normaliseColumns(fit$w)
-    move <- move - fraction * rep(colSums(move), each = nTypes)
-    mean(colSums(abs(move)) / colSums(fit$w))
+# The mean L1 move of the fractions p when alpha moves by `step`. A mode w of
+# covariance V moves by d = V (step / w), and p by (d - p sum(d)) / sum(w). With
+# few or alike samples alpha grows without end, and only this stops changing.
+.alphaEffect <- function(modes, step) {
+    w <- modes$w
+    nTypes <- nrow(w)
+    pull <- (step / w)[rep(seq_len(nTypes), each = nTypes), , drop = FALSE]
+    move <- rowsum(modes$covariance * pull, rep(seq_len(nTypes), nTypes))
+    move <- move - .normaliseColumns(w) * rep(colSums(move), each = nTypes)
+    mean(colSums(abs(move)) / colSums(w))
 }
 
-.laplaceSystem <- function(problem, at) {
-    profile <- at$state$profile
+# The arguments of solve_newton() in src/call_laplace_newton.c. The ridge
+# between profiles and proportions is a tiny part of the residual, so with bulk
+# the conjugate gradients get a tighter tolerance.
+.laplaceSystem <- function(problem, at, run) {
+    profile <- at$iterate$profile
     isFree <- "profile" %in% problem$free
     constrained <- .Call(
         C_profile_system, profile, .profileFloor(nrow(profile)), at$score,
@@ -80,49 +84,55 @@
     system <- list(
         profile = profile, score = constrained$score,
         diagonal = constrained$diagonal, onSimplex = isFree,
-        trust = 1 - at$state$damping, iterations = 60L, tolerance = 0.01,
-        coupling = at[["coupling"]], hyperScore = at$hyperScore,
+        trust = 1 - at$iterate$damping, coupling = at$coupling,
+        hyperScore = at$hyperScore, workspace = run$workspace,
         hyperFree = as.integer(
             c("dropout", "dropout", "dispersion") %in% problem$free
         )
     )
-    if (is.null(at$bulk)) {
-        return(system)
+    if (is.null(at$modes)) {
+        return(c(system, list(iterations = 60L, tolerance = 0.01)))
     }
-    # The ridge between profiles and proportions is a tiny part of the residual.
-    system[c("iterations", "tolerance")] <- list(25L, 1e-4)
-    c(system, .sampleCurvature(at$bulk, problem$samples, nrow(profile)))
-}
-
-# The flagged samples stand for all of them.
-.sampleCurvature <- function(bulk, samples, nGenes) {
-    bending <- samples$bending[samples$filled]
-    scale <- sum(samples$depth) / sum(samples$depth[bending])
-    weight <- matrix(0, nGenes, sum(bending))
-    weight[samples$genes, ] <- bulk$weight * scale
-    list(
-        weight = weight, w = bulk$w[, bending, drop = FALSE],
-        covariance = bulk$response / scale
+    c(
+        system, list(iterations = 25L, tolerance = 1e-4),
+        .sampleCurvature(at$modes, problem$bulkData, nrow(profile))
     )
 }
 
-# The step is linear in A, which follows the ridge between the profiles and the
-# proportions exactly. It is shortened as a whole if a hyperparameter would
-# move too far.
-.takeStep <- function(state, newton, free) {
-    layer <- state$layer
+# The samples' part of a Newton system. The `bending` ones stand for all, so
+# their information is scaled up by all the reads over theirs.
+.sampleCurvature <- function(modes, bulkData, nGenes) {
+    bending <- bulkData$bending[bulkData$filled]
+    scale <- sum(bulkData$depth) / sum(bulkData$depth[bending])
+    weight <- matrix(0, nGenes, sum(bending))
+    weight[bulkData$genes, ] <- modes$weight * scale
+    list(
+        weight = weight, w = modes$w[, bending, drop = FALSE],
+        covariance = modes$response / scale
+    )
+}
+
+# A becomes A (1 + length step). Being linear in A, that follows the ridge
+# between the profiles and the proportions exactly. The length is one, or less
+# if a hyperparameter would move beyond its `reach`. `sd` is the layer's next.
+.takeStep <- function(iterate, newton, sd, free) {
+    layer <- iterate$layer
     reach <- c(1.5, 1 + abs(layer$mean[2L]) / 2, 0.5 + layer$dispersion)
     length <- 1 / max(1, abs(newton$hyper) / reach)
     value <- c(layer$mean, layer$dispersion) + length * newton$hyper
     if (layer$dispersion > 0.1) {
         value[3L] <- max(value[3L], layer$dispersion / 4)
     }
-    state$layer <- .setHyper(layer, value, free)
+    layer <- .setHyper(layer, value, free)
+    if ("dropout" %in% free) {
+        layer$sd <- pmin(sd, layer$widest)
+    }
+    profile <- iterate$profile
     if ("profile" %in% free) {
-        state$profile <- .Call(
-            C_stepped_profile, state$profile,
-            .profileFloor(nrow(state$profile)), newton$step, length
+        profile <- .Call(
+            C_stepped_profile, profile, .profileFloor(nrow(profile)),
+            newton$step, length
         )
     }
-    state
+    .revise(iterate, layer = layer, profile = profile)
 }

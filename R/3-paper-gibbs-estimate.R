@@ -1,13 +1,19 @@
 # From the Gibbs engine's last E-step to the parts of a fit.
 
-.gibbsResult <- function(parameters, last, parts, data, control) {
+# What the sampler found, from its `last` E-step:
+#   profile, profileSe, parameters, draws   as in a fit;
+#   cells        kappa, tau and rate of each, and dropout (genes x cells). They
+#                are NA for a cell without a label or counts;
+#   bulk         fraction (states x samples), and covariance (K x K x samples);
+#   convergence  which the caller fills in.
+.newSampled <- function(parameters, last, parts, data, control) {
     profile <- parameters$profile
     cells <- list()
     bulk <- list()
     draws <- list()
     if (!is.null(data$cells)) {
         nCells <- length(data$cells$state)
-        cells <- .gibbsCellResult(
+        cells <- .sampledCells(
             last$cells, parts$cells, nrow(profile), nCells
         )
         if (control$keepDraws && !is.null(last$cells)) {
@@ -17,7 +23,7 @@
         }
     }
     if (!is.null(data$bulk)) {
-        bulk <- .gibbsBulkResult(
+        bulk <- .sampledBulk(
             last$bulk, parts$bulk, profile, length(data$bulk$total), control
         )
         draws$fraction <- bulk$draws
@@ -32,11 +38,12 @@
     list(
         profile = profile,
         profileSe = .gibbsProfileSe(profile, parts, cells, bulk),
-        parameters = parameters[has], cells = cells, bulk = bulk, draws = draws
+        parameters = parameters[has], cells = cells, bulk = bulk, draws = draws,
+        convergence = NULL
     )
 }
 
-.gibbsCellResult <- function(last, cells, nGenes, nCells) {
+.sampledCells <- function(last, cells, nGenes, nCells) {
     blank <- rep(NA_real_, nCells)
     dropout <- matrix(NA_real_, nGenes, nCells)
     if (is.null(last)) {
@@ -57,7 +64,7 @@
 
 # The chains hold shares of the shared genes' reads. Dividing by each profile's
 # mass on those genes turns them into shares of all the RNA.
-.gibbsBulkResult <- function(last, bulk, profile, nSamples, control) {
+.sampledBulk <- function(last, bulk, profile, nSamples, control) {
     nStates <- ncol(profile)
     fraction <- matrix(NA_real_, nStates, nSamples)
     covariance <- array(NA_real_, c(nStates, nStates, nSamples))
@@ -142,7 +149,8 @@
     .sumByState(cells$blocks, each, ncol(profile))
 }
 
-# Shared genes x K^2. A count is Poisson with a mean linear in the gene's row.
+# Shared genes x K^2: the sum over samples of e e' / m, for a Poisson count
+# whose mean m = A e is linear in the gene's row of A.
 .gibbsBulkInformation <- function(profile, bulk, fraction) {
     shared <- profile[bulk$genes, , drop = FALSE]
     first <- rep(seq_len(ncol(profile)), ncol(profile))

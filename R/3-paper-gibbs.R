@@ -1,7 +1,4 @@
 # The Gibbs-EM algorithm of Zhu, Lei, Devlin and Roeder (2018), section 3.
-#
-# The state is plain data: the parameters, the chains, the iteration, the recent
-# parameters, and the seed from which every random stream derives.
 
 # The E-step that follows the last M-step gives the results, and keeps this many
 # times `samples` draws: the 2.5% and 97.5% quantiles of 100 draws cover only
@@ -16,49 +13,69 @@
 # within a minute.
 .gibbsRange <- c(least = 50L, most = 180L)
 
+# The iterate:
+#   seed        two integers, from which every random stream derives;
+#   iteration   the steps taken;
+#   parameters  as from .startParameters(), and the `recent` ones, oldest first;
+#   cells, bulk   the chains of each block, or NULL.
+.newGibbsIterate <- function(seed, iteration, parameters, recent, cells, bulk) {
+    list(
+        seed = seed, iteration = iteration, parameters = parameters,
+        recent = recent, cells = cells, bulk = bulk
+    )
+}
+
 .fitGibbs <- function(data, run) {
-    control <- run$control
-    .checkGibbsSize(data, control)
-    parts <- .gibbsData(data)
-    finish <- function(state) {
-        last <- .gibbsEStep(state, parts, run, last = TRUE)
-        .gibbsResult(state$parameters, last, parts, data, control)
-    }
-    # The standard errors that the test needs come from a last E-step. That of
-    # the final test is the result.
-    latest <- new.env(parent = emptyenv())
-    isSettled <- function(state) {
-        if (!identical(latest$iteration, state$iteration)) {
-            latest$iteration <- state$iteration
-            latest$result <- finish(state)
+    sampled <- .runGibbs(data, run)
+    .newEstimate(
+        sampled$profile, sampled$profileSe, sampled$parameters,
+        sampled$convergence,
+        sampledCells = sampled$cells, draws = sampled$draws,
+        samples = if (!is.null(data$bulk)) {
+            .paperSamples(
+                data$bulk, .plainReference(sampled$profile, sampled$profileSe),
+                data$stateType, sampled$parameters$alpha, run, sampled$bulk
+            )
         }
-        .gibbsSettled(state$recent, parts, latest$result, control)
+    )
+}
+
+# Returns a .newSampled().
+.runGibbs <- function(data, run) {
+    control <- run$control
+    parts <- .gibbsData(data)
+    # The standard errors that the test needs come from a last E-step. That of
+    # the final test gives the results, so it is kept.
+    latest <- new.env(parent = emptyenv())
+    isSettled <- function(iterate) {
+        if (!identical(latest$iteration, iterate$iteration)) {
+            latest$iteration <- iterate$iteration
+            latest$sampled <- .newSampled(
+                iterate$parameters,
+                .gibbsEStep(iterate, parts, run, last = TRUE), parts, data,
+                control
+            )
+        }
+        .gibbsSettled(iterate$recent, parts, latest$sampled$profileSe, control)
     }
-    em <- .runEm(list(
-        stage = "gibbs", state = .gibbsStart(parts, data, run),
-        iterations = .orElse(control$maxIterations, .gibbsRange[["most"]]),
-        step = function(state) .gibbsStep(state, parts, run),
-        finished = function(result) {
-            done <- result$state$iteration
+    em <- .runEm(.newEngine(
+        "gibbs", .gibbsStart(parts, data, run),
+        .orElse(control$maxIterations, .gibbsRange[["most"]]),
+        step = function(iterate) .gibbsStep(iterate, parts, run),
+        finished = function(step) {
+            done <- step$iterate$iteration
             is.null(control$maxIterations) && done >= .gibbsRange[["least"]] &&
-                done %% .settleWindow == 0L && isSettled(result$state)
+                done %% .settleWindow == 0L && isSettled(step$iterate)
         }
     ), run)
-    converged <- isSettled(em$state)
-    c(latest$result, list(
-        convergence = list(converged = converged, trace = em$trace)
-    ))
+    convergence <- .newConvergence(isSettled(em$iterate), em$convergence$trace)
+    .revise(latest$sampled, convergence = convergence)
 }
 
 .gibbsStart <- function(parts, data, run) {
-    naive <- parts$cells$naive
-    if (is.null(naive)) {
-        naive <- matrix(
-            NA_real_, length(data$genes$name), length(data$stateType)
-        )
-    }
+    naive <- .orElse(parts$cells$naive, .naiveProfile(data, NULL))
     parameters <- .startParameters(naive, data, run$control)
-    list(
+    .newGibbsIterate(
         seed = sample.int(.Machine$integer.max, 2L, replace = TRUE),
         iteration = 0L, parameters = parameters, recent = list(parameters),
         cells = if (!is.null(parts$cells)) {
@@ -70,10 +87,10 @@
     )
 }
 
-.gibbsEStep <- function(state, parts, run, last = FALSE) {
+.gibbsEStep <- function(iterate, parts, run, last = FALSE) {
     control <- run$control
     plan <- list(
-        key = c(state$seed, state$iteration), burnIn = control$burnIn,
+        key = c(iterate$seed, iterate$iteration), burnIn = control$burnIn,
         samples = control$samples * if (last) .lastStepFactor else 1L,
         thin = control$thin, threads = as.integer(run$threads), last = last
     )
@@ -83,24 +100,25 @@
     )
     list(
         cells = if (!is.null(parts$cells)) {
-            .sampleCells(parts$cells, state$cells, state$parameters, plan)
+            .sampleCells(parts$cells, iterate$cells, iterate$parameters, plan)
         },
         bulk = if (!is.null(parts$bulk)) {
-            .updateBulk(parts$bulk, state$bulk, state$parameters, plan, update)
+            .updateBulk(
+                parts$bulk, iterate$bulk, iterate$parameters, plan, update
+            )
         }
     )
 }
 
-.gibbsStep <- function(state, parts, run) {
-    means <- .gibbsEStep(state, parts, run)
-    before <- state$parameters
+.gibbsStep <- function(iterate, parts, run) {
+    means <- .gibbsEStep(iterate, parts, run)
+    before <- iterate$parameters
     after <- .gibbsMStep(before, means$cells, means$bulk, run$control$fixed)
-    list(
-        state = list(
-            seed = state$seed, iteration = state$iteration + 1L,
-            parameters = after,
-            recent = c(utils::tail(state$recent, .settleWindow), list(after)),
-            cells = means$cells$chains, bulk = means$bulk$chains
+    .newStep(
+        .newGibbsIterate(
+            iterate$seed, iterate$iteration + 1L, after,
+            c(utils::tail(iterate$recent, .settleWindow), list(after)),
+            means$cells$chains, means$bulk$chains
         ),
         objective = .gibbsElbo(after, means$cells, means$bulk),
         change = max(colSums(abs(after$profile - before$profile)))
@@ -112,19 +130,19 @@
 # parameters its root mean square must be below half a yardstick. That is the
 # standard error for a profile or a mean proportion, and the spread between
 # cells for the priors of kappa and tau. A crawl slower than this passes.
-.gibbsSettled <- function(recent, parts, result, control) {
-    drift <- .gibbsDrift(recent, parts, result)
+.gibbsSettled <- function(recent, parts, profileSe, control) {
+    drift <- .gibbsDrift(recent, parts, profileSe)
     drift <- drift[setdiff(names(drift), control$fixed)]
     !length(drift) || (length(recent) > .settleWindow && all(drift < 0.5))
 }
 
-.gibbsDrift <- function(recent, parts, result) {
+.gibbsDrift <- function(recent, parts, profileSe) {
     now <- recent[[length(recent)]]
     driftOf <- function(read, yardstick) {
         path <- do.call(rbind, lapply(recent, function(p) c(read(p))))
         .netDrift(t(t(path) / c(yardstick)))
     }
-    drift <- c(profile = driftOf(function(p) p$profile, result$profileSe))
+    drift <- c(profile = driftOf(function(p) p$profile, profileSe))
     if (!is.null(parts$bulk)) {
         share <- now$alpha / sum(now$alpha)
         size <- length(.gather(parts$bulk$blocks, "unit"))
@@ -143,8 +161,9 @@
     drift
 }
 
-# The root mean square, over the columns of `path`, of the move from the first
-# row to the last, less what the same steps with random signs would give.
+# With d a column's n steps, sqrt(mean(sum(d)^2 - sum(d^2)) n / (n - 1)) over
+# the columns of `path`: their whole move, less what steps of random sign would
+# give.
 .netDrift <- function(path) {
     path <- path[, is.finite(colSums(path)), drop = FALSE]
     steps <- path[-1L, , drop = FALSE] - path[-nrow(path), , drop = FALSE]

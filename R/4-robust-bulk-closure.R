@@ -158,10 +158,11 @@
 }
 
 # Equation 4 for any samples, given their signals and the covariances of those
-# (K^2 x samples). Each e takes its part, by variance, of the sample's gap; an
-# outlying gap is put down to the total. Returns the shares as `w`, not yet
-# normalised, with a covariance that adds the error of e. That of b is shared
-# (see 4-robust-bulk-shared.R).
+# (K^2 x samples). With r the gap and V its variance, e = -p own r / V. V is
+# divided by the tail weight of an outlying gap, which so goes to the total.
+# Returns w = p exp(e), not yet normalised. With s = w^2 own, its covariance
+# adds diag(s) - s s' / V for e. The error of b is shared (see
+# 4-robust-bulk-shared.R).
 .closeSamples <- function(closure, mode, signal, covariance) {
     at <- .closureGap(closure, signal, mode$b, mode$totalSd)
     variance <- at$variance / pmin(.tailWeight(at$gap^2 / at$variance), 1)

@@ -14,9 +14,12 @@
     # Two standard errors of counting.
     error <- 2 * sqrt(.scaleColumns(shares, 1 / cohort$total))
     profile <- .normaliseColumns(profile)
-    strange <- .strangeGenes(shares, error, profile, variance, composition)
     # Marked types are foreign to the cells, and take any standing share.
-    strange <- lapply(strange, `*`, nrow(marked) == 0L)
+    strange <- if (nrow(marked) == 0L) {
+        .strangeGenes(shares, error, profile, variance, composition)
+    } else {
+        list(share = 0, excess = numeric(nrow(shares)))
+    }
     varying <- .varyingExcess(
         shares[rows, , drop = FALSE] - strange$excess[rows],
         error[rows, , drop = FALSE], cohort$total,
@@ -75,8 +78,8 @@
     sqrt(pi / 2) * stats::median(rowSums(deviation)) / max(ncol(ratio) - 1L, 1L)
 }
 
-# Each gene weighs by the part of its excess that is beyond the threshold. The
-# signal's mean is then excessScale times that of all such excess.
+# The indicator of the varying part. A gene's weight is proportional to its
+# excess / above, and the signal's mean is excessScale sum(excess).
 .excessIndicator <- function(varying, rows) {
     constants <- .robustConstants
     genes <- which(varying$excess > 0)

@@ -20,8 +20,9 @@
     )
 }
 
-# The signals (indicators x samples) of `shares`, whose rows are the cohort's
-# `rows`, given the known types' `composition`.
+# Indicators x samples: the signals least + sum(weight (x - baseline)_+). The
+# rows of the `shares` x are the cohort's `rows`, and `composition` is the known
+# types'.
 .indicatorSignals <- function(indicators, shares, rows, composition) {
     signals <- matrix(0, 0L, ncol(shares))
     for (indicator in indicators) {
@@ -38,8 +39,10 @@
 
 # Equation 7: the indicator of a type from its markers, the cohort's `genes`.
 # `profile` is the known types' there, and `level` and `variance` are the prior
-# of the type's own. The signal's mean weighs the share that those levels imply
-# against an `even` one, since the user expects the type to be there.
+# of the type's own. The signal's mean is a geometric mean, by precision, of the
+# share that those levels imply and an `even` one, since the user expects the
+# type to be there. The variance of e is sum(omega^2) times the markers' scatter
+# around their common pattern.
 .markerIndicator <- function(cohort, genes, profile, composition, level,
                              variance, even) {
     constants <- .robustConstants
@@ -78,8 +81,8 @@
     nSamples >= .robustConstants$fewSamples
 }
 
-# A marker that is strange to every known type is believed half way, whatever
-# the others say.
+# The least rho of a marker: (1 - strangeFold max A / its mean excess) / 2. That
+# nears a half for one far above every known type, whatever the others say.
 .markerNovelty <- function(mean, profile) {
     if (!ncol(profile)) {
         return(0)
@@ -121,37 +124,40 @@
     }
     marked <- unlist(markers)
     centre[marked] <- pmin(centre, constants$markerLeak * typical)[marked]
-    reference$profile[, new] <- pmax(centre, .profileFloor(length(centre)))
-    reference$variance[, new] <- constants$newVariance + scatter
+    profile <- reference$profile
+    variance <- reference$variance
+    profile[, new] <- pmax(centre, .profileFloor(length(centre)))
+    variance[, new] <- constants$newVariance + scatter
     for (k in which(new)) {
-        genes <- markers[[k]]
-        reference$profile[genes, k] <- constants$markerLevel / length(centre)
-        reference$variance[genes, k] <- constants$markerSpread^2
+        profile[markers[[k]], k] <- constants$markerLevel / length(centre)
+        variance[markers[[k]], k] <- constants$markerSpread^2
     }
-    reference
+    .newReference(profile, variance)
 }
 
 # Fits the known types again beside the open ones, whose signals are held at `w`
 # and whose levels of the signature genes are learnt. That takes out of the
 # known types' signals what the open types put into their markers. `first` is
-# the fit without them. Returns the wider signature, and its fit.
-.fitBesideOpen <- function(signature, first, reference, open, w, cohort, run) {
+# the .newSignalModel() without them.
+.fitBesideOpen <- function(first, reference, open, w, cohort, run) {
+    signature <- first$signature
+    iterate <- first$iterate
     rows <- signature$rows
-    state <- first$state
-    factor <- state$factored[, 1L] / signature$profile[, 1L]
+    factor <- iterate$factored[, 1L] / signature$profile[, 1L]
     centre <- factor * reference$profile[rows, open, drop = FALSE]
-    signature$profile <- cbind(signature$profile, centre)
     variance <- reference$variance[rows, open, drop = FALSE]
     if (!.canLearn(ncol(w))) {
         variance[] <- .leastVariance
     }
-    signature$variance <- cbind(signature$variance, variance)
-    signature$held <- c(signature$held, rep(TRUE, nrow(w)))
-    state$factored <- cbind(state$factored, centre)
-    state$alpha <- c(state$alpha, rep(1, nrow(w)))
-    state$w <- rbind(state$w, w)
-    state$damping <- .signatureStart$damping
-    list(signature = signature, fit = .fitSignature(
-        "open types", signature, cohort$counts[rows, , drop = FALSE], state, run
-    ))
+    wider <- .newSignature(
+        rows, cbind(signature$profile, centre),
+        cbind(signature$variance, variance), signature$overlap,
+        held = c(signature$held, rep(TRUE, nrow(w)))
+    )
+    start <- .newSignatureIterate(
+        cbind(iterate$factored, centre), c(iterate$alpha, rep(1, nrow(w))),
+        rbind(iterate$w, w), iterate$platform, iterate$biological
+    )
+    counts <- cohort$counts[rows, , drop = FALSE]
+    .fitSignature("open types", wider, counts, start, run)
 }

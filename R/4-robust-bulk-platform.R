@@ -1,65 +1,73 @@
 # What a cohort teaches about its platform, which then gives any sample's
 # shares.
-#
-# Its columns are the known states, then those that markers give, and last, if
-# any state is known, the foreign RNA. A platform is a list of
-#   first       the known types' signature and fit, or NULL if there are none;
-#   mass        each known profile's sum over the cohort's genes;
-#   indicators  for the other columns (see 4-robust-bulk-open.R);
-#   beside      NULL, or the signature and fit beside the open types, with the
-#               `scale` from those types' signals to their w;
+
+# A platform's columns are the known states, then those that markers give, and
+# last, if any state is known, the foreign RNA. Its rows are the cohort's genes,
+# as are the reference's in this file.
+#   first       the known types' .newSignalModel(), or NULL if there are none;
+#   mass        each known profile's sum over the rows;
+#   indicators  for the other columns (see .newIndicator());
+#   foreign     the rows that show foreign RNA;
+#   standing    the prior median of the foreign share that all samples hold.
+# .withClosure() fills in
 #   closure     and its `mode` (see 4-robust-bulk-closure.R);
 #   sparse      how far sparse counts may lower the log signals;
-#   scatter     psi of each column; for an indicator, the variance of its e;
-#   foreign     the rows that show foreign RNA;
-#   standing    the prior median of the foreign share that all samples hold;
-#   toWhole     NULL, or the factors of .withWholeScale().
-# Rows are those of the cohort, as are the reference's here.
+#   scatter     psi of each column; for an indicator, the variance of its e.
+# Where they apply, there are also
+#   beside      the known types' model beside the open ones;
+#   toWhole     the factors of .withWholeScale().
+.newPlatform <- function(first, mass, indicators = list(), foreign = integer(),
+                         standing = NULL) {
+    list(
+        first = first, mass = mass, indicators = indicators, foreign = foreign,
+        standing = standing, closure = NULL, mode = NULL, sparse = NULL,
+        scatter = NULL, beside = NULL, toWhole = NULL
+    )
+}
 
 .learnPlatform <- function(reference, cohort, states, alpha, run) {
     known <- states$known
-    platform <- list(mass = colSums(reference$profile)[known])
+    mass <- colSums(reference$profile)[known]
+    first <- NULL
     composition <- matrix(0, 0L, length(cohort$total))
     if (any(known)) {
-        platform$first <- .fitKnown(reference, cohort, states, alpha, run)
-        composition <- .normaliseColumns(platform$first$fit$state$w)
+        first <- .fitKnown(reference, cohort, states, alpha, run)
+        composition <- .normaliseColumns(first$iterate$w)
     }
-    platform$indicators <- .markerIndicators(
+    marked <- .markerIndicators(
         reference, cohort, states, composition,
-        .bulkDistance(.cohortVariances(platform))
+        .bulkDistance(.cohortVariances(.newPlatform(first, mass)))
     )
-    signals <- .cohortIndicated(platform$indicators, cohort, composition)
-    if (any(known)) {
+    platform <- if (any(known)) {
         foreign <- .findForeign(
             cohort, reference$profile[, known, drop = FALSE],
-            reference$variance[, known, drop = FALSE], composition, signals
+            reference$variance[, known, drop = FALSE], composition,
+            .cohortIndicated(marked, cohort, composition)
         )
-        platform$indicators <- c(platform$indicators, list(foreign$indicator))
-        platform[c("foreign", "standing")] <- foreign[c("genes", "standing")]
-        signals <- .cohortIndicated(platform$indicators, cohort, composition)
+        .newPlatform(
+            first, mass, c(marked, list(foreign$indicator)), foreign$genes,
+            foreign$standing
+        )
+    } else {
+        .newPlatform(first, mass, marked)
     }
-    platform <- .withClosure(platform, reference, cohort, known, signals, run)
+    signals <- .cohortIndicated(platform$indicators, cohort, composition)
+    closed <- .withClosure(platform, reference, cohort, known, signals, run)
     if (any(known) && !all(known)) {
-        platform <- .withOpenTypes(
-            platform, reference, cohort, known, signals, run
-        )
+        return(.withOpenTypes(closed, reference, cohort, known, signals, run))
     }
-    platform
+    closed
 }
 
 .fitKnown <- function(reference, cohort, states, alpha, run) {
-    signature <- .newSignature(
+    signature <- .chooseSignature(
         reference, states$known, states$stateType, run$control$genesPerType,
         without = unlist(states$markers)
     )
-    start <- c(
-        list(factored = signature$profile, alpha = alpha[states$known]),
-        .signatureStart
-    )
-    list(signature = signature, fit = .fitSignature(
+    .fitSignature(
         "platform", signature, cohort$counts[signature$rows, , drop = FALSE],
-        start, run
-    ))
+        .newSignatureIterate(signature$profile, alpha[states$known]), run
+    )
 }
 
 # A marker's level is as uncertain as in the reference, plus the bulk's
@@ -91,39 +99,40 @@
     unique(as.integer(unlist(lapply(indicators, `[[`, "genes"))))
 }
 
-# The platform's latest fit of the known types.
-.lastFit <- function(platform) {
-    .orElse(platform[["beside"]], platform[["first"]])
+# The platform's latest model of the known types.
+.lastModel <- function(platform) {
+    .orElse(platform$beside, platform$first)
 }
 
 # The variances platform and biological. Without known types there is no
 # platform to differ from, and only the markers' scatter tells the rest.
 .cohortVariances <- function(platform) {
-    state <- .lastFit(platform)$fit$state
-    if (!is.null(state)) {
-        return(state[c("platform", "biological")])
+    iterate <- .lastModel(platform)$iterate
+    if (!is.null(iterate)) {
+        return(iterate[c("platform", "biological")])
     }
-    own <- vapply(platform[["indicators"]], `[[`, 0, "own")
+    own <- vapply(platform$indicators, `[[`, 0, "own")
     biological <- if (length(own)) mean(own) else .robustConstants$usualVariance
     list(platform = .leastVariance, biological = biological)
 }
 
-# Sets up equation 5 from the latest fit and the indicators' `signals`, and
+# Sets up equation 5 from the latest model and the indicators' `signals`, and
 # solves equation 6.
 .withClosure <- function(platform, reference, cohort, known, signals, run) {
     prior <- .knownPrior(platform, reference, cohort, known, run)
     field <- function(name) vapply(platform$indicators, `[[`, 0, name)
-    platform$closure <- .newClosure(
+    closure <- .newClosure(
         signal = rbind(prior$signal, signals),
-        known = seq_len(sum(known) + nrow(signals)) <= sum(known),
+        known = rep(c(TRUE, FALSE), c(sum(known), nrow(signals))),
         centre = c(prior$centre, numeric(nrow(signals))),
         variance = c(prior$variance, field("variance")), level = prior$level,
-        own = c(prior$own, field("own")), standing = platform[["standing"]]
+        own = c(prior$own, field("own")), standing = platform$standing
     )
-    platform$sparse <- prior$sparse
-    platform$scatter <- c(prior$scatter, field("own"))
-    platform$mode <- .solveClosure(platform$closure)
-    platform
+    .revise(
+        platform,
+        closure = closure, mode = .solveClosure(closure), sparse = prior$sparse,
+        scatter = c(prior$scatter, field("own"))
+    )
 }
 
 # Closure gives shares of the reads in the cohort's genes. If those are markers
@@ -132,44 +141,49 @@
 .withWholeScale <- function(platform) {
     known <- platform$closure$known
     part <- platform$mass * exp(platform$mode$b[known])
-    platform$toWhole <- replace(rep(1, length(known)), known, mean(part) / part)
-    platform$mode$covariance <- solve(platform$closure$precision)
-    platform
+    .revise(
+        platform,
+        toWhole = replace(rep(1, length(known)), known, mean(part) / part),
+        mode = .revise(
+            platform$mode,
+            covariance = solve(platform$closure$precision)
+        )
+    )
 }
 
-# The known columns' part of the arguments of .newClosure(), with the
-# platform's `sparse` and `scatter`.
+# The known columns' part of the arguments of .newClosure(): equations 4 and 5.
+# Also their `scatter` psi, and `sparse` = sparseBias mean(1 / (1 + mu)).
 .knownPrior <- function(platform, reference, cohort, known, run) {
-    last <- .lastFit(platform)
+    last <- .lastModel(platform)
     if (is.null(last)) {
         return(list(level = 0))
     }
     constants <- .robustConstants
-    state <- last$fit$state
+    iterate <- last$iterate
     counts <- cohort$counts[last$signature$rows, , drop = FALSE]
-    at <- .signatureEvidence(last$signature, counts, state, run$threads)
+    at <- .signatureEvidence(last$signature, counts, iterate, run$threads)
     columns <- seq_len(sum(known))
-    scatter <- lapply(.markerScatter(counts, state, at), `[`, columns)
-    w <- at$fit$w[columns, , drop = FALSE]
+    scatter <- lapply(.markerScatter(counts, iterate, at), `[`, columns)
+    w <- at$modes$w[columns, , drop = FALSE]
     sparse <- constants$sparseBias * mean(1 / (1 + at$mean))
     list(
         signal = .scaleColumns(w * platform$mass, 1 / cohort$total),
         centre = .logMass(
             cohort$counts, reference$profile[, known, drop = FALSE], w,
-            .bulkDistance(state)
+            .bulkDistance(iterate)
         ),
         variance = .leastVariance + constants$sharedShare *
             (pmin(scatter$shared, constants$mostPlatform) + scatter$own),
         level = constants$levelShare *
-            min(state$platform, constants$mostPlatform) + sparse^2,
+            min(iterate$platform, constants$mostPlatform) + sparse^2,
         sparse = sparse, scatter = scatter$own,
         own = .leastVariance + constants$ownShare * scatter$own
     )
 }
 
-# Fits the known types beside the open ones, and closes again. An open type is
-# held at the larger of its prior share and the one that closure has found,
-# which lacks whatever part of the type has passed for known ones.
+# Fits the known types beside the open ones, and closes again. With m an open
+# type's mean signal, it is held at the share max(m e^b, min(m, 1 / K)): the one
+# that closure has found lacks whatever part of it has passed for known types.
 .withOpenTypes <- function(platform, reference, cohort, known, signals, run) {
     open <- seq_len(sum(!known))
     closure <- platform$closure
@@ -182,14 +196,17 @@
         sum((mean * exp(b))[closure$known])
     scale <- perShare * share / mean[!closure$known][open]
     beside <- .fitBesideOpen(
-        platform$first$signature, platform$first$fit, reference, !known,
+        platform$first, reference, !known,
         .scaleColumns(scale * signals[open, , drop = FALSE], cohort$total),
         cohort, run
     )
-    platform$beside <- c(beside, list(scale = scale))
-    platform <- .withClosure(platform, reference, cohort, known, signals, run)
+    closed <- .withClosure(
+        .revise(platform, beside = .revise(beside, scale = scale)), reference,
+        cohort, known, signals, run
+    )
+    covariance <- closed$mode$covariance
     diagonal <- cbind(sum(known) + open, sum(known) + open)
-    platform$mode$covariance[diagonal] <- platform$mode$covariance[diagonal] +
+    covariance[diagonal] <- covariance[diagonal] +
         .robustConstants$likenessVariance
-    platform
+    .revise(closed, mode = .revise(closed$mode, covariance = covariance))
 }

@@ -2,24 +2,30 @@
 # samples.
 
 # What is kept, in a fit and in a deconvolution:
-#   platform  see 4-robust-bulk-platform.R, less what belongs to the cohort's samples;
+#   platform  see .newPlatform(), less what belongs to the cohort's samples;
 #   genes     its rows, among the model's genes;
 #   measured  the model's genes that the cohort's table had. A sample's total is
 #             taken over them;
 #   states    see .newStates(), with the markers as rows of the platform;
 #   shared    see .newSharedError();
 #   surprise  of the cohort's typical sample (see .goodnessOfFit()).
-.newLearnt <- function(platform, genes, bulk, states, samples) {
-    shared <- .sharedError(platform, states, samples$w)
-    platform$closure <- platform$closure[c("known", "own")]
-    for (stage in intersect(c("first", "beside"), names(platform))) {
-        platform[[stage]]$fit <- platform[[stage]]$fit["state"]
-        platform[[stage]]$fit$state$w <- NULL
+.newLearnt <- function(platform, genes, bulk, states, shares) {
+    withoutSamples <- function(model) {
+        if (!is.null(model)) {
+            iterate <- .revise(model$iterate, w = NULL)
+            .revise(model, iterate = iterate, convergence = NULL)
+        }
     }
     list(
-        platform = platform, genes = genes, measured = .sharedGenes(bulk),
-        states = states, shared = shared,
-        surprise = stats::median(samples$surprise)
+        platform = .revise(
+            platform,
+            closure = platform$closure[c("known", "own")],
+            first = withoutSamples(platform$first),
+            beside = withoutSamples(platform$beside)
+        ),
+        genes = genes, measured = .sharedGenes(bulk), states = states,
+        shared = .sharedError(platform, states, shares$w),
+        surprise = stats::median(shares$goodness$surprise)
     )
 }
 
@@ -27,7 +33,8 @@
 .isLearntPlatform <- function(learnt, shape) {
     parts <- c("platform", "genes", "measured", "states", "shared", "surprise")
     if (!is.list(learnt) || !identical(names(learnt), parts) ||
-        !is.list(learnt$platform) || !is.list(learnt$states)) {
+        !identical(names(learnt$platform), names(.newPlatform(NULL, NULL))) ||
+        !is.list(learnt$states)) {
         return(FALSE)
     }
     finite <- rapply(learnt$platform, function(x) all(is.finite(x)))
@@ -39,23 +46,23 @@
     )
 }
 
-# The samples as .bulkSlot() takes them. `factors` are those of the platform's
-# genes, from the profiles to the bulk.
-.learntSamples <- function(samples, learnt, factors) {
+# The .newSamples() of `shares`. `factors` are those of the platform's genes,
+# from the profiles to the bulk.
+.learntSamples <- function(shares, learnt, reference, factors) {
     genes <- learnt$genes
     platform <- learnt$platform
-    used <- c(platform[["first"]]$signature$rows, unlist(learnt$states$markers))
-    c(samples, list(
-        genes = genes, platform = factors, used = genes[used],
-        foreignGenes = genes[platform[["foreign"]]], learnt = learnt
-    ))
+    used <- c(platform$first$signature$rows, unlist(learnt$states$markers))
+    .newSamples(
+        shares, reference, genes, factors, genes[used], genes[platform$foreign],
+        learnt
+    )
 }
 
 # A table may leave out genes without counts. More than this share of the
 # platform's genes missing shows another annotation.
 .mostMissing <- 0.05
 
-.laterSamples <- function(learnt, bulk, geneNames, run) {
+.laterSamples <- function(learnt, reference, bulk, geneNames, run) {
     needed <- learnt$genes[.platformRows(learnt$platform)]
     lacking <- setdiff(needed, bulk$gene)
     if (length(lacking) > .mostMissing * length(needed)) {
@@ -67,8 +74,8 @@
                 learn its platform afresh."
         ), class = "ursm_genes")
     }
-    samples <- .platformShares(
+    shares <- .platformShares(
         learnt$platform, learnt$genes, bulk, learnt$states, run
     )
-    .learntSamples(samples, learnt, NA_real_)
+    .learntSamples(shares, learnt, reference, NA_real_)
 }

@@ -11,7 +11,7 @@
     indicated <- function(composition) {
         .indicatorSignals(platform$indicators, shares, shared$rows, composition)
     }
-    last <- .lastFit(platform)
+    last <- .lastModel(platform)
     if (is.null(last)) {
         return(list(sums = list(), each = .markersAlone(
             platform$indicators, indicated(shares[0L, , drop = FALSE]), counts,
@@ -19,36 +19,36 @@
         )))
     }
     counts <- counts[seq_along(last$signature$rows), , drop = FALSE]
-    settle <- function(stage, w) {
+    settle <- function(model, w) {
         .settleSignals(
-            stage$signature, counts, stage$fit$state, w, shared$tolerance,
+            model$signature, counts, model$iterate, w, shared$tolerance,
             shared$threads
         )
     }
-    fit <- settle(platform$first, NULL)
-    signals <- indicated(.normaliseColumns(fit$w))
-    scale <- platform[["beside"]]$scale
+    modes <- settle(platform$first, NULL)
+    signals <- indicated(.normaliseColumns(modes$w))
+    scale <- platform$beside$scale
     if (length(scale)) {
         held <- scale * signals[seq_along(scale), , drop = FALSE]
-        fit <- settle(last, rbind(fit$w, .scaleColumns(held, total)))
+        modes <- settle(last, rbind(modes$w, .scaleColumns(held, total)))
     }
     list(sums = list(), each = c(
-        .joinSignals(fit, last$fit$state$alpha, platform$mass, signals, total),
+        .joinSignals(modes, last$iterate$alpha, platform$mass, signals, total),
         .goodnessOfFit(
-            counts, last$signature$profile %*% fit$w,
-            last$fit$state$factored %*% fit$w, fit$noise
+            counts, last$signature$profile %*% modes$w,
+            last$iterate$factored %*% modes$w, modes$noise
         )
     ))
 }
 
 # The known types' signals as shares of the reads, above the indicators'. Only
 # the former have a covariance of their own.
-.joinSignals <- function(fit, alpha, mass, indicated, total) {
+.joinSignals <- function(modes, alpha, mass, indicated, total) {
     known <- seq_along(mass)
-    block <- .blockRows(known, nrow(fit$w))
-    own <- list(covariance = fit$covariance[block, , drop = FALSE])
+    block <- .blockRows(known, nrow(modes$w))
+    own <- list(covariance = modes$covariance[block, , drop = FALSE])
     own$w <- .signalMeans(
-        fit$w[known, , drop = FALSE],
+        modes$w[known, , drop = FALSE],
         own$covariance[.diagonalRows(length(known)), , drop = FALSE],
         alpha[known]
     )
@@ -75,14 +75,13 @@
     )
 }
 
-# The states' shares (w) and their own covariance, with the kernel's
-# diagnostics, the `open` states, and `foreign`: whether a sample holds much RNA
-# that is left out of the shares.
+# The .newShares() of the kernel's `signals`: closure, and then the standing
+# share.
 .sampleShares <- function(platform, signals, states) {
     closed <- .closeSamples(
         platform$closure, platform$mode, signals$signal, signals$covariance
     )
-    if (!is.null(platform[["toWhole"]])) {
+    if (!is.null(platform$toWhole)) {
         closed <- .rescaleTypes(closed, platform$toWhole)
     }
     foreign <- FALSE
@@ -92,15 +91,12 @@
             .isForeign(platform, signals$signal, closed$w)
     }
     columns <- .stateColumns(states)
-    signals$w <- closed$w[columns, , drop = FALSE]
-    signals$covariance <- closed$covariance[
-        .blockRows(columns, nrow(closed$w)), ,
-        drop = FALSE
-    ]
-    signals$signal <- NULL
-    signals$foreign <- rep_len(foreign, ncol(signals$w))
-    signals$open <- which(!states$known)
-    signals
+    block <- .blockRows(columns, nrow(closed$w))
+    .newShares(
+        closed$w[columns, , drop = FALSE],
+        closed$covariance[block, , drop = FALSE], signals[.goodnessMeasures],
+        rep_len(foreign, ncol(closed$w)), which(!states$known)
+    )
 }
 
 # Each state's column in a platform.
@@ -108,8 +104,12 @@
     order(order(!states$known))
 }
 
-# Closure misses a type that passes for another, whose genes still show, and it
-# can excuse a wrong tissue as an odd platform, though the signals are faint.
+# A sample is foreign if any of these holds, with f = flaggedShare:
+# * closure gives the foreign column more than f;
+# * its signal before closure is over f. Closure misses a type that passes for
+#   another, whose genes still show;
+# * the other signals sum to less than f. Closure can excuse a wrong tissue as
+#   an odd platform.
 .isForeign <- function(platform, signal, share) {
     most <- .robustConstants$flaggedShare
     last <- nrow(share)

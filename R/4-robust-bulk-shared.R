@@ -2,8 +2,12 @@
 # vignette("model"). They cancel when samples are compared, and known samples
 # can measure them.
 
-# `shares` are the cohort's, states x samples. The standing share of
-# foreign RNA is not scaled by b, and its error comes out of every known type.
+# The covariance of b is closure's, and the background is
+# O_kl = (o_kl + hiddenBackground) .spillSd()_k. Both variances are multiplied
+# by 1 + loneVariance / n^2. `shares` are the cohort's, states x samples.
+#
+# The standing share u of foreign RNA is not scaled by b, so b counts only for
+# the rest of the unknown type. var(u) / (1 - u)^2 is added to that type's O^2.
 .sharedError <- function(platform, states, shares) {
     known <- platform$closure$known
     last <- length(known)
@@ -47,6 +51,9 @@
     types <- seq_len(ncol(profile))
     do.call(rbind, lapply(types, function(k) {
         own <- profile[leader == k, , drop = FALSE]
-        if (nrow(own)) .rowQuantiles(t(own / own[, k]), 0.5) else types^0
+        if (nrow(own) == 0L) {
+            return(rep(1, length(types)))
+        }
+        .rowQuantiles(t(own / own[, k]), 0.5)
     }))
 }

@@ -1,157 +1,180 @@
 # The types' signals, from their signature genes: equations 1 to 3 of
 # vignette("model"). 4-robust-bulk-variances.R has the variances' equations.
-#
-# The parameters are a list of
-#   factored    genes x types: gamma A, the profiles as the bulk sees them;
-#   w           types x samples: the signals, in reads;
-#   biological  phi, the variance of a gene between samples;
-#   platform    the variance of log gamma;
-#   alpha       of the Dirichlet prior of w / sum(w);
-#   damping     from 0 to 1: how little the Newton step trusts the coupling of
-#               factors and signals. It fades as the variances settle.
 
-# The signature genes of the `known` types, less the rows in `without`.
+# The genes that the signals are measured on:
 #   rows      their places in the reference;
 #   profile   genes x types, and `variance`, that of its logarithm;
-#   overlap   each gene's second highest level over its highest;
+#   overlap   o: each gene's second highest level over its highest;
 #   held      flags the types whose w is given, and whose profile is learnt.
-.newSignature <- function(reference, known, stateType, perType, without) {
+.newSignature <- function(rows, profile, variance, overlap,
+                          held = logical(ncol(profile))) {
+    list(
+        rows = rows, profile = profile, variance = variance, overlap = overlap,
+        held = held
+    )
+}
+
+# The iterate:
+#   factored    genes x types: gamma A, the profiles as the bulk sees them;
+#   alpha       of the Dirichlet prior of w / sum(w);
+#   w           types x samples: the signals, in reads; NULL until they are
+#               found;
+#   platform    sigma^2, the variance of log gamma;
+#   biological  phi, the variance of a gene between samples;
+#   damping     see 2-engine-accelerate.R.
+.newSignatureIterate <- function(factored, alpha, w = NULL,
+                                 platform = .signatureStart$platform,
+                                 biological = .signatureStart$biological) {
+    list(
+        factored = factored, alpha = alpha, w = w, platform = platform,
+        biological = biological, damping = .signatureStart$damping
+    )
+}
+
+# A `signature` with the `iterate` that solves its equations, and the stage's
+# `convergence`. With held types, `scale` turns their signals into their w.
+.newSignalModel <- function(signature, iterate, convergence) {
+    list(
+        signature = signature, iterate = iterate, convergence = convergence,
+        scale = NULL
+    )
+}
+
+# The signature of the `known` types, less the rows in `without`.
+.chooseSignature <- function(reference, known, stateType, perType, without) {
     profile <- reference$profile[, known, drop = FALSE]
     variance <- reference$variance[, known, drop = FALSE]
     chosen <- .informativeGenes(profile, variance, stateType[known], perType)
     kept <- !chosen$genes %in% without | all(chosen$genes %in% without)
     rows <- chosen$genes[kept]
-    list(
-        rows = rows, profile = profile[rows, , drop = FALSE],
-        variance = variance[rows, , drop = FALSE],
-        overlap = chosen$overlap[kept], held = logical(sum(known))
+    .newSignature(
+        rows, profile[rows, , drop = FALSE], variance[rows, , drop = FALSE],
+        chosen$overlap[kept]
     )
 }
 
-# Solves the equations for the cohort's `counts` of the signature genes. Returns
-# the parameters (state), with converged and trace.
+# Solves the equations for the cohort's `counts` of the signature genes.
 .fitSignature <- function(stage, signature, counts, start, run) {
-    start$w <- .fitSignals(signature, counts, start, start$w, run$threads)$w
-    engine <- list(
-        stage = stage, state = start,
-        iterations = .iterationLimit(run$control),
-        step = function(state) .signatureStep(signature, counts, state, run),
+    w <- .fitSignals(signature, counts, start, start$w, run$threads)$w
+    em <- .runEm(.newEngine(
+        stage, .revise(start, w = w), .iterationLimit(run$control),
+        step = function(iterate) {
+            .signatureStep(signature, counts, iterate, run)
+        },
         pack = .packSignature, unpack = .unpackSignature
-    )
-    .runEm(engine, run)[c("state", "converged", "trace")]
+    ), run)
+    .newSignalModel(signature, em$iterate, em$convergence)
 }
 
 # The logarithms of the parameters, scaled so that each kind counts alike. With
 # many types, the factors and alpha drift together for a hundred plain steps.
-.packSignature <- function(state) {
+.packSignature <- function(iterate) {
     c(
-        log(c(state$platform, state$biological) +
+        log(c(iterate$platform, iterate$biological) +
             .robustConstants$smallVariance) / 10,
-        log(state$alpha) / sqrt(length(state$alpha)),
-        log(state$factored) / sqrt(length(state$factored))
+        log(iterate$alpha) / sqrt(length(iterate$alpha)),
+        log(iterate$factored) / sqrt(length(iterate$factored))
     )
 }
 
-# No parameter jumps by more than a factor of e^0.5.
-.unpackSignature <- function(vector, state) {
-    sizes <- c(
-        variances = 2L, alpha = length(state$alpha),
-        factored = length(state$factored)
-    )
-    move <- split(
-        vector - .packSignature(state), factor(rep(1:3, sizes), 1:3, names(sizes))
-    )
+# The inverse, where no parameter jumps by more than a factor of e^0.5.
+.unpackSignature <- function(vector, iterate) {
+    move <- vector - .packSignature(iterate)
     factorOf <- function(move, scale) exp(.clamp(move * scale, -0.5, 0.5))
-    variances <- c(state$platform, state$biological)
-    state[c("platform", "biological")] <- as.list(
-        pmax(variances * factorOf(move$variances, 10), .leastVariance)
-    )
-    for (name in c("alpha", "factored")) {
-        state[[name]] <- state[[name]] *
-            factorOf(move[[name]], sqrt(sizes[[name]]))
+    moved <- function(x, before) {
+        x * factorOf(move[before + seq_along(x)], sqrt(length(x)))
     }
-    state
+    variances <- pmax(
+        c(iterate$platform, iterate$biological) * factorOf(move[1:2], 10),
+        .leastVariance
+    )
+    .revise(
+        iterate,
+        platform = variances[1L], biological = variances[2L],
+        alpha = moved(iterate$alpha, 2L),
+        factored = moved(iterate$factored, 2L + length(iterate$alpha))
+    )
 }
 
-# d: how far the bulk is from the paper's model.
-.bulkDistance <- function(state) {
-    state$platform + state$biological
+# d = sigma^2 + phi: how far the bulk is from the paper's model.
+.bulkDistance <- function(variances) {
+    variances$platform + variances$biological
 }
 
 # The variance v + typeShare * d of each log A. A held type has the second term
 # only, since its profile is learnt.
-.profileVariance <- function(signature, state) {
+.profileVariance <- function(signature, iterate) {
     .scaleColumns(signature$variance, !signature$held) +
-        .robustConstants$typeShare * .bulkDistance(state)
+        .robustConstants$typeShare * .bulkDistance(iterate)
 }
 
 # Equation 2, less phi: sum_k p_k^2 (v_k + typeShare d) + overlapShare d o^2.
-.referenceNoise <- function(signature, state, w) {
-    typed <- (state$factored^2 * .profileVariance(signature, state)) %*% w^2
-    typed / (state$factored %*% w)^2 + .robustConstants$overlapShare *
-        .bulkDistance(state) * signature$overlap^2
+.referenceNoise <- function(signature, iterate, w) {
+    typed <- (iterate$factored^2 * .profileVariance(signature, iterate)) %*% w^2
+    typed / (iterate$factored %*% w)^2 + .robustConstants$overlapShare *
+        .bulkDistance(iterate) * signature$overlap^2
 }
 
 # Each sample's mode, with the noise taken at `w`, or at equal signals if that
 # is NULL. Returns the kernel's w, covariance and peak, with the noise and the
 # loss that they belong to.
-.fitSignals <- function(signature, counts, state, w, threads) {
+.fitSignals <- function(signature, counts, iterate, w, threads) {
     start <- w
     if (is.null(w)) {
-        w <- matrix(1, ncol(state$factored), ncol(counts))
+        w <- matrix(1, ncol(iterate$factored), ncol(counts))
         start <- w * NA
     }
-    noise <- .referenceNoise(signature, state, w)
+    noise <- .referenceNoise(signature, iterate, w)
     loss <- list(
-        profile = state$factored, alpha = state$alpha, tolerance = 1e-7,
-        size = 1 / (state$biological + noise), df = .robustConstants$df,
+        profile = iterate$factored, alpha = iterate$alpha, tolerance = 1e-7,
+        size = 1 / (iterate$biological + noise), df = .robustConstants$df,
         held = as.integer(signature$held)
     )
-    fit <- .Call(C_fit_samples, counts, loss, start, threads)
-    c(fit, list(noise = noise, loss = loss))
+    modes <- .Call(C_fit_samples, counts, loss, start, threads)
+    c(modes, list(noise = noise, loss = loss))
 }
 
 # The modes of any samples under a cohort's parameters. The noise depends on w,
 # so the two are updated in turn. Returns w and covariance, and each count's
 # `noise`: equation 2.
-.settleSignals <- function(signature, counts, state, w, tolerance, threads) {
-    fit <- .fitSignals(signature, counts, state, w, threads)
+.settleSignals <- function(signature, counts, iterate, w, tolerance, threads) {
+    modes <- .fitSignals(signature, counts, iterate, w, threads)
     moving <- seq_len(ncol(counts))
     for (round in seq_len(.bulkLimits$sampleRounds)) {
-        before <- fit$w[, moving, drop = FALSE]
+        before <- modes$w[, moving, drop = FALSE]
         again <- .fitSignals(
-            signature, counts[, moving, drop = FALSE], state, before, threads
+            signature, counts[, moving, drop = FALSE], iterate, before, threads
         )
-        fit$w[, moving] <- again$w
-        fit$covariance[, moving] <- again$covariance
+        modes$w[, moving] <- again$w
+        modes$covariance[, moving] <- again$covariance
         moved <- abs(.normaliseColumns(again$w) - .normaliseColumns(before))
         moving <- moving[colSums(moved) > tolerance]
         if (!length(moving)) {
             break
         }
     }
-    noise <- state$biological + .referenceNoise(signature, state, fit$w)
-    c(fit[c("w", "covariance")], list(noise = noise))
+    noise <- iterate$biological + .referenceNoise(signature, iterate, modes$w)
+    c(modes[c("w", "covariance")], list(noise = noise))
 }
 
 # What the cohort's samples say about each gene, at their modes. The list has
-#   fit        from .fitSignals(), and `mean`, the expected counts;
+#   modes      from .fitSignals(), and `mean`, the expected counts;
 #   score      genes x types: the log likelihood's slope in log(gamma A);
 #   curvature  genes x samples: minus its second derivative in the mean;
 #   weight     genes x samples: the same in the log of the mean;
 #   share      genes x types: the types' parts of a gene, averaged by weight;
 #   prior      from .signaturePrior();
 #   precision  of each log gamma, given the signals.
-.signatureEvidence <- function(signature, counts, state, threads) {
-    fit <- .fitSignals(signature, counts, state, state$w, threads)
-    genes <- .Call(C_score_samples, counts, fit$loss, fit$w, NULL, threads)
-    mean <- state$factored %*% fit$w
+.signatureEvidence <- function(signature, counts, iterate, threads) {
+    modes <- .fitSignals(signature, counts, iterate, iterate$w, threads)
+    genes <- .Call(C_score_samples, counts, modes$loss, modes$w, NULL, threads)
+    mean <- iterate$factored %*% modes$w
     weight <- genes$curvature * mean^2
-    share <- state$factored * tcrossprod(genes$curvature * mean, fit$w) /
+    share <- iterate$factored * tcrossprod(genes$curvature * mean, modes$w) /
         rowSums(weight)
-    prior <- .signaturePrior(signature, state, share)
+    prior <- .signaturePrior(signature, iterate, share)
     list(
-        fit = fit, mean = mean, score = genes$score * state$factored,
+        modes = modes, mean = mean, score = genes$score * iterate$factored,
         curvature = genes$curvature, weight = weight, share = share,
         prior = prior, precision = rowSums(weight) + prior$common
     )
@@ -163,20 +186,22 @@
 #   value      the log prior;
 #   score, diagonal   genes x types: its slope and that precision. The known
 #              types share the factor's evenly.
-.signaturePrior <- function(signature, state, share) {
+.signaturePrior <- function(signature, iterate, share) {
     held <- signature$held
-    factor <- log(state$factored[, 1L] / signature$profile[, 1L])
-    spread <- state$platform +
-        rowSums(share^2 * .profileVariance(signature, state))
+    factor <- log(iterate$factored[, 1L] / signature$profile[, 1L])
+    spread <- iterate$platform +
+        rowSums(share^2 * .profileVariance(signature, iterate))
     common <- .tailWeight(factor^2 / spread) / spread
-    level <- log(state$factored[, held, drop = FALSE] /
+    level <- log(iterate$factored[, held, drop = FALSE] /
         signature$profile[, held, drop = FALSE])
     variance <- signature$variance[, held, drop = FALSE]
     own <- .tailWeight(level^2 / variance) / variance
     shared <- function(x) matrix(x / sum(!held), length(x), sum(!held))
     list(
         factor = factor, spread = spread, common = common,
-        value = -sum(.tailLoss(factor^2 / spread), .tailLoss(level^2 / variance)),
+        value = -sum(
+            .tailLoss(factor^2 / spread), .tailLoss(level^2 / variance)
+        ),
         score = -cbind(shared(common * factor), own * level),
         diagonal = cbind(shared(common), own)
     )
@@ -184,32 +209,36 @@
 
 # One Newton step in all factors at once, which allows for how the signals would
 # respond, and one scoring step in the variances.
-.signatureStep <- function(signature, counts, state, run) {
-    at <- .signatureEvidence(signature, counts, state, run$threads)
-    # A level that falls meets this further curvature on the log scale.
+.signatureStep <- function(signature, counts, iterate, run) {
+    at <- .signatureEvidence(signature, counts, iterate, run$threads)
+    # In log x the curvature is x^2 times that in x, less the score. The second
+    # term is kept for a held type's level where it adds.
     falling <- .scaleColumns(pmax(-at$score, 0), signature$held)
     step <- .Call(C_solve_newton, list(
-        profile = state$factored, diagonal = at$prior$diagonal + falling,
+        profile = iterate$factored, diagonal = at$prior$diagonal + falling,
         tied = sum(!signature$held), score = at$score + at$prior$score,
-        w = at$fit$w, weight = at$curvature, covariance = at$fit$covariance,
-        onSimplex = FALSE, trust = 1 - state$damping, iterations = 100L,
+        w = at$modes$w, weight = at$curvature, covariance = at$modes$covariance,
+        onSimplex = FALSE, trust = 1 - iterate$damping, iterations = 100L,
         tolerance = 1e-3, workspace = run$workspace
     ), run$threads)$step
-    # The quadratic model holds for moves of about a half, and one at most.
+    # The quadratic model holds for a root mean square of a half, and for single
+    # moves of one.
     step <- .clamp(step / max(1, 2 * sqrt(mean(step^2))), -1, 1)
 
-    new <- state
-    new$factored <- state$factored * exp(step)
-    new$w <- at$fit$w
-    new[c("platform", "biological")] <- .updateVariances(
-        counts, state, at, sum(signature$held) * .canLearn(ncol(counts))
+    variances <- .updateVariances(
+        counts, iterate, at,
+        nLearnt = if (.canLearn(ncol(counts))) sum(signature$held) else 0L
     )
-    if (!"alpha" %in% run$control$fixed && !any(signature$held)) {
-        new$alpha <- .cohortAlpha(at$fit)
-    }
-    list(
-        state = new, objective = sum(at$fit$peak) + at$prior$value,
-        change = .signatureChange(state, new, at$share * step)
+    keepsAlpha <- "alpha" %in% run$control$fixed || any(signature$held)
+    new <- .revise(
+        iterate,
+        factored = iterate$factored * exp(step), w = at$modes$w,
+        platform = variances[1L], biological = variances[2L],
+        alpha = if (keepsAlpha) iterate$alpha else .cohortAlpha(at$modes)
+    )
+    .newStep(
+        new, sum(at$modes$peak) + at$prior$value,
+        .signatureChange(iterate, new, at$share * step)
     )
 }
 
@@ -217,8 +246,8 @@
 # and in d, on which the results depend about ten times less.
 .signatureChange <- function(old, new, typeSteps) {
     moved <- abs(.normaliseColumns(new$w) - .normaliseColumns(old$w))
-    distance <- function(state) {
-        log(.bulkDistance(state) + .robustConstants$smallVariance)
+    distance <- function(iterate) {
+        log(.bulkDistance(iterate) + .robustConstants$smallVariance)
     }
     max(
         mean(colSums(moved)), mean(abs(rowSums(typeSteps))),

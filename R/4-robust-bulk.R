@@ -1,5 +1,6 @@
 # Deconvolution under the robust model: learns the platform from the cohort (see
-# 4-robust-bulk-platform.R), then gives every sample's shares (4-robust-bulk-samples.R).
+# 4-robust-bulk-platform.R), then gives every sample's shares
+# (4-robust-bulk-samples.R).
 
 # The states of a model for bulk:
 #   stateType  as in a fit;
@@ -20,38 +21,70 @@
     .newStates(states$stateType, markers, states$unknown)
 }
 
-# Returns
-#   samples     w and covariance of the shares, and the diagnostics of each;
-#   cohort      from .readCohort(), with the `w` of its samples on the scale of
-#               the reference, and the variances (`state`);
+# The samples that a platform is learnt from:
+#   genes    places among the model's genes;
+#   samples  places among the samples that have counts;
+#   counts   genes x samples, and their `total`s.
+.newCohort <- function(genes, samples, counts) {
+    list(
+        genes = genes, samples = samples, counts = counts,
+        total = colSums(counts)
+    )
+}
+
+# A deconvolution under the robust model:
+#   cohort      see .newCohort();
+#   signals     states x its samples: w, on the scale of the reference;
+#   variances   platform and biological;
+#   shares      of all samples (see .newShares());
 #   learnt      see .newLearnt();
-#   parameters  and convergence, as a fit has them.
+#   parameters, convergence   as in a fit.
+.newSolved <- function(cohort, signals, variances, shares, learnt, alpha,
+                       convergence) {
+    list(
+        cohort = cohort, signals = signals, variances = variances,
+        shares = shares, learnt = learnt, convergence = convergence,
+        parameters = list(
+            alpha = alpha, platformVariance = variances$platform,
+            biologicalVariance = variances$biological,
+            typeVariance = .robustConstants$typeShare * .bulkDistance(variances)
+        )
+    )
+}
+
 # `markersOnly` says that the reference is a signature of marker genes.
 .deconvolveRobust <- function(reference, cohort, bulk, states, alpha, run,
                               markersOnly = FALSE) {
+    # The platform's rows are the cohort's genes.
     shared <- lapply(reference, function(x) x[cohort$genes, , drop = FALSE])
-    states$markers <- lapply(states$markers, match, cohort$genes)
-    platform <- .learnPlatform(shared, cohort, states, alpha, run)
+    inCohort <- .revise(
+        states,
+        markers = lapply(states$markers, match, cohort$genes)
+    )
+    platform <- .learnPlatform(shared, cohort, inCohort, alpha, run)
     if (markersOnly) {
         platform <- .withWholeScale(platform)
     }
-    samples <- .platformShares(platform, cohort$genes, bulk, states, run)
-    fixed <- "alpha" %in% run$control$fixed
-    cohort$state <- .cohortVariances(platform)
-    cohort$w <- .referenceSignals(platform, cohort, samples$w, states$known)
-    list(
-        samples = samples, cohort = cohort,
-        learnt = .newLearnt(platform, cohort$genes, bulk, states, samples),
-        parameters = list(
-            alpha = if (fixed) alpha else .cohortAlpha(samples),
-            platformVariance = cohort$state$platform,
-            biologicalVariance = cohort$state$biological,
-            typeVariance = .robustConstants$typeShare *
-                .bulkDistance(cohort$state)
-        ),
-        convergence = .joinStages(
-            platform[["first"]]$fit, platform[["beside"]]$fit
-        )
+    shares <- .platformShares(platform, cohort$genes, bulk, inCohort, run)
+    .newSolved(
+        cohort, .referenceSignals(platform, cohort, shares$w, states$known),
+        .cohortVariances(platform), shares,
+        .newLearnt(platform, cohort$genes, bulk, inCohort, shares),
+        if ("alpha" %in% run$control$fixed) alpha else .cohortAlpha(shares),
+        .joinStages(platform$first$convergence, platform$beside$convergence)
+    )
+}
+
+# The .newSamples() of a solved cohort. A gene's platform factor is its reads
+# over those that the final `profile` and the shares predict.
+.robustSamples <- function(solved, reference, profile) {
+    cohort <- solved$cohort
+    shares <- solved$shares$w[, cohort$samples, drop = FALSE]
+    expected <- profile[cohort$genes, , drop = FALSE] %*%
+        (.normaliseColumns(shares) %*% cohort$total)
+    .learntSamples(
+        solved$shares, solved$learnt, reference,
+        rowSums(cohort$counts) / as.vector(expected)
     )
 }
 
@@ -75,16 +108,12 @@
 
 # The rows that a platform reads, the signature's first.
 .platformRows <- function(platform) {
-    union(
-        platform[["first"]]$signature$rows, .indicatorRows(platform$indicators)
-    )
+    union(platform$first$signature$rows, .indicatorRows(platform$indicators))
 }
 
 # The representative samples, over the shared genes that they express and the
-# states' markers, whose absence is evidence too:
-#   genes    places among the model's genes;
-#   samples  places among the samples that have counts;
-#   counts   genes x samples, and their `total`s.
+# states' markers, whose absence is evidence too. A large cohort is ranked by
+# sum(sqrt(share)) over 50 genes, which follows composition and not depth.
 .readCohort <- function(bulk, states) {
     genes <- .sharedGenes(bulk)
     scale <- bulk$scale
@@ -100,9 +129,9 @@
     samples <- .representatives(bulk$total, most, key)
     counts <- .scaleColumns(.denseBlock(bulk, samples, genes), scale[samples])
     seen <- rowSums(counts) > 0 | genes %in% unlist(states$markers)
-    list(
-        genes = genes[seen], samples = match(samples, which(bulk$total > 0)),
-        counts = counts[seen, , drop = FALSE], total = colSums(counts)
+    .newCohort(
+        genes[seen], match(samples, which(bulk$total > 0)),
+        counts[seen, , drop = FALSE]
     )
 }
 
@@ -111,7 +140,7 @@
 .referenceSignals <- function(platform, cohort, shares, known) {
     w <- .scaleColumns(shares[, cohort$samples, drop = FALSE], cohort$total)
     if (any(known)) {
-        fitted <- .lastFit(platform)$fit$state$w[seq_len(sum(known)), ]
+        fitted <- .lastModel(platform)$iterate$w[seq_len(sum(known)), ]
         w <- w * sum(fitted) / sum(w[known, ])
         w[known, ] <- fitted
     }

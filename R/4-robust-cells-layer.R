@@ -17,63 +17,79 @@
 # 1.2, and real UMI counts 7 and more.
 .mostVarianceMisfit <- 1.5
 
-# Fits without the dropout layer and then with it, and keeps the layer if its
-# evidence exceeds what the Bayesian information criterion asks for its four
-# hyperparameters. `molecules` has the cells, their check and their noise.
-.chooseLayer <- function(problem, state, molecules, run) {
-    layer <- state$layer
-    state$layer$dropout <- FALSE
-    state$layer$dispersion <- 0.3
-    plain <- .runEm(.laplaceEngine("no dropout", problem, state, run), run)
+# The dispersion that the fit without dropout starts from.
+.startDispersion <- 0.3
+
+# Fits without the dropout layer and then with it, from `profile` and `layer`.
+# The layer is kept if its evidence exceeds 2 log(cells), which the Bayesian
+# information criterion asks of its four hyperparameters. `molecules` is from
+# .measureMolecules(). Returns the `last` step of the fit that is kept, the
+# evidence, and the convergence of both.
+.chooseLayer <- function(problem, profile, layer, molecules, run) {
+    engineFor <- function(stage, problem, profile, layer) {
+        nCells <- length(problem$packed$type)
+        start <- .newLaplaceIterate(profile, 1, layer, nCells)
+        .laplaceEngine(stage, problem, start, run)
+    }
+    plain <- .runEm(engineFor(
+        "no dropout", problem, profile,
+        .revise(layer, dropout = FALSE, dispersion = .startDispersion)
+    ), run)
     needed <- 2 * log(max(sum(problem$packed$type > 0L), 20))
 
-    layer$dispersion <- max(plain$state$layer$dispersion / 2, .leastDispersion)
-    state$layer <- layer
-    state$profile <- plain$state$profile
-    problem$free <- setdiff(c(problem$free, "dropout"), run$control$fixed)
-    engine <- .laplaceEngine("dropout", problem, state, run)
+    free <- setdiff(c(problem$free, "dropout"), run$control$fixed)
+    dispersion <- max(plain$iterate$layer$dispersion / 2, .leastDispersion)
+    engine <- engineFor(
+        "dropout", .revise(problem, free = free), plain$iterate$profile,
+        .revise(layer, dispersion = dispersion)
+    )
     insisted <- "dropout" %in% run$control$fixed
-    secondLook <- function(state) {
-        .evidenceOverGeneDispersions(state, problem$packed, molecules)
-    }
+    secondLook <- .zeroEvidence(problem$packed, molecules)
     if (!insisted) {
-        engine$step <- .unlessHopeless(
-            engine$step, plain$objective + needed,
-            function(state) secondLook(state) <= 0
-        )
+        engine <- .revise(engine, step = .unlessHopeless(
+            engine$step, plain$last$objective + needed,
+            function(iterate) secondLook(iterate) <= 0
+        ))
     }
     inflated <- .runEm(engine, run)
     evidence <- min(
-        inflated$objective - plain$objective, secondLook(inflated$state)
+        inflated$last$objective - plain$last$objective,
+        secondLook(inflated$iterate)
     )
-    kept <- if (insisted || evidence > needed) inflated else plain
     list(
-        state = kept$state, information = kept$information, evidence = evidence,
-        convergence = .joinStages(plain, inflated)
+        last = if (insisted || evidence > needed) inflated$last else plain$last,
+        evidence = evidence,
+        convergence = .joinStages(plain$convergence, inflated$convergence)
     )
 }
 
 # A layer that is really there settles within this many steps.
 .stepsToSettle <- 15L
 
-# Without dropout the layer fades away only in the limit. The fit is over once
-# the objective, far from `goal`, has stopped climbing; or once a layer that has
-# had its time to settle `isRefuted`.
-.unlessHopeless <- function(step, goal, isRefuted) {
-    force(step)
-    function(state) {
-        result <- step(state)
-        steps <- sum(state$steps, 1L)
-        refuted <- isTRUE(state$refuted) ||
-            (steps %% .stepsToSettle == 0L && isRefuted(result$state))
-        climb <- abs(result$objective - c(state$objective, -Inf)[1L])
-        reach <- result$objective + 10 * (result$gain + climb)
-        if (refuted || isTRUE(reach < goal)) {
-            result$change <- 0
-        }
-        result$state[c("objective", "steps", "refuted")] <-
-            list(result$objective, steps, refuted)
-        result
+# Without dropout the layer fades away only in the limit. So `takeStep` is made
+# to report no change, which ends the stage, once
+#
+#     objective + 10 (the predicted gain + the last climb) < goal,
+#
+# or once a layer that has had its time to settle `isRefuted`.
+.unlessHopeless <- function(takeStep, goal, isRefuted) {
+    force(takeStep)
+    function(iterate) {
+        step <- takeStep(iterate)
+        # A checkpoint of format 1 lacks these three fields.
+        steps <- sum(iterate$steps, 1L)
+        refuted <- isTRUE(iterate$refuted) ||
+            (steps %% .stepsToSettle == 0L && isRefuted(step$iterate))
+        climb <- abs(step$objective - .orElse(iterate$objective, -Inf))
+        reach <- step$objective + 10 * (step$gain + climb)
+        hopeless <- refuted || isTRUE(reach < goal)
+        watched <- step$iterate
+        watched[c("objective", "steps", "refuted")] <-
+            list(step$objective, steps, refuted)
+        .revise(
+            step,
+            iterate = watched, change = if (hopeless) 0 else step$change
+        )
     }
 }
 
@@ -83,28 +99,33 @@
 # fitted to real UMI counts 0.5 and more.
 .mostZeroMisfit <- 0.25
 
-# The evidence of the zeros for the layer of `state`, in nats: with X from
-# .zeroMisfit(), (.mostZeroMisfit X without the layer - X with it) / 2. Inf if
-# the genes need no dispersions of their own, so that the engine's comparison
-# stands.
-.evidenceOverGeneDispersions <- function(state, packed, molecules) {
-    cells <- molecules$cells
+# A function of an iterate: the evidence of the zeros for its layer, in nats.
+# With X from .zeroMisfit(), that is
+#
+#     (.mostZeroMisfit X without the layer - X with it) / 2,
+#
+# or Inf if the genes need no dispersions of their own, so that the engine's
+# comparison stands.
+.zeroEvidence <- function(packed, molecules) {
     check <- molecules$check
-    cells$curve <- .cellCurves(
-        .cellParameters(state$theta, state$layer, nrow(state$profile)),
-        packed$depth, TRUE
-    )
-    escape <- .layerAverages(state$profile, cells)$escape
-    predicted <- (1 + state$layer$dispersion) / escape - 1
-    if (.oneDispersionServes(check, predicted)) {
-        return(Inf)
+    delayedAssign("without", .zeroMisfit(check, array(1, dim(check$share))))
+    function(iterate) {
+        layer <- iterate$layer
+        cells <- .revise(molecules$cells, curve = .cellCurves(
+            .cellParameters(iterate$theta, layer, nrow(iterate$profile)),
+            packed$depth, TRUE
+        ))
+        escape <- .layerAverages(iterate$profile, cells)$escape
+        if (.oneDispersionServes(check, (1 + layer$dispersion) / escape - 1)) {
+            return(Inf)
+        }
+        # Amplified cells' molecules were counted from their zeros, which so
+        # cannot also test a layer.
+        if (!is.null(molecules$gauge)) {
+            return(0)
+        }
+        (.mostZeroMisfit * without - .zeroMisfit(check, escape)) / 2
     }
-    # Amplified cells have spent their zeros on the count of their molecules.
-    if (!is.null(molecules$gauge)) {
-        return(0)
-    }
-    without <- .zeroMisfit(check, array(1, dim(escape)))
-    (.mostZeroMisfit * without - .zeroMisfit(check, escape)) / 2
 }
 
 # X = sum (observed - expected)^2 / variance, of the non-zeros in each unit of
@@ -124,8 +145,9 @@
         sum(rowsum(expected - check$detected, band)^2 / rowsum(variance, band))
 }
 
-# Whether the genes' dispersions by moments are those `predicted`, up to their
-# sampling variance. Like the engine, it allows amplification no noise.
+# Whether the mean of (estimate - predicted)^2 / variance, over the
+# well-measured dispersions by moments, is below .mostVarianceMisfit. Like the
+# engine, it allows amplification no noise.
 .oneDispersionServes <- function(check, predicted) {
     phi <- predicted[check$entries]
     estimate <- .plainDispersions(check$moments, check$share, 0)

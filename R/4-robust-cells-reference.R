@@ -1,11 +1,15 @@
 # What the cells say about the profiles, with its uncertainty.
-#
-# A reference is a list of genes x states matrices:
+
+# Genes x states matrices:
 #   profile    corrected for dropout;
 #   variance   of its logarithm, from the cells and the subjects sampled.
+.newReference <- function(profile, variance) {
+    list(profile = profile, variance = variance)
+}
 
-# The pooled shares, under the prior. Their variance is the larger of those
-# between cells and between subjects, and at least the Poisson's.
+# With y a gene's pooled count, R the state's reads, c the gene's mean share and
+# r the prior's reads, the profile is (y + r) / (R + r / c). The variance of y
+# is the largest of those between cells, between subjects, and the Poisson's.
 .observedProfile <- function(totals, amplification) {
     present <- totals$size > 0L
     nGenes <- nrow(totals$pooled)
@@ -22,13 +26,14 @@
     prior <- .priorReads * amplification
     centre <- pmax(rowMeans(share), .profileFloor(nGenes))
     exposure <- .byColumn(totals$reads[present], nGenes) + prior / centre
-    list(
+    .newReference(
         profile = .ontoSimplex((pooled + prior) / exposure),
         variance = (scatter + prior * amplification) / (pooled + prior)^2
     )
 }
 
-# The cluster-robust variance of the pooled counts; 0 with one subject.
+# The cluster-robust variance of the pooled counts y: with w_d a subject's part
+# of the reads, sum (y_d - w_d y)^2 / (1 - sum w_d^2). It is 0 with one subject.
 .subjectScatter <- function(totals) {
     scatter <- 0 * totals$pooled
     for (k in which(tabulate(totals$groupType) > 1L)) {
@@ -47,26 +52,31 @@
 # dispersion grows: half way at this one.
 .momentDispersion <- 0.1
 
-.correctedProfile <- function(observed, fitted, packed) {
-    state <- fitted$state
+# The `profile` t moment + (1 - t) A, where t = phi / (phi + .momentDispersion)
+# and A is that of the engine's `last` step. Its `spread` weighs the observed
+# variance and the inverse information in the same way.
+.correctedProfile <- function(observed, last, packed) {
+    iterate <- last$iterate
     moment <- observed$profile
-    for (k in seq_len(ncol(moment) * state$layer$dropout)) {
-        cells <- .representatives(
-            packed$depth * (packed$type == k), 200L,
-            packed$depth + state$theta[1L, ] * 1e-3
-        )
-        moment[, k] <- .undoDropout(
-            moment[, k], state$theta[, cells, drop = FALSE], state$profile[, k]
-        )
+    if (iterate$layer$dropout) {
+        for (k in seq_len(ncol(moment))) {
+            cells <- .representatives(
+                packed$depth * (packed$type == k), 200L,
+                packed$depth + iterate$theta[1L, ] * 1e-3
+            )
+            moment[, k] <- .undoDropout(
+                moment[, k], iterate$theta[, cells, drop = FALSE],
+                iterate$profile[, k]
+            )
+        }
     }
-    dispersion <- state$layer$dispersion
+    dispersion <- iterate$layer$dispersion
     weight <- dispersion / (dispersion + .momentDispersion)
-    modelled <- 1 / pmax(fitted$information, .priorReads)
+    modelled <- 1 / pmax(last$information, .priorReads)
     list(
         profile = .ontoSimplex(
-            weight * .normaliseColumns(moment) + (1 - weight) * state$profile
+            weight * .normaliseColumns(moment) + (1 - weight) * iterate$profile
         ),
-        variance = observed$variance,
         spread = sqrt(weight * observed$variance + (1 - weight) * modelled)
     )
 }
@@ -96,51 +106,5 @@
     profile <- .ontoSimplex(unname(profile))
     variance <- if (is.null(se)) 1e-6 / profile else unname(se / profile)^2
     variance[is.na(variance)] <- Inf
-    list(profile = profile, variance = pmin(variance, 1 / .priorReads))
-}
-
-# Each state's most specific genes, by a cautious fold change over the other
-# states, and over the other types as well where states are nested in types.
-# Returns their positions, and for each how far it is from specific: its second
-# highest level over its highest.
-.informativeGenes <- function(profile, variance, stateType, perType) {
-    reach <- 2 * sqrt(variance)
-    low <- profile * pmax(1 - reach, 1e-3)
-    high <- profile * (1 + reach)
-    states <- seq_len(ncol(profile))
-    groupings <- unique(list(states, as.integer(stateType)))
-    chosen <- integer()
-    overlap <- 1
-    for (group in groupings) {
-        fold <- low / .bestOutside(high, group)
-        best <- lapply(states, function(k) {
-            .largest(fold[, k], profile[, k], perType)
-        })
-        chosen <- c(chosen, unlist(best))
-        ratio <- profile / .bestOutside(profile, group)
-        overlap <- pmin(1 / .rowMaxima(ratio), overlap)
-    }
-    genes <- sort(unique(chosen))
-    list(genes = genes, overlap = overlap[genes])
-}
-
-# For each entry, the row's largest value outside the entry's group of columns.
-.bestOutside <- function(x, group) {
-    if (all(group == group[1L])) {
-        return(matrix(.rowMaxima(x), nrow(x), ncol(x)))
-    }
-    top <- max.col(x, "first")
-    first <- x[cbind(seq_len(nrow(x)), top)]
-    inside <- group[top] == .byColumn(group, nrow(x))
-    inside * (.rowMaxima(x * !inside) - first) + first
-}
-
-# The positions of the `count` largest values. Any that tie with the last one
-# come too, so that the order of the genes does not matter.
-.largest <- function(value, level, count) {
-    value <- signif(value * (1 + 1e-3 * level / (level + mean(level))), 9L)
-    if (length(value) <= count) {
-        return(seq_along(value))
-    }
-    which(value >= -sort(-value, partial = count)[count])
+    .newReference(profile, pmin(variance, 1 / .priorReads))
 }

@@ -11,37 +11,64 @@
     lower = c(-4, 0, 1e-4), upper = c(6, 10, 100), widest = c(2, 1.5)
 )
 
-# Fits the states that have cells. Returns their `reference` (see
-# 4-robust-cells-reference.R), and layer, theta, evidence, convergence, and the gauge
-# and noise of their `molecules`.
+# The estimate from the cells alone, which may be NULL. A state without cells
+# keeps its starting profile, with a spread of one.
 .fitRobustCells <- function(cells, start, run) {
+    reference <- .plainReference(start$profile)
+    spread <- array(1, dim(start$profile))
+    if (is.null(cells)) {
+        return(.robustEstimate(
+            reference$profile, spread, list(), NULL,
+            reference = reference
+        ))
+    }
     present <- cells$totals$size > 0L
     amplification <- .amplification(cells)
     molecules <- .measureMolecules(cells, amplification, run)
-    cells$packed$type <- molecules$cells$group
-    start$profile <- start$profile[, present, drop = FALSE]
-    start$alpha <- 1
-    state <- .startState(start, cells)
-    state$layer[names(.robustRanges)] <- .robustRanges
-    state$layer$amplification <- amplification
     observed <- .observedProfile(cells$totals, amplification)
-    if (is.null(run$control$start$profile)) {
-        state$profile <- observed$profile
+    # The engine sees only the states that have cells.
+    packed <- .revise(cells$packed, type = molecules$cells$group)
+    problem <- .newProblem(
+        .revise(cells, packed = packed),
+        setdiff(c("profile", "dispersion"), run$control$fixed),
+        .centredPrior(rowMeans(observed$profile))
+    )
+    profile <- if (is.null(run$control$start$profile)) {
+        observed$profile
+    } else {
+        start$profile[, present, drop = FALSE]
     }
-    problem <- c(cells, list(
-        prior = .centredPrior(rowMeans(observed$profile)),
-        free = setdiff(c("profile", "dispersion"), run$control$fixed)
-    ))
-    chosen <- .chooseLayer(problem, state, molecules, run)
-    state <- chosen$state
-    reference <- .correctedProfile(observed, chosen, cells$packed)
-    if (!"profile" %in% problem$free) {
-        reference$profile <- state$profile
-    }
-    list(
-        reference = reference, layer = state$layer, theta = state$theta,
-        evidence = chosen$evidence, convergence = chosen$convergence,
+    chosen <- .chooseLayer(
+        problem, profile, .robustLayer(start, amplification), molecules, run
+    )
+    last <- chosen$last$iterate
+    corrected <- .correctedProfile(observed, chosen$last, packed)
+    isFree <- "profile" %in% problem$free
+    reference$profile[, present] <- (if (isFree) corrected else last)$profile
+    reference$variance[, present] <- observed$variance
+    spread[, present] <- corrected$spread
+    .robustEstimate(
+        reference$profile, spread,
+        .robustParameters(last$layer, chosen$evidence, nrow(profile)),
+        chosen$convergence,
+        theta = last$theta, reference = reference,
         molecules = molecules[c("gauge", "noise")]
+    )
+}
+
+.robustLayer <- function(start, amplification) {
+    .revise(
+        .layerOf(start, nrow(start$profile)),
+        amplification = amplification, lower = .robustRanges$lower,
+        upper = .robustRanges$upper, widest = .robustRanges$widest
+    )
+}
+
+.robustParameters <- function(layer, evidence, nGenes) {
+    c(
+        if (layer$dropout) .layerParameters(layer, nGenes),
+        layer[c("dispersion", "amplification")],
+        list(dropoutEvidence = evidence)
     )
 }
 
@@ -51,7 +78,8 @@
 # in shallow cells. At this share, simulated curves are recovered without bias.
 .centreFreedom <- 0.75
 
-# The gamma prior of the profiles, for the observed levels `anchor`.
+# The gamma prior of the profiles, for the observed levels `anchor`. With r the
+# prior's reads and c a gene's centre, the score in log A is r (1 - A / c).
 .centredPrior <- function(anchor) {
     function(profile) {
         centre <- anchor + .centreFreedom * (rowMeans(profile) - anchor)

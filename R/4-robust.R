@@ -1,33 +1,19 @@
 # The robust model: cells, then bulk, then the profiles again.
 
 .fitRobust <- function(data, cells, run) {
-    nGenes <- length(data$genes$name)
     naive <- .naiveProfile(data, cells)
-    open <- is.na(colSums(naive))
     start <- .robustStart(naive, data, run$control)
-    reference <- .plainReference(start$profile)
-    reference$spread <- 0 * reference$profile + 1
-    result <- list(parameters = list())
-    if (!is.null(cells)) {
-        result <- .fitRobustCells(cells, start, run)
-        for (name in names(reference)) {
-            reference[[name]][, !open] <- result$reference[[name]]
-        }
-        result$parameters <- c(
-            if (result$layer$dropout) .layerParameters(result$layer, nGenes),
-            result$layer[c("dispersion", "amplification")],
-            list(dropoutEvidence = result$evidence)
-        )
+    estimate <- .fitRobustCells(cells, start, run)
+    if (is.null(data$bulk)) {
+        return(estimate)
     }
-    result$profile <- reference$profile
-    result$spread <- reference$spread
-    result$reference <- reference[c("profile", "variance")]
-    if (!is.null(data$bulk)) {
-        states <- .statesOfFit(data, open, run$control)
-        result <- .addRobustBulk(result, data$bulk, states, start$alpha, run)
-    }
-    result$profileSe <- pmin(result$profile * result$spread, 1)
-    result
+    states <- .statesOfFit(data, is.na(colSums(naive)), run$control)
+    .addRobustBulk(estimate, data$bulk, states, start$alpha, run)
+}
+
+# A .newEstimate() with the standard errors that `spread` implies.
+.robustEstimate <- function(profile, spread, ...) {
+    .newEstimate(profile, pmin(profile * spread, 1), spread = spread, ...)
 }
 
 # The starting values. A state without cells starts flat, since it gets a prior
@@ -55,46 +41,38 @@
     .newStates(data$stateType, markers, unknown)
 }
 
-.addRobustBulk <- function(result, bulk, states, alpha, run) {
+# Deconvolves the bulk with the cells' `estimate`, and then lets it move the
+# profiles. The reference takes the profiles of the open states alone, so that
+# later cohorts do not inherit this one's platform.
+.addRobustBulk <- function(estimate, bulk, states, alpha, run) {
     open <- !states$known
     inBulk <- .statesInBulk(states, bulk)
     cohort <- .readCohort(bulk, inBulk)
-    reference <- .withOpenProfiles(result$reference, states, open, cohort)
-    mixture <- .deconvolveRobust(reference, cohort, bulk, inBulk, alpha, run)
-    result$profile[, open] <- reference$profile[, open]
-    result$spread[, open] <- sqrt(reference$variance[, open])
+    prior <- .withOpenProfiles(estimate$reference, states, open, cohort)
+    solved <- .deconvolveRobust(prior, cohort, bulk, inBulk, alpha, run)
+    profile <- prior$profile
+    spread <- estimate$spread
+    spread[, open] <- sqrt(prior$variance[, open])
     moved <- open | !"profile" %in% run$control$fixed
     sharpened <- NULL
     if (any(moved)) {
-        sharpened <- .sharpenProfiles(
-            result$profile, result$spread^2, mixture$cohort, open, run
-        )
-        result$profile[, moved] <- sharpened$profile[, moved]
-        result$spread[, moved] <- sqrt(sharpened$variance[, moved])
+        sharpened <- .sharpenProfiles(profile, spread^2, solved, open, run)
+        profile[, moved] <- sharpened$profile[, moved]
+        spread[, moved] <- sqrt(sharpened$variance[, moved])
     }
+    reference <- prior
     if (any(open)) {
-        result$reference$profile[, open] <- result$profile[, open]
-        result$reference$variance[, open] <- result$spread[, open]^2
-        result$reference[c("markers", "unknown")] <-
-            states[c("markers", "unknown")]
+        reference$profile[, open] <- profile[, open]
+        reference$variance[, open] <- spread[, open]^2
     }
-    result$bulk <- .robustSamples(mixture, result$profile)
-    result$parameters <- c(mixture$parameters, result$parameters)
-    result$convergence <- .joinStages(
-        result$convergence, mixture$convergence, sharpened$convergence
-    )
-    result
-}
-
-# The samples as .bulkSlot() takes them. `platform` is each gene's factor from
-# the final `profile` to the bulk.
-.robustSamples <- function(mixture, profile) {
-    cohort <- mixture$cohort
-    shares <- mixture$samples$w[, cohort$samples, drop = FALSE]
-    expected <- profile[cohort$genes, , drop = FALSE] %*%
-        (.normaliseColumns(shares) %*% cohort$total)
-    .learntSamples(
-        mixture$samples, mixture$learnt,
-        rowSums(cohort$counts) / as.vector(expected)
+    .robustEstimate(
+        profile, spread,
+        parameters = c(solved$parameters, estimate$parameters),
+        convergence = .joinStages(
+            estimate$convergence, solved$convergence, sharpened$convergence
+        ),
+        theta = estimate$theta, molecules = estimate$molecules,
+        samples = .robustSamples(solved, reference, profile),
+        reference = c(reference, if (any(open)) states[c("markers", "unknown")])
     )
 }

@@ -46,8 +46,8 @@
         mean * (noise * (1 + noise) * (1 + 3 * noise))
 }
 
-# Linear Bayes in two levels. An estimate from n cells of mean m has the variance
-# V = .residualVariance() / ((n - 1) m^4), and the weight
+# Linear Bayes in two levels. An estimate from n cells of mean m has the
+# variance V = .residualVariance() / ((n - 1) m^4), and the weight
 # w(phi) = 1 / (V / phi^2 + g^2), with g the groups' spread.
 #
 # 1. The trend joins the weighted means of the estimates within each unit of
@@ -75,7 +75,8 @@
     )
 }
 
-# The dispersion is the weight of a cell's own count, so this sets that weight.
+# Multiplies phi by `strength`. A cell's own count has the weight
+# phi m / (1 + phi m) in its denoised value.
 .scaleDispersions <- function(model, strength) {
     model$dispersion <- strength * model$dispersion
     if (!is.null(model$layer)) {

@@ -96,14 +96,16 @@
     )
 }
 
-# The model with the groups' effects alone, their variances times `strength`.
+# The model with the groups' effects alone, their variances v times `strength`.
+# The share is proportional to the overall one times (1 + v o) / (1 + v e). Its
+# squared relative error is 1 / (o + 1 / (v + 1 / O)), where O, the molecules of
+# all groups, is how well the overall share is known.
 .groupModel <- function(moments, evidence, strength, noise) {
     v <- strength * evidence$variance
     overall <- .overallShare(moments$count)
     share <- .normaliseColumns(
         overall * (1 + v * evidence$observed) / (1 + v * evidence$expected)
     )
-    # The prior's own centre is known to about the molecules of all groups.
     known <- 1 / (v + 1 / (rowSums(evidence$observed) + .priorReads))
     .newExpressionModel(
         share, 1 / (known + evidence$observed),
@@ -122,7 +124,8 @@
     as.character(utils::head(names(size)[order(-size)], .mostDonors))
 }
 
-# The evidence on the donors of `cells`, against the means of `model`. Its
+# The evidence on the donors of `cells`, against the means m of `model`. A
+# donor's sum has the variance inflation 1 + c + sum(phi m^2) / sum(m). The
 # columns are the donors after the first.
 .donorEvidence <- function(packed, cells, model, nDonors, run) {
     bySize <- function(power) {
@@ -131,14 +134,15 @@
     expected <- model$share %*% bySize(1)
     excess <- (model$dispersion * model$share^2) %*% bySize(2)
     inflation <- 1 + model$noise + ifelse(expected > 0, excess / expected, 0)
-    cells$group <- cells$donor * (cells$group > 0L)
-    count <- .groupCounts(packed, cells, nDonors, run)
+    byDonor <- .revise(cells, group = ifelse(cells$group > 0L, cells$donor, 0L))
+    count <- .groupCounts(packed, byDonor, nDonors, run)
     .effectEvidence(
         count[, -1L, drop = FALSE], expected[, -1L, drop = FALSE],
         inflation[, -1L, drop = FALSE], run$threads
     )
 }
 
+# (1 + v o) / (1 + v e), or zero for a gene that is silent in the donor.
 .donorEffects <- function(evidence, strength) {
     v <- strength * evidence$variance
     effect <- (1 + v * evidence$observed) / (1 + v * evidence$expected)
@@ -156,8 +160,11 @@
         agreement - freedom > critical * sqrt(abs(power))
 }
 
-# Adds the donors' effects to a model of the groups. Returns the model and the
-# dispersions' `estimate` before shrinkage.
+# Adds the donors' effects D to a model of the groups, whose moments are
+# `plain`. With D' a group's mean of D over its molecules, the group is tested
+# for the relative effects D / D' - 1. Where they apply its share is divided by
+# D', so that it keeps its mean. Returns the model and the dispersions'
+# `estimate` before shrinkage.
 .addDonors <- function(model, packed, cells, plain, evidence, strength, run) {
     effect <- cbind(1, .donorEffects(evidence, strength))
     nGroups <- ncol(model$share)
@@ -178,7 +185,7 @@
         information * (average(effect^2) / centre^2 - 1),
         information * average(leverage) / centre
     )
-    # Each group keeps its mean, whichever effects apply in it.
+    # Elsewhere only the zeros of silent genes apply.
     heard <- (effect > 0) + 0
     centre[!uses] <- average(heard)[!uses]
     share <- model$share / ifelse(centre > 0, centre, 1)
@@ -187,9 +194,10 @@
         share^2 * ifelse(uses, effect^2 %*% squares, heard %*% squares),
         model$noise
     )
-    model[c("share", "donorEffect", "usesDonor", "dispersion")] <- list(
-        share, effect, uses,
-        .shrinkDispersions(estimate, mean, plain$cells, model$noise)
-    )
-    list(model = model, estimate = estimate)
+    dispersion <- .shrinkDispersions(estimate, mean, plain$cells, model$noise)
+    list(estimate = estimate, model = .revise(
+        model,
+        share = share, donorEffect = effect, usesDonor = uses,
+        dispersion = dispersion
+    ))
 }

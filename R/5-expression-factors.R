@@ -19,6 +19,7 @@
 .powerSteps <- 4L
 .factorSteps <- 2L
 
+# Genes are ranked by the sum over cells of phi m / (1 + c + phi m).
 .chooseFactorGenes <- function(model, moments, geneKey) {
     excess <- model$dispersion * .meanCounts(moments, model$share)
     excess <- excess / (1 + model$noise + excess)
@@ -73,7 +74,9 @@
     kinds <- .cellKinds(cells)
     bySize <- t(cells$score) * cells$size
     kinds$score <- t(rowsum(bySize[kinds$members, , drop = FALSE], kinds$kind))
-    expected <- .Call(C_expected_sums, model, basis, loading, kinds, run$threads)
+    expected <- .Call(
+        C_expected_sums, model, basis, loading, kinds, run$threads
+    )
     list(
         cross = sums$cross - expected$cross,
         agreement = sums$agreement - expected$agreement
@@ -201,7 +204,8 @@
         }, numeric(ncol(loading)))
     }
     power <- along(scatter)
-    # A count has helped to fit both its gene's loadings and its cell's scores.
+    # The agreement is inflated by each count's leverage on its gene's loadings
+    # and on its cell's scores.
     freedom <- solved$freedom + along(scored$doubt)
     uses <- .isBorneOut(sums$agreement, power, freedom)
     sizes <- .sumByGroup(cells$size, cells, nGroups)

@@ -104,17 +104,18 @@
     )
     judged <- logical(length(state))
     judged[order(state, cells$size, tie)] <- seq_along(state) %% 2L == 0L
-    cells$group <- state * !judged
+    cells$group <- replace(state, judged, 0L)
     share <- .pooledShare(.groupCounts(trial$seen, cells, nStates, run))
-    cells$group <- state * judged
-    fit <- .projectCells(
+    cells$group <- replace(state, !judged, 0L)
+    logLikelihood <- .projectCells(
         trial$seen, cells, c(everyGene, list(loading = t(log(share)))), run
     )
     # Row k: how much better state k's cells fit their own mean than each other.
     mean <- variance <- matrix(NA_real_, nStates, nStates)
     for (k in which(tabulate(cells$group, nStates) >= .leastJudgedCells)) {
         members <- which(cells$group == k)
-        lead <- (fit[k, members] - t(fit[, members])) / cells$size[members]
+        lead <- (logLikelihood[k, members] - t(logLikelihood[, members])) /
+            cells$size[members]
         mean[k, ] <- colMeans(lead)
         variance[k, ] <- apply(lead, 2L, stats::var) / length(members)
     }
@@ -135,7 +136,8 @@
     }
 }
 
-# Whether the cells' gains exceed those of the `incumbent` by a standard error.
+# Whether sum(d) > sqrt(sum(d^2)), for the cells' leads d over the `incumbent`:
+# a gain of one standard error.
 .isBetter <- function(gain, incumbent) {
     lead <- gain - incumbent
     isTRUE(sum(lead) > sqrt(sum(lead^2)))
@@ -191,7 +193,7 @@
 .runTrial <- function(packed, cells, nStates, nDonors, noise, geneKey, run) {
     trial <- .newTrial(packed, cells, noise, geneKey, run)
     # The sample is small and in memory, so workers would only slow it.
-    run$BPPARAM <- NULL
+    run <- .revise(run, BPPARAM = NULL)
     group <- .groupStates(trial, nStates, geneKey, run)
     score <- .trialScorer(trial, nStates, run)
     seen <- trial$seen

@@ -145,7 +145,8 @@
     noise <- .amplificationNoise(rough$check)
     scale <- .detectionScale(rough$check, noise)
     gauge$scale <- gauge$scale * scale
-    # The counts keep their variance, which is (1 + c) times the unit.
+    # The counts' variance is (1 + c) times the unit. The unit has been divided
+    # by `scale`, so 1 + c is multiplied by it.
     measure(gauge, max(scale * (1 + noise) - 1, 0))
 }
 

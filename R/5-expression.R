@@ -6,7 +6,7 @@
 #   donors         the subjects of donorEffect's columns after the first;
 #   gauge          see .newGauge();
 #   basis, centring   what gives new cells their scores, or NULL without
-#                  factors (see 5-expression-factors.R and -centring.R);
+#                  factors (see .newBasis() and .fitCentring());
 #   strength       the multiples of the variances that held-out molecules chose;
 #   heldOut        see .trialResult(). NULL in a fit of format 1.
 .newExpression <- function(model, cells, group, donors = character(),

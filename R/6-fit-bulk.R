@@ -1,59 +1,46 @@
 # The bulk's part of a fit, with its diagnostics, for every model and method.
 
-# Fits the samples to fixed profiles under the paper's model, or takes the
-# `given` fractions and covariances, and measures how well they fit.
-.paperSamplesFit <- function(bulk, reference, stateType, alpha, run,
-                             given = NULL) {
-    genes <- .sharedGenes(bulk)
-    profile <- reference$profile[genes, , drop = FALSE]
-    rows <- .informativeGenes(
-        profile, reference$variance[genes, , drop = FALSE], stateType,
-        run$control$genesPerType
-    )$genes
-    fit <- .mapBlocks(
-        .storeSamples(bulk, genes, run, once = TRUE), .paperKernel,
-        function(columns) {
-            if (!is.null(given)) {
-                list(
-                    w = given$fraction[, columns, drop = FALSE],
-                    covariance = matrix(
-                        given$covariance[, , columns],
-                        ncol = length(columns)
-                    )
-                )
-            }
-        },
-        list(
-            loss = .paperLoss(profile, alpha, 1e-3), rows = rows,
-            threads = run$threads
-        ),
-        run
+# What a model finds for the samples that have counts:
+#   w           states x samples, on any scale, and its K^2 x samples
+#               `covariance`;
+#   goodness    see .goodnessOfFit();
+#   foreign     flags the samples that hold much RNA which w leaves out;
+#   open        the states whose profiles are learnt from the bulk.
+.newShares <- function(w, covariance, goodness, foreign = logical(ncol(w)),
+                       open = integer()) {
+    list(
+        w = w, covariance = covariance, goodness = goodness, foreign = foreign,
+        open = open
     )
-    c(fit, list(genes = genes, platform = 1, used = genes))
 }
 
-.paperKernel <- function(data, fit, shared) {
-    counts <- .sampleCounts(data)
-    profile <- shared$loss$profile
-    if (is.null(fit)) {
-        start <- matrix(NA_real_, ncol(profile), ncol(counts))
-        fit <- .Call(C_fit_samples, counts, shared$loss, start, shared$threads)
-        scale <- rep(1, ncol(counts))
-    } else {
-        scale <- colSums(counts) / as.vector(colSums(profile) %*% fit$w)
-    }
-    mean <- .scaleColumns(profile[shared$rows, , drop = FALSE] %*% fit$w, scale)
-    list(sums = list(), each = c(
-        fit[c("w", "covariance")],
-        .goodnessOfFit(counts[shared$rows, , drop = FALSE], mean, mean)
-    ))
+# The `shares`, with what they were found by. Genes are positions in the model.
+#   reference     see .newReference();
+#   genes         those that the samples express, and each one's `platform`
+#                 factor from the profiles to the bulk;
+#   used          those that the shares rest on;
+#   foreignGenes  those that show foreign RNA;
+#   learnt        under the robust model, see .newLearnt().
+.newSamples <- function(shares, reference, genes, platform, used,
+                        foreignGenes = integer(), learnt = NULL) {
+    list(
+        shares = shares, reference = reference, genes = genes,
+        platform = platform, used = used, foreignGenes = foreignGenes,
+        learnt = learnt
+    )
 }
 
-# On the informative genes. The correlation is with the reference's mixture
-# before platform factors, which could absorb anything in a small cohort. The
-# misfit is the mean size of the log residuals after them, and `surprise` is
-# their variance beyond twice that of counting and the model's `noise`. It is
-# taken from the median, since an absent type's markers always fit badly.
+.goodnessMeasures <- c("correlation", "misfit", "surprise", "contrast")
+
+# For each sample, on the informative genes. With y, a and m the log1p() of the
+# counts, of the `plain` mixture, and of the mixture `fitted` with the platform
+# factors, and with c the variance of y from counting:
+#   correlation  cor(y, a). The factors could absorb anything in a small cohort;
+#   misfit       mean |y - m|;
+#   surprise     the median of (y - m)^2 / qchisq(0.5, 1) - 2 (c + the variance
+#                that `noise` stands for). An absent type's markers always fit
+#                badly, and would set a mean;
+#   contrast     var(a) / mean(c): whether the counts could show a correlation.
 .goodnessOfFit <- function(counts, plain, fitted, noise = 0) {
     observed <- log1p(counts)
     residual <- observed - log1p(fitted)
@@ -69,55 +56,59 @@
         correlation = replace(correlation, !is.finite(correlation), NA),
         misfit = colMeans(abs(residual)),
         surprise = pmax(.rowQuantiles(t(unexpected), 0.5), 0),
-        signal = colMeans(expected^2) / colMeans(counting)
+        contrast = colMeans(expected^2) / colMeans(counting)
     )
 }
 
 # A sample is unexplained if it hardly correlates with any mixture although its
 # counts could show it, or if it fits far worse than the cohort's typical one.
 # Later samples are held against the cohort that taught their platform.
-.unexplained <- function(fit) {
-    unrelated <- fit$signal > 2 & !is.na(fit$correlation) &
-        fit$correlation < 0.3
-    usual <- .orElse(fit[["learnt"]]$surprise, stats::median(fit$surprise))
-    unrelated | fit$surprise > max(5 * usual, usual + 0.15)
+.unexplained <- function(samples) {
+    goodness <- samples$shares$goodness
+    unrelated <- goodness$contrast > 2 & !is.na(goodness$correlation) &
+        goodness$correlation < 0.3
+    usual <- .orElse(samples$learnt$surprise, stats::median(goodness$surprise))
+    unrelated | goodness$surprise > max(5 * usual, usual + 0.15)
 }
 
-# Lays the fitted samples out as a fit's `bulk` slot. Empty ones get NA.
-.bulkSlot <- function(fit, bulk, reference, states, geneNames) {
+# Lays a .newSamples() out as a fit's `bulk` slot. Empty samples get NA.
+.bulkSlot <- function(samples, bulk, states, geneNames) {
     nTypes <- length(states)
     place <- match(seq_along(bulk$total), which(bulk$total > 0))
-    shares <- .toFractions(fit$w, fit$covariance)
-    pairs <- .confoundedPairs(reference, fit$genes, shares)
+    shares <- samples$shares
+    fractions <- .toFractions(shares$w, shares$covariance)
+    pairs <- .confoundedPairs(samples$reference, samples$genes, fractions)
     # A profile that is learnt from the bulk is too vague to be compared.
-    pairs <- pairs[!pairs[, 1L] %in% fit$open & !pairs[, 2L] %in% fit$open, ,
-        drop = FALSE
-    ]
-    covariance <- .widenConfounded(shares, pairs)
-    platform <- rep(NA_real_, nrow(reference$profile))
+    vague <- pairs[, 1L] %in% shares$open | pairs[, 2L] %in% shares$open
+    pairs <- pairs[!vague, , drop = FALSE]
+    covariance <- .widenConfounded(fractions, pairs)
+    platform <- rep(NA_real_, length(geneNames))
     platform[.sharedGenes(bulk)] <- 0
-    platform[fit$genes] <- fit$platform
-    foreign <- .orElse(fit[["foreign"]], logical(ncol(fit$w)))
-    fraction <- shares$fraction[, place, drop = FALSE]
+    platform[samples$genes] <- samples$platform
+    fraction <- fractions$fraction[, place, drop = FALSE]
     dimnames(fraction) <- list(states, colnames(bulk$counts))
     c(bulk[c("counts", "gene", "colData")], list(
         fraction = fraction, depth = unname(bulk$total),
         covariance = array(
             covariance[, place], c(nTypes, nTypes, length(place))
         ),
-        correlation = fit$correlation[place], misfit = fit$misfit[place],
-        unexplained = (.unexplained(fit) | foreign)[place] %in% TRUE,
-        foreign = foreign[place] %in% TRUE,
-        foreignGenes = geneNames[fit[["foreignGenes"]]], platform = platform,
-        used = seq_along(platform) %in% fit$used,
+        correlation = shares$goodness$correlation[place],
+        misfit = shares$goodness$misfit[place],
+        unexplained = (.unexplained(samples) | shares$foreign)[place] %in% TRUE,
+        foreign = shares$foreign[place] %in% TRUE,
+        foreignGenes = geneNames[samples$foreignGenes], platform = platform,
+        used = seq_along(platform) %in% samples$used,
         confounded = matrix(states[pairs], ncol = 2L),
-        shared = .orElse(fit[["learnt"]]$shared, .noSharedError(nTypes)),
-        learnt = fit[["learnt"]]
+        shared = .orElse(samples$learnt$shared, .noSharedError(nTypes)),
+        learnt = samples$learnt
     ))
 }
 
-# Pairs of states whose profiles differ by no more than their errors, or whose
-# shares of a typical sample can be swapped almost freely.
+# The pairs of states that the bulk cannot tell apart, as rows. Either their
+# profiles differ by no more than their errors: over the 1,000 strongest genes,
+# the mean of (A_k - A_l)^2 / variance is below 1.1 plus four standard errors.
+# Or their shares can be swapped almost freely: in a typical sample var(p_k -
+# p_l) exceeds both 0.1 and 20 var(p_k + p_l).
 .confoundedPairs <- function(reference, genes, shares) {
     nTypes <- nrow(shares$fraction)
     pairs <- which(upper.tri(diag(nTypes)), arr.ind = TRUE)
@@ -139,7 +130,8 @@
     unname(pairs[alike, , drop = FALSE])
 }
 
-# Any split of a confounded pair's total is about as likely as another.
+# Any split of a confounded pair's total t is about as likely as another, which
+# adds the variance t^2 / 12 along (1, -1).
 .widenConfounded <- function(shares, pairs) {
     nTypes <- nrow(shares$fraction)
     covariance <- shares$covariance

@@ -1,29 +1,23 @@
 # The cells' part of a fit: their final modes, and types for the unlabelled.
 
-# The dropout layer that a fit's parameters describe.
-.fittedLayer <- function(parameters, nGenes) {
-    value <- function(name, absent) c(parameters[[name]], absent)[1L]
-    list(
-        dropout = !is.null(parameters[["muKappa"]]),
-        mean = c(value("muKappa", 0), value("muTau", 0) / nGenes),
-        sd = c(value("sigmaKappa", 1), value("sigmaTau", nGenes) / nGenes),
-        dispersion = value("dispersion", 0),
-        amplification = value("amplification", 1)
-    )
-}
-
 # Fits each of the `wanted` cells as every state in turn. Returns probability
 # (those cells x states; NA for an empty one), and each one's most probable
-# state with its theta. The prior follows the states' numbers of cells.
+# state with its theta. The log evidence is Laplace's, and the prior is
+# proportional to a state's number of cells plus one.
 .typeCells <- function(packed, wanted, profile, layer, size, run) {
     fitted <- wanted & packed$depth > 0
     evidence <- matrix(NA_real_, sum(wanted), ncol(profile))
     best <- rep(-Inf, length(wanted))
     state <- rep(NA_integer_, length(wanted))
     theta <- matrix(NA_real_, 3L, length(wanted))
-    for (k in seq_len(ncol(profile) * any(fitted))) {
+    if (!any(fitted)) {
+        return(list(probability = evidence, state = state, theta = theta))
+    }
+    cold <- theta
+    for (k in seq_len(ncol(profile))) {
         step <- .cellStep(
-            packed, profile, layer, theta * NA, run, FALSE, k * fitted
+            packed, profile, layer, cold, run,
+            sums = FALSE, type = ifelse(fitted, k, 0L)
         )
         value <- step$peak + step$volume + log(size[k] + 1)
         evidence[fitted[wanted], k] <- value[fitted]
@@ -38,20 +32,21 @@
 
 # kappa, tau and rate on the paper's scale, and on that of the counts.
 .cellParameters <- function(theta, layer, nGenes) {
-    idle <- if (layer$dropout) 1 else NA_real_
+    if (!layer$dropout) {
+        theta[1:2, ] <- NA
+    }
     rate <- exp(theta[3L, ]) * nGenes * layer$amplification
     list(
-        kappa = theta[1L, ] * idle, tau = theta[2L, ] * nGenes * idle,
+        kappa = theta[1L, ], tau = theta[2L, ] * nGenes,
         rate = replace(rate, is.na(rate), 0)
     )
 }
 
-# Lays the cells out as a fit's `cells` slot. `result` has the engine's theta,
-# or the Gibbs engine's own cells.
-.cellSlot <- function(result, input, cells, run) {
+# Lays the cells out as a fit's `cells` slot.
+.cellSlot <- function(estimate, input, cells, run) {
     packed <- cells$packed
-    profile <- result$profile
-    layer <- .fittedLayer(result$parameters, nrow(profile))
+    profile <- estimate$profile
+    layer <- .layerOf(estimate$parameters, nrow(profile))
     unlabelled <- is.na(input$state)
     typed <- .typeCells(
         packed, unlabelled, profile, layer, cells$totals$size, run
@@ -60,13 +55,13 @@
     state[unlabelled] <- levels(state)[typed$state[unlabelled]]
     labelled <- packed$type > 0L
     theta <- typed$theta
-    if (is.null(result[["cells"]])) {
-        step <- .cellStep(packed, profile, layer, result$theta, run, FALSE)
+    if (is.null(estimate$sampledCells)) {
+        step <- .cellStep(packed, profile, layer, estimate$theta, run, FALSE)
         theta[, labelled] <- step$theta[, labelled]
     }
     own <- .cellParameters(theta, layer, nrow(profile))
-    if (!is.null(result[["cells"]])) {
-        own <- .mergeSampled(result$cells, own, packed, state, profile)
+    if (!is.null(estimate$sampledCells)) {
+        own <- .mergeSampled(estimate$sampledCells, own, packed, state, profile)
     }
     totals <- cells$totals
     c(input[c("counts", "gene", "rowData", "colData", "subject")], own, list(
@@ -77,7 +72,8 @@
     ))
 }
 
-# The Gibbs engine samples the labelled cells. The others get the formula.
+# The Gibbs engine samples the labelled cells. A zero of any other is a dropout
+# with the probability 1 - logistic(kappa + (tau - rate) A).
 .mergeSampled <- function(sampled, own, packed, state, profile) {
     labelled <- packed$type > 0L
     for (name in names(own)) {
@@ -114,8 +110,7 @@
     share
 }
 
-# A zero is a failure to catch any molecule, however many counts each would
-# have given.
+# Each cell's rate in molecules, on which its chance of a zero depends.
 .moleculeRate <- function(fit) {
     as.double(fit@cells$rate) / c(fit@parameters[["amplification"]], 1)[1L]
 }

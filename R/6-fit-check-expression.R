@@ -60,7 +60,9 @@
         donor = .isIndex(cells$donor, n, ncol(model$donorEffect), FALSE),
         unit = .isNumbers(cells$unit, n, .Machine$double.xmin),
         size = .isNumbers(cells$size, n, 0),
-        curve = .isNumbers(cells$curve, c(3L * !is.null(model$layer), n)),
+        curve = .isNumbers(
+            cells$curve, c(if (is.null(model$layer)) 0L else 3L, n)
+        ),
         score = .isNumbers(cells$score, c(nrow(model$loading), n))
     )
 }

@@ -36,7 +36,7 @@
     size <- .moleculeRate(fit)
     group <- as.integer(cells$state)
     group[is.na(group) | is.na(size) | cells$depth == 0] <- 0L
-    unit <- .fittedLayer(fit@parameters, 1L)$amplification
+    unit <- .layerOf(fit@parameters, 1L)$amplification
     own <- .newExpressionCells(
         group, rep(unit, length(group)), replace(size, group == 0L, 0),
         curve = .cellCurves(cells, cells$rate, cells$hasDropout)
@@ -61,7 +61,7 @@
     typical <- exp(mean(log(c(1, depth)), na.rm = TRUE))
     content <- .newContent(
         replace(depth, is.na(depth), typical), shared$covariance,
-        ifelse(is.na(depth), NA, "depth"), rep("other", n), depth, depth^0
+        ifelse(is.na(depth), NA, "depth"), rep("other", n), depth, rep(1, n)
     )
     list(
         known = list(content = content), shared = shared,

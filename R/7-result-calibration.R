@@ -24,7 +24,7 @@
 .newMeasured <- function(mixture, known) {
     constants <- .calibrationConstants
     share <- mixture$share[, known$samples, drop = FALSE]
-    own <- .ownCovariance(mixture)[, known$samples, drop = FALSE]
+    own <- mixture$own()[, known$samples, drop = FALSE]
     own <- .ownVariance(
         replace(own, is.na(own), 0),
         .convertShares(share, .priorConversion(mixture$shared)), known$members
@@ -60,18 +60,18 @@
 # The conversion with the mean and covariance of the `priors`' posteriors, each
 # weighted by its evidence.
 .calibrateConversion <- function(measured, priors) {
-    fits <- lapply(priors, .fitConversion, measured)
-    evidence <- vapply(fits, `[[`, 0, "evidence")
+    posteriors <- lapply(priors, .fitConversion, measured)
+    evidence <- vapply(posteriors, `[[`, 0, "evidence")
     weight <- proportions(exp(evidence - max(evidence)))
     average <- function(f) {
-        Reduce(`+`, Map(function(fit, w) w * f(fit), fits, weight))
+        Reduce(`+`, Map(function(x, w) w * f(x), posteriors, weight))
     }
-    mean <- average(function(fit) fit$mean)
+    mean <- average(function(x) x$mean)
     .newConversion(
         "known", mean,
-        average(function(fit) fit$covariance + tcrossprod(fit$mean - mean)),
+        average(function(x) x$covariance + tcrossprod(x$mean - mean)),
         priors[[1L]]$background,
-        ownScale = .variancePerScale * average(function(fit) fit$noise)
+        ownScale = .variancePerScale * average(function(x) x$noise)
     )
 }
 

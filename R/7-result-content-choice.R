@@ -50,7 +50,8 @@
     distance <- log(depth / default$value)
     .newContent(
         depth, default$covariance + tcrossprod(distance - mean(distance)),
-        rep("depth", length(depth)), default$lineage, depth, depth^0
+        rep("depth", length(depth)), default$lineage, depth,
+        weight = rep(1, length(depth))
     )
 }
 

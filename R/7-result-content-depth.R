@@ -38,7 +38,7 @@
     state <- factor(as.integer(cells$given)[used])
     states <- as.integer(levels(state))
     kind <- if (.areNuclei(scores, states)) "nuclei" else "molecules"
-    amplification <- .fittedLayer(fit@parameters, 1L)$amplification
+    amplification <- .layerOf(fit@parameters, 1L)$amplification
     if (amplification > 1 && .isLearnt(fit)) {
         kind <- "detected genes"
         size <- cells$expression$cells$size[used]

@@ -8,7 +8,7 @@
     converted <- .convertShares(p, conversion)
     fraction <- pmin(members %*% converted$share, 1)
     own <- conversion$ownScale *
-        .ownVariance(.ownCovariance(mixture), converted, members)
+        .ownVariance(mixture$own(), converted, members)
     shared <- .sharedVariances(p, conversion, converted, members)
     limits <- .shareLimits(fraction, own, shared$scale, shared$spill)
     lapply(

@@ -28,35 +28,37 @@
         stateType <- .withUnknownState(stateType)
         markers <- c(markers, list(NULL))
     }
-    known$states <- .newStates(
-        stateType, markers, seq_along(stateType) > length(kept)
-    )
     # The new column is a copy, until .withOpenProfiles() fills it.
     columns <- c(kept, if (wanted) 1L)
     pick <- function(x) x[, columns, drop = FALSE]
-    known$profile <- pick(known$profile)
-    known$reference <- lapply(known$reference, pick)
-    known$alpha <- known$alpha[columns]
-    known$content <- .someContent(known$content, kept, wanted)
-    known
+    .newKnown(
+        known$model, known$genes,
+        .newStates(stateType, markers, seq_along(stateType) > length(kept)),
+        pick(known$profile), lapply(known$reference, pick),
+        known$alpha[columns], .someContent(known$content, kept, wanted)
+    )
+}
+
+# The .newReference() of a checked fit.
+.fitReference <- function(fit) {
+    reference <- if (length(fit@reference)) {
+        fit@reference[c("profile", "variance")]
+    } else {
+        .plainReference(fit@profile, fit@profileSe)
+    }
+    sound <- vapply(reference, .isNumbers, TRUE, dim(fit@profile), 1e-300)
+    .stopIfDamaged(c(reference = all(sound)), "fit")
+    reference
 }
 
 # `fit` has been checked.
 .fromFit <- function(fit) {
-    reference <- fit@reference
-    if (!length(reference)) {
-        reference <- .plainReference(fit@profile, fit@profileSe)
-    }
+    reference <- .fitReference(fit)
     alpha <- fit@parameters[["alpha"]]
-    parts <- c("profile", "variance")
     nStates <- ncol(fit@profile)
-    markers <- .orElse(reference[["markers"]], vector("list", nStates))
-    unknown <- .orElse(reference[["unknown"]], logical(nStates))
-    reference <- reference[parts]
+    markers <- .orElse(fit@reference[["markers"]], vector("list", nStates))
+    unknown <- .orElse(fit@reference[["unknown"]], logical(nStates))
     .stopIfDamaged(c(
-        reference = all(vapply(
-            reference, .isNumbers, TRUE, dim(fit@profile), 1e-300
-        )),
         markers = is.list(markers) && length(markers) == nStates &&
             all(unlist(markers) %in% seq_len(nrow(fit@profile))),
         unknown = identical(unknown, logical(nStates)) ||

@@ -3,8 +3,8 @@
 
 # A mixture:
 #   share       states x samples: the model's shares of RNA;
-#   own         the covariance of each sample's own error: K x K x samples from
-#               a fit, or samples x K^2 from a deconvolution (.ownCovariance());
+#   own         a function that gives the covariance of each sample's own error,
+#               K^2 x samples, which takes a copy;
 #   shared      see .newSharedError();
 #   stateType   as in a fit;
 #   conversion  the one in which it is reported;
@@ -43,7 +43,7 @@
 # From a fit's `bulk` slot. Format 1 has no shared error.
 .slotMixture <- function(bulk, stateType, content) {
     .newMixture(
-        bulk$fraction, bulk$covariance,
+        bulk$fraction, function() matrix(bulk$covariance, length(stateType)^2),
         .orElse(bulk[["shared"]], .noSharedError(length(stateType))), stateType,
         content
     )
@@ -79,7 +79,7 @@
     share <- t(table[["composition"]])
     colnames(share) <- colnames(x)
     .newMixture(
-        share, own, basis$shared, about$stateType,
+        share, function() t(own), basis$shared, about$stateType,
         function() basis$known$content, basis$conversion, about$by, rows,
         rownames(x)
     )
@@ -106,12 +106,6 @@
         .isNumbers(conversion$mean, 2L * nStates) &&
         .isNumbers(conversion$covariance, rep(2L * nStates, 2L)) &&
         .isNumbers(basis$known$content$value, nStates, 0)
-}
-
-# K^2 x samples.
-.ownCovariance <- function(mixture) {
-    own <- mixture$own
-    if (is.matrix(own)) t(own) else matrix(own, nrow(mixture$share)^2)
 }
 
 # The conversion that a user's `unit` and `content` ask for. A NULL keeps what

@@ -1,8 +1,6 @@
 # The constants of testExpression(). Effects are natural logarithms, for a step
 # of the tested variable from one group to the other.
 .changeConstants <- list(
-    # No real level is the least of all in this share of the entries.
-    floorShare = 0.01,
     # A gene with a lower mean count is not fitted.
     leastMean = 1,
     # The noise and the background are learnt from genes that do not change.

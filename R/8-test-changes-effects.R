@@ -8,7 +8,7 @@
     )
 }
 
-# The fits, as genes x hypotheses:
+# What the kernel `solved`, as genes x hypotheses:
 #   objective, logDet  as the kernel gives them;
 #   df, scale          the moderated sigma^2, times the inflation. It is the
 #                      greater of that from all samples and that from those
@@ -17,20 +17,20 @@
 #                      from .withoutPrior();
 # and for each gene the `leader` (NA without one), and `ridge`, the weight of an
 # effect's prior in the objective.
-.newHypotheses <- function(fits, genes, inflation) {
-    ridge <- fits$scale / .changeConstants$effectSd^2
+.newHypotheses <- function(solved, genes, inflation) {
+    ridge <- solved$scale / .changeConstants$effectSd^2
     list(
-        objective = t(fits$objective), logDet = t(fits$logDet),
-        df = genes$priorDf + t(fits$localDf),
+        objective = t(solved$objective), logDet = t(solved$logDet),
+        df = genes$priorDf + t(solved$localDf),
         scale = inflation * pmax(
-            .moderatedScale(genes, t(fits$squares), t(fits$df)),
-            .moderatedScale(genes, t(fits$localSquares), t(fits$localDf))
+            .moderatedScale(genes, t(solved$squares), t(solved$df)),
+            .moderatedScale(genes, t(solved$localSquares), t(solved$localDf))
         ),
-        last = .withoutPrior(t(fits$effect), t(fits$variance), ridge),
+        last = .withoutPrior(t(solved$effect), t(solved$variance), ridge),
         first = .withoutPrior(
-            t(fits$firstEffect), t(fits$firstVariance), ridge
+            t(solved$firstEffect), t(solved$firstVariance), ridge
         ),
-        leader = replace(fits$leader, fits$leader == 0L, NA), ridge = ridge
+        leader = replace(solved$leader, solved$leader == 0L, NA), ridge = ridge
     )
 }
 

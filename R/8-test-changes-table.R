@@ -115,8 +115,9 @@
     }))
 }
 
-# A row is false if its gene did not change, or did so in other types only. A
-# row whose type is not clear does not share in the credit of surer ones.
+# A row is false with the probability 1 - C P of equation 21. Its FDR is the
+# mean of that over the rows that are at least as sure, or its own if P is not
+# clear.
 .rowFdr <- function(chance, probability, tested) {
     error <- replace(as.vector(1 - chance * probability), !tested, NA)
     clear <- as.vector(probability >= .changeConstants$clearProbability)

@@ -11,7 +11,7 @@
 .newShareData <- function(mixture, design) {
     share <- mixture$share[, design$samples, drop = FALSE]
     converted <- .convertShares(share, mixture$conversion)
-    own <- .ownCovariance(mixture)[, design$samples, drop = FALSE]
+    own <- mixture$own()[, design$samples, drop = FALSE]
     own <- .toFractions(
         converted$share, own * .columnProducts(converted$inShare)
     )$covariance
@@ -58,24 +58,25 @@
 # mu (1 - mu), the `deviance`, and Pearson's statistic.
 .fitLogistic <- function(columns, u, weight) {
     # glm.fit() warns if a type that a group lacks takes the odds near zero.
-    fit <- suppressWarnings(stats::glm.fit(
+    regression <- suppressWarnings(stats::glm.fit(
         columns, u, weight / mean(weight),
         family = stats::quasibinomial(),
         control = list(maxit = 100L, epsilon = 1e-12)
     ))
-    spread <- fit$fitted.values * (1 - fit$fitted.values)
+    spread <- regression$fitted.values * (1 - regression$fitted.values)
     list(
-        logit = fit$linear.predictors, spread = spread,
-        deviance = fit$deviance * mean(weight),
-        pearson = sum(weight * (u - fit$fitted.values)^2 / spread)
+        logit = regression$linear.predictors, spread = spread,
+        deviance = regression$deviance * mean(weight),
+        pearson = sum(weight * (u - regression$fitted.values)^2 / spread)
     )
 }
 
-# An unweighted fit tells how much of the scatter is not the samples' own error,
-# which gives the weights. Returns the estimate, in natural logarithms, and two
-# variances between samples: Wald's, which holds near the estimate, and the one
-# that gives the F test of the deviance, which holds near zero. They part where
-# a group all but lacks the type.
+# Equation 16. An unweighted regression gives the whole dispersion. tau is that
+# less the mean own one, o, and a sample's weight is 1 / (tau + o). Returns the
+# estimate, in natural logarithms, and two variances between samples: Wald's,
+# which holds near the estimate, and the one that gives the F test of the
+# deviance, which holds near zero. They part where a group all but lacks the
+# type.
 .fitOdds <- function(data, member, reference) {
     design <- data$design
     u <- .pairShare(data$reported, member, reference)$u

@@ -12,7 +12,8 @@
 .stretchSd <- 0.15
 
 # The covariance of (b, s), with each spill narrowed to what the mean `share`
-# allows: the precisions of the two bounds add.
+# allows. A spill of r times its state's share is multiplied by
+# 1 / sqrt(1 + (r / .widestSpill)^2).
 .boundedCovariance <- function(conversion, share) {
     scales <- seq_along(share)
     relative <- sqrt(diag(conversion$covariance)[-scales]) *

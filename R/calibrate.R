@@ -49,7 +49,9 @@
 #' round(cbind(fractions(calibrated), cells)[4:8, ], 2)
 #' @export
 calibrate <- function(x, known) {
-    x <- .report(x)
+    if (!is(x, "UrsmDeconvolution")) {
+        x <- .bareDeconvolution(x)
+    }
     mixture <- .mixture(x)
     if (missing(known)) {
         .abort("{.arg known} must be given.")
@@ -80,7 +82,9 @@ calibrate <- function(x, known) {
     }
     calibrated <- constant <- NA * known
     fold <- seq_len(ncol(known)) %% .mostFolds
-    for (left in if (ncol(known) > 1L) split(seq_along(fold), fold)) {
+    # One sample leaves no other to learn from.
+    folds <- if (ncol(known) > 1L) split(seq_along(fold), fold) else list()
+    for (left in folds) {
         others <- .someMeasured(measured, -left)
         calibrated[, left] <-
             estimate(.calibrateConversion(others, priors))[, left]

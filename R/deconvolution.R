@@ -94,6 +94,17 @@ deconvolution <- function(fit, by = c("type", "state"),
     .newDeconvolution(fit@bulk, known, mixture, conversion, rows, assays)
 }
 
+# A fit as a deconvolution without intervals, for .restate() to give it others.
+.bareDeconvolution <- function(fit) {
+    fit <- .checkBulkFit(fit, "x")
+    mixture <- .slotMixture(fit@bulk, fit@stateType, NULL)
+    rows <- .chooseRows(mixture, NULL)
+    .newDeconvolution(
+        fit@bulk, .fromFit(fit), mixture, mixture$conversion, rows,
+        list(fraction = rows$members %*% mixture$share)
+    )
+}
+
 # `bulk` is laid out as a fit's slot, and `known` is what its samples were
 # deconvolved with (see .newKnown()). The metadata's `basis` is internal: it
 # lets the result be converted, calibrated and applied to later samples.
@@ -106,7 +117,7 @@ deconvolution <- function(fit, by = c("type", "state"),
         .annotation(bulk$colData, nrow(composition)),
         c(lapply(measures, as.vector), list(
             composition = composition,
-            compositionCovariance = t(.ownCovariance(mixture))
+            compositionCovariance = t(mixture$own())
         ))
     )
     known$platform <- bulk[["learnt"]]

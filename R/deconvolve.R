@@ -81,9 +81,13 @@ deconvolve <- function(fit, bulk, model = NULL, by = c("type", "state"),
     )
     .reportNotes(data$notes, run$verbose)
     .startWorkers(run)
-    slot <- .deconvolveKnown(known, data$bulk, run)
+    found <- .deconvolveKnown(known, data$bulk, run)
+    stateType <- known$states$stateType
+    slot <- .bulkSlot(
+        found$samples, data$bulk, names(stateType), known$genes$name
+    )
     .warnAboutBulk(slot)
-    mixture <- .slotMixture(slot, known$states$stateType, NULL)
+    mixture <- .slotMixture(slot, stateType, NULL)
     conversion <- .orElse(earlier$basis$conversion, mixture$conversion)
     rows <- .chooseRows(mixture, by)
     result <- .newDeconvolution(
@@ -92,7 +96,7 @@ deconvolve <- function(fit, bulk, model = NULL, by = c("type", "state"),
     )
     S4Vectors::metadata(result)$calibration <- earlier$calibration
     S4Vectors::metadata(result)$unknownProfile <-
-        .orElse(slot[["unknownProfile"]], earlier$unknownProfile)
+        .orElse(found$unknownProfile, earlier$unknownProfile)
     S4Vectors::metadata(result)$notes <- data$notes
     result
 }
@@ -144,7 +148,8 @@ deconvolve <- function(fit, bulk, model = NULL, by = c("type", "state"),
         .fromProfiles(table)
     }
     if (!is.null(model)) {
-        known$model <- .checkChoice(model, "model", c("robust", "paper"))
+        model <- .checkChoice(model, "model", c("robust", "paper"))
+        known <- .revise(known, model = model)
     }
     if (!is.null(unknown)) {
         known <- .setUnknown(known, .checkUnknown(unknown[[1L]], known$model))
@@ -152,14 +157,14 @@ deconvolve <- function(fit, bulk, model = NULL, by = c("type", "state"),
     known
 }
 
-# Returns the samples as a fit's `bulk` slot has them.
+# Returns the .newSamples() of `bulk`, and the `unknownProfile` if one is
+# learnt.
 .deconvolveKnown <- function(known, bulk, run) {
     states <- known$states
     if (!is.null(known$platform)) {
-        return(.bulkSlot(
-            .laterSamples(known$platform, bulk, known$genes$name, run), bulk,
-            known$reference, names(states$stateType), known$genes$name
-        ))
+        return(list(samples = .laterSamples(
+            known$platform, known$reference, bulk, known$genes$name, run
+        )))
     }
     given <- !states$unknown
     alpha <- rep(1, length(given))
@@ -172,10 +177,8 @@ deconvolve <- function(fit, bulk, model = NULL, by = c("type", "state"),
     if (is.null(run$control$start$alpha) && !is.null(known$alpha)) {
         alpha <- unname(known$alpha)
     }
-    reference <- known$reference
-    reference$profile <- known$profile
-    fit <- .paperSamplesFit(bulk, reference, states$stateType, alpha, run)
-    .bulkSlot(fit, bulk, reference, names(states$stateType), known$genes$name)
+    reference <- .newReference(known$profile, known$reference$variance)
+    list(samples = .paperSamples(bulk, reference, states$stateType, alpha, run))
 }
 
 # The unknown type is sought afresh, since another cohort has another.
@@ -185,24 +188,22 @@ deconvolve <- function(fit, bulk, model = NULL, by = c("type", "state"),
     reference <- .withOpenProfiles(
         known$reference, states, states$unknown, cohort
     )
-    mixture <- .deconvolveRobust(
+    solved <- .deconvolveRobust(
         reference, cohort, bulk, states, alpha, run,
         isTRUE(known$genes[["markersOnly"]])
     )
-    .warnIfUnconverged(mixture$convergence)
-    learnt <- NULL
+    .warnIfUnconverged(solved$convergence)
+    profile <- known$profile
+    unknownProfile <- NULL
     if (any(states$unknown)) {
-        learnt <- .sharpenProfiles(
-            reference$profile, reference$variance, mixture$cohort,
-            states$unknown, run
+        unknownProfile <- .sharpenProfiles(
+            reference$profile, reference$variance, solved, states$unknown, run
         )$profile[, states$unknown]
-        known$profile[, states$unknown] <- learnt
-        names(learnt) <- known$genes$name
+        profile[, states$unknown] <- unknownProfile
+        names(unknownProfile) <- known$genes$name
     }
-    slot <- .bulkSlot(
-        .robustSamples(mixture, known$profile), bulk, reference,
-        names(states$stateType), known$genes$name
+    list(
+        samples = .robustSamples(solved, reference, profile),
+        unknownProfile = unknownProfile
     )
-    slot$unknownProfile <- learnt
-    slot
 }

@@ -107,7 +107,7 @@ predict.UrsmFit <- function(object, newCells = NULL, cellType = NULL,
     genes <- .sharedGenes(input)
     view <- list(counts = input$counts, gene = match(input$gene, genes))
     packed <- .packCells(view, length(genes), run, "newCells")
-    layer <- .fittedLayer(fit@parameters, nGenes)
+    layer <- .layerOf(fit@parameters, nGenes)
     size <- fit@cells$size
     .stopIfDamaged(c(size = .isNumbers(size, ncol(fit@profile), 0)), "object")
     profile <- .ontoSimplex(unname(fit@profile))[genes, , drop = FALSE]

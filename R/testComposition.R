@@ -94,7 +94,7 @@ testComposition <- function(x, design, coef = NULL, reference = NULL) {
 # the p-value from the scatter between samples alone. `groups` gives each
 # state's type.
 .oddsTable <- function(data, groups, types, steady) {
-    fits <- vapply(types, function(type) {
+    odds <- vapply(types, function(type) {
         reference <- groups %in% setdiff(steady, type)
         if (any(reference)) {
             .fitOdds(data, groups == type, reference)
@@ -103,8 +103,8 @@ testComposition <- function(x, design, coef = NULL, reference = NULL) {
         }
     }, numeric(3L), USE.NAMES = FALSE)
     list(
-        estimate = fits[1L, ], variance = fits[2L, ], atZero = fits[3L, ],
-        pValue = .twoSided(fits[1L, ] / sqrt(fits[3L, ]), data$design$df)
+        estimate = odds[1L, ], variance = odds[2L, ], atZero = odds[3L, ],
+        pValue = .twoSided(odds[1L, ] / sqrt(odds[3L, ]), data$design$df)
     )
 }
 

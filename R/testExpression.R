@@ -82,7 +82,7 @@ testExpression <- function(fit, design, coef = NULL,
     fitted <- .fittedGenes(counts)
     genes <- .newGenes(
         counts[fitted, , drop = FALSE],
-        lapply(.fromFit(fit)$reference, `[`, shared[fitted], , drop = FALSE)
+        lapply(.fitReference(fit), `[`, shared[fitted], , drop = FALSE)
     )
     study <- .newStudy(
         .startAmounts(bulk, design$samples, colSums(counts)), fit@stateType,
@@ -95,9 +95,9 @@ testExpression <- function(fit, design, coef = NULL,
     ))
     tested <- which(rowSums(rows$testable) > 0)
     genes <- .someGenes(background$genes, tested)
-    fits <- .fitChanges(background$study, genes, threads)
+    solved <- .fitChanges(background$study, genes, threads)
     columns <- .changeColumns(
-        .newHypotheses(fits, genes, background$inflation),
+        .newHypotheses(solved, genes, background$inflation),
         rows$share[tested, , drop = FALSE],
         rows$testable[tested, , drop = FALSE], design$span
     )
@@ -109,21 +109,6 @@ testExpression <- function(fit, design, coef = NULL,
         ),
         coef = design$name, inflation = background$inflation
     )
-}
-
-# Genes x samples. A least value that many entries hold is a floor or a
-# pseudocount, and is taken off: it has no scatter, so any error in the depths
-# would pass for a change. Values that are not counts may be on any scale, so a
-# sample with a smaller total is raised to that of TPM.
-.testedCounts <- function(bulk, samples, genes, threads) {
-    counts <- .denseBlock(bulk, samples, genes, threads)
-    least <- min(counts)
-    if (least > 0 && mean(counts == least) > .changeConstants$floorShare) {
-        counts <- counts - least
-    }
-    counted <- .areCounts(colSums(counts != round(counts)), colSums(counts > 0))
-    raised <- pmax(.normalisedReads / colSums(counts), 1)
-    .scaleColumns(counts, ifelse(counted, 1, raised))
 }
 
 .fittedGenes <- function(counts) {

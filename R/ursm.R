@@ -122,18 +122,18 @@ ursm <- function(sc = NULL, bulk = NULL, cellType = NULL, subject = NULL,
     .startWorkers(run)
     cells <- .readCells(data, run)
     if (!is.null(checkpoint)) {
-        run$checkpoint <- .openCheckpoint(
+        run <- .revise(run, checkpoint = .openCheckpoint(
             checkpoint, .fingerprint(data, cells, model, method, run)
-        )
+        ))
     }
-    result <- if (method == "gibbs") {
+    estimate <- if (method == "gibbs") {
         .fitGibbs(data, run)
     } else if (model == "paper") {
         .fitPaper(data, cells, run)
     } else {
         .fitRobust(data, cells, run)
     }
-    fit <- .newFit(result, data, cells, model, method, run)
+    fit <- .newFit(estimate, data, cells, model, method, run)
     .warnIfUnconverged(fit@convergence)
     .warnAboutBulk(fit@bulk)
     fit
@@ -162,6 +162,7 @@ ursm <- function(sc = NULL, bulk = NULL, cellType = NULL, subject = NULL,
     }
 }
 
+# The one read of the cells: their `packed` counts and their `totals`.
 .readCells <- function(data, run) {
     if (is.null(data$cells)) {
         return(NULL)
@@ -172,46 +173,6 @@ ursm <- function(sc = NULL, bulk = NULL, cellType = NULL, subject = NULL,
         packed, data$cells$subject, length(data$stateType), run
     )
     list(packed = packed, totals = totals)
-}
-
-.newFit <- function(result, data, cells, model, method, run) {
-    states <- names(data$stateType)
-    reference <- result$reference
-    if (is.null(reference)) {
-        reference <- .plainReference(result$profile, result$profileSe)
-    }
-    bulk <- result[["bulk"]]
-    if (!is.null(data$bulk) && model == "paper") {
-        bulk <- .paperSamplesFit(
-            data$bulk, reference, data$stateType, result$parameters$alpha, run,
-            given = bulk
-        )
-    }
-    if (!is.null(result$parameters$alpha)) {
-        names(result$parameters$alpha) <- states
-    }
-    slot <- as.list(if (!is.null(cells)) {
-        .cellSlot(result, data$cells, cells, run)
-    })
-    if (model == "robust" && !is.null(cells)) {
-        slot$expression <- .fitExpression(
-            slot, cells$packed, result$molecules, result$profile,
-            data$genes$name, run
-        )
-    }
-    named <- function(x) `dimnames<-`(x, list(data$genes$name, states))
-    new("UrsmFit",
-        version = .fitFormat, model = model, method = method,
-        stateType = data$stateType, genes = data$genes,
-        profile = named(result$profile), profileSe = named(result$profileSe),
-        parameters = result$parameters, reference = as.list(result$reference),
-        cells = slot,
-        bulk = as.list(if (!is.null(data$bulk)) {
-            .bulkSlot(bulk, data$bulk, reference, states, data$genes$name)
-        }),
-        draws = as.list(result$draws), convergence = result$convergence,
-        notes = data$notes, control = unclass(run$control)
-    )
 }
 
 .warnIfUnconverged <- function(convergence) {

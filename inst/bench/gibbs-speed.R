@@ -50,8 +50,8 @@ parts <- ursm:::.gibbsData(data)
 writeLines("\nSeconds on the paper's setting:")
 for (threads in 1:2) {
     run <- list(control = ursmControl(), threads = threads)
-    state <- ursm:::.gibbsStart(parts, data, run)
-    step <- function() ursm:::.gibbsStep(state, parts, run)
+    iterate <- ursm:::.gibbsStart(parts, data, run)
+    step <- function() ursm:::.gibbsStep(iterate, parts, run)
     writeLines(sprintf(
         "one iteration, %d thread(s): %.2f", threads, medianSeconds(step)
     ))

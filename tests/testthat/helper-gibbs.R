@@ -24,7 +24,7 @@ gibbsSimulation <- function(seed = 1L, ...) {
 }
 
 gibbsFit <- function(data, ...) {
-    withr::with_seed(1L, .fitGibbs(data, gibbsRun(...)))
+    withr::with_seed(1L, .runGibbs(data, gibbsRun(...)))
 }
 
 gibbsAtTruth <- function(sim, ...) {

@@ -49,6 +49,18 @@ test_that("the size of the blocks changes only rounding", {
     }
 })
 
+test_that("a sample is judged alike in one block and in several", {
+    bulk <- sim$bulk
+    bulk[] <- bulk[rev(seq_len(nrow(bulk))), ]
+    fit <- quietFit(sim[c("sc", "cellType")])
+    flagged <- lapply(c(4L, 100L), function(size) {
+        control <- ursmControl(blockSize = size)
+        suppressWarnings(deconvolve(fit, bulk, control = control))$unexplained
+    })
+    expect_true(all(flagged[[2L]]))
+    expect_identical(flagged[[1L]], flagged[[2L]])
+})
+
 test_that("an H5AD file is fitted", {
     needHdf5()
     file <- withr::local_tempfile()

@@ -78,12 +78,21 @@ test_that("a checkpoint of format 1 keeps the stages that still apply", {
     saved <- unserialize(bytes$saved$robust$checkpoint)
     cells <- setdiff(names(saved$stages), c("platform", "sharpening"))
     opened <- .migrateCheckpoint(saved)$stages
-    expect_identical(opened[cells], saved$stages[cells])
-    expect_identical(opened$platform$state, saved$stages$platform$state)
+    expect_identical(names(opened), c(cells, "platform"))
+    for (stage in names(opened)) {
+        old <- saved$stages[[stage]]
+        loop <- opened[[stage]]
+        expect_identical(names(loop), names(.newLoop(NULL)))
+        expect_identical(loop$iterate, old$state)
+        expect_identical(unname(loop$last), unname(old$result))
+        expect_identical(loop$last$iterate, old$result$state)
+        same <- setdiff(names(old), c("state", "result"))
+        expect_identical(loop[same], old[same])
+    }
 
     # A third state, which no cell has, came from markers.
     saved$fingerprint$labels[[1L]][3L] <- "marked"
-    expect_identical(.migrateCheckpoint(saved)$stages, saved$stages[cells])
+    expect_identical(.migrateCheckpoint(saved)$stages, opened[cells])
 })
 
 test_that("a robust fit of format 1 is denoised by what it stored", {

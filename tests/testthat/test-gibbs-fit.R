@@ -81,7 +81,7 @@ test_that("the seed alone decides the result, not the threads", {
     data <- gibbsInputs(sim$sc, sim$bulk, sim$cellType)
     one <- gibbsFit(data)
     expect_identical(gibbsFit(data, threads = 2L), one)
-    other <- withr::with_seed(2L, .fitGibbs(data, gibbsRun()))
+    other <- withr::with_seed(2L, .runGibbs(data, gibbsRun()))
     expect_false(identical(other$profile, one$profile))
 })
 
@@ -229,7 +229,8 @@ test_that("a job too large is refused before any count is read", {
     }
     run <- list(control = ursmControl())
     expect_error(
-        .fitGibbs(job(30000L, 1e5), run), "GiB of memory.*laplace",
+        .checkGibbsSize(job(30000L, 1e5), run$control),
+        "GiB of memory.*laplace",
         class = "ursm_too_large"
     )
     expect_silent(.checkGibbsSize(job(2000L, 1000L), run$control))

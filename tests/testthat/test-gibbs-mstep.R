@@ -56,11 +56,11 @@ test_that("the M-step maximises the ELBO in every parameter", {
     data <- gibbsInputs(sim$sc, sim$bulk[1:30, ], sim$cellType)
     run <- gibbsRun()
     parts <- .gibbsData(data)
-    state <- .gibbsStart(parts, data, run)
-    means <- .gibbsEStep(state, parts, run)
+    iterate <- .gibbsStart(parts, data, run)
+    means <- .gibbsEStep(iterate, parts, run)
     elbo <- function(p) .gibbsElbo(p, means$cells, means$bulk)
-    best <- .gibbsMStep(state$parameters, means$cells, means$bulk, character())
-    expect_identical(.gibbsStep(state, parts, run)$objective, elbo(best))
+    best <- .gibbsMStep(iterate$parameters, means$cells, means$bulk, NULL)
+    expect_identical(.gibbsStep(iterate, parts, run)$objective, elbo(best))
     for (name in names(best)) {
         noise <- rnorm(length(best[[name]]), 0, 1e-3)
         for (sign in c(-1, 1)) {

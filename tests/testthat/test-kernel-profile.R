@@ -53,22 +53,19 @@ test_that("sums of vectors are those of matrix algebra", {
 
 test_that("acceleration finds the fixed point of a slow linear map", {
     rate <- c(0.999, 0.99, 0.5)
-    engine <- list(
-        stage = "linear", state = list(x = numeric(3L), damping = 0),
-        iterations = 30L, pack = function(state) state$x,
-        unpack = function(vector, state) replace(state, "x", list(vector)),
-        step = function(state) {
-            x <- rate * state$x + (1 - rate) * 1:3
-            list(
-                state = list(x = x, damping = 0), objective = 0,
-                change = max(abs(x - state$x))
-            )
-        }
+    engine <- .newEngine(
+        "linear", list(x = numeric(3L), damping = 0), 30L,
+        step = function(iterate) {
+            x <- rate * iterate$x + (1 - rate) * 1:3
+            .newStep(.revise(iterate, x = x), 0, max(abs(x - iterate$x)))
+        },
+        pack = function(iterate) iterate$x,
+        unpack = function(vector, iterate) .revise(iterate, x = vector)
     )
     run <- list(control = ursmControl(tolerance = 1e-8), verbose = FALSE)
     em <- .runEm(engine, run)
-    expect_true(em$converged)
-    expect_equal(em$state$x, 1:3, tolerance = 1e-4)
+    expect_true(em$convergence$converged)
+    expect_equal(em$iterate$x, 1:3, tolerance = 1e-4)
 })
 
 test_that("the prior of log ratios splits them as reweighting in R does", {
