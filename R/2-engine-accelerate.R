@@ -24,6 +24,9 @@
     if (!is.finite(step$objective + step$change)) {
         .abort("The fit broke down numerically in the {engine$stage} stage.")
     }
+    if (step$final) {
+        return(.revise(loop, last = step, converged = TRUE))
+    }
     small <- step$change < tolerance
     origin <- engine$pack(loop$iterate)
     jump <- .extrapolate(step$iterate, origin, loop$history, engine)

@@ -26,11 +26,13 @@
 #   noise        how far numerical error can move the objective;
 #   gain         the rise that the Newton step predicts;
 #   information  genes x states, in log A.
+# A `final` step ends an accelerated stage, whatever its change.
 .newStep <- function(iterate, objective, change, volume = NULL, noise = NULL,
-                     gain = NULL, information = NULL) {
+                     gain = NULL, information = NULL, final = FALSE) {
     list(
         iterate = iterate, objective = objective, change = change,
-        volume = volume, noise = noise, gain = gain, information = information
+        volume = volume, noise = noise, gain = gain, information = information,
+        final = final
     )
 }
 
@@ -72,10 +74,6 @@
     while (!loop$converged && loop$iteration < engine$iterations) {
         loop <- .emIteration(loop, engine, run$control$tolerance)
         .saveStage(run$checkpoint, engine$stage, loop)
-        # Beside a large input, R would let gigabytes of garbage pile up.
-        if (length(loop$origin) > 5e4) {
-            gc(verbose = FALSE, full = FALSE)
-        }
         if (run$verbose) {
             cli::cli_progress_update(status = sprintf(
                 "iteration %d, change %.2g",

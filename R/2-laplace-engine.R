@@ -4,8 +4,8 @@
 # What a stage holds fixed:
 #   packed, totals  from .packCells() and .sumCells(), or NULL without cells;
 #   free      which of "profile", "alpha", "dropout" and "dispersion" move;
-#   prior     NULL, or function(profile): the log prior's `value`, and its
-#             `score` and `information` in log A;
+#   prior     NULL, or function(profile, terms): the log prior's `value`, and
+#             the `score` and `information` of `terms` with its own added;
 #   bulkData  NULL, or a .newBulkData().
 .newProblem <- function(cells, free, prior = NULL, bulkData = NULL) {
     list(
@@ -21,13 +21,13 @@
 #   anchor   the prior means under which those were found;
 #   w        states x samples: the samples' modes;
 #   damping  see 2-engine-accelerate.R;
-#   objective, steps, refuted   what .unlessHopeless() remembers.
+#   objective, steps   what .unlessHopeless() remembers.
 .newLaplaceIterate <- function(profile, alpha, layer, nCells, nSamples = 0L) {
     list(
         profile = profile, alpha = alpha, layer = layer,
         theta = matrix(NA_real_, 3L, nCells), anchor = layer$mean,
         w = matrix(NA_real_, length(alpha), nSamples), damping = 0.1,
-        objective = NULL, steps = 0L, refuted = FALSE
+        objective = NULL, steps = 0L
     )
 }
 
@@ -73,7 +73,10 @@
 .packLaplace <- function(iterate) {
     layer <- iterate$layer
     hyper <- c(layer$mean, log(layer$sd) / 2, log(layer$dispersion + 0.1))
-    c(0.1 * hyper, 0.02 * log(iterate$alpha), sqrt(iterate$profile))
+    .Call(
+        C_roots_of_profile, iterate$profile,
+        c(0.1 * hyper, 0.02 * log(iterate$alpha))
+    )
 }
 
 # The inverse, for the `free` parameters. A jump moves a prior mean m by at most
@@ -118,12 +121,11 @@
         .expectCells(problem, iterate, run)
     }
     if (!is.null(problem$prior)) {
-        prior <- problem$prior(iterate$profile)
+        summed <- problem$prior(iterate$profile, at)
         at <- .revise(
             at,
-            objective = at$objective + prior$value,
-            score = at$score + prior$score,
-            information = at$information + prior$information
+            objective = at$objective + summed$value, score = summed$score,
+            information = summed$information
         )
     }
     if (is.null(problem$bulkData)) {
@@ -131,6 +133,10 @@
     }
     .expectSamples(at, problem$bulkData, run)
 }
+
+# R collects when its heap has grown by a share of itself, so beside more
+# non-zeros than this it would let gigabytes of garbage pile up.
+.nonZerosToCollect <- 5e7
 
 # The objective is the sum over the cells of the log posterior at the mode and
 # its volume, plus .dispersionTerm(). The slope in a prior mean m is
@@ -140,6 +146,9 @@
     # The search for each mode starts where the move in its prior has taken it.
     start <- iterate$theta + c(layer$mean - iterate$anchor, 0)
     cells <- .cellStep(problem$packed, iterate$profile, layer, start, run)
+    if (sum(as.double(problem$packed$detected)) > .nonZerosToCollect) {
+        gc(verbose = FALSE, full = FALSE)
+    }
     counted <- .dispersionTerm(problem$totals, layer)
     fitted <- problem$packed$type > 0L
     theta <- cells$theta[1:2, fitted, drop = FALSE]

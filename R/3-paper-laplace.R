@@ -52,9 +52,12 @@
     foreign <- rowSums(marks) > 0 & !marks & .byColumn(open, nrow(profile))
     exposure <- foreign * reads /
         pmax(.rowMaxima(profile), 0.01 / nrow(profile))
-    function(profile) {
+    function(profile, terms) {
         expected <- exposure * profile
-        list(value = -sum(expected), score = -expected, information = expected)
+        list(
+            value = -sum(expected), score = terms$score - expected,
+            information = terms$information + expected
+        )
     }
 }
 

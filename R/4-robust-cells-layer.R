@@ -63,11 +63,12 @@
     )
 }
 
-# A layer that is really there settles within this many steps.
-.stepsToSettle <- 15L
+# The zeros are consulted after every so many steps. In simulations, a layer
+# that they bear out in the end has won them over within five.
+.stepsToSettle <- 6L
 
-# Without dropout the layer fades away only in the limit. So `takeStep` is made
-# to report no change, which ends the stage, once
+# Without dropout the layer fades away only in the limit. So a step of
+# `takeStep` is made the final one once
 #
 #     objective + 10 (the predicted gain + the last climb) < goal,
 #
@@ -76,20 +77,14 @@
     force(takeStep)
     function(iterate) {
         step <- takeStep(iterate)
-        # A checkpoint of format 1 lacks these three fields.
+        # A checkpoint of format 1 lacks these two fields.
         steps <- sum(iterate$steps, 1L)
-        refuted <- isTRUE(iterate$refuted) ||
-            (steps %% .stepsToSettle == 0L && isRefuted(step$iterate))
         climb <- abs(step$objective - .orElse(iterate$objective, -Inf))
-        reach <- step$objective + 10 * (step$gain + climb)
-        hopeless <- refuted || isTRUE(reach < goal)
+        hopeless <- isTRUE(step$objective + 10 * (step$gain + climb) < goal) ||
+            (steps %% .stepsToSettle == 0L && isRefuted(step$iterate))
         watched <- step$iterate
-        watched[c("objective", "steps", "refuted")] <-
-            list(step$objective, steps, refuted)
-        .revise(
-            step,
-            iterate = watched, change = if (hopeless) 0 else step$change
-        )
+        watched[c("objective", "steps")] <- list(step$objective, steps)
+        .revise(step, iterate = watched, final = hopeless)
     }
 }
 
@@ -150,7 +145,7 @@
 # engine, it allows amplification no noise.
 .oneDispersionServes <- function(check, predicted) {
     phi <- predicted[check$entries]
-    estimate <- .plainDispersions(check$moments, check$share, 0)
+    estimate <- .momentDispersions(check$moments, check$share, 0)
     squared <- check$cells * rowMeans(check$means^2)
     variance <- check$cells / squared^2 *
         rowMeans(.residualVariance(check$means, phi, 0))

@@ -78,17 +78,11 @@
 # in shallow cells. At this share, simulated curves are recovered without bias.
 .centreFreedom <- 0.75
 
-# The gamma prior of the profiles, for the observed levels `anchor`. With r the
-# prior's reads and c a gene's centre, the score in log A is r (1 - A / c).
+# The gamma prior of the profiles, for the observed levels `anchor`. With r its
+# reads, f its freedom and c = anchor + f (mean A - anchor) a gene's centre, the
+# log prior is r (sum log A - states / f sum log(c / anchor)), and its slope in
+# log A is r (1 - A / c).
 .centredPrior <- function(anchor) {
-    function(profile) {
-        centre <- anchor + .centreFreedom * (rowMeans(profile) - anchor)
-        expected <- profile * (.priorReads / centre)
-        value <- sum(log(profile)) -
-            ncol(profile) / .centreFreedom * sum(log(centre / anchor))
-        list(
-            value = .priorReads * value, score = .priorReads - expected,
-            information = expected
-        )
-    }
+    law <- list(anchor = anchor, reads = .priorReads, freedom = .centreFreedom)
+    function(profile, terms) .Call(C_with_centred_prior, profile, law, terms)
 }

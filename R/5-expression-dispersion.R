@@ -13,25 +13,22 @@
 .typicalDispersion <- 0.3
 .leastTrend <- 1e-3
 
-# The estimate by moments. With m the cells' means, E (y - m)^2 is
-# (1 + c) m + phi m^2, and a mean fitted to the same cells takes the share
-# h = sum(s^2) / sum(s)^2 of that. `product` is sum(y m), and `squared` is
-# sum(m^2).
-.momentDispersions <- function(moments, product, squared, noise) {
+# The estimate by moments. A cell's mean is m = share s D, for its size s and
+# its donor's effect D. E (y - m)^2 is (1 + c) m + phi m^2, and a mean fitted to
+# the same cells takes the part h = sum(s^2) / sum(s)^2 of that. So
+#
+#     phi = (sum (y - m)^2 / (1 - h) - (1 + c) sum y) / sum m^2,
+#
+# or 0 where m is. `bySize` is sum(y s D), and `squaredSize` sum(s^2 D^2).
+.momentDispersions <- function(moments, share, noise, bySize = moments$bySize,
+                               squaredSize = moments$squaredSize) {
     left <- 1 - moments$squaredSize / moments$size^2
     left[moments$cells < 2L] <- 1
-    estimate <- ((moments$square - 2 * product + squared) /
-        .byColumn(left, nrow(squared)) - (1 + noise) * moments$count) / squared
-    estimate[!(squared > 0)] <- 0
-    estimate
-}
-
-# The same, for means that are the share times the size.
-.plainDispersions <- function(moments, share, noise) {
-    .momentDispersions(
-        moments, share * moments$bySize,
-        .scaleColumns(share^2, moments$squaredSize), noise
-    )
+    .Call(C_dispersions_by_moments, list(
+        share = share, count = moments$count, square = moments$square,
+        bySize = bySize, squaredSize = squaredSize, left = left,
+        noise = as.double(noise)
+    ))
 }
 
 # The mean count of a cell, genes x groups.

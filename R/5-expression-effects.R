@@ -86,7 +86,7 @@
 .groupEvidence <- function(moments, noise, threads) {
     pooled <- .pooledShare(moments$count)
     dispersion <- .shrinkDispersions(
-        .plainDispersions(moments, pooled, noise), .meanCounts(moments, pooled),
+        .momentDispersions(moments, pooled, noise), .meanCounts(moments, pooled),
         moments$cells, noise
     )
     typical <- ifelse(moments$size > 0, moments$squaredSize / moments$size, 0)
@@ -110,7 +110,7 @@
     .newExpressionModel(
         share, 1 / (known + evidence$observed),
         .shrinkDispersions(
-            .plainDispersions(moments, share, noise),
+            .momentDispersions(moments, share, noise),
             .meanCounts(moments, share), moments$cells, noise
         ),
         noise
@@ -190,9 +190,8 @@
     centre[!uses] <- average(heard)[!uses]
     share <- model$share / ifelse(centre > 0, centre, 1)
     estimate <- .momentDispersions(
-        plain, share * ifelse(uses, moments$bySize, plain$bySize),
-        share^2 * ifelse(uses, effect^2 %*% squares, heard %*% squares),
-        model$noise
+        plain, share, model$noise, ifelse(uses, moments$bySize, plain$bySize),
+        ifelse(uses, effect^2 %*% squares, heard %*% squares)
     )
     dispersion <- .shrinkDispersions(estimate, mean, plain$cells, model$noise)
     list(estimate = estimate, model = .revise(

@@ -9,6 +9,9 @@
 # layer changes the non-zeros by 1%, which the error of 200 cells can hide.
 .curveCells <- 1000L
 
+# They are linear between points this far apart in log A.
+.curveStep <- 0.1
+
 # A gene is never taken to escape dropout less often than this.
 .leastKept <- 1e-3
 
@@ -24,7 +27,10 @@
             cells$size + cells$curve[1L, ] * 1e-3
         ))
         level <- log(profile[, k])
-        grid <- seq(min(level), max(level) + 0.1, by = 0.1)
+        place <- (level - min(level)) / .curveStep
+        below <- as.integer(place) + 1L
+        beyond <- place - (below - 1L)
+        grid <- min(level) + .curveStep * (0:max(below))
         chance <- pmax(.leastKept, stats::plogis(
             outer(exp(grid), own$curve[2L, ]) +
                 .byColumn(own$curve[1L, ], length(grid))
@@ -32,10 +38,12 @@
         dim(chance) <- c(length(grid), length(own$size))
         average <- function(power) {
             sums <- chance %*% (own$size * own$curve[3L, ])^power
-            stats::approx(grid, sums / sum(own$size^power), level, rule = 2L)$y
+            value <- c(sums) / sum(own$size^power)
+            value[below] + beyond * diff(value)[below]
         }
-        kept[, k] <- average(1)
-        escape[, k] <- pmin(kept[, k]^2 / average(2), 1)
+        mean <- average(1)
+        kept[, k] <- mean
+        escape[, k] <- pmin.int(mean^2 / average(2), 1)
     }
     list(kept = kept, escape = escape)
 }

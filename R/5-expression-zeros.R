@@ -41,14 +41,14 @@
 # probabilities `escape` (one, or genes x states).
 .checkedDispersions <- function(check, noise, escape) {
     .layerDispersions(
-        .plainDispersions(check$moments, check$share, noise), escape,
+        .momentDispersions(check$moments, check$share, noise), escape,
         check$mean, check$moments$cells, noise
     )[check$entries]
 }
 
-# 1 - (1 + phi m)^(-1 / phi), averaged along the rows of `means`.
-.chanceOfAny <- function(means, phi) {
-    rowMeans(-expm1(-log1p(phi * means) / phi))
+# 1 - (1 + phi m)^(-1 / phi), averaged along the rows of m = scale x means.
+.chanceOfAny <- function(means, phi, scale = 1) {
+    .Call(C_chances_of_any, means, phi, scale)
 }
 
 # The sizes are rescaled by at most this factor.
@@ -59,7 +59,7 @@
 .detectionScale <- function(check, noise) {
     phi <- .checkedDispersions(check, noise, 1)
     surplus <- function(logScale) {
-        seen <- .chanceOfAny(exp(logScale) * check$means, phi)
+        seen <- .chanceOfAny(check$means, phi, exp(logScale))
         sum(check$cells * seen - check$detected)
     }
     ends <- c(-1, 1) * log(.mostRescaling)

@@ -88,7 +88,7 @@
         chosen$strength[["group"]], noise
     )
     mean <- .meanCounts(moments, model$share)
-    estimate <- .plainDispersions(moments, model$share, noise)
+    estimate <- .momentDispersions(moments, model$share, noise)
     if (nDonors > 1L) {
         added <- .addDonors(
             model, packed, cells, moments,

@@ -47,3 +47,35 @@ SEXP effect_likelihood(SEXP observed, SEXP expected, SEXP variances,
     UNPROTECT(1);
     return VECTOR_ELT(out, 0);
 }
+
+SEXP dispersions_by_moments(SEXP problem) {
+    int genes = 0;
+    int groups = 0;
+    moment_problem in;
+    in.share = arg_matrix(list_get(problem, "share"), &genes, &groups, "share");
+    const R_xlen_t length = (R_xlen_t)genes * groups;
+    in.genes = (size_t)genes;
+    in.groups = (size_t)groups;
+    in.count = list_doubles(problem, "count", length);
+    in.square = list_doubles(problem, "square", length);
+    in.by_size = list_doubles(problem, "bySize", length);
+    in.by_gene = Rf_isMatrix(list_get(problem, "squaredSize"));
+    in.squared_size =
+        list_doubles(problem, "squaredSize", in.by_gene ? length : groups);
+    in.left = list_doubles(problem, "left", groups);
+    in.noise = number(problem, "noise");
+    SEXP out = Rf_allocMatrix(REALSXP, genes, groups);
+    moment_dispersions(&in, REAL(out));
+    return out;
+}
+
+SEXP chances_of_any(SEXP means, SEXP dispersions, SEXP scale) {
+    int entries = 0;
+    int sizes = 0;
+    const double *mean = arg_matrix(means, &entries, &sizes, "means");
+    const double *phi = arg_doubles(dispersions, entries, "dispersions");
+    const double factor = arg_double(scale, "scale");
+    SEXP out = Rf_allocVector(REALSXP, entries);
+    mean_chances_of_any(mean, phi, entries, sizes, factor, REAL(out));
+    return out;
+}

@@ -10,6 +10,13 @@ SEXP shrunk_dispersions(SEXP problem);
 SEXP effect_likelihood(SEXP observed, SEXP expected, SEXP variances,
                        SEXP threads);
 
-#define GENE_ROUTINES(X) X(shrunk_dispersions, 1) X(effect_likelihood, 4)
+/* `problem` is a list with the members of a moment_problem. */
+SEXP dispersions_by_moments(SEXP problem);
+
+SEXP chances_of_any(SEXP means, SEXP dispersions, SEXP scale);
+
+#define GENE_ROUTINES(X)                                                       \
+    X(dispersions_by_moments, 1)                                               \
+    X(chances_of_any, 3) X(shrunk_dispersions, 1) X(effect_likelihood, 4)
 
 #endif

@@ -1,5 +1,8 @@
 #include "call_laplace_profile.h"
 
+#include <math.h>
+#include <string.h>
+
 #include "common_vector.h"
 #include "laplace_profile.h"
 
@@ -28,6 +31,38 @@ SEXP bounded_information(SEXP expected, SEXP observed) {
     return out;
 }
 
+/* A member of the protected list `out` that copies the matrix `name`. */
+static double *out_copy(SEXP out, int slot, SEXP list, const char *name,
+                        const profile_matrix *a) {
+    const size_t length = a->genes * a->types;
+    const double *values = list_doubles(list, name, (R_xlen_t)length);
+    SET_VECTOR_ELT(out, slot, new_profile(a));
+    double *copy = REAL(VECTOR_ELT(out, slot));
+    if (length > 0) {
+        memcpy(copy, values, length * sizeof(double));
+    }
+    return copy;
+}
+
+SEXP with_centred_prior(SEXP profile, SEXP prior, SEXP terms) {
+    int genes = 0;
+    int types = 0;
+    const double *values = arg_matrix(profile, &genes, &types, "profile");
+    const profile_matrix a = {(size_t)genes, (size_t)types, values, 0.0};
+    const centred_prior law = {
+        list_doubles(prior, "anchor", genes),
+        arg_double(list_get(prior, "reads"), "reads"),
+        arg_double(list_get(prior, "freedom"), "freedom")};
+    const char *names[] = {"score", "information", "value", ""};
+    SEXP out = PROTECT(Rf_mkNamed(VECSXP, names));
+    double *score = out_copy(out, 0, terms, "score", &a);
+    double *information = out_copy(out, 1, terms, "information", &a);
+    double *value = out_doubles(out, 2, 1);
+    *value = add_centred_prior(&a, &law, score, information);
+    UNPROTECT(1);
+    return out;
+}
+
 SEXP profile_system(SEXP profile, SEXP least, SEXP gradient, SEXP information,
                     SEXP is_free) {
     const profile_matrix a = read_profile(profile, least);
@@ -50,6 +85,22 @@ SEXP stepped_profile(SEXP profile, SEXP least, SEXP step, SEXP length) {
     const double reach = *arg_doubles(length, 1, "length");
     SEXP out = new_profile(&a);
     step_profile(&a, direction, reach, REAL(out));
+    return out;
+}
+
+SEXP roots_of_profile(SEXP profile, SEXP head) {
+    const double *values = arg_doubles(profile, ANY_LENGTH, "profile");
+    const double *first = arg_doubles(head, ANY_LENGTH, "head");
+    const R_xlen_t before = XLENGTH(head);
+    const R_xlen_t length = XLENGTH(profile);
+    SEXP out = Rf_allocVector(REALSXP, before + length);
+    double *vector = REAL(out);
+    for (R_xlen_t e = 0; e < before; e++) {
+        vector[e] = first[e];
+    }
+    for (R_xlen_t e = 0; e < length; e++) {
+        vector[before + e] = sqrt(values[e]);
+    }
     return out;
 }
 

@@ -5,6 +5,7 @@
 
 #include "common_threads.h"
 #include "common_vector.h"
+#include "simd.h"
 
 /* The trend has a band for each unit of log m that a double can hold. */
 #define BANDS 1420
@@ -135,42 +136,60 @@ void shrink_dispersions(const dispersion_problem *problem, double *work,
     }
 }
 
-/* log Gamma(x) - log(2 pi) / 2 for x > 0, by Stirling's series from 12 on: good
- * to 1e-13. The C library's writes to a global, which threads may not. */
-static double log_gamma(double x) {
-    double product = 1.0;
-    while (x < 12.0) {
-        product *= x;
-        x += 1.0;
+void moment_dispersions(const moment_problem *problem, double *estimate) {
+    const moment_problem *p = problem;
+    for (size_t k = 0, e = 0; k < p->groups; k++) {
+        for (size_t i = 0; i < p->genes; i++, e++) {
+            const double share = p->share[e];
+            const double sizes = p->squared_size[p->by_gene ? e : k];
+            const double squared = share * share * sizes;
+            const double scatter =
+                p->square[e] - 2.0 * share * p->by_size[e] + squared;
+            const double excess =
+                scatter / p->left[k] - (1.0 + p->noise) * p->count[e];
+            estimate[e] = squared > 0.0 ? excess / squared : 0.0;
+        }
     }
-    const double z = 1.0 / (x * x);
-    const double series =
-        1.0 / 12 - z * (1.0 / 360 - z * (1.0 / 1260 - z * (1.0 / 1680)));
-    return (x - 0.5) * log(x) - x + series / x -
-           (product == 1.0 ? 0.0 : log(product));
 }
 
-/* The term is log(Gamma(o + r) v^o / Gamma(r)) - (o + r) log(1 + v e), with r
- * the inverse of v. */
 void effect_likelihoods(const double *observed, const double *expected,
                         size_t genes, size_t columns, const double *variance,
                         size_t count, double *out, int threads) {
-    const double steps = 20.0 * (double)(genes * columns * count);
-    PARALLEL(threads, steps, for schedule(dynamic))
-    for (size_t g = 0; g < count; g++) {
-        const double v = variance[g];
-        const double r = 1.0 / v;
-        const double log_v = log(v);
-        const double at_zero = log_gamma(r);
-        for (size_t k = 0, e = 0; k < columns; k++) {
-            for (size_t i = 0; i < genes; i++, e++) {
-                const double o = observed[e];
-                double term = -(o + r) * log(1.0 + v * expected[e]);
-                if (o > 0.0) {
-                    term += log_gamma(o + r) - at_zero + o * log_v;
-                }
-                out[g * genes + i] += term;
+    const double steps = 10.0 * (double)(genes * columns * count);
+    const int rows = (int)genes;
+    PARALLEL(threads, steps, for schedule(static))
+    for (size_t tile = 0; tile < tile_count(rows); tile++) {
+        for (size_t g = 0; g < count; g++) {
+            double sum[TILE] = {0.0};
+            for (size_t k = 0; k < columns; k++) {
+                double o[TILE];
+                double e[TILE];
+                tile_load(observed + k * genes, rows, 1, tile, o);
+                tile_load(expected + k * genes, rows, 1, tile, e);
+                simd()->effect_terms(o, e, variance[g], sum);
             }
+            tile_store(sum, rows, 1, tile, out + g * genes);
         }
+    }
+}
+
+void mean_chances_of_any(const double *mean, const double *dispersion,
+                         int entries, int sizes, double scale, double *chance) {
+    for (size_t tile = 0; tile < tile_count(entries); tile++) {
+        double phi[TILE];
+        double sum[TILE] = {0.0};
+        tile_load(dispersion, entries, 1, tile, phi);
+        for (size_t s = 0; s < (size_t)sizes; s++) {
+            double m[TILE];
+            tile_load(mean + s * (size_t)entries, entries, 1, tile, m);
+            for (size_t i = 0; i < TILE; i++) {
+                m[i] *= scale;
+            }
+            simd()->add_chance_of_any(m, phi, sum);
+        }
+        for (size_t i = 0; i < TILE; i++) {
+            sum[i] /= sizes;
+        }
+        tile_store(sum, entries, 1, tile, chance);
     }
 }

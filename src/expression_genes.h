@@ -32,4 +32,25 @@ void effect_likelihoods(const double *observed, const double *expected,
                         size_t genes, size_t columns, const double *variance,
                         size_t count, double *out, int threads);
 
+/* The sums of .momentDispersions(). Matrices are genes x groups. */
+typedef struct {
+    size_t genes;
+    size_t groups;
+    const double *share;
+    const double *count;
+    const double *square;
+    const double *by_size;
+    const double *squared_size; /* a matrix if `by_gene`, else for each group */
+    int by_gene;
+    const double *left; /* 1 - h, for each group */
+    double noise;
+} moment_problem;
+
+void moment_dispersions(const moment_problem *problem, double *estimate);
+
+/* For each row of the entries x sizes matrix `mean`, the average of P(n > 0)
+ * for negative binomial counts n whose means are `scale` times those. */
+void mean_chances_of_any(const double *mean, const double *dispersion,
+                         int entries, int sizes, double scale, double *chance);
+
 #endif

@@ -1,7 +1,5 @@
 #include "expression_holdout.h"
 
-#include <math.h>
-
 #include "common_rng.h"
 #include "common_vector.h"
 #include "gibbs_binomial.h"
@@ -96,11 +94,18 @@ double holdout_gain(const expression_model *model, const expression_cell *cell,
     }
     const double total = sum_of(work, genes);
     double gain = 0.0;
-    for (int e = 0; e < hidden->count && total > 0.0; e++) {
-        const size_t gene = (size_t)hidden->gene[e];
-        const double ratio = work[gene] / total / baseline[gene];
-        gain += hidden->value[e] *
-                log((1.0 - baseline_share) * ratio + baseline_share);
+    for (size_t first = 0; total > 0.0 && first < (size_t)hidden->count;
+         first += TILE) {
+        const size_t count = tile_genes(first / TILE, hidden->count);
+        const int *gene = hidden->gene + first;
+        double ratio[TILE];
+        for (size_t e = 0; e < TILE; e++) {
+            const double plain =
+                e < count ? work[gene[e]] / (total * baseline[gene[e]]) : 1.0;
+            ratio[e] = (1.0 - baseline_share) * plain + baseline_share;
+        }
+        simd()->logarithms(ratio);
+        gain += inner_product(hidden->value + first, ratio, count);
     }
     return gain;
 }

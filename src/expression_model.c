@@ -3,6 +3,7 @@
 #include <math.h>
 
 #include "common_vector.h"
+#include "simd.h"
 
 static inline double factor_effect(const expression_model *model,
                                    const expression_cell *cell, size_t gene) {
@@ -18,14 +19,42 @@ static inline double factor_effect(const expression_model *model,
     return eta > 0.0 ? 1.0 + eta : exp(eta);
 }
 
+/* Multiplies by factor_effect(), for TILE of the genes that have one at a time.
+ */
+static void apply_factors(const expression_model *model,
+                          const expression_cell *cell, double *mean) {
+    const int *uses =
+        model->uses_factor + cell->group * (size_t)model->factor_genes;
+    int genes[TILE] = {0};
+    int rows[TILE] = {0};
+    double effect[TILE];
+    for (int gene = 0; gene < model->genes;) {
+        size_t count = 0;
+        for (; gene < model->genes && count < TILE; gene++) {
+            const int has_row = model->factor_row[gene] > 0;
+            const int row = model->factor_row[gene] - has_row;
+            genes[count] = gene;
+            rows[count] = row;
+            count += (size_t)(has_row & (uses[row] != 0));
+        }
+        simd()->factor_effects(model->loading, (size_t)model->rank, rows,
+                               cell->score, effect);
+        for (size_t i = 0; i < count; i++) {
+            mean[genes[i]] *= effect[i];
+        }
+    }
+}
+
 void expression_means(const expression_model *model,
                       const expression_cell *cell, double *mean) {
-    const size_t genes = (size_t)model->genes;
-    for (size_t gene = 0; gene < genes; gene++) {
-        mean[gene] = plain_mean(model, cell, gene);
+    const expression_model fixed = *model;
+    const expression_cell own = *cell;
+    OMP(simd)
+    for (size_t gene = 0; gene < (size_t)fixed.genes; gene++) {
+        mean[gene] = plain_mean(&fixed, &own, gene);
     }
-    for (size_t gene = 0; model->rank > 0 && gene < genes; gene++) {
-        mean[gene] *= factor_effect(model, cell, gene);
+    if (model->rank > 0 && model->factor_genes > 0) {
+        apply_factors(model, cell, mean);
     }
 }
 

@@ -4,6 +4,7 @@
 
 #include "common_threads.h"
 #include "common_vector.h"
+#include "simd.h"
 
 static cell_entries *entries_of(const molecule_block *block, size_t cell) {
     cell_entries *entries = block->entries + thread_index();
@@ -62,20 +63,33 @@ void sum_molecules_by_group(const molecule_block *block, int moments,
     }
 }
 
-/* A cell's entries on the table's genes, with rows from 0 in place of genes.
- * The loop has no branch, since it could not be predicted. */
-static const cell_entries *rows_of(const molecule_block *block,
-                                   const factor_table *table, size_t cell) {
-    cell_entries *entries = entries_of(block, cell);
-    const int count = entries->count;
-    int kept = 0;
-    for (int e = 0; e < count; e++) {
-        const int row = table->row[entries->gene[e]];
-        entries->gene[kept] = row - 1;
-        entries->value[kept] = entries->value[e];
+/* unpack_cell() for the table's genes, with rows from 0 in place of genes. The
+ * loops have no branch, since it could not be predicted. */
+static cell_entries *rows_of(const molecule_block *block,
+                             const factor_table *table, size_t cell) {
+    cell_entries *entries = block->entries + thread_index();
+    const packed_cell in = block->cells[cell];
+    const int genes = block->genes;
+    const int *row_of = table->row;
+    const double scale = 1.0 / block->unit[cell];
+    const int words = in.word_count < genes ? in.word_count : genes;
+    int *rows = entries->gene;
+    double *value = entries->value;
+    size_t kept = 0;
+    for (int e = 0; e < words; e++) {
+        const int row = row_of[word_gene(in.words[e], genes)];
+        rows[kept] = row - 1;
+        value[kept] = scale * (int)word_value(in.words[e]);
         kept += row > 0;
     }
-    entries->count = kept;
+    for (int e = 0; e < in.pair_count && e < genes - words; e++) {
+        const double *pair = in.pairs + 2 * (size_t)e;
+        const int row = row_of[pair_gene(pair, genes)];
+        rows[kept] = row - 1;
+        value[kept] = scale * pair[1];
+        kept += row > 0;
+    }
+    entries->count = (int)kept;
     return entries;
 }
 
@@ -92,10 +106,10 @@ void project_on_loadings(const molecule_block *block, const factor_table *table,
             const size_t l = (size_t)task.cells[c];
             const cell_entries *entries = rows_of(block, table, l);
             for (int e = 0; e < entries->count; e++) {
-                const size_t row = (size_t)entries->gene[e];
-                add_multiple(out + rank * l, weight[row] * entries->value[e],
-                             table->loading + rank * row, rank);
+                entries->value[e] *= weight[entries->gene[e]];
             }
+            simd()->gather_entries(entries, table->loading, rank,
+                                   out + rank * l);
         }
     }
 }
@@ -127,11 +141,8 @@ void cross_with_scores(const molecule_block *block, const factor_table *table,
         memset(own, 0, length * sizeof(double));
         for (int c = 0; c < task.count; c++) {
             const size_t l = (size_t)task.cells[c];
-            const cell_entries *entries = rows_of(block, table, l);
-            for (int e = 0; e < entries->count; e++) {
-                add_multiple(own + rank * (size_t)entries->gene[e],
-                             entries->value[e], score + rank * l, rank);
-            }
+            simd()->scatter_entries(rows_of(block, table, l), score + rank * l,
+                                    rank, own);
         }
         OMP(ordered)
         add_cross(table, (size_t)task.type, own, cross, agreement);

@@ -188,24 +188,28 @@ static double block_steps(const curvature *h) {
     return (double)h->length * (20.0 + block_rows(h) * (h->in.samples + 1.0));
 }
 
+void hyper_diagonals(const curvature_input *in, double diagonal[HYPERS]) {
+    for (size_t p = 0; p < HYPERS; p++) {
+        diagonal[p] = 0.0;
+        if (in->coupling == NULL || !in->free_hyper[p]) {
+            continue;
+        }
+        const size_t width = (size_t)in->grid.width;
+        for (size_t k = 0; k < (size_t)in->types; k++) {
+            const double *q = in->coupling + k * width * width;
+            diagonal[p] += q[(width - HYPERS + p) * (width + 1)];
+        }
+        diagonal[p] = fmax(fabs(diagonal[p]), 1e-8);
+    }
+}
+
 void curvature_prepare(curvature *h) {
     multiply_pairs(h);
     PARALLEL(h->in.threads, block_steps(h), for schedule(static))
     for (size_t tile = 0; tile < h->tiles; tile++) {
         prepare_tile(h, tile);
     }
-    for (size_t p = 0; p < HYPERS; p++) {
-        h->hyper_diagonal[p] = 0.0;
-        if (h->in.coupling == NULL || !h->in.free_hyper[p]) {
-            continue;
-        }
-        const size_t width = (size_t)h->in.grid.width;
-        for (size_t k = 0; k < (size_t)h->in.types; k++) {
-            const double *q = h->in.coupling + k * width * width;
-            h->hyper_diagonal[p] += q[(width - HYPERS + p) * (width + 1)];
-        }
-        h->hyper_diagonal[p] = fmax(fabs(h->hyper_diagonal[p]), 1e-8);
-    }
+    hyper_diagonals(&h->in, h->hyper_diagonal);
 }
 
 void curvature_solve_tile(const curvature *h, size_t tile, double *x) {

@@ -5,6 +5,37 @@
 #include "common_threads.h"
 #include "simd.h"
 
+/* A curvature counts as positive above this multiple of the residual's size. */
+static const double least_bend = 1e-10;
+
+conjugate_search search_begin(newton_problem *problem, double size) {
+    const double goal = size * problem->tolerance * problem->tolerance;
+    const conjugate_search search = {problem, size, goal, 0.0, 1};
+    problem->gain = 0.0;
+    problem->iterations = 0;
+    return search;
+}
+
+int search_continues(const conjugate_search *search) {
+    return search->convex && search->size > search->goal &&
+           search->problem->iterations < search->problem->max_iterations;
+}
+
+double search_length(conjugate_search *search, double bend) {
+    search->convex = bend > least_bend * search->size;
+    if (search->convex) {
+        return search->size / bend;
+    }
+    return search->problem->iterations == 0 ? 1.0 : 0.0;
+}
+
+void search_moved(conjugate_search *search, double length, double size) {
+    search->problem->gain += 0.5 * length * search->size;
+    search->problem->iterations++;
+    search->keep = size / search->size;
+    search->size = size;
+}
+
 /* A step stays on the simplex if sum a dx = 0 for each type. It is kept there
  * by moving along e = a / diagonal, scaled so that sum a e = 1, and a residual
  * loses the matching multiple of a. */
@@ -181,27 +212,15 @@ void newton_step(const curvature_input *input, newton_problem *problem,
     lay_out(&s, input, &pieces);
     curvature_prepare(&s.h);
 
-    double size = begin(&s, problem);
-    const double goal = size * problem->tolerance * problem->tolerance;
-    double keep = 0.0;
-    problem->gain = 0.0;
-    problem->iterations = 0;
-    while (size > goal && problem->iterations < problem->max_iterations) {
-        turn_all(&s, keep);
+    conjugate_search search = search_begin(problem, begin(&s, problem));
+    while (search_continues(&search)) {
+        turn_all(&s, search.keep);
         curvature_apply(&s.h, s.direction, s.product);
-        const double bend = measure_all(&s);
-        /* Without positive curvature, keep the step so far, or else take the
-         * blocks' own. */
-        const int convex = bend > 1e-10 * size;
-        if (!convex && problem->iterations > 0) {
+        const double length = search_length(&search, measure_all(&s));
+        if (length == 0.0) {
             break;
         }
-        const double length = convex ? size / bend : 1.0;
-        const double next = advance_all(&s, length);
-        problem->gain += 0.5 * length * size;
-        problem->iterations++;
-        keep = next / size;
-        size = convex ? next : 0.0;
+        search_moved(&search, length, advance_all(&s, length));
     }
     curvature_confine(&s.h, -0.9, 9.0, s.step);
     for (size_t tile = 0; tile < s.h.tiles; tile++) {

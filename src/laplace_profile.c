@@ -1,6 +1,9 @@
 #include "laplace_profile.h"
 
+#include <math.h>
+
 #include "common_vector.h"
+#include "simd.h"
 
 /* Within this factor of the floor, an entry is at it. */
 static const double near_floor = 1.01;
@@ -16,6 +19,46 @@ void step_information(const double *expected, const double *observed,
         information[e] =
             at_most(at_least(expected[e], observed[e] / 1.5), most);
     }
+}
+
+/* The sum of the logarithms of up to TILE positive values. */
+static double sum_of_logs(const double *values, size_t count) {
+    double logs[TILE];
+    for (size_t i = 0; i < TILE; i++) {
+        logs[i] = i < count ? values[i] : 1.0;
+    }
+    simd()->logarithms(logs);
+    return sum_of(logs, count);
+}
+
+double add_centred_prior(const profile_matrix *a, const centred_prior *prior,
+                         double *score, double *information) {
+    const double types = (double)a->types;
+    double value = 0.0;
+    for (size_t first = 0; first < a->genes; first += TILE) {
+        const size_t count = tile_genes(first / TILE, (int)a->genes);
+        double mean[TILE] = {0.0};
+        double rate[TILE] = {0.0};
+        for (size_t k = 0; k < a->types; k++) {
+            const double *column = a->profile + k * a->genes + first;
+            add_multiple(mean, 1.0 / types, column, count);
+            value += sum_of_logs(column, count);
+        }
+        for (size_t i = 0; i < count; i++) {
+            const double anchor = prior->anchor[first + i];
+            const double centre = anchor + prior->freedom * (mean[i] - anchor);
+            rate[i] = prior->reads / centre;
+            value -= types / prior->freedom * log(centre / anchor);
+        }
+        for (size_t k = 0; k < a->types; k++) {
+            for (size_t i = 0, e = k * a->genes + first; i < count; i++, e++) {
+                const double expected = a->profile[e] * rate[i];
+                score[e] += prior->reads - expected;
+                information[e] += expected;
+            }
+        }
+    }
+    return prior->reads * value;
 }
 
 void constrain_system(const profile_matrix *a, const double *gradient,

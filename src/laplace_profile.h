@@ -18,6 +18,18 @@ typedef struct {
 void step_information(const double *expected, const double *observed,
                       size_t length, double *information);
 
+/* The gamma prior of .centredPrior() in R/4-robust-cells.R. */
+typedef struct {
+    const double *anchor; /* each gene's observed level */
+    double reads;         /* r */
+    double freedom;       /* f, in c = anchor + f (mean A - anchor) */
+} centred_prior;
+
+/* Adds r (1 - A / c) to `score` and r A / c to `information`, and returns the
+ * log prior, r (sum log A - types / f sum log(c / anchor)). */
+double add_centred_prior(const profile_matrix *a, const centred_prior *prior,
+                         double *score, double *information);
+
 /* The score less its Lagrange term, g - A sum(g), and the Newton step's
  * diagonal, max(information, -score). An entry that pushes against its floor,
  * or any entry unless `is_free`, is held by a zero score and a huge diagonal.

@@ -70,6 +70,26 @@ typedef struct {
     void (*confine_genes)(const double *blocks, int types, double low,
                           double high, double *x);
 
+    /* Replaces TILE positive values by their logarithms. */
+    void (*logarithms)(double *values);
+
+    /* Factors. The `gene` of an entry is its column in a matrix of `rank` rows.
+     * out += loading[, gene] value, summed over the entries; and the reverse,
+     * sums[, gene] += value score. */
+    void (*gather_entries)(const cell_entries *entries, const double *loading,
+                           size_t rank, double *out);
+    void (*scatter_entries)(const cell_entries *entries, const double *score,
+                            size_t rank, double *sums);
+    /* For TILE columns: 1 + eta if eta = loading' score > 0, else exp(eta). */
+    void (*factor_effects)(const double *loading, size_t rank,
+                           const int *column, const double *score,
+                           double *effect);
+    /* Adds the terms of effect_likelihoods() for TILE entries to `out`. */
+    void (*effect_terms)(const double *observed, const double *expected,
+                         double variance, double *out);
+    /* chance += P(n > 0), for TILE negative binomial counts n. */
+    void (*add_chance_of_any)(const double *mean, const double *dispersion,
+                              double *chance);
     /* Replaces TILE counts y > 0 by the posterior means of their molecules, for
      * m > 0 and c > 0 (see expression_model.h). */
     void (*molecules)(const double *mean, const double *dispersion,

@@ -11,6 +11,12 @@
 typedef double vec __attribute__((vector_size(8 * LANES)));
 typedef uint64_t vec_bits __attribute__((vector_size(8 * LANES)));
 
+/* Four doubles in every variant. These are macros, because the baseline cannot
+ * pass the type to a function. */
+typedef double quad __attribute__((vector_size(32), aligned(8), may_alias));
+#define QUAD(pointer) (*(quad *)(pointer))
+#define CONST_QUAD(pointer) (*(const quad *)(pointer))
+
 static const double log_two = 0.6931471805599453;
 
 INLINE vec load(const double *from) {

@@ -8,11 +8,6 @@
 #include "simd.h"
 #include "simd_math.h"
 
-/* Macros, because the baseline cannot pass this type to a function. */
-typedef double quad __attribute__((vector_size(32), aligned(8), may_alias));
-#define QUAD(pointer) (*(quad *)(pointer))
-#define CONST_QUAD(pointer) (*(const quad *)(pointer))
-
 /* With t the distance of x from the middle of its four nodes, the weights split
  * into an even part, exact for 1 and cosh(t), and an odd part, exact for t and
  * sinh(t). */

@@ -2,6 +2,7 @@
  * and VARIANT_NAME. */
 #include "simd_bulk.h"
 #include "simd_expression.h"
+#include "simd_factors.h"
 #include "simd_nodes.h"
 #include "simd_passes.h"
 
@@ -26,5 +27,11 @@ const simd_kernels VARIANT = {
     .solve_genes = solve_genes,
     .invert_genes = invert_genes,
     .confine_genes = confine_genes,
+    .logarithms = logarithms,
+    .gather_entries = gather_entries,
+    .scatter_entries = scatter_entries,
+    .factor_effects = factor_effects,
+    .effect_terms = effect_terms,
+    .add_chance_of_any = add_chance_of_any,
     .molecules = molecules,
 };

@@ -79,7 +79,7 @@ test_that("a checkpoint of format 1 keeps the stages that still apply", {
     cells <- setdiff(names(saved$stages), c("platform", "sharpening"))
     opened <- .migrateCheckpoint(saved)$stages
     expect_identical(names(opened), c(cells, "platform"))
-    for (stage in names(opened)) {
+    for (stage in cells) {
         old <- saved$stages[[stage]]
         loop <- opened[[stage]]
         expect_identical(names(loop), names(.newLoop(NULL)))
@@ -89,6 +89,8 @@ test_that("a checkpoint of format 1 keeps the stages that still apply", {
         same <- setdiff(names(old), c("state", "result"))
         expect_identical(loop[same], old[same])
     }
+    expect_identical(opened$platform$iterate, saved$stages$platform$state)
+    expect_false(opened$platform$converged)
 
     # A third state, which no cell has, came from markers.
     saved$fingerprint$labels[[1L]][3L] <- "marked"

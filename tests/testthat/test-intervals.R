@@ -49,7 +49,7 @@ test_that("the standard errors are those of simulated errors", {
     conversion <- case$conversion
     p <- case$p[, 1L]
     own <- 1e-3 * (diag(p) - outer(p, p))
-    mixture <- list(share = cbind(p), own = array(own, c(4L, 4L, 1L)))
+    mixture <- list(share = cbind(p), own = function() cbind(c(own)))
     assays <- .shareAssays(mixture, conversion, case$members)
     spread <- function(draw) {
         draws <- withr::with_seed(1L, replicate(5000L, draw()))

@@ -80,3 +80,63 @@ test_that("the factors' residual sums are those of dense matrices", {
     along <- residual * crossprod(model$loading, cells$score)
     expect_equal(sums$agreement, unname(t(rowsum(t(along), cells$group))))
 })
+
+test_that("a cell's entries meet loadings and scores of any rank", {
+    withr::local_seed(1L)
+    case <- cellCase(150L, c(9L, 12L))
+    case$counts[2L, ] <- case$counts[2L, ] + 0.5
+    run <- plainRun()
+    packed <- packCase(case, run)
+    cells <- .countMolecules(packed, packed$type, NULL)
+    basis <- list(genes = seq(2L, 150L, 2L), weight = matrix(1:150, 75L) + 0)
+    y <- unname(as.matrix(case$counts))[basis$genes, ] *
+        basis$weight[, cells$group]
+    for (rank in c(1L, 7L, 16L, 39L)) {
+        loading <- matrix(stats::rnorm(rank * 75L), rank)
+        cells$score <- matrix(stats::rnorm(rank * 21L), rank)
+        table <- .factorTable(basis, loading, 150L)
+        expect_equal(.projectCells(packed, cells, table, run), loading %*% y)
+        expect_equal(
+            .crossCells(packed, cells, table, run)$cross,
+            tcrossprod(cells$score, y)
+        )
+    }
+})
+
+test_that("the chance of any count is the negative binomial's", {
+    withr::local_seed(1L)
+    means <- matrix(stats::rlnorm(900L, -3, 5), 300L)
+    phi <- stats::rlnorm(300L, -1, 3)
+    exact <- stats::pnbinom(0, 1 / phi, mu = 2 * means, lower.tail = FALSE)
+    expect_equal(
+        log(.chanceOfAny(means, phi, 2)), log(rowMeans(matrix(exact, 300L)))
+    )
+})
+
+test_that("dispersions by moments are those of the cells' residuals", {
+    withr::local_seed(1L)
+    size <- stats::runif(30L, 50, 200)
+    share <- c(0, stats::runif(9L))
+    effect <- matrix(stats::runif(300L, 0.5, 2), 10L)
+    y <- matrix(stats::rnbinom(300L, 2, mu = outer(share, size)), 10L)
+    column <- function(x) cbind(rowSums(x))
+    moments <- list(
+        count = column(y), square = column(y^2), bySize = y %*% size,
+        cells = 30L, size = sum(size), squaredSize = sum(size^2)
+    )
+    twin <- function(m) {
+        left <- 1 - sum(size^2) / sum(size)^2
+        phi <- (column((y - m)^2) / left - 1.3 * column(y)) / column(m^2)
+        replace(phi, 1L, 0)
+    }
+    expect_equal(
+        .momentDispersions(moments, cbind(share), 0.3), twin(outer(share, size))
+    )
+    expect_equal(
+        .momentDispersions(
+            moments, cbind(share), 0.3, (y * effect) %*% size,
+            effect^2 %*% size^2
+        ),
+        twin(outer(share, size) * effect)
+    )
+})

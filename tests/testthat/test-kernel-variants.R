@@ -11,11 +11,14 @@ test_that("every vector variant of this processor agrees with the baseline", {
     samples <- sampleCase(203L, 7L)
     robust <- c(samples$loss, list(size = samples$size, df = 4))
     sim <- seeded(1L, nSamples = 10L)
+    means <- 100 * cells$profile
     everything <- function() {
         list(
             stepCase(cells, testLayer()), stepCase(cells, testLayer(0.3)),
             .Call(C_fit_samples, samples$counts, samples$loss, samples$w, 1L),
             .Call(C_fit_samples, samples$counts, robust, samples$w, 1L),
+            .Call(C_effect_likelihood, means, means + 1, c(0.01, 3), 1L),
+            .chanceOfAny(means, means[, 1L]),
             fractions(quietFit(sim)), quietFit(sim, model = "paper")@profile
         )
     }

@@ -108,10 +108,18 @@ test_that("a foreign sample and twin types are warned about", {
 
 test_that("the priors' scores are the slopes of their values", {
     profile <- sampleCase(6L, 3L)$loss$profile
-    prior <- .centredPrior(rev(profile[, 1L]))
+    anchor <- rev(profile[, 1L])
+    prior <- function(profile) {
+        terms <- list(score = 0 * profile + 1, information = 0 * profile + 2)
+        .centredPrior(anchor)(profile, terms)
+    }
     expect_equal(
-        c(prior(profile)$score),
+        c(prior(profile)$score) - 1,
         numericGradient(function(x) prior(exp(x))$value, log(profile))
+    )
+    centre <- anchor + .centreFreedom * (rowMeans(profile) - anchor)
+    expect_equal(
+        c(prior(profile)$information) - 2, c(.priorReads * profile / centre)
     )
     factors <- function(x) .Call(C_factor_prior, x, 2, 0 * x + 0.5, 3, 1L)
     ratio <- log(profile * 6) / 3
