@@ -8,26 +8,19 @@ here <- dirname(gsub("~+~", " ", script, fixed = TRUE))
 bench <- new.env()
 sys.source(file.path(here, "common.R"), bench)
 
-sets <- lapply(Filter(function(set) !is.null(set$truth), bench$readSets()),
-    function(set) {
-        set$fit <- suppressWarnings(
-            ursm(set$sc, set$bulk, set$cell_type, set$subject)
-        )
-        set
-    }
-)
+sets <- lapply(bench$withTruth(bench$readSets()), function(set) {
+    c(set, list(fit = bench$fitSet(set)))
+})
 ofCells <- Filter(function(set) bench$truthUnit(set) == "cells", sets)
-rmse <- function(x, truth) bench$accuracy(x, truth)[["rmse"]]
 withMean <- function(table) {
-    rbind(table, "geometric mean" = exp(colMeans(log(table))))
+    rbind(table, "geometric mean" = apply(table, 2L, bench$geometricMean))
 }
-bySet <- function(sets, f, ...) do.call(rbind, lapply(sets, f, ...))
 
-bench$report("RMSE, by content", withMean(bySet(ofCells, function(set) {
+bench$report("RMSE, by content", withMean(bench$bySet(ofCells, function(set) {
+    error <- function(...) bench$rmse(fractions(set$fit, ...), set$truth)
     c(
-        equal = rmse(fractions(set$fit), set$truth),
-        depth = rmse(fractions(set$fit, "cells", "depth"), set$truth),
-        default = rmse(fractions(set$fit, "cells"), set$truth)
+        equal = error(), depth = error("cells", "depth"),
+        default = error("cells")
     )
 })))
 
@@ -41,7 +34,7 @@ calibrated <- function(set, n) {
         known <- set$truth[known, , drop = FALSE]
         x <- calibrate(result, known)
         c(
-            rmse = rmse(fractions(x), others)^2,
+            rmse = bench$rmse(fractions(x), others)^2,
             knownMean = mean((t(others) - colMeans(known))^2),
             bench$intervalScores(x, others, slack = 0.001)
         )
@@ -49,14 +42,14 @@ calibrated <- function(set, n) {
     replace(scores, 1:2, sqrt(scores[1:2]))
 }
 for (n in c(1L, 3L, 5L)) {
-    scores <- bySet(sets, calibrated, n)
+    scores <- bench$bySet(sets, calibrated, n)
     bench$report(
         paste(n, "known"), rbind(withMean(scores), mean = colMeans(scores))
     )
 }
 
 # Five samples of each set, alone and under the platform of the others.
-company <- bySet(sets, function(set) {
+company <- bench$bySet(sets, function(set) {
     cohort <- fractions(set$fit)
     samples <- round(seq(1, nrow(cohort), length.out = 5L))
     scores <- suppressWarnings(vapply(samples, function(j) {
@@ -80,45 +73,23 @@ bench$report(
 # setting that does best on the others. Sets that share their cells are one
 # study.
 study <- vapply(sets, function(set) sum(set$sc), 0)
-scoreWith <- function(object, name, factor, sets) {
+scaled <- function(object, name, factor, sets) {
     shipped <- utils::getFromNamespace(object, "ursm")
-    changed <- replace(shipped, name, shipped[[name]] * factor)
-    utils::assignInNamespace(object, changed, "ursm")
-    on.exit(utils::assignInNamespace(object, shipped, "ursm"))
-    bySet(sets, function(set) {
+    change <- stats::setNames(shipped[[name]] * factor, name)
+    bench$withConstants(object, change, bench$bySet(sets, function(set) {
         x <- set$fit
         if (object == ".robustConstants") {
             x <- suppressWarnings(deconvolve(x, set$bulk))
         }
-        x <- deconvolution(x, unit = bench$truthUnit(set))
-        c(
-            rmse = rmse(fractions(x), set$truth),
-            bench$intervalScores(x, set$truth, slack = 0.001)
-        )
-    })
+        bench$scoreShares(x, set)
+    }))
 }
 settings <- function(object, names, sets, factors = c(0.5, 2)) {
     grid <- expand.grid(name = names, factor = factors)
     scores <- Map(
-        scoreWith, object, as.character(grid$name), grid$factor, list(sets)
+        scaled, object, as.character(grid$name), grid$factor, list(sets)
     )
     stats::setNames(scores, paste(grid$name, "x", grid$factor))
-}
-overall <- function(scores) {
-    bySet(scores, function(x) {
-        c(
-            rmse = exp(mean(log(x[, "rmse"]))), colMeans(x[, -1L]),
-            least = min(x[, "coverage"])
-        )
-    })
-}
-heldOut <- function(scores, loss) {
-    names <- stats::setNames(nm = rownames(scores[[1L]]))
-    bySet(names, function(name) {
-        others <- study[names] != study[[name]]
-        losses <- vapply(scores, function(x) loss(x[others, ]), 0)
-        scores[[which.min(losses)]][name, ]
-    })
 }
 
 content <- c(
@@ -128,14 +99,14 @@ content <- c(
         ".depthError", c("molecules", "nuclei", "detected genes"), ofCells
     )
 )
-content$"study left out" <- heldOut(content, function(x) mean(log(x[, "rmse"])))
-bench$report("The content's constants, on sets of cells", overall(content))
+content$"study left out" <- bench$heldOut(content, study)
+bench$report("The content's constants, on sets of cells", bench$overall(content))
 
 spill <- c(
     settings(".robustConstants", "spillShare", sets, 0:1),
     settings(".robustConstants", c("spillShare", "hiddenBackground"), sets)
 )
-spill$"study left out" <- heldOut(spill, function(x) {
+spill$"study left out" <- bench$heldOut(spill, study, function(x) {
     abs(mean(x[, "coverage"]) - 0.95)
 })
-bench$report("The spill's constants", overall(spill))
+bench$report("The spill's constants", bench$overall(spill))

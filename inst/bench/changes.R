@@ -130,10 +130,9 @@ scoreCalls <- function(fdr, fold) {
 
 # A row for each set: the mean of `times` runs of score(cells).
 overSets <- function(sets, times, score) {
-    rows <- lapply(sets, function(set) {
+    table <- bench$bySet(sets, function(set) {
         rowMeans(replicate(times, score(splitCells(set))), na.rm = TRUE)
     })
-    table <- do.call(rbind, rows)
     rbind(table, mean = colMeans(table, na.rm = TRUE))
 }
 
@@ -194,10 +193,8 @@ benchShares <- function(sets) {
 }
 
 benchReal <- function(sets, draws = 50L) {
-    rows <- lapply(sets, function(set) {
-        fit <- quietly(
-            ursm(set$sc, set$bulk, set$cell_type, subject = set$subject)
-        )
+    table <- bench$bySet(sets, function(set) {
+        fit <- quietly(bench$fitSet(set))
         rowMeans(replicate(draws, {
             design <- cbind(1, sample(rep_len(0:1, ncol(set$bulk))))
             genes <- quietly(testExpression(fit, design))
@@ -208,7 +205,7 @@ benchReal <- function(sets, draws = 50L) {
             )
         }))
     })
-    bench$report("Random groups: any discovery", do.call(rbind, rows))
+    bench$report("Random groups: any discovery", table)
 }
 
 benchSpeed <- function() {

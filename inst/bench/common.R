@@ -13,6 +13,21 @@ medianSeconds <- function(run, times = 5L) {
     stats::median(replicate(times, seconds(run())))
 }
 
+gigabytes <- function(field) {
+    line <- grep(field, readLines("/proc/self/status"), value = TRUE)
+    as.numeric(gsub("\\D", "", line)) * 1024 / 1e9
+}
+
+# The seconds that `code` takes, and the process's resident memory before it and
+# at its peak. It needs Linux.
+measure <- function(code) {
+    gc()
+    writeLines("5", "/proc/self/clear_refs")
+    before <- gigabytes("VmRSS")
+    time <- seconds(code)
+    c(firstSeconds = time, gbBefore = before, gbPeak = gigabytes("VmHWM"))
+}
+
 denseAssay <- function(x, name) {
     as.matrix(SummarizedExperiment::assay(x, name))
 }
@@ -28,7 +43,7 @@ areaUnderCurve <- function(score, positive) {
         (count * sum(!positive))
 }
 
-# Each type's mean share of the counts of its cells.
+# Each type's mean share of the counts of its cells: the paper's equation 4.2.
 sampleMean <- function(sc, cellType) {
     members <- stats::model.matrix(~ 0 + factor(cellType))
     colnames(members) <- levels(factor(cellType))
@@ -63,6 +78,10 @@ readSets <- function() {
     lapply(stats::setNames(files, sub("[.]rds$", "", basename(files))), readRDS)
 }
 
+withTruth <- function(sets) {
+    Filter(function(set) !is.null(set$truth), sets)
+}
+
 truthUnit <- function(set) {
     if (grepl("cell", set$truth_kind)) "cells" else "rna"
 }
@@ -70,6 +89,67 @@ truthUnit <- function(set) {
 report <- function(title, table, digits = 3L) {
     writeLines(c("", title))
     print(round(table, digits))
+}
+
+# A row for each element of `sets`, from score(set, ...).
+bySet <- function(sets, score, ...) {
+    do.call(rbind, lapply(sets, score, ...))
+}
+
+# A default fit of a data set, without its warnings.
+fitSet <- function(set, bulk = set$bulk, ...) {
+    suppressWarnings(ursm(set$sc, bulk, set$cell_type, set$subject, ...))
+}
+
+# The error and the intervals of a fit or a deconvolution, in the unit of the
+# set's truth. An estimate never reaches a true share of exactly 0 or 1.
+scoreShares <- function(x, set) {
+    x <- deconvolution(x, unit = truthUnit(set))
+    c(
+        accuracy(fractions(x), set$truth),
+        intervalScores(x, set$truth, slack = 0.001)
+    )
+}
+
+# Runs `code` with other values in one of the package's lists of constants.
+withConstants <- function(name, changes, code) {
+    shipped <- utils::getFromNamespace(name, "ursm")
+    changed <- replace(shipped, names(changes), changes)
+    utils::assignInNamespace(name, changed, "ursm")
+    on.exit(utils::assignInNamespace(name, shipped, "ursm"))
+    code
+}
+
+# These two take a list with a sets x scores matrix for each setting. The first
+# gives a row for each setting.
+overall <- function(scores) {
+    bySet(scores, function(x) {
+        c(
+            rmse = geometricMean(x[, "rmse"]), colMeans(x[, -1L]),
+            leastCoverage = min(x[, "coverage"]),
+            worstRatio = max(x[, "rmse"] / scores[[1L]][, "rmse"])
+        )
+    })
+}
+
+# Each set's scores under the setting with the least `loss` on the sets of other
+# studies. `study` is named by the sets.
+heldOut <- function(scores, study,
+                    loss = function(x) geometricMean(x[, "rmse"])) {
+    sets <- rownames(scores[[1L]])
+    bySet(stats::setNames(nm = sets), function(set) {
+        others <- study[sets] != study[[set]]
+        losses <- vapply(scores, function(x) loss(x[others, ]), 0)
+        scores[[which.min(losses)]][set, ]
+    })
+}
+
+geometricMean <- function(x) {
+    exp(mean(log(x)))
+}
+
+rmse <- function(estimate, truth) {
+    accuracy(estimate, truth)[["rmse"]]
 }
 
 # RMSE over all samples and types, and the types' mean correlation.

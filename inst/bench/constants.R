@@ -9,9 +9,8 @@ here <- dirname(gsub("~+~", " ", script, fixed = TRUE))
 bench <- new.env()
 sys.source(file.path(here, "common.R"), bench)
 
-sets <- Filter(function(set) !is.null(set$truth), bench$readSets())
-fits <- lapply(sets, function(set) {
-    ursm(set$sc, NULL, set$cell_type, set$subject)
+sets <- lapply(bench$withTruth(bench$readSets()), function(set) {
+    c(set, list(fit = bench$fitSet(set, NULL)))
 })
 shipped <- utils::getFromNamespace(".robustConstants", "ursm")
 
@@ -41,40 +40,21 @@ names(others) <- paste(changes$name, "x", changes$factor)
 
 # A matrix of sets x scores.
 scoreWith <- function(change) {
-    constants <- utils::modifyList(shipped, change)
-    utils::assignInNamespace(".robustConstants", constants, "ursm")
     control <- change[names(change) == "genesPerType"]
-    t(mapply(function(fit, set) {
-        result <- suppressWarnings(deconvolve(fit, set$bulk, control = control))
+    score <- function(set) {
+        x <- suppressWarnings(deconvolve(set$fit, set$bulk, control = control))
         c(
-            bench$accuracy(fractions(result), set$truth),
-            bench$intervalScores(
-                deconvolution(result, unit = bench$truthUnit(set)), set$truth,
-                slack = 0.001
-            )
+            bench$accuracy(fractions(x), set$truth),
+            bench$scoreShares(x, set)[c("coverage", "width")]
         )
-    }, fits, sets))
-}
-
-overall <- function(scores) {
-    t(vapply(scores, function(x) {
-        c(
-            rmse = exp(mean(log(x[, "rmse"]))), colMeans(x[, -1L]),
-            worstRatio = max(x[, "rmse"] / scores[[1L]][, "rmse"])
-        )
-    }, numeric(5L)))
+    }
+    bench$withConstants(".robustConstants", change, bench$bySet(sets, score))
 }
 
 parts <- lapply(without, scoreWith)
-bench$report("Without", overall(parts))
+bench$report("Without", bench$overall(parts))
 settings <- c(list(shipped = parts[[1L]]), lapply(others, scoreWith))
-bench$report("Each constant halved and doubled", overall(settings))
-
-rmse <- vapply(settings, function(x) x[, "rmse"], numeric(length(sets)))
-heldOut <- vapply(seq_along(sets), function(s) {
-    rmse[s, which.min(colMeans(log(rmse[-s, , drop = FALSE])))]
-}, 0)
-bench$report(
-    "Each set with the setting that does best on the others",
-    c(rmse = exp(mean(log(heldOut))))
+settings$"set left out" <- bench$heldOut(
+    settings, stats::setNames(nm = names(sets))
 )
+bench$report("Each constant halved and doubled", bench$overall(settings))

@@ -17,8 +17,6 @@
 #   scaled to the paper's depth. A correlation over 11 samples is uncertain by
 #   about 0.3.
 
-library(ursm)
-
 words <- commandArgs(trailingOnly = TRUE)
 if (!length(words)) {
     stop("Usage: Rscript fetal.R DATA [FOLDER] [gibbs|laplace]", call. = FALSE)
@@ -26,6 +24,8 @@ if (!length(words)) {
 engine <- if (length(words) >= 3L) words[3L] else "gibbs"
 script <- sub("^--file=", "", grep("^--file=", commandArgs(), value = TRUE))
 here <- dirname(gsub("~+~", " ", script, fixed = TRUE))
+bench <- new.env()
+sys.source(file.path(here, "common.R"), bench)
 peer <- new.env()
 sys.source(file.path(here, "paper", "baselines.R"), peer)
 
@@ -90,7 +90,7 @@ leading <- function(counts) stats::prcomp(t(log2(counts + 1)))$x[, 1:2]
 
 # Imputation fills a zero from its cell's label, so it separates any labels.
 # Filling every zero with the sample mean shows how much of the gain is that.
-filled <- peer$sampleMean(sc, cellType)[, cellType] *
+filled <- bench$sampleMean(sc, cellType)[, cellType] *
     rep(colSums(sc), each = nrow(sc))
 components <- lapply(list(
     "observed" = sc, "imputed above 0.995" = imputedBy("imputed", 0.995),

@@ -6,15 +6,14 @@
 # thread, and times one EM iteration of 150 sweeps, and a whole default fit, on
 # the setting of Zhu, Lei, Devlin and Roeder (2018).
 
-library(ursm)
+script <- sub("^--file=", "", grep("^--file=", commandArgs(), value = TRUE))
+here <- dirname(gsub("~+~", " ", script, fixed = TRUE))
+bench <- new.env()
+sys.source(file.path(here, "common.R"), bench)
 
 given <- as.numeric(commandArgs(trailingOnly = TRUE))
 draws <- if (length(given) >= 1L) given[1L] else 2e6
 repetitions <- if (length(given) >= 2L) given[2L] else 5
-
-medianSeconds <- function(run) {
-    stats::median(replicate(repetitions, system.time(run())[["elapsed"]]))
-}
 
 set.seed(1L)
 sim <- simulateUrsm()
@@ -38,7 +37,7 @@ samplers <- list(
 )
 nanoseconds <- t(vapply(tilts, function(tilt) {
     vapply(samplers, function(sampler) {
-        1e9 * medianSeconds(function() sampler(tilt)) / draws
+        1e9 * bench$medianSeconds(function() sampler(tilt), repetitions) / draws
     }, 0)
 }, numeric(length(samplers))))
 speedUp <- apply(nanoseconds[, -1L], 1L, min) / nanoseconds[, "ursm"]
@@ -53,7 +52,8 @@ for (threads in 1:2) {
     iterate <- ursm:::.gibbsStart(parts, data, run)
     step <- function() ursm:::.gibbsStep(iterate, parts, run)
     writeLines(sprintf(
-        "one iteration, %d thread(s): %.2f", threads, medianSeconds(step)
+        "one iteration, %d thread(s): %.2f", threads,
+        bench$medianSeconds(step, repetitions)
     ))
 }
 if (repetitions > 1) {

@@ -79,7 +79,7 @@ scoreFullLength <- function(set) {
     hidden <- cells$counts > 0 & stats::runif(length(cells$counts)) < 0.1
     cells$hidden <- cells$counts * hidden
     cells$counts <- cells$counts * !hidden
-    fit <- ursm(set$sc, cellType = set$cell_type, subject = set$subject)
+    fit <- bench$fitSet(set, NULL)
     zero <- as.matrix(set$sc) == 0
     c(
         scoreCounts(cells)[c("auc", "aucMean")],
@@ -88,7 +88,7 @@ scoreFullLength <- function(set) {
 }
 
 reportEach <- function(title, cases, score, ...) {
-    table <- do.call(rbind, lapply(cases, score, ...))
+    table <- bench$bySet(cases, score, ...)
     bench$report(title, rbind(table, mean = colMeans(table)))
 }
 

@@ -16,7 +16,7 @@ isMixed <- function(set) {
 # The simulated references were not drawn from the tissue's own cells.
 mixed <- Filter(isMixed, sets[!grepl("simref", names(sets))])
 cells <- lapply(sets, function(set) {
-    ursm(set$sc, NULL, set$cell_type, set$subject)
+    bench$fitSet(set, NULL)
 })
 
 fitWithout <- function(set, type, bulk = set$bulk, ...) {

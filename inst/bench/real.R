@@ -11,26 +11,16 @@ here <- dirname(gsub("~+~", " ", script, fixed = TRUE))
 bench <- new.env()
 sys.source(file.path(here, "common.R"), bench)
 
-fitSet <- function(set, model, bulk = set$bulk) {
-    suppressWarnings(
-        ursm(set$sc, bulk, set$cell_type, set$subject, model = model)
-    )
-}
-
-scoreSet <- function(set, model) {
-    times <- replicate(3L, bench$seconds(fitSet(set, model)))
-    fit <- fitSet(set, model)
+scoreModel <- function(set, model) {
+    times <- replicate(3L, bench$seconds(bench$fitSet(set, model = model)))
+    fit <- bench$fitSet(set, model = model)
     scores <- c(
-        rmse = NA, r = NA, asRna = NA, constant = NA, coverage = NA, width = NA
+        rmse = NA, r = NA, coverage = NA, width = NA, asRna = NA, constant = NA
     )
     if (!is.null(set$truth)) {
-        result <- deconvolution(fit, unit = bench$truthUnit(set))
         scores[] <- c(
-            bench$accuracy(fractions(result), set$truth),
-            bench$accuracy(fractions(fit), set$truth)[["rmse"]],
-            sqrt(mean(scale(set$truth, scale = FALSE)^2)),
-            # An estimate never reaches a true share of exactly 0 or 1.
-            bench$intervalScores(result, set$truth, slack = 0.001)
+            bench$scoreShares(fit, set), bench$rmse(fractions(fit), set$truth),
+            sqrt(mean(scale(set$truth, scale = FALSE)^2))
         )
     }
     c(
@@ -42,14 +32,14 @@ scoreSet <- function(set, model) {
 
 sets <- bench$readSets()
 scores <- lapply(c(robust = "robust", paper = "paper"), function(model) {
-    do.call(rbind, lapply(sets, scoreSet, model))
+    bench$bySet(sets, scoreModel, model)
 })
 bench$report("Robust model", scores$robust)
 bench$report("The paper's model", scores$paper)
 
-all <- do.call(rbind, lapply(names(scores), function(model) {
+all <- bench$bySet(names(scores), function(model) {
     data.frame(set = names(sets), method = model, scores[[model]][, 1:2])
-}))
+})
 peers <- file.path(commandArgs(TRUE)[1L], "peers.csv")
 if (file.exists(peers)) {
     all <- rbind(all, utils::read.csv(peers)[names(all)])
@@ -58,20 +48,19 @@ all <- stats::na.omit(all)
 rmse <- tapply(all$rmse, all[c("set", "method")], mean)
 bench$report("RMSE", rbind(
     rmse,
-    "geometric mean" = exp(colMeans(log(rmse))),
+    "geometric mean" = apply(rmse, 2L, bench$geometricMean),
     "mean r" = tapply(all$r, all$method, mean)
 ))
 
 # Where the samples are purified types, they show the profiles directly.
-purified <- Filter(function(set) {
-    !is.null(set$truth) && all(set$truth %in% 0:1)
-}, sets)
+purified <- Filter(function(set) all(set$truth %in% 0:1), bench$withTruth(sets))
 for (name in names(purified)) {
     set <- purified[[name]]
     genes <- intersect(rownames(set$sc), rownames(set$bulk))
     pure <- prop.table(set$bulk[genes, rownames(set$truth)], 2L) %*% set$truth
     fitted <- lapply(c(robust = "robust", paper = "paper"), function(model) {
-        bench$denseAssay(profiles(fitSet(set, model, NULL)), "profile")
+        fit <- bench$fitSet(set, NULL, model = model)
+        bench$denseAssay(profiles(fit), "profile")
     })
     fitted$mean <- bench$sampleMean(set$sc, set$cell_type)
     bench$report(

@@ -3,6 +3,7 @@
 #
 #     Rscript scale.R FOLDER cells 10000     passes, threads, accuracy, memory
 #     Rscript scale.R FOLDER disk 5          that many 100,000 cells, in HDF5
+#     Rscript scale.R FOLDER workers 1       the same, read by two workers
 #     Rscript scale.R FOLDER bound 1030000   cells, by repeating that file
 #     Rscript scale.R FOLDER samples 10000   deconvolve(); needs fastTopics
 #
@@ -39,49 +40,43 @@ readCells <- function(count) {
     }))
 }
 
-gigabytes <- function(field) {
-    line <- grep(field, readLines("/proc/self/status"), value = TRUE)
-    as.numeric(gsub("\\D", "", line)) * 1024 / 1e9
-}
-
 errorOf <- function(fit) {
     bench$columnLoss(bench$denseAssay(profiles(fit), "profile"), profile)
 }
 
-# One default fit, with the process's resident memory before it and at its peak.
 measureFit <- function(counts) {
-    gc()
-    writeLines("5", "/proc/self/clear_refs")
-    before <- gigabytes("VmRSS")
     cellType <- atlas$types(ncol(counts))
-    time <- bench$seconds(fit <- ursm(counts, cellType = cellType))
+    cost <- bench$measure(fit <- ursm(counts, cellType = cellType))
     c(
-        cells = ncol(counts), firstSeconds = time, gbBefore = before,
-        gbPeak = gigabytes("VmHWM"), converged = summary(fit)$converged,
+        cells = ncol(counts), cost, converged = summary(fit)$converged,
         error = errorOf(fit)
     )
 }
 
 inMemory <- function(count) {
     counts <- readCells(count)
-    first <- measureFit(counts)
-    fitWith <- function(...) ursm(counts, cellType = atlas$types(count), ...)
     v <- stats::runif(nrow(counts))
-    pass <- bench$medianSeconds(function() Matrix::crossprod(counts, v), 9L)
-    times <- replicate(5L, vapply(1:2, function(threads) {
-        bench$seconds(fitWith(threads = threads))
-    }, 0))
-    times <- apply(times, 1L, stats::median)
+    # A pass is timed beside each fit, since a machine's speed drifts.
+    pass <- function() {
+        bench$medianSeconds(function() Matrix::crossprod(counts, v), 9L)
+    }
+    first <- measureFit(counts)
+    firstPasses <- first[["firstSeconds"]] / pass()
+    fitWith <- function(...) ursm(counts, cellType = atlas$types(count), ...)
+    later <- replicate(5L, {
+        one <- bench$seconds(fitWith(threads = 1L))
+        two <- bench$seconds(fitWith(threads = 2L))
+        c(seconds = two, passes = two / pass(), threadGain = one / two)
+    })
     paper <- fitWith(model = "paper")
     tight <- fitWith(control = ursmControl(tolerance = 1e-5))
     input <- as.double(utils::object.size(counts)) / 1e9
     c(
         first,
+        firstPasses = firstPasses, apply(later, 1L, stats::median),
         paperError = errorOf(paper), tightError = errorOf(tight),
         tightConverged = summary(tight)$converged,
-        nonZerosPerCell = length(counts@x) / count, seconds = times[2L],
-        passes = times[2L] / pass, threadGain = times[1L] / times[2L],
-        gbInput = input,
+        nonZerosPerCell = length(counts@x) / count, gbInput = input,
         extraOverInput = (first[["gbPeak"]] - first[["gbBefore"]]) / input
     )
 }
@@ -97,6 +92,31 @@ openFile <- function(copies) {
 
 onDisk <- function(copies) {
     measureFit(openFile(copies))
+}
+
+# The one read of the file, and the whole fit, without workers and with two.
+withWorkers <- function(copies) {
+    counts <- openFile(copies)
+    workers <- BiocParallel::bpstart(BiocParallel::MulticoreParam(2L))
+    on.exit(BiocParallel::bpstop(workers))
+    read <- 0
+    clock <- function() proc.time()[["elapsed"]]
+    suppressMessages(trace(
+        ".packCells", function() read <<- -clock(),
+        exit = function() read <<- read + clock(),
+        where = asNamespace("ursm"), print = FALSE
+    ))
+    timeWith <- function(backend, threads) {
+        fit <- bench$seconds(ursm(
+            counts,
+            cellType = atlas$types(ncol(counts)), threads = threads,
+            BPPARAM = backend
+        ))
+        c(read = read, fit = fit)
+    }
+    alone <- timeWith(NULL, 2L)
+    shared <- timeWith(workers, 1L)
+    c(alone = alone, workers = shared, gain = alone / shared)
 }
 
 bound <- function(count) {
@@ -151,8 +171,10 @@ manySamples <- function(count) {
     )
 }
 
-part <- list(
-    cells = inMemory, disk = onDisk, bound = bound, samples = manySamples
-)[[match.arg(words[2L], c("cells", "disk", "bound", "samples"))]]
+parts <- list(
+    cells = inMemory, disk = onDisk, workers = withWorkers, bound = bound,
+    samples = manySamples
+)
+part <- parts[[match.arg(words[2L], names(parts))]]
 options(scipen = 10L)
 bench$report(toString(words[-1L]), part(as.integer(words[3L])), 4L)

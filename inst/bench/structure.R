@@ -95,7 +95,7 @@ samples <- lapply(Filter(bench$isUmi, sets), function(set) {
     set.seed(1L)
     bench$sampleCells(set)
 })
-each <- function(score, ...) do.call(rbind, lapply(samples, score, ...))
+each <- function(score, ...) bench$bySet(samples, score, ...)
 bench$report("Shuffled at like depth", each(shuffledGenes, 10L), 1L)
 bench$report("Shuffled at any depth", each(shuffledGenes, Inf), 1L)
 bench$report("Random labels", each(randomLabels), 1L)

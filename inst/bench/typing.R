@@ -8,7 +8,7 @@ here <- dirname(gsub("~+~", " ", script, fixed = TRUE))
 bench <- new.env()
 sys.source(file.path(here, "common.R"), bench)
 
-scoreSet <- function(set) {
+recovered <- function(set) {
     set.seed(1L)
     type <- as.character(set$cell_type)
     hidden <- sample(length(type), length(type) / 5)
@@ -29,5 +29,5 @@ scoreSet <- function(set) {
     vapply(labels, function(found) mean(found == type[hidden]), 0)
 }
 
-scores <- do.call(rbind, lapply(bench$readSets(), scoreSet))
+scores <- bench$bySet(bench$readSets(), recovered)
 bench$report("Labels recovered", rbind(scores, mean = colMeans(scores)))

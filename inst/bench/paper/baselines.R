@@ -8,11 +8,6 @@ shares <- function(x) {
     x / rep(pmax(colSums(x), 1e-300), each = nrow(x))
 }
 
-# The paper's equation 4.2.
-sampleMean <- function(sc, cellType) {
-    shares(t(rowsum(t(shares(sc)), cellType)))
-}
-
 # Abbas et al. (2009): a t test between a gene's highest and second highest
 # type. Returns each gene's highest type and its p-value. The counts are not
 # scaled by depth: the paper does not say, but its table 1 has as many markers

@@ -1,5 +1,5 @@
 # The simulations of the paper's section 4. `peer` is the environment of
-# baselines.R.
+# baselines.R and ../common.R.
 
 fitUrsm <- function(sc, bulk, cellType, engine, settings, ...) {
     fit <- ursm::ursm(

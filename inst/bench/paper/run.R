@@ -35,10 +35,9 @@ readSettings <- function(words) {
     settings
 }
 
-loadBeside <- function(name) {
+loadBeside <- function(name, module = new.env()) {
     script <- sub("^--file=", "", grep("^--file=", commandArgs(), value = TRUE))
     folder <- dirname(gsub("~+~", " ", script, fixed = TRUE))
-    module <- new.env()
     sys.source(file.path(folder, name), module)
     module
 }
@@ -54,7 +53,7 @@ for (package in c("ursm", "nnls", "e1071", "NMF")) {
 }
 dir.create(folder, showWarnings = FALSE, recursive = TRUE)
 
-peer <- loadBeside("baselines.R")
+peer <- loadBeside("baselines.R", loadBeside("../common.R"))
 experiments <- loadBeside("experiments.R")
 set.seed(settings$seed)
 main <- experiments$mainExperiment(peer, settings)
