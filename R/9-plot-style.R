@@ -62,10 +62,15 @@
     if (length(unique(short)) == length(unique(labels))) short else labels
 }
 
+# How many of the panels of `labels` facet_wrap() puts in a row.
+.panelsAcross <- function(labels) {
+    grDevices::n2mfrow(length(unique(labels)))[1L]
+}
+
 # A panel for each level of data[[column]], with titles wrapped to fit. It goes
 # after the theme.
 .facetBy <- function(data, column, ...) {
-    across <- grDevices::n2mfrow(length(unique(data[[column]])))[1L]
+    across <- .panelsAcross(data[[column]])
     wrap <- function(labels) {
         lines <- strwrap(.shorten(labels), 80 / across, simplify = FALSE)
         vapply(lines, paste, "", collapse = "\n")
@@ -93,9 +98,14 @@
     )
 }
 
-# Turns the labels of the x axis if more than `room` characters must fit.
-.turnLabels <- function(labels, room = 60L) {
-    width <- max(0L, nchar(.shorten(labels), "bytes"))
+# A plot does not know how wide it will be drawn. Beside a legend, one of four
+# inches has room for this many characters along its x axis.
+.narrowRoom <- 28L
+
+# Turns the labels of the x axis if they and their gaps exceed `room`
+# characters.
+.turnLabels <- function(labels, room = .narrowRoom) {
+    width <- max(0L, nchar(.shorten(labels), "bytes")) + 1L
     if (width * length(labels) > room) {
         ggplot2::theme(axis.text.x = ggplot2::element_text(
             angle = 90, hjust = 1, vjust = 0.5

@@ -57,10 +57,14 @@ plotCompositionTest <- function(x, fdr = 0.05) {
 # More reference types than this are counted, not named.
 .namedReferences <- 4L
 
+# The characters of a caption that fit a plot of four inches.
+.captionWidth <- 48L
+
 .referenceCaption <- function(reference) {
-    paste("Relative to", if (length(reference) > .namedReferences) {
+    caption <- paste("Relative to", if (length(reference) > .namedReferences) {
         .counted(length(reference), "reference type")
     } else {
         paste(.shorten(reference), collapse = " + ")
     }, "(each without itself)")
+    paste(strwrap(caption, .captionWidth), collapse = "\n")
 }

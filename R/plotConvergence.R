@@ -5,6 +5,7 @@
 #' fall. Under Gibbs sampling both end up wandering around a level, and a trend
 #' at the last iterations means that more are needed. The objective of the stage
 #' `"platform"` is in units of the fitted variances, so it falls as they shrink.
+#' The stage `"dropout"` ends early if the dropout layer cannot be kept.
 #'
 #' @inheritParams profiles
 #'
@@ -17,7 +18,7 @@
 plotConvergence <- function(fit) {
     fit <- .checkFit(fit)
     trace <- fit@convergence$trace
-    measures <- c("objective", "log10 of the change")
+    measures <- c("objective", "log10 change")
     stages <- unique(as.character(trace$stage))
     data <- data.frame(
         stage = factor(rep(trace$stage, 2L), stages),

@@ -6,21 +6,30 @@
 #' are grey. A cloud of genes far above the diagonal suggests a type that the
 #' reference lacks.
 #'
+#' The robust model gives each gene a factor for the bulk's platform. Those are
+#' fitted to these same samples, which flatters the fit, the more so the fewer
+#' or the more alike they are. `platform = FALSE` leaves them out, and shows
+#' what the profiles explain alone. The correlation in a panel's title, which is
+#' that of [deconvolution()], never includes them.
+#'
 #' @inheritParams profiles
 #' @param sample Character or integer vector. The names or positions of up to 25
 #'   samples, each of which gets a panel.
+#' @param platform Logical. Whether the expected counts include the genes'
+#'   platform factors.
 #'
 #' @return A ggplot.
 #' @examples
-#' sim <- simulateUrsm(nSamples = 10)
+#' sim <- simulateUrsm(nSamples = 10, platformSd = 0.5)
 #' fit <- ursm(sim$sc, sim$bulk, sim$cellType)
 #' plotFit(fit, "sample2")
+#' plotFit(fit, "sample2", platform = FALSE)
 #' @export
-plotFit <- function(fit, sample = 1L) {
+plotFit <- function(fit, sample = 1L, platform = TRUE) {
     fit <- .checkFit(fit, "bulk")
     .checkStoredCounts(fit, "bulk")
     samples <- .findSamples(fit, sample)
-    data <- .fittedCounts(fit, samples)
+    data <- .fittedCounts(fit, samples, .checkFlag(platform, "platform"))
     titles <- paste0(
         .shorten(.namesOrNumbers(fit@bulk$fraction)[samples]),
         sprintf(" (r = %.2f)", fit@bulk$correlation[samples]),
@@ -45,18 +54,19 @@ plotFit <- function(fit, sample = 1L) {
         ggplot2::facet_wrap("sample", labeller = function(labels) {
             list(titles[match(labels$sample, samples)])
         }) +
-        .countAxes(breaks, top) +
+        .countAxes(breaks, top, platform) +
         .plotTheme() +
         ggplot2::theme(aspect.ratio = 1)
 }
 
-.countAxes <- function(breaks, top) {
+.countAxes <- function(breaks, top, platform) {
+    name <- if (platform) "Fitted count" else "Count from the profiles alone"
     ticks <- list(
         breaks = log1p(breaks), labels = .plainNumbers(breaks),
         limits = c(0, log1p(top))
     )
     list(
-        do.call(ggplot2::scale_x_continuous, c(name = "Fitted count", ticks)),
+        do.call(ggplot2::scale_x_continuous, c(name = name, ticks)),
         do.call(ggplot2::scale_y_continuous, c(name = "Observed count", ticks))
     )
 }
@@ -86,14 +96,18 @@ plotFit <- function(fit, sample = 1L) {
     unique(index)
 }
 
-.fittedCounts <- function(fit, samples) {
+# A row for each gene and sample. The fitted count is proportional to A w, times
+# the gene's factor if `platform`.
+.fittedCounts <- function(fit, samples, platform) {
     bulk <- fit@bulk
     genes <- intersect(.sharedGenes(bulk), which(!is.na(bulk$platform)))
     profile <- fit@profile[genes, , drop = FALSE]
     used <- bulk$used[genes] %in% TRUE
     observed <- .denseBlock(bulk, samples, genes)
-    fitted <- bulk$platform[genes] *
-        (profile %*% bulk$fraction[, samples, drop = FALSE])
+    fitted <- profile %*% bulk$fraction[, samples, drop = FALSE]
+    if (platform) {
+        fitted <- bulk$platform[genes] * fitted
+    }
     scale <- colSums(observed * used) / pmax(colSums(fitted * used), 1e-300)
     data.frame(
         sample = factor(samples, samples)[col(fitted)],

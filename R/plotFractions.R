@@ -188,6 +188,7 @@ plotFractions <- function(x, group = NULL, unit = c("rna", "cells"),
             breaks = seq_along(names), labels = .shorten(names)
         ),
         ggplot2::theme(panel.grid.major.x = ggplot2::element_blank()),
-        .turnLabels(names, 65 / min(nlevels(data$label), 5L))
+        # Panels stand side by side, in a plot without a legend.
+        .turnLabels(names, 2 * .narrowRoom / .panelsAcross(data$label))
     )
 }

@@ -131,7 +131,7 @@ test_that("thinning keeps rare types whole", {
     expect_identical(kept(1000L), c(30L, 30L, 40L))
 })
 
-test_that("fitted counts include the platform factors", {
+test_that("fitted counts include the platform factors, or leave them out", {
     sim <- robustCase()
     data <- plotFit(sim$fit, "sample3")$data
     expected <- sim$fit@bulk$platform *
@@ -139,12 +139,34 @@ test_that("fitted counts include the platform factors", {
     expect_equal(data$observed, unname(sim$bulk[, 3L]))
     expect_equal(proportions(data$fitted), c(proportions(expected)))
     expect_equal(sum(data$fitted[data$used]), sum(data$observed[data$used]))
+    before <- plotFit(sim$fit, "sample3", platform = FALSE)$data
+    expect_equal(
+        proportions(before$fitted),
+        c(sim$fit@profile %*% fractions(sim$fit)[3L, ])
+    )
+    expect_error(plotFit(sim$fit, platform = NA), "platform")
     fit <- messyCase()$fit
     expect_identical(nrow(plotFit(fit)$data), 190L)
     for (sample in list("a", "z", 7L, 1.5, NA)) {
         expect_error(plotFit(fit, sample), "positions from 1 to 6")
     }
     expect_error(plotFit(fit, "b"), "no counts")
+})
+
+test_that("sample names do not overlap in a plot four inches wide", {
+    withr::local_pdf(NULL)
+    result <- deconvolution(robustCase()$fit)
+    inches <- function(width) grid::convertWidth(width, "in", valueOnly = TRUE)
+    turned <- vapply(2:9, function(n) {
+        plot <- plotFractions(result[, seq_len(n)])
+        # The panel has what the fixed columns leave.
+        panel <- 4 - sum(inches(ggplot2::ggplotGrob(plot)$widths))
+        name <- grid::textGrob("sample8 ", gp = grid::gpar(fontsize = 8.8))
+        isTurned <- identical(plot$theme$axis.text.x$angle, 90)
+        expect_true(isTurned || n * inches(grid::grobWidth(name)) < panel)
+        isTurned
+    }, NA)
+    expect_false(turned[1L])
 })
 
 test_that("the trace is drawn as it was recorded", {
