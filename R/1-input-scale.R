@@ -136,17 +136,23 @@
     if (.areMostlyWhole(values) || tail > constants$longTail) {
         return("linear")
     }
-    # The more genes, the surer a tail is to show. A few columns among linear
-    # ones may be shallow, with all values near one read, so they need more.
     genes <- length(values) / length(columns)
-    limit <- if (!most) {
+    limit <- .tailOfLogs(values, genes, most)
+    if (genes >= constants$fewestGenes && tail < limit) "log" else "unknown"
+}
+
+# The upper tail below which `values` are logarithms. The more genes, the surer
+# a tail is to show. A few columns among linear ones may be shallow, with all
+# values near one read, so they need more than `most` of the columns do.
+.tailOfLogs <- function(values, genes, most) {
+    constants <- .scaleConstants
+    if (!most) {
         if (stats::median(values) > 2) constants$flatTail else 0
     } else if (genes >= 2 * constants$longColumn) {
         constants$shortTailOfMany
     } else {
         constants$shortTail
     }
-    if (genes >= constants$fewestGenes && tail < limit) "log" else "unknown"
 }
 
 # Expression has a long upper tail, which a logarithm removes.

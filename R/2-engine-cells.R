@@ -5,6 +5,10 @@
 # between groups remain valid, and the sums stay small.
 .subjectGroups <- 12L
 
+# DelayedArray copies what it reads many times. Beyond this many entries the
+# copies outlive R's quick collections, and the full ones double the time.
+.entriesPerDiskPage <- 2^22
+
 # Returns blocks, nGenes, and for each cell depth, detected (its number of
 # non-zeros) and type: its state, or 0 if it has no label or no counts.
 .packCells <- function(cells, nGenes, run, argument = "sc") {
@@ -34,7 +38,8 @@
 # threads. `store(pages)` returns the block.
 .packBlock <- function(columns, source, store) {
     fromDisk <- .isDelayed(source$counts)
-    pageSize <- max(1, .entriesPerScan %/% nrow(source$counts))
+    entries <- if (fromDisk) .entriesPerDiskPage else .entriesPerScan
+    pageSize <- max(1, entries %/% nrow(source$counts))
     pages <- lapply(.splitEvenly(columns, pageSize), function(page) {
         counts <- source$counts
         if (fromDisk) {

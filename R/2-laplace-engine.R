@@ -139,8 +139,8 @@
 .nonZerosToCollect <- 5e7
 
 # The objective is the sum over the cells of the log posterior at the mode and
-# its volume, plus .dispersionTerm(). The slope in a prior mean m is
-# sum(theta - m) / sd^2.
+# its volume, plus .dispersionTerm(). The slope in a prior mean m is the sum of
+# (theta - m) / sd^2 over the cells.
 .expectCells <- function(problem, iterate, run) {
     layer <- iterate$layer
     # The search for each mode starts where the move in its prior has taken it.

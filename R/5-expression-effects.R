@@ -86,8 +86,8 @@
 .groupEvidence <- function(moments, noise, threads) {
     pooled <- .pooledShare(moments$count)
     dispersion <- .shrinkDispersions(
-        .momentDispersions(moments, pooled, noise), .meanCounts(moments, pooled),
-        moments$cells, noise
+        .momentDispersions(moments, pooled, noise),
+        .meanCounts(moments, pooled), moments$cells, noise
     )
     typical <- ifelse(moments$size > 0, moments$squaredSize / moments$size, 0)
     .effectEvidence(

@@ -129,7 +129,7 @@ static void build_gram(const reduced_solver *s, size_t k) {
 static void apply_gram(const reduced_solver *s, size_t k, const double *x,
                        double out[MAX_NODES]) {
     const gram_matrix *gram = s->gram + k;
-    memset(out, 0, s->width * sizeof(double));
+    memset(out, 0, MAX_NODES * sizeof(double));
     for (size_t n = 0; n < s->nodes; n++) {
         out[n] += gram->band[n][0] * x[n];
         for (size_t c = 1; c < 4 && n + c < s->nodes; c++) {

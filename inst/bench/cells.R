@@ -100,7 +100,7 @@ content <- c(
     )
 )
 content$"study left out" <- bench$heldOut(content, study)
-bench$report("The content's constants, on sets of cells", bench$overall(content))
+bench$report("The content's constants, for cells", bench$overall(content))
 
 spill <- c(
     settings(".robustConstants", "spillShare", sets, 0:1),

@@ -139,7 +139,7 @@ heldOut <- function(scores, study,
     sets <- rownames(scores[[1L]])
     bySet(stats::setNames(nm = sets), function(set) {
         others <- study[sets] != study[[set]]
-        losses <- vapply(scores, function(x) loss(x[others, ]), 0)
+        losses <- vapply(scores, function(x) loss(x[others, , drop = FALSE]), 0)
         scores[[which.min(losses)]][set, ]
     })
 }

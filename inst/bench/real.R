@@ -11,9 +11,14 @@ here <- dirname(gsub("~+~", " ", script, fixed = TRUE))
 bench <- new.env()
 sys.source(file.path(here, "common.R"), bench)
 
+# The paper's model is slow where it misfits, so it is timed once.
+timedRuns <- c(robust = 3L, paper = 1L)
+
 scoreModel <- function(set, model) {
-    times <- replicate(3L, bench$seconds(bench$fitSet(set, model = model)))
-    fit <- bench$fitSet(set, model = model)
+    fit <- NULL
+    times <- vapply(seq_len(timedRuns[[model]]), function(run) {
+        bench$seconds(fit <<- bench$fitSet(set, model = model))
+    }, 0)
     scores <- c(
         rmse = NA, r = NA, coverage = NA, width = NA, asRna = NA, constant = NA
     )

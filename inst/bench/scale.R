@@ -95,6 +95,7 @@ onDisk <- function(copies) {
 }
 
 # The one read of the file, and the whole fit, without workers and with two.
+# As with any large file, the blocks go to scratch and divide about equally.
 withWorkers <- function(copies) {
     counts <- openFile(copies)
     workers <- BiocParallel::bpstart(BiocParallel::MulticoreParam(2L))
@@ -110,7 +111,8 @@ withWorkers <- function(copies) {
         fit <- bench$seconds(ursm(
             counts,
             cellType = atlas$types(ncol(counts)), threads = threads,
-            BPPARAM = backend
+            BPPARAM = backend,
+            control = ursmControl(blockSize = 12500L, memory = 0)
         ))
         c(read = read, fit = fit)
     }
