@@ -56,7 +56,8 @@ socket worker of \code{BPPARAM}. Small jobs, short ones on a busy machine, and
 forked processes use one.}
 
 \item{BPPARAM}{\code{NULL}, or a \link[BiocParallel:BiocParallelParam-class]{BiocParallel::BiocParallelParam} whose workers
-run the blocks of the Laplace engine's E-step.}
+read the cells from an HDF5 file, and run the blocks of the Laplace
+engine's E-step.}
 
 \item{verbose}{Logical. Whether to show progress, and say what was dropped
 from the inputs or merged. The fit records that in any case.}
