@@ -50,7 +50,7 @@ fits <- lapply(list(held = "alpha", free = character()), function(fixed) {
         model = "paper", method = engine, verbose = FALSE,
         control = ursmControl(
             start = list(alpha = c(AP = 2e4, BP = 1e4, Neuron = 7e4)),
-            fixed = fixed
+            fixed = fixed, maxIterations = if (engine == "gibbs") 50L
         )
     )
 })
