@@ -143,7 +143,7 @@
 
 # The upper tail below which `values` are logarithms. The more genes, the surer
 # a tail is to show. A few columns among linear ones may be shallow, with all
-# values near one read, so they need more than `most` of the columns do.
+# values near one read, so the limit is lower unless they are the `most`.
 .tailOfLogs <- function(values, genes, most) {
     constants <- .scaleConstants
     if (!most) {

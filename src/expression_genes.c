@@ -137,16 +137,16 @@ void shrink_dispersions(const dispersion_problem *problem, double *work,
 }
 
 void moment_dispersions(const moment_problem *problem, double *estimate) {
-    const moment_problem *p = problem;
-    for (size_t k = 0, e = 0; k < p->groups; k++) {
-        for (size_t i = 0; i < p->genes; i++, e++) {
-            const double share = p->share[e];
-            const double sizes = p->squared_size[p->by_gene ? e : k];
+    for (size_t k = 0, e = 0; k < problem->groups; k++) {
+        for (size_t i = 0; i < problem->genes; i++, e++) {
+            const double share = problem->share[e];
+            const double sizes =
+                problem->squared_size[problem->by_gene ? e : k];
             const double squared = share * share * sizes;
-            const double scatter =
-                p->square[e] - 2.0 * share * p->by_size[e] + squared;
-            const double excess =
-                scatter / p->left[k] - (1.0 + p->noise) * p->count[e];
+            const double scatter = problem->square[e] -
+                                   2.0 * share * problem->by_size[e] + squared;
+            const double excess = scatter / problem->left[k] -
+                                  (1.0 + problem->noise) * problem->count[e];
             estimate[e] = squared > 0.0 ? excess / squared : 0.0;
         }
     }

@@ -63,33 +63,20 @@ void sum_molecules_by_group(const molecule_block *block, int moments,
     }
 }
 
-/* unpack_cell() for the table's genes, with rows from 0 in place of genes. The
- * loops have no branch, since it could not be predicted. */
+/* A cell's entries on the table's genes, with rows from 0 in place of genes.
+ * The loop has no branch, since it could not be predicted. */
 static cell_entries *rows_of(const molecule_block *block,
                              const factor_table *table, size_t cell) {
-    cell_entries *entries = block->entries + thread_index();
-    const packed_cell in = block->cells[cell];
-    const int genes = block->genes;
-    const int *row_of = table->row;
-    const double scale = 1.0 / block->unit[cell];
-    const int words = in.word_count < genes ? in.word_count : genes;
-    int *rows = entries->gene;
-    double *value = entries->value;
-    size_t kept = 0;
-    for (int e = 0; e < words; e++) {
-        const int row = row_of[word_gene(in.words[e], genes)];
-        rows[kept] = row - 1;
-        value[kept] = scale * (int)word_value(in.words[e]);
+    cell_entries *entries = entries_of(block, cell);
+    const int count = entries->count;
+    int kept = 0;
+    for (int e = 0; e < count; e++) {
+        const int row = table->row[entries->gene[e]];
+        entries->gene[kept] = row - 1;
+        entries->value[kept] = entries->value[e];
         kept += row > 0;
     }
-    for (int e = 0; e < in.pair_count && e < genes - words; e++) {
-        const double *pair = in.pairs + 2 * (size_t)e;
-        const int row = row_of[pair_gene(pair, genes)];
-        rows[kept] = row - 1;
-        value[kept] = scale * pair[1];
-        kept += row > 0;
-    }
-    entries->count = (int)kept;
+    entries->count = kept;
     return entries;
 }
 
