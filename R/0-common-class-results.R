@@ -49,7 +49,7 @@ setClass("UrsmExpressionSeed", contains = "UrsmSeed", slots = c(
     threshold = "numeric",
     capture = "numeric",
     rowShare = "numeric",
-    # The records of 5-expression-model.R.
+    # The records of 2-moments-records.R.
     model = "list",
     cells = "list"
 ))

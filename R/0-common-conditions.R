@@ -26,3 +26,13 @@
     }
     paste(c(shown, if (length(values) > most) "..."), collapse = ", ")
 }
+
+.namesOrNumbers <- function(x) {
+    if (is.null(colnames(x))) seq_len(ncol(x)) else colnames(x)
+}
+
+.counted <- function(n, noun) {
+    paste0(
+        formatC(n, format = "d", big.mark = ","), " ", noun, if (n != 1) "s"
+    )
+}

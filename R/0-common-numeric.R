@@ -41,13 +41,6 @@
     sort(unlist(lapply(parts, .thin, floor(quota)), use.names = FALSE))
 }
 
-# Each column's outer product with itself, as a column.
-.columnProducts <- function(x) {
-    rows <- seq_len(nrow(x))
-    x[rep(rows, nrow(x)), , drop = FALSE] *
-        x[.byColumn(rows, nrow(x)), , drop = FALSE]
-}
-
 # Each row's value of rank 1 + floor(probability * columns).
 .rowQuantiles <- function(x, probability) {
     sorted <- matrix(x[order(row(x), x)], ncol(x))
@@ -58,7 +51,14 @@
 # their ranks in `key`, so that the choice does not depend on their order.
 .representatives <- function(total, most, key = total) {
     filled <- which(total > 0)
-    ranked <- filled[order(key[filled])]
-    picks <- seq(1, length(ranked), length.out = min(most, length(ranked)))
-    sort(ranked[round(picks)])
+    sort(.thin(filled[order(key[filled])], most))
+}
+
+# Cuts `x` into consecutive runs of at most `size` elements, and at least one,
+# as even as can be.
+.splitEvenly <- function(x, size) {
+    pieces <- ceiling(length(x) / max(floor(size), 1))
+    ends <- round(seq_len(pieces) * (length(x) / pieces))
+    starts <- c(0, ends) + 1
+    lapply(seq_len(pieces), function(p) x[starts[p]:ends[p]])
 }

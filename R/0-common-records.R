@@ -10,3 +10,11 @@
     .record[names(changes)] <- changes
     .record
 }
+
+.orElse <- function(x, otherwise) {
+    if (is.null(x)) otherwise else x
+}
+
+.codedFactor <- function(code, levels) {
+    structure(code, levels = levels, class = "factor")
+}

@@ -54,7 +54,7 @@
 # Lines from all through the file: about 200, or fewer if they are long.
 .sampleLines <- function(lines) {
     size <- .clamp(2e6 / max(nchar(lines, "bytes")), 10, 200)
-    lines[unique(round(seq(1, length(lines), length.out = size)))]
+    .thin(lines, size)
 }
 
 .isComment <- function(lines) {

@@ -4,14 +4,6 @@
 .entriesPerScan <- 2^25
 .entriesPerRead <- 2^23
 
-# Cuts 1..count into runs of `width`.
-.runs <- function(count, width) {
-    width <- max(1, floor(width))
-    lapply(seq_len(ceiling(count / width)), function(k) {
-        seq.int((k - 1) * width + 1, min(k * width, count))
-    })
-}
-
 # Unchecked columns in memory: sparse if the source is.
 .fetchColumns <- function(counts, columns, argument) {
     if (is(counts, "dgCMatrix")) {
@@ -77,9 +69,9 @@
 
 # A list of the positive values of each of `columns`.
 .positiveValues <- function(counts, columns, argument) {
-    runs <- .runs(length(columns), .entriesPerRead / nrow(counts))
+    runs <- .splitEvenly(columns, .entriesPerRead / nrow(counts))
     do.call(c, lapply(runs, function(run) {
-        block <- .fetchColumns(counts, columns[run], argument)
+        block <- .fetchColumns(counts, run, argument)
         lapply(seq_along(run), function(j) {
             values <- if (isS4(block)) {
                 block@x[block@p[[j]] + seq_len(diff(block@p[j + 0:1]))]
@@ -140,7 +132,8 @@
     }
     # Whole columns are read: files are slow to yield scattered rows.
     block <- matrix(0, length(genes), length(columns))
-    for (run in .runs(length(columns), .entriesPerRead / length(target))) {
+    width <- .entriesPerRead / length(target)
+    for (run in .splitEvenly(seq_along(columns), width)) {
         read <- .readColumns(part$counts, columns[run], "counts", threads)
         block[, run] <- gather(read, target, seq_along(run))
     }

@@ -28,10 +28,6 @@
     .nameRows(input, argument)
 }
 
-.orElse <- function(x, otherwise) {
-    if (is.null(x)) otherwise else x
-}
-
 .openContainer <- function(x, argument, wanted) {
     if (.isPath(x)) {
         .openFiles(x, argument)

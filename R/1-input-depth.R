@@ -18,8 +18,7 @@
         !.areCounts(summary$fractional, summary$positive)
     scale[scaled] <- .normalisedReads / summary$total[scaled]
     sparse <- which(scaled & 2 * summary$positive < nrow(counts))
-    for (run in .runs(length(sparse), .entriesPerRead / nrow(counts))) {
-        columns <- sparse[run]
+    for (columns in .splitEvenly(sparse, .entriesPerRead / nrow(counts))) {
         oneRead <- vapply(
             .positiveValues(counts, columns, "bulk"), stats::quantile, 0, 0.25,
             names = FALSE

@@ -22,10 +22,6 @@
     )
 }
 
-.codedFactor <- function(code, levels) {
-    structure(code, levels = levels, class = "factor")
-}
-
 .sortedLabels <- function(labels) {
     values <- unique(labels[!is.na(labels)])
     values[order(if (is.character(values)) .validText(values) else values)]

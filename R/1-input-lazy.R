@@ -40,3 +40,14 @@ setMethod("extract_array", "UrsmColumnSeed", function(x, index) {
     whole <- DelayedArray::rbind(piece, DelayedArray::DelayedArray(zeros))
     whole[match(genes, c(rownames(piece), lacking)), , drop = FALSE]
 }
+
+# A sparse matrix without names gives list(NULL, NULL), where a seed needs NULL.
+.seedNames <- function(counts) {
+    names <- dimnames(counts)
+    if (any(lengths(names) > 0L)) unname(names)
+}
+
+# Replaces NULL, which stands for a whole dimension, by its indices.
+.fullIndex <- function(seed, index) {
+    Map(function(i, n) if (is.null(i)) seq_len(n) else i, index, dim(seed))
+}

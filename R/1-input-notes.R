@@ -43,3 +43,11 @@
 .pointAt <- function(names, index) {
     if (is.null(names)) index else names[index]
 }
+
+.reportNotes <- function(notes, verbose) {
+    if (verbose) {
+        for (note in notes$message) {
+            .inform(c(i = "{note}"))
+        }
+    }
+}

@@ -107,3 +107,14 @@
         ))
     )
 }
+
+# The .prepareProfiles() of a table, as a `signature` if it is one.
+.profileTable <- function(x, signature, nMeasured) {
+    table <- .prepareProfiles(x)
+    signature <- if (is.null(signature)) {
+        .isSignature(table$profile, nMeasured)
+    } else {
+        .checkFlag(signature, "signature")
+    }
+    if (signature) .withOtherGenes(table) else table
+}

@@ -9,7 +9,8 @@
     weight <- rep_len(as.double(counted), nrow(counts))
     entries <- if (isS4(counts)) length(counts@x) else length(counts)
     width <- max(1L, ncol(counts)) * min(1, .entriesPerScan / entries)
-    .joinSummaries(lapply(.runs(ncol(counts), width), function(run) {
+    runs <- .splitEvenly(seq_len(ncol(counts)), width)
+    .joinSummaries(lapply(runs, function(run) {
         summary <- .Call(
             C_input_scan, .forC(counts), weight, as.integer(run[[1L]] - 1L),
             length(run), as.integer(threads)
@@ -34,7 +35,8 @@
         summary
     }
     summary <- if (.isDelayed(counts)) {
-        runs <- .runs(ncol(counts), .entriesPerRead / nrow(counts))
+        width <- .entriesPerRead / nrow(counts)
+        runs <- .splitEvenly(seq_len(ncol(counts)), width)
         .joinSummaries(lapply(runs, function(run) {
             scan(.fetchColumns(counts, run, argument), run)
         }))

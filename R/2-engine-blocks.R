@@ -4,14 +4,6 @@
 # it. Blocks depend on the data and on `blockSize` alone, and their sums are
 # added in order, so neither threads nor workers change a result.
 
-# Splits `columns` into consecutive runs of at most `size`, as even as can be.
-.splitEvenly <- function(columns, size) {
-    pieces <- ceiling(length(columns) / size)
-    ends <- round(seq_len(pieces) * (length(columns) / pieces))
-    starts <- c(0, ends) + 1
-    lapply(seq_len(pieces), function(p) columns[starts[p]:ends[p]])
-}
-
 # Workers read their blocks from files, so that counts never travel. Otherwise
 # only data that came from disk goes back there, once `memory` is used up.
 .storeBlock <- function(columns, data, fromDisk, run) {
@@ -131,4 +123,37 @@
         lost()
     }
     results
+}
+
+# Doubles in one dense block of samples.
+.bulkBlockDoubles <- 2^22
+
+# Blocks of the samples that have counts, over `genes`.
+.sampleBlocks <- function(bulk, genes, run) {
+    size <- min(.bulkBlockDoubles %/% length(genes), run$control$blockSize)
+    .splitEvenly(which(bulk$total > 0), size)
+}
+
+# Blocks are cut from the input when they are needed, so that it stays as it is:
+# perhaps sparse, or on disk. They are stored only for workers, or for a step
+# that is repeated and would otherwise read the disk again.
+.storeSamples <- function(bulk, genes, run, once = FALSE) {
+    runs <- .sampleBlocks(bulk, genes, run)
+    fromDisk <- is(bulk$counts, "DelayedArray")
+    recut <- is.null(run$BPPARAM) &&
+        (once || (!fromDisk && length(runs) > 1L))
+    lapply(runs, function(columns) {
+        if (recut) {
+            view <- list(bulk = bulk, columns = columns, genes = genes)
+            return(list(columns = columns, data = view))
+        }
+        .storeBlock(columns, .denseBlock(bulk, columns, genes), fromDisk, run)
+    })
+}
+
+.sampleCounts <- function(data) {
+    if (is.matrix(data)) {
+        return(data)
+    }
+    .denseBlock(data$bulk, data$columns, data$genes)
 }

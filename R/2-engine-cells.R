@@ -39,7 +39,7 @@
 .packBlock <- function(columns, source, store) {
     fromDisk <- .isDelayed(source$counts)
     entries <- if (fromDisk) .entriesPerDiskPage else .entriesPerScan
-    pageSize <- max(1, entries %/% nrow(source$counts))
+    pageSize <- entries / nrow(source$counts)
     pages <- lapply(.splitEvenly(columns, pageSize), function(page) {
         counts <- source$counts
         if (fromDisk) {

@@ -3,15 +3,15 @@
 
 # Raise this when .newLoop() or an iterate changes, and extend
 # .migrateCheckpoint().
-.checkpointFormat <- 2L
+.checkpointFormat <- 3L
 
-.openCheckpoint <- function(file, fingerprint) {
+# `saved` is NULL, or what the file holds, in the current format.
+.openCheckpoint <- function(file, saved, fingerprint) {
     checkpoint <- new.env(parent = emptyenv())
     checkpoint$file <- file
     checkpoint$fingerprint <- fingerprint
     checkpoint$stages <- list()
-    if (file.exists(file)) {
-        saved <- .readCheckpoint(file)
+    if (!is.null(saved)) {
         same <- vapply(names(fingerprint), function(name) {
             .samePrint(saved$fingerprint[[name]], fingerprint[[name]])
         }, TRUE)
@@ -57,44 +57,7 @@
             update the package."
         )
     }
-    .migrateCheckpoint(saved)
-}
-
-# Format 2 changed the robust model's equations for bulk. The platform stage
-# goes on from its saved parameters, and the stage after it is then redone, as
-# after any further iteration. With markers, format 1 fitted the types without
-# cells in that stage, and format 2 has no place for them there, so it starts
-# again.
-.migrateCheckpoint <- function(saved) {
-    if (saved$format > 1L) {
-        return(saved)
-    }
-    stages <- lapply(saved$stages, .migrateLoop)
-    loop <- stages[["platform"]]
-    if (!is.null(loop)) {
-        stages[["sharpening"]] <- NULL
-        labels <- saved$fingerprint$labels
-        withCells <- length(unique(labels[[3L]][labels[[3L]] > 0L]))
-        stages[["platform"]] <- if (withCells == length(labels[[1L]])) {
-            .revise(
-                loop,
-                converged = FALSE, small = FALSE, origin = NULL, history = NULL
-            )
-        }
-    }
-    saved$stages <- stages
     saved
-}
-
-# Format 1 called an iterate `state` and the last step `result`, and left out
-# the fields that were not yet set.
-.migrateLoop <- function(old) {
-    last <- old$result
-    names(last)[names(last) == "state"] <- "iterate"
-    loop <- .revise(.newLoop(old$state), last = last)
-    same <- intersect(names(old), names(loop))
-    loop[same] <- old[same]
-    loop
 }
 
 # Sums may differ in their last digits on another processor.

@@ -110,11 +110,32 @@
     )
 }
 
-# The convergence of several stages as one. NULL stages are skipped.
+# The convergence of any number of stages as one. NULL stages are skipped.
 .joinStages <- function(...) {
     stages <- Filter(Negate(is.null), list(...))
+    none <- list2DF(list(
+        stage = character(), iteration = integer(), objective = numeric(),
+        change = numeric()
+    ))
     .newConvergence(
         all(vapply(stages, `[[`, TRUE, "converged")),
-        do.call(rbind, lapply(stages, `[[`, "trace"))
+        do.call(rbind, c(list(none), lapply(stages, `[[`, "trace")))
+    )
+}
+
+# What a model estimates of the profiles, by one or more stages of EM:
+#   profile, profileSe, parameters, convergence, draws   as in a fit;
+#   theta      3 x cells: the Laplace engine's modes;
+#   sampled    the Gibbs engine's `cells` and `bulk` (see .newSampled()).
+# The robust model for cells adds
+#   variance   as in a reference;
+#   molecules  see .measureMolecules().
+.newEstimate <- function(profile, profileSe, parameters, convergence,
+                         draws = list(), theta = NULL, sampled = NULL,
+                         variance = NULL, molecules = NULL) {
+    list(
+        profile = profile, profileSe = profileSe, parameters = parameters,
+        convergence = convergence, draws = draws, theta = theta,
+        sampled = sampled, variance = variance, molecules = molecules
     )
 }

@@ -1,11 +1,11 @@
 # The resources of one call: threads, workers and scratch files.
 
-# Beside the user's control, threads, verbose and BPPARAM (or NULL), a run has
+# A run has the user's checked control, threads, verbose and BPPARAM (or NULL),
+# and
 #   store       an environment that tracks the scratch folder and the workers;
 #   workspace   memory that the C kernels reuse from call to call;
 #   checkpoint  NULL until ursm() opens one.
 .openRun <- function(control, threads, backend, verbose) {
-    control <- .checkControl(control)
     scratch <- if (is.null(control$scratch)) tempdir(TRUE) else control$scratch
     if (!dir.exists(scratch)) {
         .abort("{.arg scratch} must be a folder: {.file {scratch}} is not.")

@@ -122,35 +122,34 @@
 
 # Fills in the columns of the states without cells, from the bulk.
 .completeProfile <- function(naive, data) {
-    open <- is.na(colSums(naive))
-    if (!any(open)) {
+    missing <- is.na(colSums(naive))
+    if (!any(missing)) {
         return(naive)
     }
-    known <- naive[, !open, drop = FALSE]
-    typical <- if (all(open)) 1 / nrow(naive) else rowMeans(known)
-    naive[, open] <- typical
+    known <- naive[, !missing, drop = FALSE]
+    typical <- if (all(missing)) 1 / nrow(naive) else rowMeans(known)
+    naive[, missing] <- typical
     samples <- which(data$bulk$total > 0)
     if (!length(samples)) {
         return(naive)
     }
     genes <- .sharedGenes(data$bulk)
-    spread <- seq(1, length(samples), length.out = min(length(samples), 300L))
-    counts <- .denseBlock(data$bulk, samples[round(spread)], genes)
+    counts <- .denseBlock(data$bulk, .thin(samples, 300L), genes)
     onShared <- naive[genes, , drop = FALSE]
     fitted <- .profileFromBulk(
-        .normaliseColumns(counts), .floorProfile(onShared), open,
+        .normaliseColumns(counts), .floorProfile(onShared), missing,
         .markerTable(data)[genes, , drop = FALSE]
     )
-    mass <- sum(onShared[, which(open)[1L]])
-    naive[genes, open] <- fitted[, open] * if (mass > 0) mass else 1
+    mass <- sum(onShared[, which(missing)[1L]])
+    naive[genes, missing] <- fitted[, missing] * if (mass > 0) mass else 1
     naive
 }
 
 # Factorises the bulk's `share`s as profile x fraction by multiplicative
-# updates, moving only the `open` columns. `marks` (genes x states) flags each
-# state's markers; the zeros that they put in other columns stay zero.
-.profileFromBulk <- function(share, profile, open, marks) {
-    for (k in which(open)) {
+# updates, moving only the `missing` columns. `marks` (genes x states) flags
+# each state's markers; the zeros that they put in other columns stay zero.
+.profileFromBulk <- function(share, profile, missing, marks) {
+    for (k in which(missing)) {
         foreign <- rowSums(marks) > 0 & !marks[, k]
         profile[, k] <- .markedMean(share, marks[, k]) * !foreign
     }
@@ -158,12 +157,12 @@
     work <- as.double(length(share)) * ncol(profile)
     for (step in seq_len(.clamp(2e8 / work, 5, 200))) {
         ratio <- share / (profile %*% fraction + 1e-300)
-        gain <- tcrossprod(ratio, fraction[open, , drop = FALSE])
+        gain <- tcrossprod(ratio, fraction[missing, , drop = FALSE])
         fraction <- .normaliseColumns(
             fraction * crossprod(profile, ratio) + 1e-12
         )
-        moved <- profile[, open, drop = FALSE] * gain
-        profile[, open] <- moved /
+        moved <- profile[, missing, drop = FALSE] * gain
+        profile[, missing] <- moved /
             rep(colSums(moved) + 1e-300, each = nrow(moved))
     }
     profile
@@ -181,3 +180,14 @@
     weight <- (signal / max(signal))^4
     as.vector(share %*% weight) / sum(weight)
 }
+
+# Normalises, and lifts what falls below the floor.
+.ontoSimplex <- function(profile) {
+    least <- .profileFloor(nrow(profile))
+    profile[] <- pmax.int(.normaliseColumns(profile), least)
+    profile
+}
+
+# Each entry of a profile has a gamma prior worth this many molecules, centred
+# on the gene's mean over the types.
+.priorReads <- 0.5

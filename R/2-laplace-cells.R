@@ -106,3 +106,15 @@
         log1p(layer$dispersion)
     )
 }
+
+# kappa, tau and rate on the paper's scale, and on that of the counts.
+.cellParameters <- function(theta, layer, nGenes) {
+    if (!layer$dropout) {
+        theta[1:2, ] <- NA
+    }
+    rate <- exp(theta[3L, ]) * nGenes * layer$amplification
+    list(
+        kappa = theta[1L, ], tau = theta[2L, ] * nGenes,
+        rate = replace(rate, is.na(rate), 0)
+    )
+}

@@ -106,13 +106,6 @@
     .revise(iterate, layer = layer, alpha = alpha, profile = profile)
 }
 
-# Normalises, and lifts what falls below the floor.
-.ontoSimplex <- function(profile) {
-    least <- .profileFloor(nrow(profile))
-    profile[] <- pmax.int(.normaliseColumns(profile), least)
-    profile
-}
-
 # The E-step: the sum of the terms of the cells, the prior and the bulk.
 .laplaceExpect <- function(problem, iterate, run) {
     at <- if (is.null(problem$packed)) {

@@ -69,7 +69,7 @@
     genes <- seq_along(data$genes$name)
     state <- as.integer(data$cells$state)
     size <- .clamp(2^20 %/% length(genes), 8L, 256L)
-    columns <- lapply(split(seq_along(state), state), .cutBlocks, size)
+    columns <- lapply(split(seq_along(state), state), .splitEvenly, size)
     blocks <- lapply(unlist(unname(columns), FALSE), function(unit) {
         block <- .wholeBlock(data$cells, unit, genes)
         counts <- block$counts
@@ -96,16 +96,12 @@
 .gibbsBulkData <- function(data) {
     genes <- .sharedGenes(data$bulk)
     work <- length(genes) * length(data$stateType)^2
-    columns <- .cutBlocks(
+    columns <- .splitEvenly(
         seq_along(data$bulk$total), .clamp(2e7 %/% work, 4L, 256L)
     )
     blocks <- lapply(columns, .wholeBlock, part = data$bulk, genes = genes)
     blocks <- .usableBlocks(blocks, "bulk", "sample")
     if (length(blocks)) list(genes = genes, blocks = blocks)
-}
-
-.cutBlocks <- function(columns, size) {
-    unname(split(columns, (seq_along(columns) - 1L) %/% size))
 }
 
 # The rounded counts of the columns that have any. `moved` is, for each column

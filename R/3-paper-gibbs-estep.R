@@ -95,14 +95,47 @@
     list(profile = t(.normaliseColumns(shared)), alpha = parameters$alpha)
 }
 
+# Each sample's posterior `mode` in log ratios, which maximises
+# sum X log(A w) + sum alpha log w on the simplex. The search begins at the
+# fractions `start`, or afresh. `axes` has each sample's .sampleAxes().
+.bulkPeak <- function(model, threads, start = NA) {
+    nStates <- length(model$alpha)
+    reads <- colSums(model$counts) + sum(model$alpha)
+    found <- .Call(
+        C_fit_samples, model$counts,
+        .paperLoss(t(model$profile), model$alpha, 1e-9),
+        .scaleColumns(matrix(start, nStates, length(reads)), reads), threads
+    )
+    shares <- .toFractions(found$w, found$covariance)
+    axes <- lapply(seq_along(reads), function(j) {
+        .sampleAxes(shares$fraction[, j], shares$covariance[, j])
+    })
+    list(mode = shares$fraction, axes = unlist(axes))
+}
+
+# A K x (K - 1) matrix D with D D' = the `covariance` of the `fraction`s. Its
+# column d moves only the d + 1 largest types, so that a type near zero does not
+# block the others' moves.
+.sampleAxes <- function(fraction, covariance) {
+    axes <- matrix(0, length(fraction), length(fraction) - 1L)
+    if (length(axes)) {
+        ranked <- order(-fraction)
+        free <- rev(ranked[-1L])
+        covariance <- matrix(covariance, nrow(axes))[free, free, drop = FALSE]
+        # Types of one profile make it singular, up to rounding.
+        diag(covariance) <- diag(covariance) * (1 + 1e-9)
+        axes[free, rev(seq_along(free))] <- t(chol(covariance))
+        axes[ranked[1L], ] <- -colSums(axes)
+    }
+    axes
+}
+
 # A chain is fraction, and mode: the posterior's peak when it last ran.
 .startBulkChains <- function(bulk, parameters, threads) {
     model <- .bulkModel(bulk, parameters)
-    nStates <- length(model$alpha)
     lapply(bulk$blocks, function(block) {
         model$counts <- block$counts
-        flat <- matrix(1 / nStates, nStates, length(block$unit))
-        mode <- .Call(C_gibbs_bulk_mode, model, flat, threads)$mode
+        mode <- .bulkPeak(model, threads)$mode
         list(fraction = mode, mode = mode)
     })
 }
@@ -133,7 +166,7 @@
 }
 
 .sampleBulkBlock <- function(model, chain, plan) {
-    peak <- .Call(C_gibbs_bulk_mode, model, chain$mode, plan$threads)
+    peak <- .bulkPeak(model, plan$threads, chain$mode)
     nStates <- length(model$alpha)
     model$axes <- peak$axes
     # The M-step needs only means, but intervals need draws that are close to
@@ -163,10 +196,10 @@
     ratioAt <- function(w) model$counts / crossprod(model$profile, w)
     result <- list()
     if (plan$last) {
-        peak <- .Call(C_gibbs_bulk_mode, model, chain$mode, plan$threads)
+        peak <- .bulkPeak(model, plan$threads, chain$mode)
         result$axes <- peak$axes
         model$alpha <- pmax(model$alpha - 1, .leastReads)
-        w <- .Call(C_gibbs_bulk_mode, model, peak$mode, plan$threads)$mode
+        w <- .bulkPeak(model, plan$threads, peak$mode)$mode
     } else {
         w <- chain$fraction
         allocated <- w * (model$profile %*% ratioAt(w))

@@ -29,14 +29,8 @@
     sampled <- .runGibbs(data, run)
     .newEstimate(
         sampled$profile, sampled$profileSe, sampled$parameters,
-        sampled$convergence,
-        sampledCells = sampled$cells, draws = sampled$draws,
-        samples = if (!is.null(data$bulk)) {
-            .paperSamples(
-                data$bulk, .plainReference(sampled$profile, sampled$profileSe),
-                data$stateType, sampled$parameters$alpha, run, sampled$bulk
-            )
-        }
+        sampled$convergence, sampled$draws,
+        sampled = sampled[c("cells", "bulk")]
     )
 }
 

@@ -29,27 +29,21 @@
             if (hasBulk) list(alpha = last$alpha),
             if (!is.null(cells)) .layerParameters(last$layer, nGenes)
         ),
-        convergence = em$convergence, theta = at$iterate$theta,
-        samples = if (hasBulk) {
-            .paperSamples(
-                data$bulk, .plainReference(last$profile, profileSe),
-                data$stateType, last$alpha, run
-            )
-        }
+        convergence = em$convergence, theta = at$iterate$theta
     )
 }
 
-# Bulk alone cannot tell a profile from itself plus a little of another. So an
-# `open` state, which has no cells, is taken to have shown no reads of the other
-# types' markers, in a sample that would have held `reads` of each from its own
-# type. The log prior is -sum(reads A / the gene's highest level). That settles
-# the ambiguity, and the bulk overrules it for a false marker.
-.markerPrior <- function(profile, open, data, reads = 30) {
-    if (!any(open)) {
+# Bulk alone cannot tell a profile from itself plus a little of another. So a
+# `missing` state, which has no cells, is taken to have shown no reads of the
+# other types' markers, in a sample that would have held `reads` of each from
+# its own type. The log prior is -sum(reads A / the gene's highest level). That
+# settles the ambiguity, and the bulk overrules it for a false marker.
+.markerPrior <- function(profile, missing, data, reads = 30) {
+    if (!any(missing)) {
         return(NULL)
     }
     marks <- .markerTable(data)
-    foreign <- rowSums(marks) > 0 & !marks & .byColumn(open, nrow(profile))
+    foreign <- rowSums(marks) > 0 & !marks & .byColumn(missing, nrow(profile))
     exposure <- foreign * reads /
         pmax(.rowMaxima(profile), 0.01 / nrow(profile))
     function(profile, terms) {

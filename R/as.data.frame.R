@@ -120,7 +120,3 @@ setMethod("as.data.frame", "UrsmImputation", as.data.frame.UrsmImputation)
     id <- if (is.null(names)) index else unname(names)[index]
     list(keys = stats::setNames(list(id), key), rest = plain)
 }
-
-.isPlainColumn <- function(column) {
-    is.atomic(column) && is.null(dim(column))
-}

@@ -49,16 +49,13 @@
 #' round(cbind(fractions(calibrated), cells)[4:8, ], 2)
 #' @export
 calibrate <- function(x, known) {
-    if (!is(x, "UrsmDeconvolution")) {
-        x <- .bareDeconvolution(x)
-    }
-    mixture <- .mixture(x)
+    mixture <- .readResult(x)
     if (missing(known)) {
         .abort("{.arg known} must be given.")
     }
     measured <- .newMeasured(mixture, .readKnown(known, mixture))
     priors <- .calibrationPriors(
-        mixture$shared, .orElse(mixture$conversion$content, mixture$content())
+        mixture$shared, .orElse(mixture$conversion$content, mixture$content)
     )
     result <- .restate(
         x, mixture, .calibrateConversion(measured, priors),

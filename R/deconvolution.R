@@ -62,104 +62,64 @@ deconvolution <- function(fit, by = c("type", "state"),
 
 # A fit or a deconvolution, as a deconvolution. NULL keeps what it has.
 .report <- function(x, by = NULL, unit = NULL, content = NULL, argument = "x") {
-    if (!is(x, "UrsmDeconvolution")) {
-        return(.fitDeconvolution(x, by, unit, content, argument))
-    }
-    if (is.null(by) && is.null(unit) && is.null(content)) {
+    isResult <- is(x, "UrsmDeconvolution")
+    if (isResult && is.null(by) && is.null(unit) && is.null(content)) {
         return(x)
     }
-    mixture <- .mixture(x, argument)
+    mixture <- .readResult(x, argument)
     conversion <- .chooseConversion(mixture, unit, content)
     rows <- .chooseRows(mixture, by)
-    if (rows$by == mixture$by && identical(conversion, mixture$conversion)) {
-        return(x)
-    }
-    .restate(x, mixture, conversion, rows)
+    same <- rows$by == mixture$by && identical(conversion, mixture$conversion)
+    if (isResult && same) x else .restate(x, mixture, conversion, rows)
 }
 
-.fitDeconvolution <- function(fit, by, unit, content, argument) {
-    fit <- .checkBulkFit(fit, argument)
-    known <- .fromFit(fit)
-    mixture <- .slotMixture(fit@bulk, fit@stateType, function() known$content)
-    conversion <- .chooseConversion(mixture, unit, content)
-    rows <- .chooseRows(mixture, by)
+# The fit or deconvolution `x` in another conversion, or with other `rows`.
+.restate <- function(x, mixture, conversion, rows) {
     assays <- .shareAssays(mixture, conversion, rows$members)
-    if (conversion$unit == "rna" && length(fit@draws[["fraction"]])) {
-        assays <- .withLimits(
-            assays, .drawnLimits(fit@draws[["fraction"]], rows$members)
+    rowData <- .rowLabels(mixture$stateType, rows)
+    fit <- mixture$fit
+    if (is(x, "UrsmFit")) {
+        if (conversion$unit == "rna") {
+            assays <- .withFitLimits(assays, fit, rows$members)
+        }
+        about <- list(
+            stateType = fit@stateType, foreignGenes = fit@bulk$foreignGenes
         )
-    } else if (conversion$unit == "rna" && is.null(fit@bulk[["shared"]])) {
-        assays <- .withLimits(assays, .firstReleaseLimits(assays))
+        colData <- .sampleColumns(fit@bulk)
+        fit <- initialize(fit, cells = list(), draws = list())
+    } else {
+        about <- S4Vectors::metadata(x)
+        about <- about[!duplicated(names(about))]
+        colData <- SummarizedExperiment::colData(x)
+        if (rows$by == mixture$by) {
+            rowData <- SummarizedExperiment::rowData(x)
+        }
     }
-    .newDeconvolution(fit@bulk, known, mixture, conversion, rows, assays)
+    about$by <- rows$by
+    about$unit <- conversion$unit
+    about$content <- if (!is.null(conversion$content)) {
+        .contentTable(conversion$content, about$stateType)
+    }
+    about$basis <- NULL
+    about$basis <- .newCohort(fit, mixture$shared, mixture$content, conversion)
+    .newResult("UrsmDeconvolution", assays, rowData, colData, about)
 }
 
-# A fit as a deconvolution without intervals, for .restate() to give it others.
-.bareDeconvolution <- function(fit) {
-    fit <- .checkBulkFit(fit, "x")
-    mixture <- .slotMixture(fit@bulk, fit@stateType, NULL)
-    rows <- .chooseRows(mixture, NULL)
-    .newDeconvolution(
-        fit@bulk, .fromFit(fit), mixture, mixture$conversion, rows,
-        list(fraction = rows$members %*% mixture$share)
-    )
-}
-
-# `bulk` is laid out as a fit's slot, and `known` is what its samples were
-# deconvolved with (see .newKnown()). The metadata's `basis` is internal: it
-# lets the result be converted, calibrated and applied to later samples.
-.newDeconvolution <- function(bulk, known, mixture, conversion, rows, assays) {
-    stateType <- mixture$stateType
+# The bulk's colData, with the columns that a deconvolution adds.
+.sampleColumns <- function(bulk) {
     composition <- t(bulk$fraction)
-    dimnames(composition) <- list(NULL, names(stateType))
+    rownames(composition) <- NULL
     measures <- bulk[c("depth", "correlation", "misfit", "unexplained")]
-    colData <- .addColumns(
+    .addColumns(
         .annotation(bulk$colData, nrow(composition)),
         c(lapply(measures, as.vector), list(
-            composition = composition,
-            compositionCovariance = t(mixture$own())
+            composition = composition, compositionCovariance =
+                t(matrix(bulk$covariance, ncol(composition)^2))
         ))
-    )
-    known$platform <- bulk[["learnt"]]
-    about <- list(
-        stateType = stateType, foreignGenes = bulk[["foreignGenes"]],
-        basis = list(known = known, shared = mixture$shared)
-    )
-    .newResult(
-        "UrsmDeconvolution", assays, .rowLabels(stateType, rows), colData,
-        .withConversion(about, conversion, rows$by)
-    )
-}
-
-# The deconvolution `x` in another conversion, or with other `rows`.
-.restate <- function(x, mixture, conversion, rows) {
-    about <- S4Vectors::metadata(x)
-    about$basis <- .orElse(about[["basis"]], .firstReleaseBasis(about))
-    # Of the parts that cbind() joined, the first speaks for all.
-    about <- about[!duplicated(names(about))]
-    rowData <- if (rows$by == mixture$by) {
-        SummarizedExperiment::rowData(x)
-    } else {
-        .rowLabels(mixture$stateType, rows)
-    }
-    .newResult(
-        "UrsmDeconvolution", .shareAssays(mixture, conversion, rows$members),
-        rowData, SummarizedExperiment::colData(x),
-        .withConversion(about, conversion, rows$by)
     )
 }
 
 .rowLabels <- function(stateType, rows) {
     labels <- S4Vectors::DataFrame(.labelColumns(stateType, rows$by))
     labels[match(rows$rows, labels[[ncol(labels)]]), , drop = FALSE]
-}
-
-.withConversion <- function(about, conversion, by) {
-    about$by <- by
-    about$unit <- conversion$unit
-    about$content <- if (!is.null(conversion$content)) {
-        .contentTable(conversion$content, about$stateType)
-    }
-    about$basis$conversion <- conversion
-    about
 }

@@ -62,49 +62,90 @@ deconvolve <- function(fit, bulk, model = NULL, by = c("type", "state"),
         .abort("{.arg bulk} must be given.")
     }
     bulk <- .openInput(bulk, "bulk", "samples", assay.type)
-    table <- .profilesToUse(fit, signature, nrow(bulk$counts))
-    known <- .startingPoint(
-        fit, table, model, if (!missing(unknown)) list(unknown)
-    )
-    earlier <- if (is(fit, "UrsmDeconvolution")) S4Vectors::metadata(fit)
-    by <- .checkBy(if (missing(by)) .orElse(earlier$by, by) else by)
-    run <- .openRun(control, threads, BPPARAM, verbose)
+    run <- .openRun(.checkControl(control), threads, BPPARAM, verbose)
     on.exit(.closeRun(run))
-    data <- .prepareBulk(
-        bulk, known$genes, run$threads, known$platform$measured
-    )
-    if (all(data$bulk$total == 0)) {
-        .abort("{.arg bulk} has no counts in any of the model's genes.")
+    unknown <- if (!missing(unknown)) list(unknown)
+    by <- if (!missing(by)) .checkBy(by)
+    if (!is.null(signature) && .isFitted(fit)) {
+        .abort("{.arg signature} is for a table of profiles, not a fit.")
     }
-    data$notes <- .bindNotes(
-        table$notes, data$notes, .noteFewSamples(fit, known, data$bulk)
+    if (is(fit, "UrsmDeconvolution")) {
+        if (!is.null(model) || !is.null(unknown)) {
+            .abort(
+                "A deconvolution is applied as it is, without {.arg model} or
+                {.arg unknown}."
+            )
+        }
+        return(.deconvolveLater(fit, bulk, by, run))
+    }
+    reference <- .chooseReference(fit, model, signature, bulk, run$control)
+    if (!is.null(unknown)) {
+        unknown <- .checkUnknown(unknown[[1L]], reference@model)
+        reference <- .setUnknown(reference, unknown)
+    }
+    data <- .readNewBulk(bulk, reference, run)
+    notes <- .bindNotes(
+        if (!.isFitted(fit)) reference@notes, data$notes,
+        .noteFewSamples(fit, reference, data$bulk)
     )
-    .reportNotes(data$notes, run$verbose)
+    .reportNotes(notes, run$verbose)
     .startWorkers(run)
-    found <- .deconvolveKnown(known, data$bulk, run)
-    stateType <- known$states$stateType
-    slot <- .bulkSlot(
-        found$samples, data$bulk, names(stateType), known$genes$name
+    found <- .fitBulk(reference, data$bulk, run)
+    fit <- .newFit(
+        found$reference, found$estimate,
+        bulk = found$shares, notes = notes, control = run$control
     )
-    .warnAboutBulk(slot)
-    mixture <- .slotMixture(slot, stateType, NULL)
-    conversion <- .orElse(earlier$basis$conversion, mixture$conversion)
-    rows <- .chooseRows(mixture, by)
-    result <- .newDeconvolution(
-        slot, known, mixture, conversion, rows,
-        .shareAssays(mixture, conversion, rows$members)
-    )
-    S4Vectors::metadata(result)$calibration <- earlier$calibration
+    .warnIfUnconverged(found$convergence)
+    .warnAboutBulk(fit@bulk)
+    result <- .report(fit, by)
     S4Vectors::metadata(result)$unknownProfile <-
-        .orElse(found$unknownProfile, earlier$unknownProfile)
-    S4Vectors::metadata(result)$notes <- data$notes
+        if (any(reference@unknown)) fit@profile[, reference@unknown]
+    S4Vectors::metadata(result)$notes <- notes
     result
 }
 
-.noteFewSamples <- function(fit, known, bulk) {
+.isFitted <- function(x) {
+    is(x, "UrsmFit") || is(x, "UrsmDeconvolution")
+}
+
+# The reference of a fit or of a table of profiles, under the `model` asked for.
+# The paper's model takes a fit's profiles as the bulk has moved them.
+.chooseReference <- function(fit, model, signature, bulk, control) {
+    if (!is.null(model)) {
+        model <- .checkChoice(model, "model", c("robust", "paper"))
+    }
+    if (is(fit, "UrsmFit")) {
+        fit <- .checkFit(fit)
+        reference <- .referenceOf(fit)
+        if (identical(model, "paper")) {
+            reference@profile <- unname(fit@profile)
+            reference@parameters <- fit@parameters
+        }
+    } else {
+        table <- .profileTable(fit, signature, nrow(bulk$counts))
+        reference <- .tableReference(table, control)
+    }
+    reference@model <- .orElse(model, reference@model)
+    if (reference@model == "paper" && !is.null(control$start$alpha)) {
+        reference@parameters$alpha <- .startAlpha(reference, control)
+    }
+    reference
+}
+
+# An opened input of samples, for the reference's genes or for those of them in
+# `only`: list(bulk, notes).
+.readNewBulk <- function(input, reference, run, only = NULL) {
+    data <- .prepareBulk(input, reference@genes, run$threads, only)
+    if (all(data$bulk$total == 0)) {
+        .abort("{.arg bulk} has no counts in any of the model's genes.")
+    }
+    data
+}
+
+.noteFewSamples <- function(fit, reference, bulk) {
     few <- !.canLearn(length(bulk$total))
-    if (few && is(fit, "UrsmFit") && known$model == "robust" &&
-        !is.null(fit@bulk[["learnt"]])) {
+    if (few && is(fit, "UrsmFit") && reference@model == "robust" &&
+        !is.null(.checkFit(fit)@bulk$platform)) {
         .note(
             "bulk", "flagged", length(bulk$total),
             "has few samples to learn a platform from; if theirs is that of ",
@@ -113,97 +154,31 @@ deconvolve <- function(fit, bulk, model = NULL, by = c("type", "state"),
     }
 }
 
-# The record of .prepareProfiles(), or NULL if `fit` is a result.
-.profilesToUse <- function(fit, signature, nMeasured) {
-    if (is(fit, "UrsmFit") || is(fit, "UrsmDeconvolution")) {
-        if (!is.null(signature)) {
-            .abort("{.arg signature} is for a table of profiles, not a fit.")
-        }
-        return(NULL)
+# Later samples, under the platform and the conversion of the `earlier` ones.
+.deconvolveLater <- function(earlier, bulk, by, run) {
+    mixture <- .readResult(earlier, "fit")
+    about <- S4Vectors::metadata(earlier)
+    fit <- if (!is.null(mixture$fit)) .checkFit(mixture$fit)
+    if (is.null(fit) || length(unique(about[names(about) == "basis"])) > 1L ||
+        (fit@model == "robust" && is.null(fit@bulk$platform))) {
+        .abort(c(
+            "{.arg fit} does not hold one cohort's platform: it joins several,
+            or comes from ursm 0.99.0.",
+            i = "Pass the cohort's bulk to {.fn deconvolve} with the fit, and
+                use that result."
+        ))
     }
-    table <- .prepareProfiles(fit)
-    signature <- if (is.null(signature)) {
-        .isSignature(table$profile, nMeasured)
-    } else {
-        .checkFlag(signature, "signature")
-    }
-    if (signature) .withOtherGenes(table) else table
-}
-
-# The record of .newKnown() for deconvolve()'s arguments. `unknown` is NULL, or
-# a list of the user's value.
-.startingPoint <- function(fit, table, model, unknown) {
-    if (is(fit, "UrsmDeconvolution")) {
-        if (!is.null(model) || !is.null(unknown)) {
-            .abort(
-                "A deconvolution is applied as it is, without {.arg model} or
-                {.arg unknown}."
-            )
-        }
-        return(.fromDeconvolution(fit))
-    }
-    known <- if (is(fit, "UrsmFit")) {
-        .fromFit(.checkFit(fit))
-    } else {
-        .fromProfiles(table)
-    }
-    if (!is.null(model)) {
-        model <- .checkChoice(model, "model", c("robust", "paper"))
-        known <- .revise(known, model = model)
-    }
-    if (!is.null(unknown)) {
-        known <- .setUnknown(known, .checkUnknown(unknown[[1L]], known$model))
-    }
-    known
-}
-
-# Returns the .newSamples() of `bulk`, and the `unknownProfile` if one is
-# learnt.
-.deconvolveKnown <- function(known, bulk, run) {
-    states <- known$states
-    if (!is.null(known$platform)) {
-        return(list(samples = .laterSamples(
-            known$platform, known$reference, bulk, known$genes$name, run
-        )))
-    }
-    given <- !states$unknown
-    alpha <- rep(1, length(given))
-    alpha[given] <- .givenAlpha(
-        run$control$start$alpha, names(states$stateType)[given]
-    )
-    if (known$model == "robust") {
-        return(.deconvolveKnownRobust(known, bulk, alpha, run))
-    }
-    if (is.null(run$control$start$alpha) && !is.null(known$alpha)) {
-        alpha <- unname(known$alpha)
-    }
-    reference <- .newReference(known$profile, known$reference$variance)
-    list(samples = .paperSamples(bulk, reference, states$stateType, alpha, run))
-}
-
-# The unknown type is sought afresh, since another cohort has another.
-.deconvolveKnownRobust <- function(known, bulk, alpha, run) {
-    states <- .statesInBulk(known$states, bulk)
-    cohort <- .readCohort(bulk, states)
-    reference <- .withOpenProfiles(
-        known$reference, states, states$unknown, cohort
-    )
-    solved <- .deconvolveRobust(
-        reference, cohort, bulk, states, alpha, run,
-        isTRUE(known$genes[["markersOnly"]])
-    )
-    .warnIfUnconverged(solved$convergence)
-    profile <- known$profile
-    unknownProfile <- NULL
-    if (any(states$unknown)) {
-        unknownProfile <- .sharpenProfiles(
-            reference$profile, reference$variance, solved, states$unknown, run
-        )$profile[, states$unknown]
-        profile[, states$unknown] <- unknownProfile
-        names(unknownProfile) <- known$genes$name
-    }
-    list(
-        samples = .robustSamples(solved, reference, profile),
-        unknownProfile = unknownProfile
-    )
+    reference <- .referenceOf(fit)
+    data <- .readNewBulk(bulk, reference, run, fit@bulk$platform$measured)
+    .reportNotes(data$notes, run$verbose)
+    .startWorkers(run)
+    fit@bulk <- .laterShares(fit@bulk, reference, data$bulk, run)
+    .warnAboutBulk(fit@bulk)
+    later <- .readResult(fit)
+    rows <- .chooseRows(later, .orElse(by, mixture$by))
+    result <- .restate(fit, later, mixture$conversion, rows)
+    S4Vectors::metadata(result)$calibration <- about$calibration
+    S4Vectors::metadata(result)$unknownProfile <- about$unknownProfile
+    S4Vectors::metadata(result)$notes <- data$notes
+    result
 }

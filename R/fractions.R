@@ -61,7 +61,7 @@
 #' @export
 fractions <- function(x, unit = c("rna", "cells"), content = NULL,
                       by = c("type", "state")) {
-    mixture <- .mixture(x)
+    mixture <- .readResult(x)
     conversion <- .chooseConversion(mixture, if (!missing(unit)) unit, content)
     members <- .chooseRows(mixture, if (!missing(by)) by)$members
     t(pmin(members %*% .convertShares(mixture$share, conversion)$share, 1))

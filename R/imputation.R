@@ -121,22 +121,13 @@ imputation <- function(fit, threshold = 0.5, capture = 0.2) {
         if (fit@model == "robust") c("denoised", "denoisedSe")
     )
     lapply(stats::setNames(nm = values), function(value) {
-        byLayer <- value %in% c("dropout", "imputed") && !.isLearnt(fit)
+        byLayer <- value %in% c("dropout", "imputed") && !.isTrained(fit)
         DelayedArray::DelayedArray(if (byLayer) {
             .cellSeed(fit, value, threshold)
         } else {
             .expressionSeed(fit, value, threshold, capture)
         })
     })
-}
-
-# Whether the fit has a model of expression that held-out molecules chose.
-.isLearnt <- function(fit) {
-    !is.null(fit@cells[["expression"]][["heldOut"]])
-}
-
-.cellTypes <- function(fit) {
-    unname(fit@stateType)[as.integer(fit@cells$state)]
 }
 
 .cellColumns <- function(fit) {

@@ -64,13 +64,13 @@ markerGenes <- function(fit, n = 20L, by = c("type", "state")) {
 # Flags the types or states whose profiles the robust model took from the bulk.
 .learntFromBulk <- function(fit, by) {
     group <- .reportedAs(fit@stateType, by)
-    fit@model == "robust" & !levels(group) %in% group[.cellsPerState(fit) > 0L]
+    fit@model == "robust" & !levels(group) %in% group[fit@reference$size > 0L]
 }
 
 # The highest level of a gene that the cells could have missed: three counts in
 # the type with the fewest. The bulk sees genes far below that.
 .unseenLevel <- function(fit) {
-    reads <- fit@cells$content * .cellsPerState(fit)
+    reads <- fit@reference$content$depth * fit@reference$size
     3 / min(reads, Inf, na.rm = TRUE)
 }
 

@@ -69,7 +69,7 @@ plotDropout <- function(fit, what = c("curves", "zeros"), capture = 0.2) {
     grid <- matrix(
         exp(seq(ends[1L], ends[2L], length.out = 80L)), 80L, length(cells)
     )
-    ofZeros <- .isLearnt(fit) && !fit@cells$hasDropout
+    ofZeros <- .isTrained(fit) && !fit@cells$hasDropout
     dropout <- if (ofZeros) {
         .samplingDropout(fit, grid[, 1L], cells, capture)
     } else {

@@ -100,13 +100,13 @@ plotFit <- function(fit, sample = 1L, platform = TRUE) {
 # the gene's factor if `platform`.
 .fittedCounts <- function(fit, samples, platform) {
     bulk <- fit@bulk
-    genes <- intersect(.sharedGenes(bulk), which(!is.na(bulk$platform)))
+    genes <- intersect(.sharedGenes(bulk), which(!is.na(bulk$geneFactor)))
     profile <- fit@profile[genes, , drop = FALSE]
     used <- bulk$used[genes] %in% TRUE
     observed <- .denseBlock(bulk, samples, genes)
     fitted <- profile %*% bulk$fraction[, samples, drop = FALSE]
     if (platform) {
-        fitted <- bulk$platform[genes] * fitted
+        fitted <- bulk$geneFactor[genes] * fitted
     }
     scale <- colSums(observed * used) / pmax(colSums(fitted * used), 1e-300)
     data.frame(

@@ -28,7 +28,7 @@ plotFractions <- function(x, group = NULL, unit = c("rna", "cells"),
     x <- suppressMessages(
         .report(x, if (!missing(by)) by, if (!missing(unit)) unit, content)
     )
-    mixture <- .mixture(x)
+    mixture <- .readResult(x)
     share <- fractions(x)
     if (all(is.na(share))) {
         .abort("{.arg x} has no proportions to plot.")

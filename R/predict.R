@@ -54,7 +54,7 @@ predict.UrsmFit <- function(object, newCells = NULL, cellType = NULL,
     fit <- .checkFit(object, "cells", "object")
     .checkNumber(threshold, "threshold", 0, 1)
     .checkCapture(capture)
-    run <- .openRun(control, threads, BPPARAM, verbose)
+    run <- .openRun(.checkControl(control), threads, BPPARAM, verbose)
     on.exit(.closeRun(run))
     if (is.null(newCells)) {
         .checkStoredCounts(fit, "cells")
@@ -108,35 +108,21 @@ predict.UrsmFit <- function(object, newCells = NULL, cellType = NULL,
     view <- list(counts = input$counts, gene = match(input$gene, genes))
     packed <- .packCells(view, length(genes), run, "newCells")
     layer <- .layerOf(fit@parameters, nGenes)
-    size <- fit@cells$size
-    .stopIfDamaged(c(size = .isNumbers(size, ncol(fit@profile), 0)), "object")
     profile <- .ontoSimplex(unname(fit@profile))[genes, , drop = FALSE]
     typed <- .typeCells(
         packed, packed$depth >= 0, profile * (nGenes / length(genes)), layer,
-        size, run
+        fit@reference$size, run
     )
-    states <- names(fit@stateType)
-    slot <- c(
-        input[c("counts", "gene", "rowData", "colData")],
-        .cellParameters(typed$theta, layer, nGenes),
-        list(
-            given = factor(rep(NA, length(typed$state)), states),
-            state = factor(typed$state, seq_along(states), states),
-            depth = packed$depth, hasDropout = layer$dropout,
-            probability = typed$probability, rowShare = .rowShares(input),
-            size = size, content = fit@cells$content,
-            subject = input[["subject"]]
+    given <- factor(rep(NA, length(typed$state)), names(fit@stateType))
+    cells <- .newCells(input, given, typed, packed, layer, nGenes)
+    if (.isTrained(fit)) {
+        cells$expression <- .expressionOfNewCells(
+            fit@cells$expression, cells, packed, genes, run
         )
-    )
-    if (.isLearnt(fit)) {
-        slot$expression <- .expressionOfNewCells(
-            fit@cells$expression, slot, packed, genes, run
-        )
-    } else if (fit@model == "robust") {
-        fit@cells <- slot
-        slot$expression <- .sharedExpression(fit)
+    } else if (!is.null(fit@cells$expression)) {
+        cells$expression <- .formatOneDenoiser(initialize(fit, cells = cells))
     }
-    slot
+    cells
 }
 
 .addPosterior <- function(result, fit, given) {

@@ -29,7 +29,7 @@ profiles <- function(fit, by = c("type", "state")) {
     assays <- .pooledProfile(fit, by)
     colData <- S4Vectors::DataFrame(.labelColumns(fit@stateType, by))
     colData$cells <- as.vector(.sumStates(
-        as.matrix(.cellsPerState(fit)), .reportedAs(fit@stateType, by)
+        as.matrix(fit@reference$size), .reportedAs(fit@stateType, by)
     ))
     .newResult(
         "UrsmProfiles", assays, .annotation(fit@genes$data, nrow(fit@profile)),
@@ -37,21 +37,11 @@ profiles <- function(fit, by = c("type", "state")) {
     )
 }
 
-.cellsPerState <- function(fit) {
-    labels <- fit@cells$given[fit@cells$depth > 0]
-    tabulate(as.integer(labels), length(fit@stateType))
-}
-
 # Each state's share of its group's reference counts, or equal shares in a
 # group without cells.
 .stateWeights <- function(fit, group) {
-    depth <- numeric(length(group))
-    if (length(fit@cells)) {
-        depth <- vapply(split(as.double(fit@cells$depth), fit@cells$given),
-            sum, 0,
-            USE.NAMES = FALSE
-        )
-    }
+    depth <- fit@reference$size * fit@reference$content$depth
+    depth[is.na(depth)] <- 0
     depth[stats::ave(depth, group, FUN = sum) == 0] <- 1
     depth / stats::ave(depth, group, FUN = sum)
 }

@@ -28,16 +28,6 @@ setMethod("show", "UrsmDeconvolution", function(object) {
     }
 })
 
-.namesOrNumbers <- function(x) {
-    if (is.null(colnames(x))) seq_len(ncol(x)) else colnames(x)
-}
-
-.counted <- function(n, noun) {
-    paste0(
-        formatC(n, format = "d", big.mark = ","), " ", noun, if (n != 1) "s"
-    )
-}
-
 .describeFit <- function(fit) {
     types <- levels(fit@stateType)
     unlabelled <- sum(is.na(fit@cells$given))

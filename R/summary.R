@@ -50,7 +50,7 @@
 summary.UrsmFit <- function(object, ...) {
     fit <- .checkFit(object, argument = "object")
     states <- names(fit@stateType)
-    cells <- stats::setNames(.cellsPerState(fit), states)
+    cells <- stats::setNames(fit@reference$size, states)
     pairs <- fit@bulk$confounded
     result <- list(
         description = .describeFit(fit),
@@ -65,7 +65,7 @@ summary.UrsmFit <- function(object, ...) {
             ncol = 2L
         ),
         notes = fit@notes, denoising = .denoisingSummary(fit),
-        content = .contentTable(.fitContent(fit), fit@stateType)
+        content = .contentTable(fit@reference$content, fit@stateType)
     )
     result$findings <- c(
         .describeConvergence(fit), .describeDropout(fit),
@@ -102,7 +102,7 @@ coef.UrsmFit <- function(object, ...) {
 .typeTable <- function(fit) {
     byType <- function(x) as.vector(.sumStates(as.matrix(x), fit@stateType))
     table <- data.frame(
-        cellType = levels(fit@stateType), cells = byType(.cellsPerState(fit))
+        cellType = levels(fit@stateType), cells = byType(fit@reference$size)
     )
     if (length(fit@bulk)) {
         table$meanFraction <- byType(rowMeans(fit@bulk$fraction, na.rm = TRUE))

@@ -58,7 +58,7 @@
 #' plotCompositionTest(changes)
 #' @export
 testComposition <- function(x, design, coef = NULL, reference = NULL) {
-    mixture <- .mixture(x)
+    mixture <- .readResult(x)
     table <- if (is(x, "UrsmFit")) {
         x@bulk$colData
     } else {

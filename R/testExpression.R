@@ -82,7 +82,10 @@ testExpression <- function(fit, design, coef = NULL,
     fitted <- .fittedGenes(counts)
     genes <- .newGenes(
         counts[fitted, , drop = FALSE],
-        lapply(.fitReference(fit), `[`, shared[fitted], , drop = FALSE)
+        lapply(
+            .profilesOf(.referenceOf(fit)), `[`, shared[fitted], ,
+            drop = FALSE
+        )
     )
     study <- .newStudy(
         .startAmounts(bulk, design$samples, colSums(counts)), fit@stateType,

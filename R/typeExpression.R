@@ -52,7 +52,8 @@ setMethod("extract_array", "UrsmTypeSeed", function(x, index) {
     }
     profile <- x@profile[x@gene[index[[1L]]], , drop = FALSE]
     profile[is.na(profile)] <- 0
-    for (run in .columnRuns(nrow(block), ncol(block))) {
+    width <- .entriesPerTemporary / nrow(block)
+    for (run in .splitEvenly(seq_len(ncol(block)), width)) {
         fraction <- x@fraction[, index[[2L]][run], drop = FALSE]
         own <- fraction * x@chosen
         share <- (profile %*% own) / (profile %*% fraction)

@@ -107,7 +107,7 @@ ursm <- function(sc = NULL, bulk = NULL, cellType = NULL, subject = NULL,
     if (!is.null(checkpoint)) {
         checkpoint <- .checkCheckpointPath(checkpoint)
     }
-    run <- .openRun(control, threads, BPPARAM, verbose)
+    run <- .openRun(.checkControl(control), threads, BPPARAM, verbose)
     on.exit(.closeRun(run))
     data <- .prepareInputs(
         sc, bulk, cellType, subject, cellState, markers, assay.type, run$threads
@@ -121,22 +121,47 @@ ursm <- function(sc = NULL, bulk = NULL, cellType = NULL, subject = NULL,
     }
     .startWorkers(run)
     cells <- .readCells(data, run)
-    if (!is.null(checkpoint)) {
-        run <- .revise(run, checkpoint = .openCheckpoint(
-            checkpoint, .fingerprint(data, cells, model, method, run)
-        ))
-    }
-    estimate <- if (method == "gibbs") {
-        .fitGibbs(data, run)
-    } else if (model == "paper") {
-        .fitPaper(data, cells, run)
-    } else {
-        .fitRobust(data, cells, run)
-    }
-    fit <- .newFit(estimate, data, cells, model, method, run)
+    run <- .withCheckpoint(
+        run, checkpoint, .fingerprint(data, cells, model, method, run)
+    )
+    fit <- .runStages(data, cells, model, method, run)
     .warnIfUnconverged(fit@convergence)
     .warnAboutBulk(fit@bulk)
     fit
+}
+
+# Reference, platform and shares, and denoiser, each if it has data.
+.runStages <- function(data, cells, model, method, run) {
+    first <- .fitProfiles(data, cells, model, method, run)
+    reference <- .newReference(first, data, cells, model, method, run$control)
+    found <- list(reference = reference, estimate = .estimateOf(reference))
+    if (!is.null(data$bulk)) {
+        found <- .fitBulk(reference, data$bulk, run, first$sampled$bulk)
+    }
+    own <- list()
+    if (!is.null(cells)) {
+        profile <- found$estimate$profile
+        own <- .fitCells(first, profile, data$cells, cells, run)
+        if (model == "robust") {
+            own$expression <- .fitExpression(
+                own, cells$packed, first$molecules, profile, data$genes$name,
+                run
+            )
+        }
+    }
+    .newFit(
+        found$reference, found$estimate, own, as.list(found$shares),
+        first$draws, data$notes, run$control
+    )
+}
+
+# The run, with the checkpoint in `file` opened, unless that is NULL.
+.withCheckpoint <- function(run, file, fingerprint) {
+    if (is.null(file)) {
+        return(run)
+    }
+    saved <- if (file.exists(file)) .migrateCheckpoint(.readCheckpoint(file))
+    .revise(run, checkpoint = .openCheckpoint(file, saved, fingerprint))
 }
 
 .chooseModel <- function(model, method, backend) {
@@ -152,27 +177,6 @@ ursm <- function(sc = NULL, bulk = NULL, cellType = NULL, subject = NULL,
         .abort("The Gibbs engine uses {.arg threads}, not {.arg BPPARAM}.")
     }
     "paper"
-}
-
-.reportNotes <- function(notes, verbose) {
-    if (verbose) {
-        for (note in notes$message) {
-            .inform(c(i = "{note}"))
-        }
-    }
-}
-
-# The one read of the cells: their `packed` counts and their `totals`.
-.readCells <- function(data, run) {
-    if (is.null(data$cells)) {
-        return(NULL)
-    }
-    packed <- .packCells(data$cells, length(data$genes$name), run)
-    .checkStatesInformed(data, packed$depth)
-    totals <- .sumCells(
-        packed, data$cells$subject, length(data$stateType), run
-    )
-    list(packed = packed, totals = totals)
 }
 
 .warnIfUnconverged <- function(convergence) {

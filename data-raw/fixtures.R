@@ -60,7 +60,7 @@ denoised <- lapply(list(umis = umis, reads = reads), function(counts) {
     denoising <- summary(fit)$denoising
     stopifnot(
         denoising$donors, denoising$factors > 0L,
-        is.null(fit@cells$expression$gauge) == identical(counts, umis)
+        is.null(fit@cells$expression$detection) == identical(counts, umis)
     )
     lazy <- imputation(fit)
     values <- lapply(SummarizedExperiment::assays(lazy[1:10, ]), as.matrix)

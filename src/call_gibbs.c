@@ -201,21 +201,6 @@ static R_xlen_t axes_length(const bulk_model *model) {
     return (R_xlen_t)model->n_types * model->n_samples * (model->n_types - 1);
 }
 
-SEXP gibbs_bulk_mode(SEXP model, SEXP start, SEXP threads) {
-    const bulk_model bulk = arg_bulk_model(model);
-    const int n_threads = arg_threads(threads);
-    const char *names[] = {"mode", "axes", ""};
-    SEXP out = PROTECT(Rf_mkNamed(VECSXP, names));
-    double *mode = out_fraction(out, start, &bulk);
-    double *axes = out_doubles(out, 1, axes_length(&bulk));
-    double *work =
-        scratch(bulk_mode_work(&bulk), (size_t)n_threads * sizeof(double));
-    int *order = scratch((size_t)bulk.n_types, (size_t)n_threads * sizeof(int));
-    stop_if(bulk_mode_run(&bulk, mode, axes, work, order, n_threads));
-    UNPROTECT(1);
-    return out;
-}
-
 SEXP gibbs_bulk(SEXP model, SEXP chain, SEXP sweeps, SEXP threads) {
     const bulk_model bulk = arg_bulk_model(model);
     const gibbs_sweeps plan = arg_sweeps(sweeps);

@@ -15,16 +15,14 @@ SEXP gibbs_binomial(SEXP trials, SEXP chance, SEXP key);
  * deviation). chain: status, kappa, tau. See gibbs_cells.h. */
 SEXP gibbs_cells(SEXP model, SEXP chain, SEXP sweeps, SEXP threads);
 
-/* model: profile (types x genes), counts, alpha. See gibbs_bulk_mode.h. */
-SEXP gibbs_bulk_mode(SEXP model, SEXP start, SEXP threads);
-/* model: those, and unit, axes and moves. chain: fraction. See gibbs_bulk.h. */
+/* model: profile (types x genes), counts, alpha, unit, axes and moves.
+ * chain: fraction. See gibbs_bulk.h. */
 SEXP gibbs_bulk(SEXP model, SEXP chain, SEXP sweeps, SEXP threads);
 
 #define GIBBS_ROUTINES(X)                                                      \
     X(gibbs_polya_gamma, 2)                                                    \
     X(gibbs_binomial, 3)                                                       \
     X(gibbs_cells, 4)                                                          \
-    X(gibbs_bulk_mode, 3)                                                      \
     X(gibbs_bulk, 4)
 
 #endif

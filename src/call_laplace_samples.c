@@ -32,8 +32,8 @@ static bulk_model read_model(SEXP list) {
     model.profile = tiled;
     model.alpha =
         positive_doubles(list_get(list, "alpha"), model.types, "alpha");
-    if (!Rf_isNull(list_get(list, "held"))) {
-        model.held = arg_ints(list_get(list, "held"), model.types, "held");
+    if (!Rf_isNull(list_get(list, "fixed"))) {
+        model.fixed = arg_ints(list_get(list, "fixed"), model.types, "fixed");
     }
     model.tolerance = arg_double(list_get(list, "tolerance"), "tolerance");
     return model;

@@ -26,6 +26,17 @@ typedef struct {
     double *constant;
 } sample_state;
 
+/* The profile values of one gene, weighted by w and summed. */
+static inline double bulk_mix(const bulk_model *model, int gene,
+                              const double *w) {
+    const double *a = model->profile + (size_t)gene * (size_t)model->n_types;
+    double sum = 0.0;
+    for (int k = 0; k < model->n_types; k++) {
+        sum += a[k] * w[k];
+    }
+    return sum;
+}
+
 size_t gibbs_bulk_work(const bulk_model *model) {
     /* The spare cache line keeps threads from writing to the same one. */
     return ((size_t)model->n_genes + 5) * (size_t)model->n_types + 1 + 8;

@@ -7,13 +7,23 @@
 #ifndef URSM_GIBBS_BULK_H
 #define URSM_GIBBS_BULK_H
 
-#include "gibbs_bulk_mode.h"
+#include <stddef.h>
+
 #include "gibbs_sweeps.h"
+
+typedef struct {
+    int n_genes;
+    int n_types;
+    int n_samples;
+    const double *profile; /* types x genes: A transposed; rows sum to 1 */
+    const double *counts;  /* genes x samples: X */
+    const double *alpha;   /* types */
+} bulk_model;
 
 typedef struct {
     double *fraction;   /* types x samples: W, updated in place */
     const int *unit;    /* samples: names each one's random streams */
-    const double *axes; /* the directions of the moves, from bulk_mode_run() */
+    const double *axes; /* types x (types - 1) x samples: the moves */
     double moves;       /* for each sweep; 0.25 is one in every fourth */
 } bulk_chain;
 

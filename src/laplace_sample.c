@@ -48,8 +48,8 @@ double tile_loss(const bulk_model *model, size_t tile, sample_data data,
     return simd()->loss(y, mean, size, model->df, score, curvature);
 }
 
-static int is_held(const bulk_model *model, size_t k) {
-    return model->held != NULL && model->held[k] != 0;
+static int is_fixed(const bulk_model *model, size_t k) {
+    return model->fixed != NULL && model->fixed[k] != 0;
 }
 
 static double prior_loss(const bulk_model *model, const double *w) {
@@ -62,13 +62,13 @@ static double prior_loss(const bulk_model *model, const double *w) {
 
 /* The Poisson loss holds the scale of w in place, whatever alpha is. The robust
  * loss has tails too heavy for that, so its prior is on w / sum(w), over the
- * types that are not held. The extra term is concave, and its tangent serves in
- * the model. */
+ * types that are not fixed. The extra term is concave, and its tangent serves
+ * in the model. */
 static void add_normaliser(const bulk_model *model, expansion *at) {
     double alpha = 0.0;
     double scale = 0.0;
     for (size_t k = 0; k < (size_t)model->types; k++) {
-        if (!is_held(model, k)) {
+        if (!is_fixed(model, k)) {
             alpha += model->alpha[k];
             scale += at->w[k];
         }
@@ -118,7 +118,7 @@ static void clear_type(double *matrix, size_t types, size_t k) {
     }
 }
 
-/* Factors H + diag(z / w), with the identity in place of the held types.
+/* Factors H + diag(z / w), with the identity in place of the fixed types.
  * Identical types make H singular, so its diagonal is raised by a little more
  * than rounding. */
 static int factor_with(const bulk_model *model, const double *hessian,
@@ -128,7 +128,7 @@ static int factor_with(const bulk_model *model, const double *hessian,
     for (size_t k = 0; k < types; k++) {
         factor[k * (types + 1)] *= 1.0 + 1e-12;
         factor[k * (types + 1)] += z[k] / w[k];
-        if (is_held(model, k)) {
+        if (is_fixed(model, k)) {
             clear_type(factor, types, k);
             factor[k * (types + 1)] = 1.0;
         }
@@ -163,7 +163,7 @@ static void minimise_model(const bulk_model *model, const expansion *at,
     for (int iteration = 0; iteration < max_inner_steps; iteration++) {
         int relaxed = 0;
         for (size_t k = 0; k < types; k++) {
-            if (is_held(model, k)) {
+            if (is_fixed(model, k)) {
                 target[k] = z[k] * w[k];
                 step[k] = 0.0;
                 continue;
@@ -255,7 +255,7 @@ static void finish(const bulk_model *model, const expansion *at,
         cholesky_invert(factor, model->types, fit->covariance);
         fit->volume -= 0.5 * cholesky_log_det(factor, model->types);
         for (size_t k = 0; k < types; k++) {
-            if (is_held(model, k)) {
+            if (is_fixed(model, k)) {
                 clear_type(fit->covariance, types, k);
             }
         }

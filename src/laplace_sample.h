@@ -14,7 +14,7 @@ typedef struct {
     int types;
     const double *profile; /* in tiles */
     const double *alpha;
-    const int *held;  /* NULL, or flags the types whose w stays as given */
+    const int *fixed; /* NULL, or flags the types whose w stays as given */
     double df;        /* of the robust loss's tails */
     double tolerance; /* on the gain that one more step would bring */
 } bulk_model;

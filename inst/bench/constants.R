@@ -12,7 +12,10 @@ sys.source(file.path(here, "common.R"), bench)
 sets <- lapply(bench$withTruth(bench$readSets()), function(set) {
     c(set, list(fit = bench$fitSet(set, NULL)))
 })
-shipped <- utils::getFromNamespace(".robustConstants", "ursm")
+shipped <- c(
+    utils::getFromNamespace(".robustConstants", "ursm"),
+    df = utils::getFromNamespace(".tailDf", "ursm")
+)
 
 # Each of these takes one part of the model out.
 without <- list(
@@ -48,6 +51,7 @@ scoreWith <- function(change) {
             bench$scoreShares(x, set)[c("coverage", "width")]
         )
     }
+    utils::assignInNamespace(".tailDf", c(change, shipped)[["df"]], "ursm")
     bench$withConstants(".robustConstants", change, bench$bySet(sets, score))
 }
 

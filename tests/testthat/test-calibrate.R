@@ -37,12 +37,12 @@ test_that("right shares stay right, and one wrong sample is outvoted", {
 
 test_that("a type that is known to be absent keeps its scale", {
     # Pure samples in which the model sees a little of the other types.
-    mixture <- .mixture(fit)
+    mixture <- .readResult(fit)
     mixture$share[, 1:3] <- c(0.94, 0.03, 0.03)
     known <- truth[1:3, ] * 0 + rep(c(1, 0, 0), each = 3L)
     conversion <- .calibrateConversion(
         .newMeasured(mixture, .readKnown(known, mixture)),
-        .calibrationPriors(mixture$shared, mixture$content())
+        .calibrationPriors(mixture$shared, mixture$content)
     )
     expect_lt(diff(range(conversion$mean[1:3])), 0.2)
 })
@@ -126,7 +126,7 @@ test_that("a calibration carries over to later samples", {
 })
 
 test_that("the residuals' Jacobian is that of finite differences", {
-    mixture <- .mixture(fit)
+    mixture <- .readResult(fit)
     known <- replace(truth[1:3, ], c(2L, 4L), c(NA, 0))
     measured <- .newMeasured(mixture, .readKnown(known, mixture))
     at <- function(mean, ...) {

@@ -45,11 +45,16 @@ test_that("every shortened or mistyped part is reported", {
     parts <- list(
         cells = c(
             "counts", "gene", "given", "state", "depth", "kappa", "tau", "rate",
-            "hasDropout", "rowShare", "content", "probability"
+            "hasDropout", "rowShare", "probability"
         ),
         bulk = c(
             "counts", "gene", "fraction", "covariance", "depth", "correlation",
-            "misfit", "unexplained", "platform", "used"
+            "misfit", "unexplained", "geneFactor", "used", "foreign",
+            "overdispersion", "symmetric"
+        ),
+        reference = c(
+            "fittedType", "profile", "profileSe", "variance", "size",
+            "unknown", "needsProfile", "genesPerType"
         )
     )
     for (part in names(parts)) {

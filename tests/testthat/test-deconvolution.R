@@ -152,7 +152,8 @@ test_that("a deconvolution of the first release is still read", {
     SummarizedExperiment::assays(old) <- SummarizedExperiment::assays(old)[1:3]
     old$compositionCovariance <- NULL
     S4Vectors::metadata(old) <- list(
-        stateType = fit@stateType, by = "type", content = fit@cells$content
+        stateType = fit@stateType, by = "type",
+        content = fit@reference$content$depth
     )
     expect_equal(fractions(old, "cells"), fractions(fit, "cells", "depth"))
     plot <- plotFractions(old, rep(1:2, 6L), "cells")

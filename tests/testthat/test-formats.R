@@ -5,6 +5,14 @@ test_that("the current formats have a fixture", {
     expect_true(current %in% basename(files))
 })
 
+# A hash of each value that a fit holds, whatever its field is called. A
+# platform names its types by their numbers.
+leavesOf <- function(fit) {
+    slots <- attributes(fit)[setdiff(slotNames(fit), "version")]
+    slots$bulk$learnt$states$stateType <- NULL
+    rapply(slots, function(x) rlang::hash(unname(x)))
+}
+
 for (file in files) {
     fixture <- readRDS(file)
     input <- fixture$input
@@ -32,10 +40,9 @@ for (file in files) {
         for (saved in fixture$saved) {
             opened <- .checkFit(saved$fit)
             expect_identical(opened@version, .fitFormat)
-            opened@version <- saved$fit@version
-            opened@cells <- opened@cells[names(saved$fit@cells)]
-            opened@bulk <- opened@bulk[names(saved$fit@bulk)]
-            expect_identical(opened, saved$fit)
+            expect_identical(.checkFit(opened), opened)
+            lost <- !leavesOf(saved$fit) %in% leavesOf(opened)
+            expect_identical(names(leavesOf(saved$fit))[lost], character())
         }
     })
 
@@ -83,13 +90,18 @@ test_that("a checkpoint of format 1 keeps the stages that still apply", {
         old <- saved$stages[[stage]]
         loop <- opened[[stage]]
         expect_identical(names(loop), names(.newLoop(NULL)))
-        expect_identical(loop$iterate, old$state)
-        expect_identical(unname(loop$last), unname(old$result))
-        expect_identical(loop$last$iterate, old$result$state)
+        expect_identical(loop$iterate[names(old$state)], old$state)
+        expect_identical(loop$iterate$steps, 0L)
+        expect_identical(loop$last[-1L], old$result[-1L])
+        expect_identical(
+            loop$last$iterate[names(old$result$state)], old$result$state
+        )
         same <- setdiff(names(old), c("state", "result"))
         expect_identical(loop[same], old[same])
     }
-    expect_identical(opened$platform$iterate, saved$stages$platform$state)
+    expect_identical(
+        unname(opened$platform$iterate), unname(saved$stages$platform$state)
+    )
     expect_false(opened$platform$converged)
 
     # A third state, which no cell has, came from markers.

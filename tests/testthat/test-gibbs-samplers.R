@@ -118,7 +118,6 @@ test_that("the bulk's chain preserves the joint distribution", {
         misfit <- colSums((counts - expected)^2 / expected)
         cbind(t(w), t(w^2), t(log(w)), w[1L, ] * w[2L, ], misfit)
     }
-    flat <- matrix(1 / 3, 3L, n)
     for (moves in c(0, 4)) {
         model <- list(
             profile = t(profile), alpha = alpha, unit = seq_len(n),
@@ -127,7 +126,7 @@ test_that("the bulk's chain preserves the joint distribution", {
         w <- fromPrior()
         for (round in seq_len(8L)) {
             model$counts <- countsAt(w)
-            model$axes <- .Call(C_gibbs_bulk_mode, model, flat, 1L)$axes
+            model$axes <- .bulkPeak(model, 1L)$axes
             w <- .Call(
                 C_gibbs_bulk, model, list(fraction = w), gibbsSweeps(round, 8L),
                 1L
@@ -166,7 +165,7 @@ test_that("a sample's posterior means match exact enumeration", {
     model <- list(
         profile = t(profile), counts = cbind(counts), alpha = alpha, unit = 1L
     )
-    peak <- .Call(C_gibbs_bulk_mode, model, rep(1 / 3, 3L), 1L)
+    peak <- .bulkPeak(model, 1L)
     for (moves in c(0, 0.25, 6)) {
         sums <- .Call(
             C_gibbs_bulk, c(model, list(axes = peak$axes, moves = moves)),
@@ -184,13 +183,13 @@ test_that("the peak and curvature of a sample match numerical ones", {
     counts <- rmultinom(1L, 3000L, profile %*% c(0.2, 0.5, 0, 0.3)) + 0
     alpha <- c(1, 2, 0.5, 1)
     model <- list(profile = t(profile), counts = counts, alpha = alpha)
-    peak <- .Call(C_gibbs_bulk_mode, model, rep(0.25, 4L), 1L)
+    peak <- .bulkPeak(model, 1L)
     w <- rep(0.25, 4L)
     for (step in seq_len(3000L)) {
         w <- w * crossprod(profile, counts / profile %*% w) + alpha
         w <- as.vector(w) / sum(w)
     }
-    expect_equal(peak$mode, w, tolerance = 1e-5)
+    expect_equal(c(peak$mode), w, tolerance = 1e-5)
     curvature <- optimHess(w[-4L], function(x) {
         x <- c(x, 1 - sum(x))
         -sum(counts * log(profile %*% x), alpha * log(x))
@@ -257,5 +256,4 @@ test_that("the entry points refuse malformed arguments", {
         "not finite"
     )
     expect_error(.Call(C_gibbs_binomial, 1.5, 0.5, 1L), "whole numbers")
-    expect_error(.Call(C_gibbs_bulk_mode, bulk$model, c(0, 1), 1L), "between")
 })

@@ -33,22 +33,22 @@ test_that("each sample reaches the optimum that a general optimiser finds", {
     }
 })
 
-test_that("held types stay, and the others reach their optimum beside them", {
-    held <- c(FALSE, TRUE, FALSE, FALSE, TRUE)
-    loss <- c(robustLoss, list(held = as.integer(held)))
+test_that("fixed types stay, and the others reach their optimum beside them", {
+    fixed <- c(FALSE, TRUE, FALSE, FALSE, TRUE)
+    loss <- c(robustLoss, list(fixed = as.integer(fixed)))
     fit <- .Call(C_fit_samples, case$counts, loss, case$w, 1L)
-    expect_identical(fit$w[held, ], case$w[held, ])
-    expect_true(all(matrix(fit$covariance[, 1L], 5L)[held, ] == 0))
+    expect_identical(fit$w[fixed, ], case$w[fixed, ])
+    expect_true(all(matrix(fit$covariance[, 1L], 5L)[fixed, ] == 0))
     objective <- function(x) {
-        w <- replace(case$w[, 1L], !held, exp(x))
+        w <- replace(case$w[, 1L], !fixed, exp(x))
         lossTwin(case$counts[, 1L], loss$profile %*% w, loss$size[, 1L]) -
-            sum(loss$alpha[!held] * (x - log(sum(exp(x)))))
+            sum(loss$alpha[!fixed] * (x - log(sum(exp(x)))))
     }
     best <- stats::optim(
-        log(case$w[!held, 1L]), objective,
+        log(case$w[!fixed, 1L]), objective,
         method = "BFGS", control = list(reltol = 1e-14, maxit = 1000L)
     )
-    expect_equal(fit$w[!held, 1L], exp(best$par), tolerance = 1e-4)
+    expect_equal(fit$w[!fixed, 1L], exp(best$par), tolerance = 1e-4)
 })
 
 test_that("the profiles' score matches finite differences", {

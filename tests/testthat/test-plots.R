@@ -134,7 +134,7 @@ test_that("thinning keeps rare types whole", {
 test_that("fitted counts include the platform factors, or leave them out", {
     sim <- robustCase()
     data <- plotFit(sim$fit, "sample3")$data
-    expected <- sim$fit@bulk$platform *
+    expected <- sim$fit@bulk$geneFactor *
         sim$fit@profile %*% fractions(sim$fit)[3L, ]
     expect_equal(data$observed, unname(sim$bulk[, 3L]))
     expect_equal(proportions(data$fitted), c(proportions(expected)))

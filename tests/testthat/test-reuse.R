@@ -75,8 +75,8 @@ test_that("a platform that cannot be reused is refused", {
     expectRefusal(deconvolve(joined, sim$bulk), "joins several")
     fit <- robustCase()$fit
     edits <- expression(
-        fit@bulk$learnt$genes[1L] <- 201L, fit@bulk$learnt$states <- NULL,
-        fit@bulk$learnt$platform$mode$b[1L] <- NA,
+        fit@bulk$platform$genes[1L] <- 201L, fit@bulk$platform$states <- NULL,
+        fit@bulk$platform$mode$b[1L] <- NA,
         fit@bulk$shared$background <- 1, fit@cells$subject <- 1:2
     )
     for (edit in edits) {

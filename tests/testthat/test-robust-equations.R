@@ -1,27 +1,27 @@
-# Three known columns and an open one, whose signals are off by the factors
-# exp(-b), with little other noise.
+# Three profiled columns and an missing one, whose signals are off by the
+# factors exp(-b), with little other noise.
 closureCase <- function(b = c(0.3, -0.2, 0, 1), nSamples = 40L, own = 1e-4) {
     withr::local_seed(1L)
     share <- .normaliseColumns(matrix(stats::rgamma(4L * nSamples, 1), 4L))
     noise <- stats::rnorm(length(share), 0, sqrt(own))
     list(share = share, b = b, closure = .newClosure(
-        signal = share * exp(noise - b), known = c(TRUE, TRUE, TRUE, FALSE),
+        signal = share * exp(noise - b), profiled = c(TRUE, TRUE, TRUE, FALSE),
         centre = numeric(4L), variance = c(0.1, 0.1, 0.1, 2), level = 0.05,
-        own = rep(own, 4L), standing = 0.02
+        own = rep(own, 4L), constant = 0.02
     ))
 }
 
 test_that("closure's objective is the written one, with the right gradient", {
     closure <- closureCase(own = 0.01)$closure
     constants <- .robustConstants
-    # Equations 5 and 6, with the standing share integrated by quadrature.
+    # Equations 5 and 6, with the constant share integrated by quadrature.
     twin <- function(x) {
         b <- x[1:4]
         scaled <- closure$signal * exp(b)
         p <- prop.table(scaled, 2L)
-        known <- 1 - p[4L, ]
-        sd <- sqrt(colSums(p^2 * 0.01) + (known * exp(x[5L]))^2)
-        gaps <- stats::dt(log(colSums(scaled)) / sd, constants$df) * known / sd
+        profiled <- 1 - p[4L, ]
+        sd <- sqrt(colSums(p^2 * 0.01) + (profiled * exp(x[5L]))^2)
+        gaps <- stats::dt(log(colSums(scaled)) / sd, .tailDf) * profiled / sd
         covariance <- diag(c(0.1, 0.1, 0.1, 2))
         covariance[1:3, 1:3] <- covariance[1:3, 1:3] + 0.05
         given <- function(logOdds, likeness) {
@@ -29,7 +29,7 @@ test_that("closure's objective is the written one, with the right gradient", {
             centre <- outer(shift, c(1, 1, 1, 0))
             square <- stats::mahalanobis(centre, b, covariance)
             z <- (logOdds - stats::qlogis(0.02)) / constants$strangeSpread
-            exp(-square / 2) * stats::dt(z, constants$df)
+            exp(-square / 2) * stats::dt(z, .tailDf)
         }
         prior <- vapply(constants$likenesses, function(likeness) {
             stats::integrate(given, -7, 7, likeness = likeness)$value

@@ -44,7 +44,7 @@ test_that("summary() names each problem, with names as they are", {
     fit <- messyCase()$fit
     fit@bulk$unexplained <- seq_len(6L) == 4L
     fit@bulk$confounded <- cbind(1L, 3L)
-    fit@cells$given[6:30] <- oddNames[2L]
+    fit@reference$size <- c(3L, 55L, 40L)
     result <- summary(fit)
     expect_identical(result$unexplained, oddNames[1L])
     expect_identical(result$confounded, matrix(oddNames[-2L], 1L))

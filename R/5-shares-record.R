@@ -1,0 +1,91 @@
+# The one record of shares and errors, for every model and method.
+
+# For each of M samples, with NA for one that has no counts:
+#   counts, colData   from the input layer, whose `gene` maps the counts' rows;
+#   fraction      K x M: the states' shares of RNA;
+#   covariance    K x K x M: of each sample's own error;
+#   depth, correlation, misfit   see .goodnessOfFit();
+#   unexplained   flags bad fits, and `foreign` those with much foreign RNA.
+# For their cohort:
+#   geneFactor    each gene's factor from a profile to the bulk, or NA;
+#   used          flags the genes that the shares rest on;
+#   foreignGenes  the names of those that show foreign RNA;
+#   confounded    pairs of states that the bulk cannot tell apart, as rows;
+#   shared        see .newSharedError();
+#   symmetric     whether intervals of RNA are the plain normal ones;
+#   overdispersion  of the typical sample, which others are compared with;
+#   platform      see .newPlatform(), or NULL.
+#
+# `found` has, for the samples with counts, w (on any scale) and its covariance,
+# the .goodnessMeasures, and perhaps `foreign`. `genes` are those of the model
+# that they were fitted on. The cohort's fields are those of the paper's model.
+.newShares <- function(found, bulk, reference, genes,
+                       compared = seq_len(nrow(found$w)),
+                       usual = stats::median(found$overdispersion)) {
+    states <- names(reference@stateType)
+    place <- match(seq_along(bulk$total), which(bulk$total > 0))
+    fractions <- .toFractions(found$w, found$covariance)
+    pairs <- .confoundedPairs(reference, genes, fractions, compared)
+    fraction <- fractions$fraction[, place, drop = FALSE]
+    dimnames(fraction) <- list(states, colnames(bulk$counts))
+    foreign <- .orElse(found[["foreign"]], FALSE)[place] %in% TRUE
+    measured <- seq_along(reference@genes$name) %in% bulk$gene
+    c(bulk[c("counts", "gene", "colData")], list(
+        fraction = fraction, covariance = array(
+            .widenConfounded(fractions, pairs)[, place],
+            c(length(states), dim(fraction))
+        ),
+        depth = unname(bulk$total), correlation = found$correlation[place],
+        misfit = found$misfit[place],
+        unexplained = foreign | .unexplained(found, usual)[place] %in% TRUE,
+        foreign = foreign, geneFactor = ifelse(measured, 1, NA_real_),
+        used = measured, foreignGenes = character(),
+        confounded = matrix(states[pairs], ncol = 2L),
+        shared = .noSharedError(length(states)), symmetric = FALSE,
+        overdispersion = usual, platform = NULL
+    ))
+}
+
+.warnAboutBulk <- function(bulk) {
+    if (!length(bulk)) {
+        return(invisible())
+    }
+    samples <- .namesOrNumbers(bulk$fraction)
+    foreign <- samples[which(bulk$foreign)]
+    odd <- samples[which(bulk$unexplained & !bulk$foreign)]
+    if (length(foreign)) {
+        .warn(c(
+            paste(
+                "Much of the RNA of {length(foreign)} bulk sample{?s} is",
+                "foreign to the reference: {(.examples(foreign))}."
+            ),
+            "*" = if (length(bulk$foreignGenes)) {
+                "It shows in {(.examples(bulk$foreignGenes, 10L))}."
+            },
+            "*" = "The proportions leave it out, or give it to a similar type.",
+            i = "Add the missing type's cells, name it in {.arg markers}, or
+                pass {.code unknown = TRUE}. Check that the tissues match."
+        ), class = c("ursm_foreign", "ursm_unexplained"))
+    }
+    if (length(odd)) {
+        .warn(c(
+            paste(
+                "The reference does not explain {length(odd)} bulk sample{?s}:",
+                "{(.examples(odd))}."
+            ),
+            i = "A cell type may be missing, or the tissue or genes may differ.
+                See {.fn plotFit}."
+        ), class = "ursm_unexplained")
+    }
+    pairs <- bulk$confounded
+    if (length(pairs)) {
+        .warn(c(
+            paste(
+                "Some types are too alike to tell apart:",
+                "{(.examples(paste(pairs[, 1L], '/', pairs[, 2L])))}."
+            ),
+            i = "Trust their sum only. Merge them, or nest them in one type
+                with {.arg cellState}."
+        ), class = "ursm_confounded")
+    }
+}

@@ -1,0 +1,188 @@
+# The effects of groups and of donors on a gene. Either is a gamma factor of
+# mean one and variance v on what was expected. With o the molecules observed
+# and e those expected, both divided by their variance inflation, its posterior
+# mean is (1 + v o) / (1 + v e).
+
+# The values that a gene's v can take: from no effect to one that is on or off.
+.effectVarianceGrid <- c(1e-4, 0.003, 0.01, 0.03, 0.1, 0.3, 1, 3, 10)
+
+# Genes share the prior on that grid within this many bands of expression, of at
+# least this many genes. EM takes this many steps to learn it.
+.effectBands <- 6L
+.genesInBand <- 100L
+.effectPriorSteps <- 30L
+
+# A donor has effects of its own if it has this many cells, and is among this
+# many with the most. That keeps the effects far smaller than the counts.
+.leastDonorCells <- 5L
+.mostDonors <- 1000L
+
+# A gene is silent in a donor that shows none of it, if a Poisson count would be
+# zero with less than this probability.
+.silentChance <- 1e-4
+
+# An effect that was learnt over all groups applies in one of them only if that
+# group's own cells bear it out at this level. Otherwise genes would move
+# together in a type because they do so in another.
+.effectLevel <- 0.003
+
+# Each gene's v: its posterior mean, from the negative binomial likelihood of
+# the gene's row of `observed`.
+.effectVariances <- function(observed, expected, threads) {
+    likelihood <- .Call(
+        C_effect_likelihood, observed, expected, .effectVarianceGrid, threads
+    )
+    likelihood <- exp(likelihood - .rowMaxima(likelihood))
+    bands <- .clamp(nrow(observed) %/% .genesInBand, 1L, .effectBands)
+    place <- rank(signif(rowSums(expected), 9L), ties.method = "max")
+    variance <- numeric(nrow(observed))
+    band <- ceiling(bands * place / max(place))
+    for (genes in split(seq_along(band), band)) {
+        own <- likelihood[genes, , drop = FALSE]
+        prior <- .mixtureWeights(own)
+        variance[genes] <- own %*% (prior * .effectVarianceGrid) / own %*% prior
+    }
+    variance
+}
+
+# EM for the weights of a mixture whose components' likelihoods are the columns.
+# Each has a share of one more observation, so that none reaches zero.
+.mixtureWeights <- function(likelihood) {
+    even <- rep(1 / ncol(likelihood), ncol(likelihood))
+    weight <- even
+    for (step in seq_len(.effectPriorSteps)) {
+        members <- weight * c(crossprod(likelihood, 1 / likelihood %*% weight))
+        weight <- (members + even) / (nrow(likelihood) + 1)
+    }
+    weight
+}
+
+# What the effects are estimated from: observed and expected (both divided by
+# the inflation), and each gene's variance.
+.effectEvidence <- function(count, expected, inflation, threads) {
+    observed <- count / inflation
+    expected <- expected / inflation
+    list(
+        observed = observed, expected = expected,
+        variance = .effectVariances(observed, expected, threads)
+    )
+}
+
+# A group's sum has the variance inflation 1 + c + phi a sum(s^2) / sum(s).
+.groupEvidence <- function(moments, noise, threads) {
+    pooled <- .pooledShare(moments$count)
+    dispersion <- .shrinkDispersions(
+        .momentDispersions(moments, pooled, noise),
+        .meanCounts(moments, pooled), moments$cells, noise
+    )
+    typical <- ifelse(moments$size > 0, moments$squaredSize / moments$size, 0)
+    .effectEvidence(
+        moments$count, outer(.overallShare(moments$count), moments$size),
+        1 + noise + dispersion * .scaleColumns(pooled, typical), threads
+    )
+}
+
+# The model with the groups' effects alone, their variances v times `strength`.
+# The share is proportional to the overall one times (1 + v o) / (1 + v e). Its
+# squared relative error is 1 / (o + 1 / (v + 1 / O)), where O, the molecules of
+# all groups, is how well the overall share is known.
+.groupModel <- function(moments, evidence, strength, noise) {
+    v <- strength * evidence$variance
+    overall <- .overallShare(moments$count)
+    share <- .normaliseColumns(
+        overall * (1 + v * evidence$observed) / (1 + v * evidence$expected)
+    )
+    known <- 1 / (v + 1 / (rowSums(evidence$observed) + .priorReads))
+    .newExpressionModel(
+        share, 1 / (known + evidence$observed),
+        .shrinkDispersions(
+            .momentDispersions(moments, share, noise),
+            .meanCounts(moments, share), moments$cells, noise
+        ),
+        noise
+    )
+}
+
+# The subjects that get effects, given those of the cells that are learnt from.
+.chooseDonors <- function(subject) {
+    size <- table(subject)
+    size <- size[size >= .leastDonorCells]
+    as.character(utils::head(names(size)[order(-size)], .mostDonors))
+}
+
+# The evidence on the donors of `cells`, against the means m of `model`. A
+# donor's sum has the variance inflation 1 + c + sum(phi m^2) / sum(m). The
+# columns are the donors after the first.
+.donorEvidence <- function(packed, cells, model, nDonors, run) {
+    bySize <- function(power) {
+        .sumByDonor(cells$size^power, cells, ncol(model$share), nDonors)
+    }
+    expected <- model$share %*% bySize(1)
+    excess <- (model$dispersion * model$share^2) %*% bySize(2)
+    inflation <- 1 + model$noise + ifelse(expected > 0, excess / expected, 0)
+    byDonor <- .revise(cells, group = ifelse(cells$group > 0L, cells$donor, 0L))
+    count <- .groupCounts(packed, byDonor, nDonors, run)
+    .effectEvidence(
+        count[, -1L, drop = FALSE], expected[, -1L, drop = FALSE],
+        inflation[, -1L, drop = FALSE], run$threads
+    )
+}
+
+# (1 + v o) / (1 + v e), or zero for a gene that is silent in the donor.
+.donorEffects <- function(evidence, strength) {
+    v <- strength * evidence$variance
+    effect <- (1 + v * evidence$observed) / (1 + v * evidence$expected)
+    silent <- evidence$observed == 0 & evidence$expected > -log(.silentChance)
+    replace(effect, silent, 0)
+}
+
+# Whether a group bears out relative effects eta. With weights t that make the
+# residuals' variances their means, `agreement` is sum t (y - m) eta and `power`
+# is sum t m eta^2, its variance. `freedom` is what the agreement owes to eta
+# having been fitted to the same counts.
+.isBorneOut <- function(agreement, power, freedom) {
+    critical <- stats::qnorm(.effectLevel, lower.tail = FALSE)
+    power > sqrt(.Machine$double.eps) &
+        agreement - freedom > critical * sqrt(abs(power))
+}
+
+# Adds the donors' effects D to a model of the groups, whose moments are
+# `plain`. With D' a group's mean of D over its molecules, the group is tested
+# for the relative effects D / D' - 1. Where they apply its share is divided by
+# D', so that it keeps its mean. Returns the model and the dispersions'
+# `estimate` before shrinkage.
+.addDonors <- function(model, packed, cells, plain, evidence, strength, run) {
+    effect <- cbind(1, .donorEffects(evidence, strength))
+    nGroups <- ncol(model$share)
+    moments <- .groupMoments(packed, cells, nGroups, run, effect)
+    sizes <- t(.sumByDonor(cells$size, cells, nGroups, ncol(effect)))
+    squares <- t(.sumByDonor(cells$size^2, cells, nGroups, ncol(effect)))
+    # The mean of genes x donors values over each group's molecules.
+    mixture <- .scaleColumns(sizes, ifelse(plain$size > 0, 1 / plain$size, 0))
+    average <- function(x) x %*% mixture
+    mean <- .meanCounts(plain, model$share)
+    weight <- 1 / (1 + model$noise + model$dispersion * mean)
+    information <- weight * .scaleColumns(model$share, plain$size)
+    centre <- pmax(average(effect), .Machine$double.eps)
+    v <- strength * evidence$variance
+    leverage <- cbind(0, v / (1 + v * evidence$expected))
+    uses <- strength > 0 & .isBorneOut(
+        weight * (moments$byEffect / centre - moments$count),
+        information * (average(effect^2) / centre^2 - 1),
+        information * average(leverage) / centre
+    )
+    # Elsewhere only the zeros of silent genes apply.
+    heard <- (effect > 0) + 0
+    centre[!uses] <- average(heard)[!uses]
+    share <- model$share / ifelse(centre > 0, centre, 1)
+    estimate <- .momentDispersions(
+        plain, share, model$noise, ifelse(uses, moments$bySize, plain$bySize),
+        ifelse(uses, effect^2 %*% squares, heard %*% squares)
+    )
+    dispersion <- .shrinkDispersions(estimate, mean, plain$cells, model$noise)
+    list(estimate = estimate, model = .revise(
+        model,
+        share = share, donorEffect = effect, usesDonor = uses,
+        dispersion = dispersion
+    ))
+}

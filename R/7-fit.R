@@ -1,0 +1,59 @@
+# Assembles what the stages found as a UrsmFit, and reads it back.
+
+# `estimate` has the final profiles (see .newEstimate()).
+.newFit <- function(reference, estimate = .estimateOf(reference),
+                    cells = list(), bulk = list(), draws = list(),
+                    notes = reference@notes, control = list()) {
+    named <- function(x) {
+        `dimnames<-`(x, list(reference@genes$name, names(reference@stateType)))
+    }
+    own <- setdiff(slotNames("UrsmReference"), .sharedSlots)
+    new("UrsmFit",
+        version = .fitFormat, model = reference@model,
+        method = reference@method, stateType = reference@stateType,
+        genes = reference@genes, reference = attributes(reference)[own],
+        profile = named(estimate$profile),
+        profileSe = named(estimate$profileSe), parameters = estimate$parameters,
+        cells = cells, bulk = bulk, draws = draws,
+        convergence = estimate$convergence, notes = notes,
+        control = unclass(control)[names(control)]
+    )
+}
+
+# The UrsmReference that a checked fit holds.
+.referenceOf <- function(fit) {
+    slots <- c(attributes(fit)[.sharedSlots], fit@reference)
+    do.call(new, c("UrsmReference", slots), quote = TRUE)
+}
+
+.canDropOut <- function(cells) {
+    cells$hasDropout & cells$depth > 0 & !is.na(cells$state)
+}
+
+.dispersion <- function(fit) {
+    sum(0, fit@parameters[["dispersion"]])
+}
+
+# Each cell's rate in molecules, on which its chance of a zero depends.
+.moleculeRate <- function(fit) {
+    as.double(fit@cells$rate) / c(fit@parameters[["amplification"]], 1)[1L]
+}
+
+# Whether the fit has a model of expression that held-out molecules chose.
+.isTrained <- function(fit) {
+    !is.null(fit@cells[["expression"]][["heldOut"]])
+}
+
+.cellTypes <- function(fit) {
+    unname(fit@stateType)[as.integer(fit@cells$state)]
+}
+
+# What a deconvolution keeps of a cohort, the samples of one call:
+#   fit         without its cells, or NULL if that was not saved;
+#   shared      see .newSharedError(), and `content`, the default;
+#   conversion  the one in which its shares are reported.
+.newCohort <- function(fit, shared = fit@bulk$shared,
+                       content = fit@reference$content,
+                       conversion = .priorConversion(shared)) {
+    list(fit = fit, shared = shared, content = content, conversion = conversion)
+}

@@ -1,0 +1,100 @@
+# What testExpression() hands to its C kernels, and the calls to them. The model
+# is equations 17 to 20 of vignette("model").
+
+# What is known of n samples and K states, for all genes:
+#   amount     n x K: w, each state's reads;
+#   stateType  as in a fit;
+#   x          the tested variable, adjusted for the covariates, over `span`;
+#   span       see .newDesign();
+#   strata     see .stratify();
+#   noise      the terms of equation 18; `typed` has one for each state, or all;
+#   levelVariance  of a log level around the reference's, beyond its own error.
+.newStudy <- function(amount, stateType, design) {
+    list(
+        amount = amount, stateType = stateType,
+        x = design$adjusted / design$span, span = design$span,
+        strata = .stratify(design$nuisance),
+        noise = .changeConstants$startNoise,
+        levelVariance = .changeConstants$levelVariances[1L]
+    )
+}
+
+# The genes that are fitted, each a column or an entry:
+#   counts            samples x genes;
+#   centre, variance  states x genes: the reference's log level and its error;
+#   priorScale, priorDf  the prior of the gene's sigma^2.
+.newGenes <- function(counts, reference) {
+    list(
+        counts = t(counts), centre = t(log(reference$profile)),
+        variance = t(reference$variance), priorScale = rep(1, nrow(counts)),
+        priorDf = rep(.changeConstants$startDf, nrow(counts))
+    )
+}
+
+.someGenes <- function(genes, which) {
+    lapply(genes, function(part) {
+        if (is.matrix(part)) part[, which, drop = FALSE] else part[which]
+    })
+}
+
+# Samples x states: what a state's squared share of a gene is multiplied by in
+# equation 18's last term. A rare state is a sum of few cells.
+.perCell <- function(amount) {
+    1 / pmax(amount / rowSums(amount), .changeConstants$rareShare)
+}
+
+# Each sample's reads, over their mean.
+.relativeDepth <- function(amount) {
+    rowSums(amount) / mean(rowSums(amount))
+}
+
+# The members of change_study in src/change_model.h.
+.studyForC <- function(study) {
+    noise <- study$noise
+    list(
+        amount = study$amount, x = study$x,
+        type = as.integer(study$stateType) - 1L,
+        types = nlevels(study$stateType), covariate = study$strata$covariate,
+        stratum = study$strata$stratum - 1L, strata = max(study$strata$stratum),
+        counting = noise$reads + noise$molecules * .relativeDepth(study$amount),
+        common = rep(noise$common, length(study$x)),
+        typed = t(noise$typed + noise$cells * t(.perCell(study$amount))),
+        effectVariance = .changeConstants$effectSd^2
+    )
+}
+
+# Samples x states^3 x genes in one call to C: about a second, so that the user
+# can interrupt.
+.changeWorkPerCall <- 5e8
+
+# Joins the results of `kernel(study, genes)` on runs of genes.
+.mapGenes <- function(study, genes, kernel) {
+    genes$variance <- genes$variance + study$levelVariance
+    shared <- .studyForC(study)
+    columns <- ncol(study$amount) + ncol(shared$covariate) + 2
+    work <- nrow(study$amount) * columns^3
+    runs <- .splitEvenly(
+        seq_len(ncol(genes$counts)), max(.changeWorkPerCall / work, 32)
+    )
+    .joinColumns(lapply(runs, function(run) {
+        kernel(shared, .someGenes(genes, run))
+    }))
+}
+
+# src/call_changes.h describes both results.
+.fitPilots <- function(study, genes, threads, detail = FALSE) {
+    .mapGenes(study, genes, function(shared, some) {
+        .Call(C_fit_pilots, shared, some, detail, threads)
+    })
+}
+
+.fitChanges <- function(study, genes, threads) {
+    .mapGenes(study, genes, function(shared, some) {
+        .Call(C_fit_changes, shared, some, threads)
+    })
+}
+
+# Genes x states: each state's part of the gene's reads in the mean sample.
+.geneShares <- function(study, pilot) {
+    t(.normaliseColumns(exp(pilot$level) * colMeans(study$amount)))
+}
