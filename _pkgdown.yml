@@ -6,14 +6,14 @@ template:
 reference:
 - title: Fit
   contents:
-  - matches("^(ursm|ursmControl|ursm-package)$")
+  - matches("^(ursm|ursmReference|ursmControl|ursm-package)$")
 - title: Data
   contents:
   - matches("^(ursm-inputs|readCounts|readLabels|simulateUrsm|ursmExample)$")
 - title: Results
   contents:
   - matches("^(profiles|deconvolution|fractions|imputation|addImputation)$")
-  - matches("^(calibrate|typeExpression|markerGenes|posteriorDraws)$")
+  - matches("^(calibrate|mergeTypes|typeExpression|markerGenes|posteriorDraws)$")
 - title: Tests
   contents:
   - starts_with("test")
@@ -25,4 +25,4 @@ reference:
   - starts_with("plot")
 - title: Classes and methods
   contents:
-  - matches("-(class|methods|seeds)$|^(coef|summary|show|as.data.frame)")
+  - matches("-(class|methods|seeds|subsets)$|^(coef|summary|show|as.data.frame)")

@@ -26,9 +26,9 @@ message(length(lints), " lints in ", length(paths), " files")
 # In R/, an export has the file of its name, and so has a method's generic or a
 # help page without code. Every other file starts with its stage.
 named <- c(
-    grep("^[.]__", getNamespaceExports("ursm"), value = TRUE, invert = TRUE),
-    "as.data.frame", "predict", "summary", "ursm-inputs", "ursm-package",
-    "ursmExample"
+    grep("^([.]__|[[])", getNamespaceExports("ursm"), value = TRUE, invert = TRUE),
+    "as.data.frame", "cbind", "predict", "summary", "ursm-inputs",
+    "ursm-package", "ursmExample"
 )
 files <- sub("[.]R$", "", list.files("R", "^[^0-9]"))
 misnamed <- c(setdiff(named, files), setdiff(files, named))

@@ -90,13 +90,17 @@
 }
 
 .abortNoMarkers <- function(type, given, data) {
+    inputs <- c(
+        if (!is.null(data$cells)) "the cells",
+        if (!is.null(data$bulk)) "`bulk`"
+    )
+    genes <- data$genes$name[.sharedGenes(.orElse(data$bulk, data$cells))]
     .abort(c(
         "The type {(.examples(type))} has no cells with counts, and none of its
         {.arg markers} is among the genes of
-        {if (is.null(data$cells)) '' else 'both `sc` and '}{.arg bulk}.",
+        {if (length(inputs) > 1L) 'both ' else ''}{inputs}.",
         "*" = "Its markers: {(.examples(given))}.",
-        "*" = "The genes:
-        {(.examples(data$genes$name[.sharedGenes(data$bulk)]))}.",
+        "*" = "The genes: {(.examples(genes))}.",
         i = "Give at least one marker that is, by the same kind of identifier."
     ), class = "ursm_genes")
 }

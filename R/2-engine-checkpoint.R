@@ -1,8 +1,8 @@
-# Checkpoints. One file holds the EM loop of each stage reached so far, and a
-# fingerprint of the data and settings that it belongs to.
+# Checkpoints. One file holds the EM loop or the result of each stage reached so
+# far, and a fingerprint of the data and settings that it belongs to.
 
-# Raise this when .newLoop() or an iterate changes, and extend
-# .migrateCheckpoint().
+# Raise this when .newLoop(), an iterate or the denoiser's records change, and
+# extend .migrateCheckpoint().
 .checkpointFormat <- 3L
 
 # `saved` is NULL, or what the file holds, in the current format.
@@ -97,6 +97,20 @@
     )
 }
 
+# The same for bulk and a reference, whose profiles stand for its cells.
+.cohortFingerprint <- function(reference, bulk, run) {
+    data <- list(
+        genes = reference@genes, stateType = reference@stateType,
+        markers = reference@markers, bulk = bulk
+    )
+    print <- .fingerprint(data, NULL, reference@model, "laplace", run)
+    weights <- sqrt(seq_along(reference@stateType))
+    .revise(print, cells = list(
+        as.vector(reference@profile %*% weights),
+        as.vector(reference@variance %*% weights)
+    ))
+}
+
 .bulkMargins <- function(bulk, run) {
     genes <- .sharedGenes(bulk)
     margin <- 0
@@ -108,6 +122,18 @@
 
 .restoreStage <- function(checkpoint, stage) {
     checkpoint$stages[[stage]]
+}
+
+# A stage without iterations: what the checkpoint holds of it, or else `value`,
+# which is evaluated only then, and saved.
+.checkpointed <- function(checkpoint, stage, value) {
+    saved <- .restoreStage(checkpoint, stage)
+    if (!is.null(saved)) {
+        return(saved$value)
+    }
+    finished <- list(value = value)
+    .saveStage(checkpoint, stage, finished)
+    finished$value
 }
 
 # Later stages started from this one's earlier result, so they are dropped. The

@@ -58,3 +58,61 @@
     }
     reference
 }
+
+# The reference with the types that only a user's `markers` describe, and the
+# `notes` on them. As in ursm(), the markers of a profiled type are not used.
+# Numbers are positions among the reference's genes.
+.withMarkedTypes <- function(reference, markers) {
+    markers <- .checkMarkers(markers)
+    if (is.null(markers)) {
+        return(list(reference = reference))
+    }
+    if (reference@model != "robust") {
+        .abort(c(
+            "A reference takes {.arg markers} only under the robust model.",
+            i = "The paper's model learns a missing type from cells and bulk
+                together: pass both to {.fn ursm}."
+        ))
+    }
+    states <- names(reference@stateType)
+    known <- c(levels(reference@stateType), states[!reference@unknown])
+    .checkMarkedTypes(names(markers), known)
+    if (any(states[reference@unknown] %in% names(markers))) {
+        .abort("The type {.val {(.unknownName)}} takes no {.arg markers}.")
+    }
+    new <- setdiff(names(markers), known)
+    .checkModelSize(1L, length(states) + length(new), "markers")
+    marked <- c(
+        intersect(states[lengths(reference@markers) > 0L], names(markers)), new
+    )
+    genes <- list(gene = seq_along(reference@genes$name))
+    data <- list(genes = reference@genes, cells = genes)
+    matched <- .matchMarkers(markers, data, marked)
+    for (type in setdiff(marked, names(matched$markers))) {
+        .abortNoMarkers(type, markers[[type]], data)
+    }
+    index <- append(
+        seq_along(states), rep(NA, length(new)), sum(!reference@unknown)
+    )
+    reference <- .someStates(reference, index, new)
+    at <- match(marked, names(reference@stateType))
+    reference@markers[at] <- matched$markers[marked]
+    reference@needsProfile[at] <- TRUE
+    list(reference = reference, notes = rbind(
+        .noteOn(new, "markers", "added", "added", "type", "without cells"),
+        matched$notes
+    ))
+}
+
+# A type that has no profile yet needs a marker that the `bulk` has.
+.checkMarkersMeasured <- function(reference, bulk) {
+    data <- list(genes = reference@genes, bulk = bulk)
+    for (k in which(reference@needsProfile & !reference@unknown)) {
+        markers <- reference@markers[[k]]
+        if (!any(markers %in% bulk$gene)) {
+            .abortNoMarkers(
+                names(reference@stateType)[k], data$genes$name[markers], data
+            )
+        }
+    }
+}

@@ -2,13 +2,11 @@
 # vignette("model").
 
 # The assays of a deconvolution, for the sums of states that the rows of
-# `members` flag.
-.shareAssays <- function(mixture, conversion, members) {
-    p <- mixture$share
+# `members` flag. `p` has the shares of RNA, and `own` their covariances.
+.shareAssays <- function(p, own, conversion, members) {
     converted <- .convertShares(p, conversion)
     fraction <- pmin(members %*% converted$share, 1)
-    own <- conversion$ownScale *
-        .ownVariance(mixture$own(), converted, members)
+    own <- conversion$ownScale * .ownVariance(own, converted, members)
     shared <- .sharedVariances(p, conversion, converted, members)
     limits <- .shareLimits(fraction, own, shared$scale, shared$spill)
     lapply(

@@ -46,7 +46,21 @@
     ))
 }
 
-.warnAboutBulk <- function(bulk) {
+# The record for the samples `j` of those that it has.
+.someShares <- function(shares, j) {
+    each <- c("depth", "correlation", "misfit", "unexplained", "foreign")
+    shares[each] <- lapply(shares[each], `[`, j)
+    .revise(
+        shares,
+        counts = shares$counts[, j, drop = FALSE],
+        colData = shares$colData[j, , drop = FALSE],
+        fraction = shares$fraction[, j, drop = FALSE],
+        covariance = shares$covariance[, , j, drop = FALSE]
+    )
+}
+
+# States that are reported as one type need not be told apart.
+.warnAboutBulk <- function(bulk, stateType) {
     if (!length(bulk)) {
         return(invisible())
     }
@@ -78,14 +92,15 @@
         ), class = "ursm_unexplained")
     }
     pairs <- bulk$confounded
+    apart <- stateType[pairs[, 1L]] != stateType[pairs[, 2L]]
+    pairs <- pairs[apart, , drop = FALSE]
     if (length(pairs)) {
         .warn(c(
             paste(
                 "Some types are too alike to tell apart:",
                 "{(.examples(paste(pairs[, 1L], '/', pairs[, 2L])))}."
             ),
-            i = "Trust their sum only. Merge them, or nest them in one type
-                with {.arg cellState}."
+            i = "Trust only their sum, which {.fn mergeTypes} gives."
         ), class = "ursm_confounded")
     }
 }

@@ -39,7 +39,8 @@
 #   probability  unlabelled cells x K;
 #   rowShare     each row's share of its gene's counts;
 #   dropout      N x L probabilities, from the Gibbs engine only;
-#   expression   under the robust model, see .newExpression().
+#   denoise      FALSE if the user skipped the denoiser;
+#   expression   otherwise, under the robust model, see .newExpression().
 # `typed` is from .typeCells(), with the `theta` of every cell.
 .newCells <- function(input, given, typed, packed, layer, nGenes) {
     state <- given
@@ -51,7 +52,7 @@
             subject = input[["subject"]], given = given, state = state,
             depth = packed$depth, hasDropout = layer$dropout,
             probability = typed$probability, rowShare = .rowShares(input),
-            dropout = NULL, expression = NULL
+            dropout = NULL, expression = NULL, denoise = TRUE
         )
     )
 }

@@ -35,16 +35,16 @@
     }
     all <- .slotCells(slot, packed, molecules$detection, donors)
     cells <- replace(all, "group", list(packed$type))
-    chosen <- .runTrial(
+    chosen <- .checkpointed(run$checkpoint, "denoiser's trial", .runTrial(
         packed, cells, ncol(profile), length(donors) + 1L, molecules$noise,
         geneKey, run
-    )
+    ))
     cells$group <- c(0L, chosen$group)[cells$group + 1L]
     size <- tabulate(packed$type, ncol(profile))
-    learnt <- .learnExpression(
+    learnt <- .checkpointed(run$checkpoint, "denoiser", .learnExpression(
         packed, cells, chosen, length(donors) + 1L, molecules$noise,
         .groupProfiles(profile, chosen$group, size), run
-    )
+    ))
     all$group <- c(0L, chosen$group)[all$group + 1L]
     all$score <- learnt$cells$score
     expression <- .newExpression(

@@ -1,5 +1,11 @@
 # The checks of a reference, alone or inside a fit (see 7-fit-check.R).
 
+.checkReference <- function(reference, argument) {
+    .checkReferenceSlots(attributes(reference), argument)
+    .stopIfDamaged(.soundModel(reference), argument)
+    reference
+}
+
 # `slots` is a list of them.
 .checkReferenceSlots <- function(slots, argument, prefix = "") {
     .checkFormat(slots[["version"]], .referenceFormat, argument)

@@ -1,7 +1,7 @@
 # The door of every function that takes a fit. A fit is plain data that may
 # have been edited or damaged, so nothing indexes by it before these checks.
 
-# `needs` names the parts, "cells" or "bulk", that the caller must have.
+# `needs` names what the caller must have: "cells", "denoiser" or "bulk".
 .checkFit <- function(fit, needs = character(), argument = "fit") {
     if (!isS4(fit) || !is(fit, "UrsmFit")) {
         .abort(paste(
@@ -22,7 +22,7 @@
     .checkReferenceSlots(
         c(attributes(fit)[.sharedSlots], fit@reference), argument, "reference$"
     )
-    if (fit@model == "robust" && length(fit@cells)) {
+    if (fit@model == "robust" && length(fit@cells) && .canImpute(fit)) {
         .stopIfDamaged(.soundExpression(fit), argument, "cells$expression$")
     }
     if (length(fit@bulk)) {
@@ -54,13 +54,19 @@
 }
 
 .requirePart <- function(fit, part, argument) {
-    if (length(slot(fit, part))) {
+    if (if (part == "denoiser") .canImpute(fit) else length(slot(fit, part))) {
         return(invisible())
     }
     .abort(switch(part,
         cells = c(
             "{.arg {argument}} was fitted without single cells.",
             i = "Pass them to {.fn ursm} as {.arg sc}."
+        ),
+        denoiser = c(
+            "{.arg {argument}} was fitted with {.code denoise = FALSE}.",
+            i = "Call {.fn ursm} again with {.code denoise = TRUE}. If it had a
+                {.arg checkpoint}, pass that too, and only the denoiser is
+                fitted."
         ),
         bulk = c(
             "{.arg {argument}} was fitted without bulk samples.",
@@ -78,7 +84,7 @@
                 "{.arg {argument}} is damaged: wrong shape or values in",
                 "{(.examples(paste0(prefix, names(sound)[!sound])))}."
             ),
-            i = "It was changed after {.fn ursm} made it. Fit the model again."
+            i = "It was changed after ursm made it. Make it again."
         ), class = "ursm_damaged_fit")
     }
 }
@@ -116,6 +122,7 @@
 }
 
 # Each .sound*() function returns TRUE or FALSE for each thing that it checks.
+# This one also takes a reference.
 .soundModel <- function(fit) {
     states <- names(fit@stateType)
     genes <- fit@genes[["name"]]

@@ -108,6 +108,7 @@
 .migrateCells <- function(fit) {
     cells <- fit@cells
     cells[c("size", "content")] <- NULL
+    cells$denoise <- TRUE
     if (fit@model == "robust") {
         cells$expression <- if (fit@version == 1L) {
             .formatOneDenoiser(fit)
@@ -170,24 +171,90 @@
 
 ## Deconvolutions
 
-# The .newCohort() of each `basis` in a deconvolution's metadata.
-.migrateCohorts <- function(x) {
-    about <- S4Vectors::metadata(x)
-    bases <- unname(about[names(about) == "basis"])
-    if (!length(bases)) {
-        n <- length(about$stateType)
-        content <- .formatOneContent(about$content, n)
-        return(list(.newCohort(NULL, .noSharedError(n), content)))
+# `members` flags the states in each row of `x`.
+.migrateResult <- function(x, members, argument) {
+    bases <- .basesOf(x)
+    versions <- unlist(lapply(bases, function(basis) basis["version"]))
+    if (length(versions)) {
+        .checkFormat(max(versions), .fitFormat, argument)
+        return(x)
     }
-    lapply(bases, function(basis) {
-        if (is.null(basis$known)) basis else .formatTwoCohort(basis, x)
-    })
+    tryCatch(
+        if (length(bases)) {
+            .formatTwoResult(x, unique(bases), members)
+        } else {
+            .formatOneResult(x, ncol(members))
+        },
+        error = function(e) .stopIfDamaged(c(metadata = FALSE), argument)
+    )
+}
+
+# Format 1 has limits, and no errors to derive them from. Where it joins several
+# references, it does not say whose RNA content is a sample's.
+.formatOneResult <- function(x, nStates) {
+    about <- S4Vectors::metadata(x)
+    depths <- unique(about[names(about) == "content"])
+    content <- .formatOneContent(
+        if (length(depths) == 1L) depths[[1L]], nStates
+    )
+    S4Vectors::metadata(x) <-
+        c(about[!names(about) %in% c("content", "unit")], unit = "rna")
+    lacking <- setdiff(
+        c("ownSe", "sharedSe"), SummarizedExperiment::assayNames(x)
+    )
+    for (name in lacking) {
+        SummarizedExperiment::assay(x, name) <-
+            array(NA_real_, dim(x), dimnames(x))
+    }
+    if (is.null(x[["compositionCovariance"]])) {
+        x[["compositionCovariance"]] <- matrix(NA_real_, ncol(x), nStates^2)
+    }
+    .storeCohorts(x, list(
+        .newCohort(NULL, seq_len(ncol(x)), .noSharedError(nStates), content)
+    ))
+}
+
+# The metadata of format 1 has the mean depths as `content`. They stay its
+# default.
+.formatOneContent <- function(depth, nStates) {
+    depth <- if (is.numeric(depth)) depth[seq_len(nStates)] else NA
+    depth <- rep_len(as.double(depth), nStates)
+    typical <- exp(mean(log(c(1, depth)), na.rm = TRUE))
+    .newContent(
+        replace(depth, is.na(depth), typical), matrix(0, nStates, nStates),
+        ifelse(is.na(depth), NA, "depth"), rep("other", nStates), depth,
+        rep(1, nStates)
+    )
+}
+
+# Format 2 does not say which of several joined bases is a sample's. It is the
+# one that gives the sample's saved shares and shared errors.
+.formatTwoResult <- function(x, bases, members) {
+    own <- rep(1L, ncol(x))
+    if (length(bases) > 1L) {
+        distance <- vapply(bases, function(basis) {
+            assays <- .shareAssays(
+                t(x$composition), t(x$compositionCovariance), basis$conversion,
+                members
+            )
+            gap <- function(name) {
+                abs(assays[[name]] - SummarizedExperiment::assay(x, name))
+            }
+            colSums(gap("fraction") + gap("sharedSe"), na.rm = TRUE)
+        }, numeric(ncol(x)))
+        own <- max.col(-matrix(distance, ncol(x)), "first")
+    }
+    .storeCohorts(x, lapply(if (ncol(x)) unique(own) else 1L, function(k) {
+        .formatTwoCohort(bases[[k]], x, which(own == k))
+    }))
 }
 
 # Format 2 kept all that later samples need, as `known`, but not the counts.
-.formatTwoCohort <- function(basis, x) {
+.formatTwoCohort <- function(basis, x, samples) {
     known <- basis$known
-    cohort <- .newCohort(NULL, basis$shared, known$content, basis$conversion)
+    cohort <- .newCohort(
+        NULL, samples, basis$shared, known$content, basis$conversion
+    )
     if (is.null(known$model)) {
         return(cohort)
     }
@@ -207,7 +274,7 @@
     if (known$model == "paper") {
         fit@reference$profile <- known$profile
     }
-    fit@bulk <- .migrateShares(.withoutCounts(x, fit, basis))
+    fit@bulk <- .migrateShares(.withoutCounts(x[, samples], fit, basis))
     cohort$fit <- fit
     cohort
 }
@@ -227,19 +294,6 @@
         confounded = matrix(character(), 0L, 2L), shared = basis$shared,
         learnt = basis$known$platform
     ))
-}
-
-# The metadata of format 1 has the mean depths as `content`. They stay its
-# default.
-.formatOneContent <- function(depth, nStates) {
-    depth <- if (is.numeric(depth)) depth[seq_len(nStates)] else NA
-    depth <- rep_len(as.double(depth), nStates)
-    typical <- exp(mean(log(c(1, depth)), na.rm = TRUE))
-    .newContent(
-        replace(depth, is.na(depth), typical), matrix(0, nStates, nStates),
-        ifelse(is.na(depth), NA, "depth"), rep("other", nStates), depth,
-        rep(1, nStates)
-    )
 }
 
 ## Checkpoints

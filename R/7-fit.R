@@ -48,12 +48,16 @@
     unname(fit@stateType)[as.integer(fit@cells$state)]
 }
 
-# What a deconvolution keeps of a cohort, the samples of one call:
-#   fit         without its cells, or NULL if that was not saved;
-#   shared      see .newSharedError(), and `content`, the default;
-#   conversion  the one in which its shares are reported.
-.newCohort <- function(fit, shared = fit@bulk$shared,
-                       content = fit@reference$content,
-                       conversion = .priorConversion(shared)) {
-    list(fit = fit, shared = shared, content = content, conversion = conversion)
+# FALSE for a robust fit whose denoiser was skipped.
+.canImpute <- function(fit) {
+    fit@model == "paper" || !isFALSE(fit@cells[["denoise"]])
+}
+
+# A checked fit with the bulk samples `j` alone.
+.someSamples <- function(fit, j) {
+    fit@bulk <- .someShares(fit@bulk, j)
+    if (!is.null(fit@draws[["fraction"]])) {
+        fit@draws$fraction <- fit@draws$fraction[, , j, drop = FALSE]
+    }
+    fit
 }

@@ -4,28 +4,28 @@
 .mostTotal <- 1.05
 
 # Returns, for the samples that have a value and an estimate,
-#   samples   their places in the mixture;
+#   samples   their places in the result;
 #   members   groups x states: the states that each column of `known` sums;
 #   value     groups x samples: shares, or NA;
 #   complete  flags the samples with a value for every state. Those are scaled
 #             to sum to one.
-.readKnown <- function(known, mixture) {
-    stateType <- mixture$stateType
+.readKnown <- function(known, result) {
+    stateType <- result$stateType
     known <- .orientKnown(
         .knownMatrix(known), union(levels(stateType), names(stateType))
     )
     members <- .knownMembers(colnames(known), stateType)
-    samples <- .knownSamples(known, mixture$share)
-    usable <- rowSums(!is.na(known)) > 0L & !is.na(mixture$share[1L, samples])
+    samples <- .knownSamples(known, result$share)
+    usable <- rowSums(!is.na(known)) > 0L & !is.na(result$share[1L, samples])
     if (!any(usable)) {
         .abort("{.arg known} has no value for any sample that has counts.")
     }
     samples <- samples[usable]
     value <- t(known[usable, , drop = FALSE])
-    colnames(value) <- .namesOrNumbers(mixture$share)[samples]
+    colnames(value) <- .namesOrNumbers(result$share)[samples]
     complete <- !is.na(colSums(value)) & all(colSums(members) == 1)
     value <- .knownShares(value, complete)
-    .checkNotPercent(value, complete, members %*% mixture$share[, samples])
+    .checkNotPercent(value, complete, members %*% result$share[, samples])
     list(
         samples = samples, members = members, value = value,
         complete = unname(complete)

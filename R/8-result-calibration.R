@@ -14,20 +14,20 @@
     tolerance = 1e-3, iterations = 100L
 )
 
-# The known samples of a mixture, for G groups of states:
+# The known samples of a result, for G groups of states:
 #   members   G x states, and `value`, G x samples with NA: from .readKnown();
 #   share     states x samples: the model's shares of RNA;
 #   variance  G x samples: of a value on the arcsine scale, from the sample's
 #             own error and the measurement's;
 #   weight    G x samples: 0 for a missing value, and (G - 1) / G where the
 #             values must sum to one.
-.newMeasured <- function(mixture, known) {
+.newMeasured <- function(result, known, shared) {
     constants <- .calibrationConstants
-    share <- mixture$share[, known$samples, drop = FALSE]
-    own <- mixture$own()[, known$samples, drop = FALSE]
+    share <- result$share[, known$samples, drop = FALSE]
+    own <- result$own()[, known$samples, drop = FALSE]
     own <- .ownVariance(
         replace(own, is.na(own), 0),
-        .convertShares(share, .priorConversion(mixture$shared)), known$members
+        .convertShares(share, .priorConversion(shared)), known$members
     )
     q <- pmin(known$members %*% share, 1)
     y <- known$value
@@ -57,11 +57,14 @@
     )
 }
 
-# The conversion with the mean and covariance of the `priors`' posteriors, each
-# weighted by its evidence.
-.calibrateConversion <- function(measured, priors) {
-    posteriors <- lapply(priors, .fitConversion, measured)
-    evidence <- vapply(posteriors, `[[`, 0, "evidence")
+.evidenceOf <- function(posteriors) {
+    vapply(posteriors, `[[`, 0, "evidence")
+}
+
+# The conversion with the mean and covariance of the priors' `posteriors`, each
+# weighted by its log `evidence`.
+.averageConversion <- function(posteriors, background,
+                               evidence = .evidenceOf(posteriors)) {
     weight <- proportions(exp(evidence - max(evidence)))
     average <- function(f) {
         Reduce(`+`, Map(function(x, w) w * f(x), posteriors, weight))
@@ -70,7 +73,7 @@
     .newConversion(
         "known", mean,
         average(function(x) x$covariance + tcrossprod(x$mean - mean)),
-        priors[[1L]]$background,
+        background,
         ownScale = .variancePerScale * average(function(x) x$noise)
     )
 }

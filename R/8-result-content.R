@@ -91,3 +91,13 @@
         depth = content$depth, depthWeight = content$weight, row.names = NULL
     )
 }
+
+# One table for the `contents` of several cohorts, which are numbered if their
+# contents differ. NULL if they have none.
+.contentTables <- function(contents, stateType) {
+    tables <- lapply(Filter(length, contents), .contentTable, stateType)
+    if (length(unique(tables)) > 1L) {
+        return(do.call(rbind, Map(cbind, cohort = seq_along(tables), tables)))
+    }
+    if (length(tables)) tables[[1L]]
+}

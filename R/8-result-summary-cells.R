@@ -1,18 +1,19 @@
 # What summary() says of the dropout layer and of the denoising.
 
 .describeDropout <- function(fit) {
-    if (!length(fit@cells)) {
+    if (!any(fit@reference$size > 0L)) {
         return(NULL)
     }
     evidence <- fit@parameters[["dropoutEvidence"]]
     gain <- if (.isNumbers(evidence, 1L)) {
         sprintf(" (%+.1f nats)", evidence)
     }
-    if (!fit@cells$hasDropout) {
+    if (!.layerOf(fit@parameters, 1L)$dropout) {
+        untrained <- !is.null(fit@cells$expression) && !.isTrained(fit)
         paste0(
             "The cells show too little evidence", gain,
             " of dropout beyond the sampling of molecules",
-            if (.isTrained(fit)) "." else ", so no zero is imputed."
+            if (untrained) ", so no zero is imputed." else "."
         )
     } else if (is.null(gain)) {
         "Dropout is assumed: this fit does not weigh the evidence for it."
@@ -37,6 +38,9 @@
 }
 
 .describeDenoising <- function(fit, denoising) {
+    if (!.canImpute(fit)) {
+        return("The cells were not denoised: imputation needs denoise = TRUE.")
+    }
     if (is.null(denoising)) {
         return(if (fit@model == "robust" && length(fit@cells)) {
             paste(

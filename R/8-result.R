@@ -1,9 +1,11 @@
 # Reads a fit's bulk and a deconvolution in one way.
 
-# The fields of its .newCohort(), and
+# The record of a result:
+#   cohorts     see .newCohort();
 #   share       states x samples: the model's shares of RNA;
 #   own         a function that gives the covariance of each sample's own error,
 #               K^2 x samples, which takes a copy;
+#   colData     the samples' table, or NULL;
 #   stateType   as in a fit;
 #   by, rows    whether types or states are reported, which ones, and the
 #               `names` that they go by.
@@ -12,73 +14,102 @@
         return(.readDeconvolution(x, argument))
     }
     if (!is(x, "UrsmFit")) {
-        .abort(paste(
-            "{.arg {argument}} must be a fit or a deconvolution, not an object",
-            "of class {(.examples(class(x)))}."
+        .abort(c(
+            "{.arg {argument}} must be a fit or a deconvolution, not an object
+            of class {(.examples(class(x)))}.",
+            i = if (is(x, "UrsmReference")) {
+                "A reference has no samples: pass it to {.fn deconvolve}."
+            }
         ))
     }
     x <- .checkFit(x, "bulk", argument)
     types <- levels(x@stateType)
-    c(.newCohort(x), list(
-        share = x@bulk$fraction,
+    list(
+        cohorts = list(.newCohort(x)), share = x@bulk$fraction,
         own = function() matrix(x@bulk$covariance, length(x@stateType)^2),
-        stateType = x@stateType, by = "type", rows = types, names = types
-    ))
+        colData = x@bulk$colData, stateType = x@stateType, by = "type",
+        rows = types, names = types
+    )
 }
 
 .readDeconvolution <- function(x, argument) {
+    x <- .openDeconvolution(x, argument)
     about <- S4Vectors::metadata(x)
-    table <- SummarizedExperiment::colData(x)
-    column <- if (identical(about$by, "state")) "cellState" else "cellType"
-    rows <- as.character(SummarizedExperiment::rowData(x)[[column]])
     nStates <- length(about$stateType)
-    cohorts <- .migrateCohorts(x)
-    own <- .orElse(
-        table[["compositionCovariance"]], matrix(NA_real_, ncol(x), nStates^2)
-    )
-    sound <- c(
-        is.factor(about$stateType) && .isOneOf(about$by, c("type", "state")) &&
-            all(rows %in% levels(.reportedAs(about$stateType, about$by))),
-        length(rows) == nrow(x), .isCohort(cohorts[[1L]], nStates),
-        .isNumbers(table[["composition"]], c(ncol(x), nStates), 0, 2, TRUE),
-        .isNumbers(own, c(ncol(x), nStates^2), missing = TRUE)
-    )
-    if (!all(sound)) {
-        .abort(c(
-            paste(
-                "{.arg {argument}} has lost its metadata, the labels in its",
-                "rowData or the column {.field composition} of its colData."
-            ),
-            i = "Add to these tables instead of replacing them."
-        ))
+    cohorts <- .storedCohorts(x)
+    own <- x[["compositionCovariance"]]
+    if (is.null(cohorts) || !all(vapply(cohorts, .isCohort, NA, nStates)) ||
+        !.isNumbers(own, c(ncol(x), nStates^2), missing = TRUE)) {
+        .abortLostParts(argument)
     }
-    if (length(unique(lapply(cohorts, function(x) x$conversion$mean))) > 1L) {
-        .abort("{.arg {argument}} joins results in different units.")
-    }
-    share <- t(table[["composition"]])
+    share <- t(x[["composition"]])
     colnames(share) <- colnames(x)
-    c(cohorts[[1L]], list(
-        share = share, own = function() t(own), stateType = about$stateType,
-        by = about$by, rows = rows, names = rownames(x)
+    list(
+        cohorts = cohorts, share = share, own = function() t(own),
+        colData = SummarizedExperiment::colData(x), stateType = about$stateType,
+        by = about$by, rows = .rowsOf(x), names = rownames(x)
+    )
+}
+
+# Checks what every format has, and returns `x` in the current one.
+.openDeconvolution <- function(x, argument) {
+    about <- S4Vectors::metadata(x)
+    rows <- .rowsOf(x)
+    shape <- c(ncol(x), length(about$stateType))
+    sound <- is.factor(about$stateType) &&
+        .isOneOf(about$by, c("type", "state")) && length(rows) == nrow(x) &&
+        all(rows %in% levels(.reportedAs(about$stateType, about$by))) &&
+        .isNumbers(x[["composition"]], shape, 0, 2, TRUE)
+    if (!sound) {
+        .abortLostParts(argument)
+    }
+    group <- as.character(.reportedAs(about$stateType, about$by))
+    .migrateResult(x, 1 * outer(rows, group, "=="), argument)
+}
+
+.rowsOf <- function(x) {
+    byState <- identical(S4Vectors::metadata(x)$by, "state")
+    column <- if (byState) "cellState" else "cellType"
+    as.character(SummarizedExperiment::rowData(x)[[column]])
+}
+
+.abortLostParts <- function(argument) {
+    .abort(c(
+        "{.arg {argument}} has lost its metadata, the labels in its rowData, or
+        one of the columns {.field composition},
+        {.field compositionCovariance} and {.field ursmSource} of its colData.",
+        i = "Add to these tables instead of replacing them."
     ))
 }
 
-.isCohort <- function(cohort, nStates) {
-    conversion <- cohort$conversion
-    .isSharedError(cohort$shared, nStates) &&
-        .isNumbers(conversion$mean, 2L * nStates) &&
-        .isNumbers(conversion$covariance, rep(2L * nStates, 2L)) &&
-        .isContent(cohort$content, nStates)
-}
-
-# The conversion that a user's `unit` and `content` ask for. A NULL keeps what
-# the mixture has.
-.chooseConversion <- function(mixture, unit, content) {
-    current <- mixture$conversion
-    if (!is.null(unit)) {
+# The result with the conversions that a user's `unit` and `content` ask for,
+# and with their `unit`. A NULL keeps what it has.
+.convertResult <- function(result, unit = NULL, content = NULL) {
+    if (is.null(unit)) {
+        unit <- unique(vapply(result$cohorts, function(cohort) {
+            cohort$conversion$unit
+        }, ""))
+        if (length(unit) > 1L) {
+            .abort(c(
+                "The deconvolution joins results in different units.",
+                i = "Give them one, with {.arg unit} in {.fn deconvolution}."
+            ))
+        }
+    } else {
         unit <- .checkChoice(unit, "unit", c("rna", "cells"))
     }
-    if (is.null(content) && .orElse(unit, current$unit) == current$unit) {
+    result$unit <- unit
+    result$cohorts <- lapply(result$cohorts, function(cohort) {
+        .revise(cohort, conversion = .chooseConversion(
+            cohort, unit, content, result$stateType
+        ))
+    })
+    result
+}
+
+.chooseConversion <- function(cohort, unit, content, stateType) {
+    current <- cohort$conversion
+    if (is.null(content) && unit == current$unit) {
         return(current)
     }
     if (current$unit == "known") {
@@ -88,25 +119,29 @@
                 from before {.fn calibrate}."
         ))
     }
-    if (.orElse(unit, current$unit) == "cells") {
-        content <- .chooseContent(mixture$content, content, mixture$stateType)
+    if (unit == "cells") {
+        content <- .chooseContent(cohort$content, content, stateType)
     } else if (!is.null(content)) {
         .abort("{.arg content} is used only with {.code unit = \"cells\"}.")
     }
-    .priorConversion(mixture$shared, content)
+    .priorConversion(cohort$shared, content)
 }
 
-# What is reported when a user asks for `by`, or NULL for the mixture's own:
-#   by, rows  as in a mixture;
+# What is reported when a user asks for `by`, or NULL for the result's own:
+#   by, rows  as in a result;
 #   members   rows x states: one where the row sums the state. States that a
 #             subset has dropped are in no row.
-.chooseRows <- function(mixture, by) {
-    by <- .checkBy(.orElse(by, mixture$by))
-    held <- .reportedAs(mixture$stateType, mixture$by) %in% mixture$rows
-    group <- .reportedAs(mixture$stateType, by)
-    same <- by == mixture$by
-    rows <- if (same) mixture$rows else intersect(levels(group), group[held])
+.chooseRows <- function(result, by = NULL) {
+    by <- .checkBy(.orElse(by, result$by))
+    held <- .heldStates(result)
+    group <- .reportedAs(result$stateType, by)
+    same <- by == result$by
+    rows <- if (same) result$rows else intersect(levels(group), group[held])
     members <- .scaleColumns(outer(rows, as.character(group), "=="), 1 * held)
-    rownames(members) <- if (same) mixture$names else rows
+    rownames(members) <- if (same) result$names else rows
     list(by = by, rows = rows, members = members)
+}
+
+.heldStates <- function(result) {
+    .reportedAs(result$stateType, result$by) %in% result$rows
 }

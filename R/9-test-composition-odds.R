@@ -1,25 +1,37 @@
 # The effect of a variable on the odds of some states against others: equation
 # 16 of vignette("model").
 
-# What the tests need of a mixture, for the design's n samples:
+# What the tests need of a result, for the design's n samples:
 #   share       states x n: the model's shares of RNA;
-#   conversion  as in the mixture;
-#   reported    states x n: the shares after it;
+#   reported    states x n: the shares after their conversions;
 #   own         K^2 x n: the covariance of their own errors, or zeros if the
 #               object does not hold it;
+#   platforms   from .byPlatform(), with `samples` among the n;
 #   design      see .newDesign().
-.newShareData <- function(mixture, design) {
-    share <- mixture$share[, design$samples, drop = FALSE]
-    converted <- .convertShares(share, mixture$conversion)
-    own <- mixture$own()[, design$samples, drop = FALSE]
-    own <- .toFractions(
-        converted$share, own * .columnProducts(converted$inShare)
-    )$covariance
+.newShareData <- function(result, design) {
+    own <- result$own()
+    converted <- .mapCohorts(result, function(cohort) {
+        samples <- cohort$samples
+        converted <- .convertShares(
+            result$share[, samples, drop = FALSE], cohort$conversion
+        )
+        list(
+            share = converted$share,
+            own = cohort$conversion$ownScale * .toFractions(
+                converted$share,
+                own[, samples, drop = FALSE] * .columnProducts(converted$inShare)
+            )$covariance
+        )
+    })
+    own <- converted$own[, design$samples, drop = FALSE]
+    platforms <- lapply(.byPlatform(result$cohorts), function(platform) {
+        .revise(platform, samples = which(design$samples %in% platform$samples))
+    })
     list(
-        share = share, conversion = mixture$conversion,
-        reported = converted$share,
-        own = mixture$conversion$ownScale * replace(own, is.na(own), 0),
-        design = design
+        share = result$share[, design$samples, drop = FALSE],
+        reported = converted$share[, design$samples, drop = FALSE],
+        own = replace(own, is.na(own), 0), design = design,
+        platforms = Filter(function(x) length(x$samples), platforms)
     )
 }
 

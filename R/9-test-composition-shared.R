@@ -1,6 +1,7 @@
-# What the errors that all samples share do to an effect on composition. They
-# cannot make one from nothing. They stretch or shrink a type's own change, and
-# pass on the changes of other types.
+# What the errors that a platform's samples share do to an effect on
+# composition. Within a platform they cannot make one from nothing: they stretch
+# or shrink a type's own change, and pass on the changes of other types. Between
+# platforms they can.
 
 # A state's spill cannot exceed its share. As a uniform part of that, it has
 # this standard deviation.
@@ -24,28 +25,63 @@
 
 # A function of the true effect on the `member` states: the variance that these
 # errors give its estimate against the `reference` states. `changes` are the
-# effects on all states. The log odds are compared between two samples that lie
-# half a span to either side of the mean one.
+# effects on all states. With x the adjusted variable, a platform's stretch
+# counts by its part of sum(x^2). Its offset counts by (its sum(x) / sum(x^2))^2,
+# which is zero if the design is balanced over platforms or adjusts for them.
 .sharedEffectVariance <- function(data, member, reference, changes) {
-    conversion <- data$conversion
-    mean <- rowMeans(data$share)
-    covariance <- .boundedCovariance(conversion, mean)
+    x <- data$design$adjusted
     span <- data$design$span
-    function(effect) {
-        step <- replace(changes, member, effect) * span / 2
-        # The limit keeps the exponentials finite.
-        step <- .clamp(step, log(.leastPart), -log(.leastPart))
-        share <- .normaliseColumns(mean / cosh(step) * exp(cbind(-step, step)))
-        converted <- .convertShares(share, conversion)
-        logSlopes <- function(states) {
-            .scaleColumns(
-                .shareGradient(share, conversion, converted, states),
-                1 / (colSums(converted$share * states) + .leastPart)
-            )
+    terms <- lapply(data$platforms, function(platform) {
+        own <- x[platform$samples]
+        mean <- rowMeans(data$share[, platform$samples, drop = FALSE])
+        conversion <- platform$conversion
+        covariance <- .boundedCovariance(conversion, mean)
+        offset <- (sum(own) / sum(x^2))^2 *
+            .offsetVariance(platform, mean, member, reference)
+        # The log odds are compared between two samples that lie half a `step`
+        # to either side of the mean one.
+        function(step) {
+            share <- mean / cosh(step / 2) * exp(cbind(-step, step) / 2)
+            slope <- .oddsSlopes(
+                .normaliseColumns(share), conversion, member, reference
+            ) %*% c(-1, 1) / span
+            offset + sum(own^2) / sum(x^2) *
+                max(sum(slope * (covariance %*% slope)), 0)
         }
-        slope <- (logSlopes(member) - logSlopes(reference)) %*% c(-1, 1) / span
-        max(sum(slope * (covariance %*% slope)), 0) + (.stretchSd * effect)^2
+    })
+    function(effect) {
+        # The limit keeps the exponentials finite.
+        step <- .clamp(
+            replace(changes, member, effect) * span,
+            2 * log(.leastPart), -2 * log(.leastPart)
+        )
+        sum(vapply(terms, function(term) term(step), 0)) +
+            (.stretchSd * effect)^2
     }
+}
+
+# The variance of a platform's log odds at its `mean` shares. The error of the
+# RNA content is left out, since it is the same on every platform.
+.offsetVariance <- function(platform, mean, member, reference) {
+    conversion <- platform$conversion
+    if (conversion$unit == "cells") {
+        conversion <- .priorConversion(platform$shared)
+    }
+    slope <- .oddsSlopes(cbind(mean), conversion, member, reference)
+    max(sum(slope * (.boundedCovariance(conversion, mean) %*% slope)), 0)
+}
+
+# 2 K x samples: the gradient in (b, s) of the log odds of the `member` states
+# against the `reference` states.
+.oddsSlopes <- function(share, conversion, member, reference) {
+    converted <- .convertShares(share, conversion)
+    logSlopes <- function(states) {
+        .scaleColumns(
+            .shareGradient(share, conversion, converted, states),
+            1 / (colSums(converted$share * states) + .leastPart)
+        )
+    }
+    logSlopes(member) - logSlopes(reference)
 }
 
 # The 95% limits, where se(part) is the standard error at a true effect of part

@@ -31,7 +31,7 @@ addImputation <- function(x, fit, threshold = 0.5, capture = 0.2) {
             "{(.examples(class(x)))}."
         ))
     }
-    fit <- .checkFit(fit, "cells")
+    fit <- .checkFit(fit, c("cells", "denoiser"))
     threshold <- .checkNumber(threshold, "threshold", 0, 1)
     assays <- .cellAssays(fit, threshold, .checkCapture(capture))
     rows <- .locate(rownames(x), nrow(x), assays$imputed, "rows")

@@ -16,7 +16,8 @@
 #' any bias that the measuring method has.
 #'
 #' To calibrate later samples of the same platform, pass the result to
-#' [deconvolve()]. Calibrating a calibrated result starts afresh.
+#' [deconvolve()]. Calibrating a calibrated result starts afresh. Joined cohorts
+#' are each calibrated on their own known samples.
 #'
 #' @inheritParams fractions
 #' @param known Numeric matrix or data frame, samples x types or samples x
@@ -49,33 +50,91 @@
 #' round(cbind(fractions(calibrated), cells)[4:8, ], 2)
 #' @export
 calibrate <- function(x, known) {
-    mixture <- .readResult(x)
+    result <- .readResult(x)
     if (missing(known)) {
         .abort("{.arg known} must be given.")
     }
-    measured <- .newMeasured(mixture, .readKnown(known, mixture))
+    known <- .readKnown(known, result)
+    result$cohorts <- lapply(result$cohorts, function(cohort) {
+        .revise(cohort, conversion = .priorConversion(
+            cohort$shared, cohort$conversion$content
+        ))
+    })
+    platforms <- lapply(
+        .byPlatform(result$cohorts), .calibratePlatform, result, known
+    )
+    conversions <- .calibratedConversions(platforms)
+    result$cohorts <- Map(
+        function(cohort, own) .revise(cohort, conversion = conversions[[own]]),
+        result$cohorts, .platformNumbers(result$cohorts)
+    )
+    reported <- .restate(x, .convertResult(result), .chooseRows(result))
+    about <- S4Vectors::metadata(reported)
+    S4Vectors::metadata(reported) <- c(
+        about[names(about) != "calibration"],
+        list(calibration = .heldOutErrors(platforms, known))
+    )
+    reported
+}
+
+# Returns a platform's `priors`, and if some of its samples are `known`, their
+# places among those as `columns`, the `posteriors`, and .heldOutShares().
+.calibratePlatform <- function(platform, result, known) {
     priors <- .calibrationPriors(
-        mixture$shared, .orElse(mixture$conversion$content, mixture$content)
+        platform$shared, .orElse(platform$conversion$content, platform$content)
     )
-    result <- .restate(
-        x, mixture, .calibrateConversion(measured, priors),
-        .chooseRows(mixture, NULL)
+    columns <- which(known$samples %in% platform$samples)
+    if (!length(columns)) {
+        .warn(c(
+            "No sample is known in the cohort of
+            {(.examples(.namesOrNumbers(result$share)[platform$samples]))}, so
+            its shares are only put into the unit of {.arg known}.",
+            i = "A cohort's errors are its own. Samples of one platform share
+                them if they are passed to {.fn deconvolve} in one call."
+        ), class = "ursm_cohorts")
+        return(list(priors = priors))
+    }
+    measured <- .someMeasured(
+        .newMeasured(result, known, platform$shared), columns
     )
-    S4Vectors::metadata(result)$calibration <- .heldOutErrors(measured, priors)
-    result
+    posteriors <- lapply(priors, .fitConversion, measured)
+    list(
+        priors = priors, columns = columns, posteriors = posteriors,
+        heldOut = .heldOutShares(measured, priors)
+    )
+}
+
+# A platform without known samples keeps its priors, weighted by the evidence of
+# the others.
+.calibratedConversions <- function(platforms) {
+    evidence <- Reduce(`+`, lapply(platforms, function(platform) {
+        if (is.null(platform$columns)) 0 else .evidenceOf(platform$posteriors)
+    }))
+    lapply(platforms, function(platform) {
+        background <- platform$priors[[1L]]$background
+        if (is.null(platform$columns)) {
+            unmoved <- lapply(platform$priors, c, noise = 1 / .variancePerScale)
+            .averageConversion(unmoved, background, evidence)
+        } else {
+            .averageConversion(platform$posteriors, background)
+        }
+    })
 }
 
 # Bounds the number of refits.
 .mostFolds <- 20L
 
-.heldOutErrors <- function(measured, priors) {
+.rmse <- function(x, known) {
+    square <- stats::na.omit(as.vector(x - known)^2)
+    if (length(square)) sqrt(mean(square)) else NA_real_
+}
+
+# Groups x known samples: the `calibrated` share and the `constant` guess that
+# the other samples give, and the `uncalibrated` share.
+.heldOutShares <- function(measured, priors) {
     known <- measured$value
     estimate <- function(conversion) {
         measured$members %*% .convertShares(measured$share, conversion)$share
-    }
-    rmse <- function(x) {
-        square <- stats::na.omit(as.vector(x - known)^2)
-        if (length(square)) sqrt(mean(square)) else NA_real_
     }
     calibrated <- constant <- NA * known
     fold <- seq_len(ncol(known)) %% .mostFolds
@@ -83,23 +142,34 @@ calibrate <- function(x, known) {
     folds <- if (ncol(known) > 1L) split(seq_along(fold), fold) else list()
     for (left in folds) {
         others <- .someMeasured(measured, -left)
-        calibrated[, left] <-
-            estimate(.calibrateConversion(others, priors))[, left]
+        calibrated[, left] <- estimate(.averageConversion(
+            lapply(priors, .fitConversion, others), priors[[1L]]$background
+        ))[, left]
         constant[, left] <- rowMeans(others$value, na.rm = TRUE)
     }
     plain <- lapply(priors, estimate)
-    uncalibrated <- plain[[which.min(vapply(plain, rmse, 0))]]
+    list(
+        calibrated = calibrated,
+        uncalibrated = plain[[which.min(vapply(plain, .rmse, 0, known))]],
+        constant = constant
+    )
+}
+
+.heldOutErrors <- function(platforms, known) {
+    place <- order(unlist(lapply(platforms, `[[`, "columns")))
+    shares <- lapply(
+        .joinColumns(Filter(length, lapply(platforms, `[[`, "heldOut"))),
+        function(x) x[, place, drop = FALSE]
+    )
+    value <- known$value
     table <- data.frame(
-        sample = colnames(known)[col(known)],
-        cellType = rownames(known)[row(known)], known = c(known),
-        calibrated = c(calibrated), uncalibrated = c(uncalibrated)
+        sample = colnames(value)[col(value)],
+        cellType = rownames(value)[row(value)], known = c(value),
+        calibrated = c(shares$calibrated), uncalibrated = c(shares$uncalibrated)
     )
     list(
         heldOut = `rownames<-`(table[!is.na(table$known), ], NULL),
-        rmse = c(
-            calibrated = rmse(calibrated), uncalibrated = rmse(uncalibrated),
-            constant = rmse(constant)
-        )
+        rmse = vapply(shares, .rmse, 0, value)
     )
 }
 

@@ -1,39 +1,41 @@
 #' Deconvolve new bulk samples
 #'
-#' Estimates the proportions in bulk samples from a fit or from a matrix of
-#' profiles. It does not read the cells.
+#' Estimates the proportions in bulk samples from a reference, a fit or a matrix
+#' of profiles. It does not read the cells.
 #'
 #' Under the robust model the platform factors and variances are estimated from
 #' `bulk` itself, so pass a cohort in one call: a lone sample is much less
 #' exact, and has wider intervals. The result is the same as that of [ursm()] on
-#' the fit's cells and this bulk, except that a type from markers starts from
-#' the profile that the fit learnt for it. Under the paper's model the profiles
-#' and `alpha` are held fixed, and each sample stands alone.
+#' the reference's cells and this bulk, except that a type from markers starts
+#' from the profile that an earlier bulk gave it, if any. Under the paper's
+#' model the profiles and `alpha` are held fixed, and each sample stands alone.
 #'
 #' @section Later samples of the same platform:
-#' Pass the cohort's deconvolution in place of the fit, as in
-#' `deconvolve(deconvolution(fit), later)`. Nothing is then learnt from the new
+#' Pass the cohort's deconvolution in place of the reference, as in
+#' `deconvolve(cohort, later)`. Nothing is then learnt from the new
 #' samples. Each gets the shares that the cohort's platform gives it, whatever
 #' its company, in the cohort's unit and with its calibration, if any. The
 #' samples must have been prepared and quantified like the cohort, and one that
 #' fits much worse than it is flagged as unexplained.
 #'
-#' @param fit A [UrsmFit-class]; a `UrsmDeconvolution` of earlier samples; or a
-#'   genes x types table of profiles on a linear scale, in any form that `bulk`
-#'   can take.
+#' @param fit A reference from [ursmReference()]; a [UrsmFit-class]; a
+#'   `UrsmDeconvolution` of earlier samples; or a genes x types table of
+#'   profiles on a linear scale, in any form that `bulk` can take.
 #' @param bulk Bulk counts, TPM or FPKM, genes x samples (see [ursm-inputs]).
-#' @param model String or `NULL`. `"robust"` or `"paper"`; by default the fit's
-#'   own, and `"robust"` for a matrix.
+#' @param model String or `NULL`. `"robust"` or `"paper"`; by default the
+#'   reference's own, and `"robust"` for a matrix.
 #' @param by String. Whether to report by `"type"` or by `"state"`. A
 #'   deconvolution keeps its own choice unless this is given.
 #' @param unknown Logical. Whether to add the type `"unknown"`, as in [ursm()].
-#'   It is sought afresh in `bulk`. A fit that has it keeps it, unless `FALSE`
-#'   is given.
+#'   It is sought afresh in `bulk`. A reference that has it keeps it, unless
+#'   `FALSE` is given.
 #' @param signature Logical or `NULL`, for a table of profiles. `TRUE` says that
 #'   it has marker genes only, with all columns on one scale such as CPM, as
 #'   LM22 has. `FALSE` says that each column is a whole transcriptome, on any
 #'   scale. By default, it is a signature if it has few genes beside `bulk` and
 #'   hardly any that the types share; a doubtful case gets a warning.
+#' @param markers Named list of character vectors, or `NULL`. Each type that the
+#'   reference lacks is added, and is measured by these genes, as in [ursm()].
 #' @inheritParams ursm
 #'
 #' @return A `UrsmDeconvolution`, as from [deconvolution()]. Its `metadata()`
@@ -41,11 +43,11 @@
 #'   profile, `unknownProfile`.
 #' @examples
 #' sim <- simulateUrsm(nSamples = 20)
-#' fit <- ursm(sim$sc, cellType = sim$cellType)
-#' head(fractions(deconvolve(fit, sim$bulk)))
+#' reference <- ursmReference(sim$sc, sim$cellType)
+#' head(fractions(deconvolve(reference, sim$bulk)))
 #'
 #' # One more sample, under the platform of the others
-#' cohort <- deconvolve(fit, sim$bulk[, -1])
+#' cohort <- deconvolve(reference, sim$bulk[, -1])
 #' fractions(deconvolve(cohort, sim$bulk[, 1, drop = FALSE]))
 #'
 #' # From profiles alone
@@ -57,72 +59,64 @@ deconvolve <- function(fit, bulk, model = NULL, by = c("type", "state"),
                        BPPARAM = NULL, # nolint: object_name_linter.
                        verbose = interactive(),
                        assay.type = NULL, # nolint: object_name_linter.
-                       unknown = FALSE, signature = NULL) {
+                       unknown = FALSE, signature = NULL, markers = NULL) {
     if (missing(bulk) || is.null(bulk)) {
         .abort("{.arg bulk} must be given.")
     }
     bulk <- .openInput(bulk, "bulk", "samples", assay.type)
     run <- .openRun(.checkControl(control), threads, BPPARAM, verbose)
     on.exit(.closeRun(run))
-    unknown <- if (!missing(unknown)) list(unknown)
+    unknown <- if (!missing(unknown)) .checkFlag(unknown, "unknown")
     by <- if (!missing(by)) .checkBy(by)
     if (!is.null(signature) && .isFitted(fit)) {
         .abort("{.arg signature} is for a table of profiles, not a fit.")
     }
     if (is(fit, "UrsmDeconvolution")) {
-        if (!is.null(model) || !is.null(unknown)) {
+        if (length(c(model, unknown, markers))) {
             .abort(
-                "A deconvolution is applied as it is, without {.arg model} or
-                {.arg unknown}."
+                "A deconvolution is applied as it is, without {.arg model},
+                {.arg markers} or {.arg unknown}."
             )
         }
-        return(.deconvolveLater(fit, bulk, by, run))
+        return(.deconvolveLater(fit, bulk, by, control, run))
     }
     reference <- .chooseReference(fit, model, signature, bulk, run$control)
-    if (!is.null(unknown)) {
-        unknown <- .checkUnknown(unknown[[1L]], reference@model)
-        reference <- .setUnknown(reference, unknown)
-    }
-    data <- .readNewBulk(bulk, reference, run)
+    run$control <- .inheritControl(control, reference)
     notes <- .bindNotes(
-        if (!.isFitted(fit)) reference@notes, data$notes,
-        .noteFewSamples(fit, reference, data$bulk)
+        if (!.isFitted(fit)) reference@notes,
+        .noteFewSamples(fit, reference, bulk)
     )
-    .reportNotes(notes, run$verbose)
-    .startWorkers(run)
-    found <- .fitBulk(reference, data$bulk, run)
-    fit <- .newFit(
-        found$reference, found$estimate,
-        bulk = found$shares, notes = notes, control = run$control
-    )
-    .warnIfUnconverged(found$convergence)
-    .warnAboutBulk(fit@bulk)
-    result <- .report(fit, by)
+    fitted <- .fitCohort(reference, bulk, markers, unknown, run, notes)
+    result <- .report(fitted, by)
+    isUnknown <- fitted@reference$unknown
     S4Vectors::metadata(result)$unknownProfile <-
-        if (any(reference@unknown)) fit@profile[, reference@unknown]
-    S4Vectors::metadata(result)$notes <- notes
+        if (any(isUnknown)) fitted@profile[, isUnknown]
+    S4Vectors::metadata(result)$notes <- fitted@notes
     result
 }
 
 .isFitted <- function(x) {
-    is(x, "UrsmFit") || is(x, "UrsmDeconvolution")
+    is(x, "UrsmReference") || is(x, "UrsmFit") || is(x, "UrsmDeconvolution")
 }
 
-# The reference of a fit or of a table of profiles, under the `model` asked for.
-# The paper's model takes a fit's profiles as the bulk has moved them.
-.chooseReference <- function(fit, model, signature, bulk, control) {
+# The reference that `x` is or has, or that of a table of profiles, under the
+# `model` asked for. The paper's model takes a fit's profiles as the bulk has
+# moved them.
+.chooseReference <- function(x, model, signature, bulk, control) {
     if (!is.null(model)) {
         model <- .checkChoice(model, "model", c("robust", "paper"))
     }
-    if (is(fit, "UrsmFit")) {
-        fit <- .checkFit(fit)
-        reference <- .referenceOf(fit)
+    if (is(x, "UrsmReference")) {
+        reference <- .checkReference(x, "fit")
+    } else if (is(x, "UrsmFit")) {
+        x <- .checkFit(x)
+        reference <- .referenceOf(x)
         if (identical(model, "paper")) {
-            reference@profile <- unname(fit@profile)
-            reference@parameters <- fit@parameters
+            reference@profile <- unname(x@profile)
+            reference@parameters <- x@parameters
         }
     } else {
-        table <- .profileTable(fit, signature, nrow(bulk$counts))
+        table <- .profileTable(x, signature, nrow(bulk$counts))
         reference <- .tableReference(table, control)
     }
     reference@model <- .orElse(model, reference@model)
@@ -130,6 +124,37 @@ deconvolve <- function(fit, bulk, model = NULL, by = c("type", "state"),
         reference@parameters$alpha <- .startAlpha(reference, control)
     }
     reference
+}
+
+# The platform and the shares of an opened `bulk`, as a fit without cells. A
+# NULL for `unknown` keeps what the reference has. `notes` are those so far.
+.fitCohort <- function(reference, bulk, markers, unknown, run, notes = NULL,
+                       checkpoint = NULL) {
+    marked <- .withMarkedTypes(reference, markers)
+    reference <- marked$reference
+    if (!is.null(unknown)) {
+        unknown <- .checkUnknown(unknown, reference@model)
+        reference <- .setUnknown(reference, unknown)
+    }
+    if (reference@model == "paper" && any(reference@needsProfile)) {
+        .abort("A type without a profile needs the robust {.arg model}.")
+    }
+    reference@genesPerType <- run$control$genesPerType
+    data <- .readNewBulk(bulk, reference, run)
+    .checkMarkersMeasured(reference, data$bulk)
+    notes <- .bindNotes(notes, marked$notes, data$notes)
+    .reportNotes(notes, run$verbose)
+    .startWorkers(run)
+    run <- .withCheckpoint(
+        run, checkpoint, .cohortFingerprint(reference, data$bulk, run)
+    )
+    found <- .fitBulk(reference, data$bulk, run)
+    .warnIfUnconverged(found$convergence)
+    .warnAboutBulk(found$shares, reference@stateType)
+    .newFit(
+        found$reference, found$estimate,
+        bulk = found$shares, notes = notes, control = run$control
+    )
 }
 
 # An opened input of samples, for the reference's genes or for those of them in
@@ -143,11 +168,11 @@ deconvolve <- function(fit, bulk, model = NULL, by = c("type", "state"),
 }
 
 .noteFewSamples <- function(fit, reference, bulk) {
-    few <- !.canLearn(length(bulk$total))
-    if (few && is(fit, "UrsmFit") && reference@model == "robust" &&
+    n <- ncol(bulk$counts)
+    if (!.canLearn(n) && is(fit, "UrsmFit") && reference@model == "robust" &&
         !is.null(.checkFit(fit)@bulk$platform)) {
         .note(
-            "bulk", "flagged", length(bulk$total),
+            "bulk", "flagged", n,
             "has few samples to learn a platform from; if theirs is that of ",
             "the fit's bulk, pass deconvolution(fit) in place of the fit"
         )
@@ -155,30 +180,32 @@ deconvolve <- function(fit, bulk, model = NULL, by = c("type", "state"),
 }
 
 # Later samples, under the platform and the conversion of the `earlier` ones.
-.deconvolveLater <- function(earlier, bulk, by, run) {
-    mixture <- .readResult(earlier, "fit")
-    about <- S4Vectors::metadata(earlier)
-    fit <- if (!is.null(mixture$fit)) .checkFit(mixture$fit)
-    if (is.null(fit) || length(unique(about[names(about) == "basis"])) > 1L ||
-        (fit@model == "robust" && is.null(fit@bulk$platform))) {
+.deconvolveLater <- function(earlier, bulk, by, control, run) {
+    result <- .readResult(earlier, "fit")
+    fit <- .fitOf(earlier)
+    if (fit@model == "robust" && is.null(fit@bulk$platform)) {
         .abort(c(
-            "{.arg fit} does not hold one cohort's platform: it joins several,
-            or comes from ursm 0.99.0.",
+            "{.arg fit} holds no platform: it comes from ursm 0.99.0.",
             i = "Pass the cohort's bulk to {.fn deconvolve} with the fit, and
                 use that result."
         ))
     }
     reference <- .referenceOf(fit)
+    run$control <- .inheritControl(control, reference)
     data <- .readNewBulk(bulk, reference, run, fit@bulk$platform$measured)
     .reportNotes(data$notes, run$verbose)
     .startWorkers(run)
     fit@bulk <- .laterShares(fit@bulk, reference, data$bulk, run)
-    .warnAboutBulk(fit@bulk)
+    fit@notes <- data$notes
+    .warnAboutBulk(fit@bulk, fit@stateType)
     later <- .readResult(fit)
-    rows <- .chooseRows(later, .orElse(by, mixture$by))
-    result <- .restate(fit, later, mixture$conversion, rows)
-    S4Vectors::metadata(result)$calibration <- about$calibration
-    S4Vectors::metadata(result)$unknownProfile <- about$unknownProfile
-    S4Vectors::metadata(result)$notes <- data$notes
-    result
+    later$cohorts[[1L]]$conversion <- result$cohorts[[1L]]$conversion
+    reported <- .restate(
+        fit, .convertResult(later), .chooseRows(later, .orElse(by, result$by))
+    )
+    about <- S4Vectors::metadata(earlier)
+    S4Vectors::metadata(reported)$calibration <- about$calibration
+    S4Vectors::metadata(reported)$unknownProfile <- about$unknownProfile
+    S4Vectors::metadata(reported)$notes <- data$notes
+    reported
 }

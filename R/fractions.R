@@ -61,8 +61,11 @@
 #' @export
 fractions <- function(x, unit = c("rna", "cells"), content = NULL,
                       by = c("type", "state")) {
-    mixture <- .readResult(x)
-    conversion <- .chooseConversion(mixture, if (!missing(unit)) unit, content)
-    members <- .chooseRows(mixture, if (!missing(by)) by)$members
-    t(pmin(members %*% .convertShares(mixture$share, conversion)$share, 1))
+    result <- .convertResult(.readResult(x), if (!missing(unit)) unit, content)
+    members <- .chooseRows(result, if (!missing(by)) by)$members
+    converted <- .mapCohorts(result, function(cohort) {
+        share <- result$share[, cohort$samples, drop = FALSE]
+        .convertShares(share, cohort$conversion)["share"]
+    })
+    t(pmin(members %*% converted$share, 1))
 }

@@ -59,7 +59,7 @@
 #' read. Subset before calling `as.matrix()`, or stream a whole assay to disk
 #' with `HDF5Array::writeHDF5Array()`.
 #'
-#' @inheritParams profiles
+#' @param fit A [UrsmFit-class] with cells, made with `denoise = TRUE`.
 #' @param threshold Number from 0 to 1. A zero is imputed if its probability of
 #'   being a dropout exceeds this.
 #' @param capture Number above 0, up to 1. The share of a cell's molecules that
@@ -89,19 +89,24 @@
 #' SummarizedExperiment::assay(imputed, "denoised")[1:5, 1:4]
 #' @export
 imputation <- function(fit, threshold = 0.5, capture = 0.2) {
-    fit <- .checkFit(fit, "cells")
+    fit <- .checkFit(fit, c("cells", "denoiser"))
     threshold <- .checkNumber(threshold, "threshold", 0, 1)
     capture <- .checkCapture(capture)
+    .cellResult(
+        "UrsmImputation", fit, .cellAssays(fit, threshold, capture),
+        list(threshold = threshold, capture = capture)
+    )
+}
+
+# The `assays` of a fit's cells, with their annotation.
+.cellResult <- function(class, fit, assays, metadata) {
     cells <- fit@cells
     .newResult(
-        "UrsmImputation", .cellAssays(fit, threshold, capture),
-        .annotation(cells$rowData, nrow(cells$counts)),
+        class, assays, .annotation(cells$rowData, nrow(cells$counts)),
         .addColumns(
             .annotation(cells$colData, ncol(cells$counts)), .cellColumns(fit)
         ),
-        list(
-            stateType = fit@stateType, threshold = threshold, capture = capture
-        )
+        c(list(stateType = fit@stateType), metadata)
     )
 }
 

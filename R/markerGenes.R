@@ -25,7 +25,7 @@
 #' markerGenes(fit, n = 3)
 #' @export
 markerGenes <- function(fit, n = 20L, by = c("type", "state")) {
-    fit <- .checkFit(fit)
+    fit <- .fitOf(fit)
     if (!identical(n, Inf)) {
         n <- .checkCount(n, "n")
     }

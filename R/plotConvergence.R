@@ -16,7 +16,7 @@
 #' plotConvergence(fit)
 #' @export
 plotConvergence <- function(fit) {
-    fit <- .checkFit(fit)
+    fit <- .fitOf(fit)
     trace <- fit@convergence$trace
     measures <- c("objective", "log10 change")
     stages <- unique(as.character(trace$stage))

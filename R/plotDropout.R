@@ -23,7 +23,7 @@
 #' plotDropout(fit, "zeros")
 #' @export
 plotDropout <- function(fit, what = c("curves", "zeros"), capture = 0.2) {
-    fit <- .checkFit(fit, "cells")
+    fit <- .checkFit(fit, c("cells", "denoiser"))
     capture <- .checkCapture(capture)
     switch(.checkChoice(what, "what", c("curves", "zeros")),
         curves = .plotCurves(fit, capture),

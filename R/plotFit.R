@@ -12,7 +12,7 @@
 #' what the profiles explain alone. The correlation in a panel's title, which is
 #' that of [deconvolution()], never includes them.
 #'
-#' @inheritParams profiles
+#' @inheritParams typeExpression
 #' @param sample Character or integer vector. The names or positions of up to 25
 #'   samples, each of which gets a panel.
 #' @param platform Logical. Whether the expected counts include the genes'
@@ -26,14 +26,24 @@
 #' plotFit(fit, "sample2", platform = FALSE)
 #' @export
 plotFit <- function(fit, sample = 1L, platform = TRUE) {
-    fit <- .checkFit(fit, "bulk")
-    .checkStoredCounts(fit, "bulk")
-    samples <- .findSamples(fit, sample)
-    data <- .fittedCounts(fit, samples, .checkFlag(platform, "platform"))
+    result <- .readWithCounts(fit, "fit")
+    samples <- .findSamples(result$share, sample)
+    platform <- .checkFlag(platform, "platform")
+    data <- do.call(rbind, lapply(samples, function(sample) {
+        cohort <- Find(function(x) sample %in% x$samples, result$cohorts)
+        column <- match(sample, cohort$samples)
+        cbind(
+            sample = factor(sample, samples),
+            .fittedCounts(cohort$fit, column, platform)
+        )
+    }))
+    measures <- lapply(.mapCohorts(result, function(cohort) {
+        lapply(cohort$fit@bulk[c("correlation", "unexplained")], rbind)
+    }), `[`, samples)
     titles <- paste0(
-        .shorten(.namesOrNumbers(fit@bulk$fraction)[samples]),
-        sprintf(" (r = %.2f)", fit@bulk$correlation[samples]),
-        ifelse(fit@bulk$unexplained[samples] %in% TRUE, "\nnot explained", "")
+        .shorten(.namesOrNumbers(result$share)[samples]),
+        sprintf(" (r = %.2f)", measures$correlation),
+        ifelse(measures$unexplained %in% TRUE, "\nnot explained", "")
     )
     top <- max(data$observed, data$fitted, 1)
     decades <- 10^seq(1, max(1, log10(top)), by = if (top > 1e5) 2 else 1)
@@ -50,7 +60,7 @@ plotFit <- function(fit, sample = 1L, platform = TRUE) {
             size = size, alpha = 0.8, stroke = 0
         ) +
         ggplot2::geom_abline(colour = "grey30", linewidth = 0.3) +
-        .labelScale("colour", data$cellType[data$used], fit@stateType) +
+        .labelScale("colour", data$cellType[data$used], result$stateType) +
         ggplot2::facet_wrap("sample", labeller = function(labels) {
             list(titles[match(labels$sample, samples)])
         }) +
@@ -71,9 +81,9 @@ plotFit <- function(fit, sample = 1L, platform = TRUE) {
     )
 }
 
-.findSamples <- function(fit, sample) {
-    names <- colnames(fit@bulk$fraction)
-    n <- ncol(fit@bulk$fraction)
+.findSamples <- function(share, sample) {
+    names <- colnames(share)
+    n <- ncol(share)
     if (!is.atomic(sample) || !length(sample) %in% seq_len(25L)) {
         .abort("{.arg sample} must give between 1 and 25 samples.")
     }
@@ -89,30 +99,29 @@ plotFit <- function(fit, sample = 1L, platform = TRUE) {
             "one sample has, not {(.examples(sample[unknown]))}."
         ))
     }
-    empty <- is.na(fit@bulk$fraction[1L, index])
+    empty <- is.na(share[1L, index])
     if (any(empty)) {
         .abort("Sample {(.examples(sample[empty]))} has no counts to plot.")
     }
     unique(index)
 }
 
-# A row for each gene and sample. The fitted count is proportional to A w, times
-# the gene's factor if `platform`.
-.fittedCounts <- function(fit, samples, platform) {
+# A row for each gene of one sample. The fitted count is proportional to A w,
+# times the gene's factor if `platform`.
+.fittedCounts <- function(fit, sample, platform) {
     bulk <- fit@bulk
     genes <- intersect(.sharedGenes(bulk), which(!is.na(bulk$geneFactor)))
     profile <- fit@profile[genes, , drop = FALSE]
     used <- bulk$used[genes] %in% TRUE
-    observed <- .denseBlock(bulk, samples, genes)
-    fitted <- profile %*% bulk$fraction[, samples, drop = FALSE]
+    observed <- as.vector(.denseBlock(bulk, sample, genes))
+    fitted <- as.vector(profile %*% bulk$fraction[, sample])
     if (platform) {
         fitted <- bulk$geneFactor[genes] * fitted
     }
-    scale <- colSums(observed * used) / pmax(colSums(fitted * used), 1e-300)
     data.frame(
-        sample = factor(samples, samples)[col(fitted)],
         gene = fit@genes$name[genes], used = used,
         cellType = unname(fit@stateType)[max.col(profile, "first")],
-        observed = c(observed), fitted = c(fitted) * unname(scale)[col(fitted)]
+        observed = observed,
+        fitted = fitted * sum(observed[used]) / max(sum(fitted[used]), 1e-300)
     )
 }

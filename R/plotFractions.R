@@ -28,12 +28,12 @@ plotFractions <- function(x, group = NULL, unit = c("rna", "cells"),
     x <- suppressMessages(
         .report(x, if (!missing(by)) by, if (!missing(unit)) unit, content)
     )
-    mixture <- .readResult(x)
+    result <- .convertResult(.readResult(x))
     share <- fractions(x)
     if (all(is.na(share))) {
         .abort("{.arg x} has no proportions to plot.")
     }
-    labels <- mixture$rows
+    labels <- result$rows
     data <- data.frame(
         sample = c(row(share)), fraction = c(share),
         label = factor(labels, unique(labels))[c(col(share))]
@@ -49,11 +49,11 @@ plotFractions <- function(x, group = NULL, unit = c("rna", "cells"),
     }
     aesthetic <- if (is.null(group)) "fill" else "colour"
     plot + .labelScale(
-        aesthetic, data$label, mixture$stateType, mixture$by, is.null(group)
+        aesthetic, data$label, result$stateType, result$by, is.null(group)
     ) + ggplot2::labs(y = c(
         rna = "Share of RNA", cells = "Share of cells",
         known = "Calibrated share"
-    )[[mixture$conversion$unit]])
+    )[[result$unit]])
 }
 
 .stackedFractions <- function(data, share) {

@@ -20,7 +20,7 @@
 #' @export
 plotImputation <- function(fit, threshold = 0.5, nCells = 1000L,
                            capture = 0.2) {
-    fit <- .checkFit(fit, "cells")
+    fit <- .checkFit(fit, c("cells", "denoiser"))
     threshold <- .checkNumber(threshold, "threshold", 0, 1)
     cells <- .thinCells(fit, .checkCount(nCells, "nCells", 3L))
     assays <- .cellAssays(fit, threshold, .checkCapture(capture))

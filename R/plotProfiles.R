@@ -16,7 +16,7 @@
 #' plotProfiles(fit, n = 5)
 #' @export
 plotProfiles <- function(fit, genes = NULL, n = NULL, by = c("type", "state")) {
-    fit <- .checkFit(fit)
+    fit <- .fitOf(fit)
     by <- .checkBy(by)
     profile <- .pooledProfile(fit, by)$profile
     profile <- profile[.genesToPlot(fit, profile, genes, n, by), , drop = FALSE]

@@ -11,7 +11,8 @@
 #' one that it does. A cell of the fit has helped to shape its own type's
 #' profile, so in a very small type a wrong label can escape notice.
 #'
-#' @param object A [UrsmFit-class] with cells.
+#' @param object A [UrsmFit-class] or a `UrsmReference` that was learnt from
+#'   cells.
 #' @param newCells Counts, genes x cells, from the same platform as the fit's
 #'   (see [ursm-inputs]). `NULL` checks the fit's own cells.
 #' @param cellType Vector or `NULL`. Labels of `newCells` to check, in their
@@ -27,6 +28,10 @@
 #'   the most probable type. Its `colData` also has `posterior`, a cells x types
 #'   matrix; `givenType`, the label that the cell came with; and `flagged`,
 #'   `TRUE` where that label has a probability below 0.05.
+#'
+#'   A robust reference has no denoiser, and nor has a fit made with
+#'   `denoise = FALSE`. They only type the cells, and give a plain
+#'   SummarizedExperiment of the `counts` with the same `colData`.
 #' @examples
 #' sim <- simulateUrsm(nSamples = 0)
 #' old <- seq(1, 100, by = 2)
@@ -51,7 +56,10 @@ predict.UrsmFit <- function(object, newCells = NULL, cellType = NULL,
             argument {(.examples(...names()))}."
         )
     }
-    fit <- .checkFit(object, "cells", "object")
+    fit <- .fitOf(object, "object")
+    if (is.null(newCells) || !any(fit@reference$size > 0L)) {
+        .requireCells(object, fit)
+    }
     .checkNumber(threshold, "threshold", 0, 1)
     .checkCapture(capture)
     run <- .openRun(.checkControl(control), threads, BPPARAM, verbose)
@@ -76,7 +84,25 @@ predict.UrsmFit <- function(object, newCells = NULL, cellType = NULL,
     }
     .startWorkers(run)
     fit@cells <- .retypeCells(fit, input, run)
-    .addPosterior(imputation(fit, threshold, capture), fit, given)
+    result <- if (.canImpute(fit)) {
+        imputation(fit, threshold, capture)
+    } else {
+        .cellResult(
+            "SummarizedExperiment", fit, list(counts = input$counts), list()
+        )
+    }
+    .addPosterior(result, fit, given)
+}
+
+#' @rdname predict.UrsmFit
+#' @export
+predict.UrsmReference <- predict.UrsmFit
+
+.requireCells <- function(object, fit) {
+    if (is(object, "UrsmReference") && any(fit@reference$size > 0L)) {
+        .abort("A reference holds no cells: give {.arg newCells}.")
+    }
+    .requirePart(fit, "cells", "object")
 }
 
 .labelsToCheck <- function(cellType, given, input, types) {
@@ -115,6 +141,7 @@ predict.UrsmFit <- function(object, newCells = NULL, cellType = NULL,
     )
     given <- factor(rep(NA, length(typed$state)), names(fit@stateType))
     cells <- .newCells(input, given, typed, packed, layer, nGenes)
+    cells$denoise <- isTRUE(fit@cells$denoise)
     if (.isTrained(fit)) {
         cells$expression <- .expressionOfNewCells(
             fit@cells$expression, cells, packed, genes, run

@@ -7,7 +7,8 @@
 #' weighted by the total counts of their labelled cells. Its standard errors
 #' take those weights as known and the states as independent.
 #'
-#' @param fit A [UrsmFit-class] from [ursm()].
+#' @param fit A `UrsmReference`, a [UrsmFit-class], or the `UrsmDeconvolution`
+#'   of one cohort.
 #' @param by String. Report each `"type"`, or each `"state"` of a fit made with
 #'   `cellState`. Without states the two are the same.
 #'
@@ -24,7 +25,7 @@
 #' head(SummarizedExperiment::assay(profiles(fit)))
 #' @export
 profiles <- function(fit, by = c("type", "state")) {
-    fit <- .checkFit(fit)
+    fit <- .fitOf(fit)
     by <- .checkBy(by)
     assays <- .pooledProfile(fit, by)
     colData <- S4Vectors::DataFrame(.labelColumns(fit@stateType, by))

@@ -8,6 +8,14 @@ setMethod("show", "UrsmFit", function(object) {
     writeLines(c(.describeFit(fit), .describeConvergence(fit)))
 })
 
+#' @rdname ursmReference
+#' @param object A `UrsmReference`.
+#' @export
+setMethod("show", "UrsmReference", function(object) {
+    fit <- .newFit(.checkReference(object, "object"))
+    writeLines(c(.describeAsReference(fit), .describeConvergence(fit)))
+})
+
 #' @rdname deconvolution
 #' @param object A `UrsmDeconvolution`.
 #' @export
@@ -29,7 +37,6 @@ setMethod("show", "UrsmDeconvolution", function(object) {
 })
 
 .describeFit <- function(fit) {
-    types <- levels(fit@stateType)
     unlabelled <- sum(is.na(fit@cells$given))
     cells <- paste0(
         .counted(length(fit@cells$given), "cell"),
@@ -37,26 +44,48 @@ setMethod("show", "UrsmDeconvolution", function(object) {
     )
     bulk <- .counted(length(fit@bulk$depth), "bulk sample")
     c(
-        sprintf(
-            "UrsmFit: %s, by %s",
-            c(robust = "robust model", paper = "the paper's model")[fit@model],
-            c(
-                laplace = "Laplace approximation", gibbs = "Gibbs sampling"
-            )[fit@method]
-        ),
+        paste("UrsmFit:", .describeModel(fit)),
         paste(
             .counted(nrow(fit@profile), "gene"),
             if (length(fit@cells)) cells else "no cells",
             if (length(fit@bulk)) bulk else "no bulk",
             sep = ", "
         ),
+        .describeTypes(fit@stateType)
+    )
+}
+
+.describeAsReference <- function(fit) {
+    c(
         paste0(
-            .counted(length(types), "type"),
-            if (.hasStates(fit@stateType)) {
-                paste(" in", .counted(length(fit@stateType), "state"))
-            },
-            ": ", .examples(types, 6L)
-        )
+            "UrsmReference, format ", fit@reference$version, ": ",
+            .describeModel(fit)
+        ),
+        paste0(
+            .counted(nrow(fit@profile), "gene"), ", learnt from ",
+            .counted(sum(fit@reference$size), "cell")
+        ),
+        .describeTypes(fit@stateType)
+    )
+}
+
+.describeModel <- function(fit) {
+    paste0(
+        c(robust = "robust model", paper = "the paper's model")[fit@model],
+        ", by ",
+        c(
+            laplace = "Laplace approximation", gibbs = "Gibbs sampling"
+        )[fit@method]
+    )
+}
+
+.describeTypes <- function(stateType) {
+    paste0(
+        .counted(nlevels(stateType), "type"),
+        if (.hasStates(stateType)) {
+            paste(" in", .counted(length(stateType), "state"))
+        },
+        ": ", .examples(levels(stateType), 6L)
     )
 }
 

@@ -1,9 +1,12 @@
 #' Parameters and diagnostics of a fit
 #'
-#' `summary()` says in plain words how far a fit can be trusted. `coef()` gives
-#' the parameters that all cells or all samples share.
+#' `summary()` says in plain words how far a fit, a reference or a deconvolution
+#' can be trusted. `coef()` gives the parameters that all cells or all samples
+#' share.
 #'
-#' @param object A [UrsmFit-class] from [ursm()].
+#' @param object A [UrsmFit-class], a `UrsmReference` or a `UrsmDeconvolution`.
+#'   Joined cohorts are numbered in the order of their first samples, and have
+#'   no `coef()`.
 #' @param x The result of `summary()`.
 #' @param ... Ignored.
 #'
@@ -12,7 +15,7 @@
 #'   * `description`: lines that say what was fitted;
 #'   * `converged`: logical;
 #'   * `types`: a data frame of each type's labelled `cells`, and its
-#'     `meanFraction` in the bulk;
+#'     `meanFraction` in the bulk, in a deconvolution's own unit;
 #'   * `smallTypes`: the types, or states, with fewer than 10 cells;
 #'   * `unexplained`: the samples that the reference does not explain;
 #'   * `confounded`: a two-column matrix of types, or states, that the bulk
@@ -77,6 +80,82 @@ summary.UrsmFit <- function(object, ...) {
 
 #' @rdname ursm-summary
 #' @export
+summary.UrsmReference <- function(object, ...) {
+    fit <- .newFit(.checkReference(object, "object"))
+    summary <- summary.UrsmFit(fit)
+    summary$description <- .describeAsReference(fit)
+    summary
+}
+
+#' @rdname ursm-summary
+#' @method summary UrsmDeconvolution
+#' @export
+summary.UrsmDeconvolution <- function(object, ...) {
+    result <- .convertResult(.readResult(object, "object"))
+    parts <- lapply(result$cohorts, .cohortSummary)
+    gather <- function(name, f) unique(do.call(f, lapply(parts, `[[`, name)))
+    findings <- lapply(parts, `[[`, "findings")
+    if (length(parts) > 1L) {
+        findings <- Map(sprintf, "Cohort %d: %s", seq_along(parts), findings)
+    }
+    share <- fractions(object, by = "type")
+    types <- data.frame(
+        cellType = .chooseRows(result, "type")$rows,
+        cells = rep(NA_integer_, ncol(share)),
+        meanFraction = unname(colMeans(share, na.rm = TRUE))
+    )
+    cells <- unique(lapply(parts, function(part) part$types[1:2]))
+    if (length(cells) == 1L && length(cells[[1L]])) {
+        rows <- match(types$cellType, cells[[1L]]$cellType)
+        types$cells <- cells[[1L]]$cells[rows]
+    }
+    structure(list(
+        description = .describeResult(result),
+        converged = all(gather("converged", c)), types = types,
+        smallTypes = as.character(gather("smallTypes", c)),
+        unexplained = .namesOrNumbers(object)[object$unexplained %in% TRUE],
+        confounded = rbind(
+            matrix(character(), 0L, 2L), gather("confounded", rbind)
+        ),
+        notes = .bindNotes(gather("notes", rbind)), denoising = NULL,
+        content = .orElse(.usedContent(result), .contentTables(
+            lapply(result$cohorts, `[[`, "content"), result$stateType
+        )),
+        findings = unlist(findings, use.names = FALSE)
+    ), class = "UrsmSummary")
+}
+
+# Bioconductor's S4 generic would choose its method for any Vector.
+setMethod(S4Vectors::summary, "UrsmDeconvolution", summary.UrsmDeconvolution)
+
+.cohortSummary <- function(cohort) {
+    if (.hasCounts(cohort)) {
+        return(summary.UrsmFit(cohort$fit))
+    }
+    list(findings = paste(
+        "The samples were saved without their counts or their reference's",
+        "cell numbers. Deconvolve them again for the other findings."
+    ))
+}
+
+.describeResult <- function(result) {
+    cohorts <- length(result$cohorts)
+    unit <- c(
+        rna = "shares of RNA", cells = "shares of cells",
+        known = "calibrated shares"
+    )
+    c(
+        paste0(
+            "UrsmDeconvolution: ", unit[[result$unit]], " in ",
+            .counted(ncol(result$share), "sample"),
+            if (cohorts > 1L) paste(" of", cohorts, "cohorts")
+        ),
+        .describeTypes(result$stateType)
+    )
+}
+
+#' @rdname ursm-summary
+#' @export
 print.UrsmSummary <- function(x, ...) {
     bullets <- function(text) {
         unlist(lapply(text, strwrap, initial = "- ", prefix = "  "))
@@ -94,8 +173,16 @@ print.UrsmSummary <- function(x, ...) {
 #' @importFrom stats coef
 #' @export
 coef.UrsmFit <- function(object, ...) {
-    .checkFit(object, argument = "object")@parameters
+    .fitOf(object, "object")@parameters
 }
+
+#' @rdname ursm-summary
+#' @export
+coef.UrsmReference <- coef.UrsmFit
+
+#' @rdname ursm-summary
+#' @export
+coef.UrsmDeconvolution <- coef.UrsmFit
 
 .fewCells <- 10L
 

@@ -18,7 +18,9 @@
 #' intervals also allow for the errors that all samples share, by which one
 #' type's change can be understated or seen in a similar type (see
 #' [deconvolution()]). The unit hardly matters, since a type's RNA content
-#' cancels from a change of ratio. `vignette("model", package = "ursm")` has the
+#' cancels from a change of ratio. Where joined cohorts go with the tested
+#' variable, the difference of their errors widens the intervals: add the cohort
+#' to `design` if you can. `vignette("model", package = "ursm")` has the
 #' equations.
 #'
 #' @param x A [UrsmFit-class] with bulk samples, or a `UrsmDeconvolution`. Pass
@@ -58,16 +60,11 @@
 #' plotCompositionTest(changes)
 #' @export
 testComposition <- function(x, design, coef = NULL, reference = NULL) {
-    mixture <- .readResult(x)
-    table <- if (is(x, "UrsmFit")) {
-        x@bulk$colData
-    } else {
-        SummarizedExperiment::colData(x)
-    }
-    design <- .readDesign(design, coef, table, mixture$share)
-    data <- .newShareData(mixture, design)
+    result <- .convertResult(.readResult(x))
+    design <- .readDesign(design, coef, result$colData, result$share)
+    data <- .newShareData(result, design)
     # The states that a subset has dropped still serve as reference.
-    groups <- .reportedAs(mixture$stateType, mixture$by)
+    groups <- .reportedAs(result$stateType, result$by)
     if (nlevels(groups) < 2L) {
         .abort("{.arg x} has one type, whose share cannot change.")
     }
@@ -76,10 +73,10 @@ testComposition <- function(x, design, coef = NULL, reference = NULL) {
     } else {
         .checkReferenceTypes(reference, levels(groups))
     }
-    rows <- .chooseRows(mixture, NULL)
+    rows <- .chooseRows(result)
     effects <- .typeEffects(data, groups, steady)[, rows$rows, drop = FALSE]
     dimnames(effects) <- NULL
-    result <- list2DF(c(as.list(.rowLabels(mixture$stateType, rows)), list(
+    table <- list2DF(c(as.list(.rowLabels(result$stateType, rows)), list(
         estimate = effects[1L, ], lower = effects[2L, ], upper = effects[3L, ],
         pValue = effects[4L, ], FDR = stats::p.adjust(effects[4L, ], "BH"),
         share = as.vector(rows$members %*% rowMeans(data$reported)),
@@ -87,7 +84,7 @@ testComposition <- function(x, design, coef = NULL, reference = NULL) {
             paste(setdiff(steady, type), collapse = " + ")
         }, "", USE.NAMES = FALSE)
     )))
-    structure(result, coef = design$name)
+    structure(table, coef = design$name)
 }
 
 # The results of .fitOdds() for each of `types` against the `steady` ones, and

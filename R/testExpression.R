@@ -35,7 +35,9 @@
 #' explains, as with a batch that `design` lacks, all tests are widened to
 #' match. `vignette("model", package = "ursm")` has the equations.
 #'
-#' @param fit A [UrsmFit-class] with bulk samples.
+#' @param fit A [UrsmFit-class] with bulk samples, or a `UrsmDeconvolution`.
+#'   Joined cohorts are tested on the genes that all have, and each gene is
+#'   adjusted for the cohort.
 #' @inheritParams testComposition
 #' @inheritParams ursm
 #'
@@ -72,29 +74,26 @@
 #' @export
 testExpression <- function(fit, design, coef = NULL,
                            threads = getOption("ursm.threads", 2L)) {
-    fit <- .checkFit(fit, "bulk")
-    .checkStoredCounts(fit, "bulk")
+    result <- .readWithCounts(fit, "fit")
     threads <- .checkCount(threads, "threads", 1L, 4096L)
-    bulk <- fit@bulk
-    design <- .readDesign(design, coef, bulk$colData, bulk$fraction)
-    shared <- .sharedGenes(bulk)
-    counts <- .testedCounts(bulk, design$samples, shared, threads)
-    fitted <- .fittedGenes(counts)
-    genes <- .newGenes(
-        counts[fitted, , drop = FALSE],
-        lapply(
-            .profilesOf(.referenceOf(fit)), `[`, shared[fitted], ,
-            drop = FALSE
-        )
+    design <- .adjustForPlatforms(
+        .readDesign(design, coef, result$colData, result$share), result$cohorts
     )
+    bulk <- .testedBulk(result, design$samples, threads)
+    fitted <- .fittedGenes(bulk$counts)
+    genes <- .newGenes(
+        bulk$counts[fitted, , drop = FALSE],
+        lapply(bulk$profiles, `[`, fitted, , drop = FALSE)
+    )
+    stateType <- result$stateType
     study <- .newStudy(
-        .startAmounts(bulk, design$samples, colSums(counts)), fit@stateType,
+        .startAmounts(result, design$samples, colSums(bulk$counts)), stateType,
         design
     )
     study <- .learnNoise(study, genes, threads)
     background <- .learnBackground(study, genes, threads)
     rows <- .testableRows(background, .commonTypes(
-        rowsum(bulk$fraction[, design$samples, drop = FALSE], fit@stateType)
+        rowsum(result$share[, design$samples, drop = FALSE], stateType)
     ))
     tested <- which(rowSums(rows$testable) > 0)
     genes <- .someGenes(background$genes, tested)
@@ -105,13 +104,12 @@ testExpression <- function(fit, design, coef = NULL,
         rows$testable[tested, , drop = FALSE], design$span
     )
     .cautionChanges(bulk, background$inflation)
-    structure(
-        .changeTable(
-            columns, fit@genes$name[shared], fitted[tested],
-            levels(fit@stateType)
-        ),
-        coef = design$name, inflation = background$inflation
+    table <- .changeTable(
+        columns, bulk$genes, fitted[tested], levels(stateType)
     )
+    table <- table[table$cellType %in% stateType[.heldStates(result)], ]
+    rownames(table) <- NULL
+    structure(table, coef = design$name, inflation = background$inflation)
 }
 
 .fittedGenes <- function(counts) {
@@ -129,19 +127,16 @@ testExpression <- function(fit, design, coef = NULL,
 
 # Samples x states: the reads of each. A share that is estimated as nearly zero
 # is raised to what its error allows, since the model takes logarithms.
-.startAmounts <- function(bulk, samples, depth) {
-    nStates <- nrow(bulk$fraction)
-    variance <- matrix(bulk$covariance, nStates^2)[
-        .diagonalRows(nStates), samples,
-        drop = FALSE
-    ]
+.startAmounts <- function(result, samples, depth) {
+    rows <- .diagonalRows(nrow(result$share))
+    variance <- result$own()[rows, samples, drop = FALSE]
     least <- .changeConstants$leastShareSes * sqrt(pmax(variance, 0)) + 1e-4
-    share <- pmax(bulk$fraction[, samples, drop = FALSE], least, na.rm = TRUE)
+    share <- pmax(result$share[, samples, drop = FALSE], least, na.rm = TRUE)
     unname(t(share)) * depth
 }
 
 .cautionChanges <- function(bulk, inflation) {
-    if (any(bulk[["foreign"]], na.rm = TRUE)) {
+    if (bulk$foreign) {
         .warn(c(
             "Some samples hold much RNA of a type that the reference lacks. Its
             changes are put down to other types.",
@@ -174,7 +169,5 @@ testExpression <- function(fit, design, coef = NULL,
         replace(table$status, is.na(place), "rare"),
         c("tested", "ambiguous", "rare")
     )
-    table <- table[order(table$FDR, table$pValue, table$geneFDR), ]
-    rownames(table) <- NULL
-    table
+    table[order(table$FDR, table$pValue, table$geneFDR), ]
 }

@@ -16,31 +16,64 @@
 #' shared gene comes from: use [testExpression()]. The values are expectations
 #' and not counts, so tests that assume counts overstate their precision.
 #'
-#' @inheritParams profiles
+#' @param fit A [UrsmFit-class] with bulk samples, or a `UrsmDeconvolution`.
 #' @param type String. The name of a type, or else of a state.
 #'
-#' @return A DelayedMatrix with the rows and columns of the bulk. It is computed
-#'   when it is read, and only for the block that is read.
+#' @return A DelayedMatrix with the rows and columns of the bulk; for joined
+#'   cohorts, with the rows that all have. It is computed when it is read, and
+#'   only for the block that is read.
 #' @examples
 #' sim <- simulateUrsm(nSamples = 10)
 #' fit <- ursm(sim$sc, sim$bulk, sim$cellType)
 #' typeExpression(fit, "type1")
 #' @export
 typeExpression <- function(fit, type) {
-    fit <- .checkFit(fit, "bulk")
-    .checkStoredCounts(fit, "bulk")
-    types <- levels(fit@stateType)
+    result <- .readWithCounts(fit, "fit")
+    stateType <- result$stateType
+    types <- levels(stateType)
     if (missing(type) || !is.atomic(type) ||
-        !.isOneOf(type, c(types, names(fit@stateType)))) {
+        !.isOneOf(type, c(types, names(stateType)))) {
         .abort("{.arg type} must be one of {(.examples(types, 10L))}.")
     }
-    labels <- if (type %in% types) fit@stateType else names(fit@stateType)
-    fraction <- fit@bulk$fraction
-    fraction[is.na(fraction)] <- 1 / nrow(fraction)
-    DelayedArray::DelayedArray(new("UrsmTypeSeed",
-        counts = fit@bulk$counts, gene = fit@bulk$gene, profile = fit@profile,
-        fraction = fraction, chosen = labels %in% type
-    ))
+    labels <- if (type %in% types) stateType else names(stateType)
+    parts <- lapply(result$cohorts, function(cohort) {
+        bulk <- cohort$fit@bulk
+        fraction <- bulk$fraction
+        fraction[is.na(fraction)] <- 1 / nrow(fraction)
+        DelayedArray::DelayedArray(new("UrsmTypeSeed",
+            counts = bulk$counts, gene = bulk$gene,
+            profile = cohort$fit@profile, fraction = fraction,
+            chosen = labels %in% type
+        ))
+    })
+    joined <- parts[[1L]]
+    if (length(parts) > 1L) {
+        place <- order(unlist(lapply(result$cohorts, `[[`, "samples")))
+        joined <- do.call(DelayedArray::acbind, .commonRows(parts))
+        joined <- joined[, place, drop = FALSE]
+    }
+    if (is(fit, "UrsmDeconvolution")) {
+        colnames(joined) <- colnames(fit)
+    }
+    joined
+}
+
+# Matrices whose rows differ keep those with a name that each has once.
+.commonRows <- function(parts) {
+    rows <- lapply(parts, function(x) list(nrow(x), rownames(x)))
+    if (length(unique(rows)) == 1L) {
+        return(parts)
+    }
+    common <- Reduce(intersect, lapply(parts, function(x) {
+        setdiff(rownames(x), rownames(x)[duplicated(rownames(x))])
+    }))
+    if (!length(common)) {
+        .abort(c(
+            "The joined cohorts have no row's name in common.",
+            i = "Take the samples of one at a time."
+        ))
+    }
+    lapply(parts, function(x) x[match(common, rownames(x)), , drop = FALSE])
 }
 
 #' @rdname ursm-seeds

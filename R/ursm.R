@@ -4,6 +4,9 @@
 #' expression profile, the proportions of the types in each bulk sample, and
 #' which zeros in the cells are dropouts.
 #'
+#' To use one set of cells on several cohorts, or to share it, call
+#' [ursmReference()] and then [deconvolve()], which give the same proportions.
+#'
 #' @section Models:
 #' `model = "paper"` is the model of Zhu et al. (2018). The profiles \eqn{A}
 #' have a column for each type that sums to one. Bulk sample \eqn{j} is
@@ -43,7 +46,8 @@
 #' @param sc Single-cell counts, genes x cells: a matrix, a sparse Matrix, a
 #'   DelayedArray, a data frame, a container such as a SingleCellExperiment, or
 #'   a path (see [ursm-inputs]). `NULL` fits the bulk alone, which needs
-#'   `markers`.
+#'   `markers`. A reference from [ursmReference()] stands for its cells, and
+#'   gives a fit without them.
 #' @param bulk Bulk counts, TPM or FPKM, genes x samples, in any of the same
 #'   forms. Genes are matched by name. `NULL` fits the cells alone.
 #' @param cellType Vector with the type of each cell, the name of such a column
@@ -73,11 +77,15 @@
 #' @param assay.type String, integer or `NULL`. The assay to take from a
 #'   container, by default `"counts"`. `c(sc = , bulk = )` gives one for each.
 #' @param checkpoint String or `NULL`. A file that is updated after each
-#'   iteration. The same call resumes from it, to the same result. It is refused
-#'   for other data or settings, apart from `maxIterations`.
+#'   iteration, and twice for the denoiser. The same call resumes from it, to
+#'   the same result. It is refused for other data or settings, apart from
+#'   `maxIterations` and `denoise`.
 #' @param unknown Logical. Whether to add the type `"unknown"`, for the RNA in
 #'   the bulk that no other type explains. It needs cells, bulk and the robust
 #'   model.
+#' @param denoise Logical. Whether the robust model learns each cell's
+#'   expression, which [imputation()] needs. `FALSE` saves that time, and leaves
+#'   the profiles and the proportions as they are.
 #'
 #' @return A [UrsmFit-class], to read with [fractions()], [deconvolution()],
 #'   [profiles()], [imputation()], `coef()` and `summary()`.
@@ -100,21 +108,58 @@ ursm <- function(sc = NULL, bulk = NULL, cellType = NULL, subject = NULL,
                  BPPARAM = NULL, # nolint: object_name_linter.
                  verbose = interactive(), cellState = NULL,
                  assay.type = NULL, # nolint: object_name_linter.
-                 checkpoint = NULL, unknown = FALSE) {
+                 checkpoint = NULL, unknown = FALSE, denoise = TRUE) {
     method <- .checkChoice(method, "method", c("laplace", "gibbs"))
-    model <- .chooseModel(model, method, BPPARAM)
-    unknown <- .checkUnknown(unknown, model)
-    if (!is.null(checkpoint)) {
-        checkpoint <- .checkCheckpointPath(checkpoint)
-    }
+    chosen <- .chooseModel(model, method, BPPARAM)
+    denoise <- .checkFlag(denoise, "denoise")
+    checkpoint <- if (!is.null(checkpoint)) .checkCheckpointPath(checkpoint)
     run <- .openRun(.checkControl(control), threads, BPPARAM, verbose)
     on.exit(.closeRun(run))
+    if (is(sc, "UrsmReference")) {
+        .checkBesideReference(bulk, list(cellType, subject, cellState), method)
+        bulk <- .openInput(bulk, "bulk", "samples", assay.type)
+        reference <- .chooseReference(
+            .checkReference(sc, "sc"), if (!missing(model)) chosen, NULL, bulk,
+            run$control
+        )
+        run$control <- .inheritControl(control, reference)
+        return(.fitCohort(
+            reference, bulk, markers,
+            if (!missing(unknown)) .checkFlag(unknown, "unknown"), run,
+            checkpoint = checkpoint
+        ))
+    }
+    unknown <- .checkUnknown(unknown, chosen)
     data <- .prepareInputs(
         sc, bulk, cellType, subject, cellState, markers, assay.type, run$threads
     )
     if (unknown) {
         data <- .addUnknownState(data)
     }
+    first <- .referenceStage(data, chosen, method, run, checkpoint)
+    fit <- .laterStages(first, data, denoise)
+    .warnIfUnconverged(fit@convergence)
+    .warnAboutBulk(fit@bulk, fit@stateType)
+    fit
+}
+
+.checkBesideReference <- function(bulk, labels, method) {
+    if (is.null(bulk)) {
+        .abort("With a reference as {.arg sc}, give {.arg bulk}.")
+    }
+    if (any(lengths(labels) > 0L) || method == "gibbs") {
+        .abort(c(
+            "A reference has no cells to label or to sample.",
+            i = "Pass {.arg cellType}, {.arg subject}, {.arg cellState} and
+                {.arg method} to {.fn ursmReference}."
+        ))
+    }
+}
+
+# Fits the profiles to the `data` of .prepareInputs(). Returns the `reference`,
+# and for the later stages its `estimate`, the `cells` of .readCells(), and the
+# `run` with its checkpoint open.
+.referenceStage <- function(data, model, method, run, checkpoint) {
     .reportNotes(data$notes, run$verbose)
     if (method == "gibbs") {
         .checkGibbsSize(data, run$control)
@@ -124,34 +169,40 @@ ursm <- function(sc = NULL, bulk = NULL, cellType = NULL, subject = NULL,
     run <- .withCheckpoint(
         run, checkpoint, .fingerprint(data, cells, model, method, run)
     )
-    fit <- .runStages(data, cells, model, method, run)
-    .warnIfUnconverged(fit@convergence)
-    .warnAboutBulk(fit@bulk)
-    fit
+    estimate <- .fitProfiles(data, cells, model, method, run)
+    list(
+        reference = .newReference(
+            estimate, data, cells, model, method, run$control
+        ),
+        estimate = estimate, cells = cells, run = run
+    )
 }
 
-# Reference, platform and shares, and denoiser, each if it has data.
-.runStages <- function(data, cells, model, method, run) {
-    first <- .fitProfiles(data, cells, model, method, run)
-    reference <- .newReference(first, data, cells, model, method, run$control)
+# Platform and shares, and then the denoiser, each if it has data. `first` is
+# from .referenceStage().
+.laterStages <- function(first, data, denoise) {
+    reference <- first$reference
+    estimate <- first$estimate
+    run <- first$run
     found <- list(reference = reference, estimate = .estimateOf(reference))
     if (!is.null(data$bulk)) {
-        found <- .fitBulk(reference, data$bulk, run, first$sampled$bulk)
+        found <- .fitBulk(reference, data$bulk, run, estimate$sampled$bulk)
     }
-    own <- list()
-    if (!is.null(cells)) {
+    cells <- list()
+    if (!is.null(first$cells)) {
         profile <- found$estimate$profile
-        own <- .fitCells(first, profile, data$cells, cells, run)
-        if (model == "robust") {
-            own$expression <- .fitExpression(
-                own, cells$packed, first$molecules, profile, data$genes$name,
-                run
+        cells <- .fitCells(estimate, profile, data$cells, first$cells, run)
+        cells$denoise <- denoise
+        if (denoise && reference@model == "robust") {
+            cells$expression <- .fitExpression(
+                cells, first$cells$packed, estimate$molecules, profile,
+                data$genes$name, run
             )
         }
     }
     .newFit(
-        found$reference, found$estimate, own, as.list(found$shares),
-        first$draws, data$notes, run$control
+        found$reference, found$estimate, cells, as.list(found$shares),
+        estimate$draws, data$notes, run$control
     )
 }
 

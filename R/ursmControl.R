@@ -24,7 +24,8 @@
 #'   any of `"profile"`, `"alpha"` and `"dropout"` (the priors of `kappa` and
 #'   `tau`).
 #' @param genesPerType Integer. How many of its most specific genes each type
-#'   contributes to the deconvolution under `model = "robust"`.
+#'   contributes to the deconvolution under `model = "robust"`. Unless it is
+#'   given, [deconvolve()] takes the value that the reference was made with.
 #' @param blockSize Integer. The most cells or samples in one block, the unit
 #'   of work for a worker of `BPPARAM`. It changes results only by rounding.
 #' @param memory Number. Bytes of packed counts to keep in memory when an input
@@ -33,7 +34,7 @@
 #'   default [tempdir()]. The workers of a cluster must be able to read it.
 #'
 #' @return A list of class `UrsmControl`, for the `control` argument of
-#'   [ursm()] and [deconvolve()].
+#'   [ursm()], [ursmReference()] and [deconvolve()].
 #' @examples
 #' ursmControl(tolerance = 1e-4)
 #' ursmControl(start = list(alpha = c(2, 1, 7)), fixed = "alpha")
@@ -61,7 +62,22 @@ ursmControl <- function(maxIterations = NULL, tolerance = 1e-3, burnIn = 50L,
         memory = .checkNumber(memory, "memory", 0),
         scratch = if (!is.null(scratch)) .checkString(scratch, "scratch")
     )
-    structure(control, class = "UrsmControl")
+    structure(
+        control,
+        class = "UrsmControl",
+        unset = if (missing(genesPerType)) control["genesPerType"]
+    )
+}
+
+# A user's `control`, checked, with the reference's genesPerType unless it sets
+# its own.
+.inheritControl <- function(control, reference) {
+    checked <- .checkControl(control)
+    given <- control[["genesPerType"]]
+    if (is.null(given) || identical(given, attr(control, "unset")[[1L]])) {
+        checked$genesPerType <- reference@genesPerType
+    }
+    checked
 }
 
 # Checks again, because a list can be edited after ursmControl() made it.

@@ -50,7 +50,8 @@ known value, and among several a wrong one has little effect. The result has
 any bias that the measuring method has.
 
 To calibrate later samples of the same platform, pass the result to
-\code{\link[=deconvolve]{deconvolve()}}. Calibrating a calibrated result starts afresh.
+\code{\link[=deconvolve]{deconvolve()}}. Calibrating a calibrated result starts afresh. Joined cohorts
+are each calibrated on their own known samples.
 }
 \examples{
 sim <- simulateUrsm(nSamples = 20, platformSd = 0.5)

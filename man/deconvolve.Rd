@@ -15,18 +15,19 @@ deconvolve(
   verbose = interactive(),
   assay.type = NULL,
   unknown = FALSE,
-  signature = NULL
+  signature = NULL,
+  markers = NULL
 )
 }
 \arguments{
-\item{fit}{A \linkS4class{UrsmFit}; a \code{UrsmDeconvolution} of earlier samples; or a
-genes x types table of profiles on a linear scale, in any form that \code{bulk}
-can take.}
+\item{fit}{A reference from \code{\link[=ursmReference]{ursmReference()}}; a \linkS4class{UrsmFit}; a
+\code{UrsmDeconvolution} of earlier samples; or a genes x types table of
+profiles on a linear scale, in any form that \code{bulk} can take.}
 
 \item{bulk}{Bulk counts, TPM or FPKM, genes x samples (see \link{ursm-inputs}).}
 
-\item{model}{String or \code{NULL}. \code{"robust"} or \code{"paper"}; by default the fit's
-own, and \code{"robust"} for a matrix.}
+\item{model}{String or \code{NULL}. \code{"robust"} or \code{"paper"}; by default the
+reference's own, and \code{"robust"} for a matrix.}
 
 \item{by}{String. Whether to report by \code{"type"} or by \code{"state"}. A
 deconvolution keeps its own choice unless this is given.}
@@ -48,14 +49,17 @@ from the inputs or merged. The fit records that in any case.}
 container, by default \code{"counts"}. \code{c(sc = , bulk = )} gives one for each.}
 
 \item{unknown}{Logical. Whether to add the type \code{"unknown"}, as in \code{\link[=ursm]{ursm()}}.
-It is sought afresh in \code{bulk}. A fit that has it keeps it, unless \code{FALSE}
-is given.}
+It is sought afresh in \code{bulk}. A reference that has it keeps it, unless
+\code{FALSE} is given.}
 
 \item{signature}{Logical or \code{NULL}, for a table of profiles. \code{TRUE} says that
 it has marker genes only, with all columns on one scale such as CPM, as
 LM22 has. \code{FALSE} says that each column is a whole transcriptome, on any
 scale. By default, it is a signature if it has few genes beside \code{bulk} and
 hardly any that the types share; a doubtful case gets a warning.}
+
+\item{markers}{Named list of character vectors, or \code{NULL}. Each type that the
+reference lacks is added, and is measured by these genes, as in \code{\link[=ursm]{ursm()}}.}
 }
 \value{
 A \code{UrsmDeconvolution}, as from \code{\link[=deconvolution]{deconvolution()}}. Its \code{metadata()}
@@ -63,21 +67,21 @@ also holds the \code{notes} on the input, and with an unknown type that type's
 profile, \code{unknownProfile}.
 }
 \description{
-Estimates the proportions in bulk samples from a fit or from a matrix of
-profiles. It does not read the cells.
+Estimates the proportions in bulk samples from a reference, a fit or a matrix
+of profiles. It does not read the cells.
 }
 \details{
 Under the robust model the platform factors and variances are estimated from
 \code{bulk} itself, so pass a cohort in one call: a lone sample is much less
 exact, and has wider intervals. The result is the same as that of \code{\link[=ursm]{ursm()}} on
-the fit's cells and this bulk, except that a type from markers starts from
-the profile that the fit learnt for it. Under the paper's model the profiles
-and \code{alpha} are held fixed, and each sample stands alone.
+the reference's cells and this bulk, except that a type from markers starts
+from the profile that an earlier bulk gave it, if any. Under the paper's
+model the profiles and \code{alpha} are held fixed, and each sample stands alone.
 }
 \section{Later samples of the same platform}{
 
-Pass the cohort's deconvolution in place of the fit, as in
-\code{deconvolve(deconvolution(fit), later)}. Nothing is then learnt from the new
+Pass the cohort's deconvolution in place of the reference, as in
+\code{deconvolve(cohort, later)}. Nothing is then learnt from the new
 samples. Each gets the shares that the cohort's platform gives it, whatever
 its company, in the cohort's unit and with its calibration, if any. The
 samples must have been prepared and quantified like the cohort, and one that
@@ -86,11 +90,11 @@ fits much worse than it is flagged as unexplained.
 
 \examples{
 sim <- simulateUrsm(nSamples = 20)
-fit <- ursm(sim$sc, cellType = sim$cellType)
-head(fractions(deconvolve(fit, sim$bulk)))
+reference <- ursmReference(sim$sc, sim$cellType)
+head(fractions(deconvolve(reference, sim$bulk)))
 
 # One more sample, under the platform of the others
-cohort <- deconvolve(fit, sim$bulk[, -1])
+cohort <- deconvolve(reference, sim$bulk[, -1])
 fractions(deconvolve(cohort, sim$bulk[, 1, drop = FALSE]))
 
 # From profiles alone

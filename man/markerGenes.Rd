@@ -7,7 +7,8 @@
 markerGenes(fit, n = 20L, by = c("type", "state"))
 }
 \arguments{
-\item{fit}{A \linkS4class{UrsmFit} from \code{\link[=ursm]{ursm()}}.}
+\item{fit}{A \code{UrsmReference}, a \linkS4class{UrsmFit}, or the \code{UrsmDeconvolution}
+of one cohort.}
 
 \item{n}{Integer. The most genes for each type; \code{Inf} gives all.}
 

@@ -7,7 +7,8 @@
 plotConvergence(fit)
 }
 \arguments{
-\item{fit}{A \linkS4class{UrsmFit} from \code{\link[=ursm]{ursm()}}.}
+\item{fit}{A \code{UrsmReference}, a \linkS4class{UrsmFit}, or the \code{UrsmDeconvolution}
+of one cohort.}
 }
 \value{
 A ggplot.

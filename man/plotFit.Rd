@@ -7,7 +7,7 @@
 plotFit(fit, sample = 1L, platform = TRUE)
 }
 \arguments{
-\item{fit}{A \linkS4class{UrsmFit} from \code{\link[=ursm]{ursm()}}.}
+\item{fit}{A \linkS4class{UrsmFit} with bulk samples, or a \code{UrsmDeconvolution}.}
 
 \item{sample}{Character or integer vector. The names or positions of up to 25
 samples, each of which gets a panel.}

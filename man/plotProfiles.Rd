@@ -7,7 +7,8 @@
 plotProfiles(fit, genes = NULL, n = NULL, by = c("type", "state"))
 }
 \arguments{
-\item{fit}{A \linkS4class{UrsmFit} from \code{\link[=ursm]{ursm()}}.}
+\item{fit}{A \code{UrsmReference}, a \linkS4class{UrsmFit}, or the \code{UrsmDeconvolution}
+of one cohort.}
 
 \item{genes}{Character vector or \code{NULL}. The genes to show. \code{NULL} takes the
 best of \code{\link[=markerGenes]{markerGenes()}}, or the most expressed if there is only one type.}

@@ -2,6 +2,7 @@
 % Please edit documentation in R/predict.R
 \name{predict.UrsmFit}
 \alias{predict.UrsmFit}
+\alias{predict.UrsmReference}
 \title{Type and impute cells}
 \usage{
 \method{predict}{UrsmFit}(
@@ -18,9 +19,25 @@
   subject = NULL,
   ...
 )
+
+\method{predict}{UrsmReference}(
+  object,
+  newCells = NULL,
+  cellType = NULL,
+  threshold = 0.5,
+  control = ursmControl(),
+  threads = getOption("ursm.threads", 2L),
+  BPPARAM = NULL,
+  verbose = interactive(),
+  assay.type = NULL,
+  capture = 0.2,
+  subject = NULL,
+  ...
+)
 }
 \arguments{
-\item{object}{A \linkS4class{UrsmFit} with cells.}
+\item{object}{A \linkS4class{UrsmFit} or a \code{UrsmReference} that was learnt from
+cells.}
 
 \item{newCells}{Counts, genes x cells, from the same platform as the fit's
 (see \link{ursm-inputs}). \code{NULL} checks the fit's own cells.}
@@ -63,6 +80,10 @@ A \code{UrsmImputation}, as from \code{\link[=imputation]{imputation()}}, in whi
 the most probable type. Its \code{colData} also has \code{posterior}, a cells x types
 matrix; \code{givenType}, the label that the cell came with; and \code{flagged},
 \code{TRUE} where that label has a probability below 0.05.
+
+A robust reference has no denoiser, and nor has a fit made with
+\code{denoise = FALSE}. They only type the cells, and give a plain
+SummarizedExperiment of the \code{counts} with the same \code{colData}.
 }
 \description{
 Gives each cell its posterior probability of being of each type, and imputes

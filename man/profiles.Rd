@@ -10,7 +10,8 @@
 profiles(fit, by = c("type", "state"))
 }
 \arguments{
-\item{fit}{A \linkS4class{UrsmFit} from \code{\link[=ursm]{ursm()}}.}
+\item{fit}{A \code{UrsmReference}, a \linkS4class{UrsmFit}, or the \code{UrsmDeconvolution}
+of one cohort.}
 
 \item{by}{String. Report each \code{"type"}, or each \code{"state"} of a fit made with
 \code{cellState}. Without states the two are the same.}

@@ -58,7 +58,9 @@ Samples are weighted by their own errors and the scatter between them. The
 intervals also allow for the errors that all samples share, by which one
 type's change can be understated or seen in a similar type (see
 \code{\link[=deconvolution]{deconvolution()}}). The unit hardly matters, since a type's RNA content
-cancels from a change of ratio. \code{vignette("model", package = "ursm")} has the
+cancels from a change of ratio. Where joined cohorts go with the tested
+variable, the difference of their errors widens the intervals: add the cohort
+to \code{design} if you can. \code{vignette("model", package = "ursm")} has the
 equations.
 }
 \examples{

@@ -12,7 +12,9 @@ testExpression(
 )
 }
 \arguments{
-\item{fit}{A \linkS4class{UrsmFit} with bulk samples.}
+\item{fit}{A \linkS4class{UrsmFit} with bulk samples, or a \code{UrsmDeconvolution}.
+Joined cohorts are tested on the genes that all have, and each gene is
+adjusted for the cohort.}
 
 \item{design}{A formula without a left side, such as \code{~ age + group}, or
 \code{~ subject + group} for paired samples. Its variables are columns of the

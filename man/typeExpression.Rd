@@ -7,13 +7,14 @@
 typeExpression(fit, type)
 }
 \arguments{
-\item{fit}{A \linkS4class{UrsmFit} from \code{\link[=ursm]{ursm()}}.}
+\item{fit}{A \linkS4class{UrsmFit} with bulk samples, or a \code{UrsmDeconvolution}.}
 
 \item{type}{String. The name of a type, or else of a state.}
 }
 \value{
-A DelayedMatrix with the rows and columns of the bulk. It is computed
-when it is read, and only for the block that is read.
+A DelayedMatrix with the rows and columns of the bulk; for joined
+cohorts, with the rows that all have. It is computed when it is read, and
+only for the block that is read.
 }
 \description{
 Splits each bulk count between the types, in proportion to the gene's value

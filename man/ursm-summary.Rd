@@ -3,18 +3,32 @@
 \name{ursm-summary}
 \alias{ursm-summary}
 \alias{summary.UrsmFit}
+\alias{summary.UrsmReference}
+\alias{summary.UrsmDeconvolution}
 \alias{print.UrsmSummary}
 \alias{coef.UrsmFit}
+\alias{coef.UrsmReference}
+\alias{coef.UrsmDeconvolution}
 \title{Parameters and diagnostics of a fit}
 \usage{
 \method{summary}{UrsmFit}(object, ...)
 
+\method{summary}{UrsmReference}(object, ...)
+
+\method{summary}{UrsmDeconvolution}(object, ...)
+
 \method{print}{UrsmSummary}(x, ...)
 
 \method{coef}{UrsmFit}(object, ...)
+
+\method{coef}{UrsmReference}(object, ...)
+
+\method{coef}{UrsmDeconvolution}(object, ...)
 }
 \arguments{
-\item{object}{A \linkS4class{UrsmFit} from \code{\link[=ursm]{ursm()}}.}
+\item{object}{A \linkS4class{UrsmFit}, a \code{UrsmReference} or a \code{UrsmDeconvolution}.
+Joined cohorts are numbered in the order of their first samples, and have
+no \code{coef()}.}
 
 \item{...}{Ignored.}
 
@@ -27,7 +41,7 @@ report:
 \item \code{description}: lines that say what was fitted;
 \item \code{converged}: logical;
 \item \code{types}: a data frame of each type's labelled \code{cells}, and its
-\code{meanFraction} in the bulk;
+\code{meanFraction} in the bulk, in a deconvolution's own unit;
 \item \code{smallTypes}: the types, or states, with fewer than 10 cells;
 \item \code{unexplained}: the samples that the reference does not explain;
 \item \code{confounded}: a two-column matrix of types, or states, that the bulk
@@ -60,8 +74,9 @@ scales of the bulk's Student-t laws in the robust model.
 }
 }
 \description{
-\code{summary()} says in plain words how far a fit can be trusted. \code{coef()} gives
-the parameters that all cells or all samples share.
+\code{summary()} says in plain words how far a fit, a reference or a deconvolution
+can be trusted. \code{coef()} gives the parameters that all cells or all samples
+share.
 }
 \examples{
 sim <- simulateUrsm(nSamples = 10)

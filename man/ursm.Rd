@@ -19,14 +19,16 @@ ursm(
   cellState = NULL,
   assay.type = NULL,
   checkpoint = NULL,
-  unknown = FALSE
+  unknown = FALSE,
+  denoise = TRUE
 )
 }
 \arguments{
 \item{sc}{Single-cell counts, genes x cells: a matrix, a sparse Matrix, a
 DelayedArray, a data frame, a container such as a SingleCellExperiment, or
 a path (see \link{ursm-inputs}). \code{NULL} fits the bulk alone, which needs
-\code{markers}.}
+\code{markers}. A reference from \code{\link[=ursmReference]{ursmReference()}} stands for its cells, and
+gives a fit without them.}
 
 \item{bulk}{Bulk counts, TPM or FPKM, genes x samples, in any of the same
 forms. Genes are matched by name. \code{NULL} fits the cells alone.}
@@ -69,12 +71,17 @@ The states are fitted, and results are reported by type or by state.}
 container, by default \code{"counts"}. \code{c(sc = , bulk = )} gives one for each.}
 
 \item{checkpoint}{String or \code{NULL}. A file that is updated after each
-iteration. The same call resumes from it, to the same result. It is refused
-for other data or settings, apart from \code{maxIterations}.}
+iteration, and twice for the denoiser. The same call resumes from it, to
+the same result. It is refused for other data or settings, apart from
+\code{maxIterations} and \code{denoise}.}
 
 \item{unknown}{Logical. Whether to add the type \code{"unknown"}, for the RNA in
 the bulk that no other type explains. It needs cells, bulk and the robust
 model.}
+
+\item{denoise}{Logical. Whether the robust model learns each cell's
+expression, which \code{\link[=imputation]{imputation()}} needs. \code{FALSE} saves that time, and leaves
+the profiles and the proportions as they are.}
 }
 \value{
 A \linkS4class{UrsmFit}, to read with \code{\link[=fractions]{fractions()}}, \code{\link[=deconvolution]{deconvolution()}},
@@ -84,6 +91,10 @@ A \linkS4class{UrsmFit}, to read with \code{\link[=fractions]{fractions()}}, \co
 From labelled single-cell counts and bulk RNA-seq, estimates each cell type's
 expression profile, the proportions of the types in each bulk sample, and
 which zeros in the cells are dropouts.
+}
+\details{
+To use one set of cells on several cohorts, or to share it, call
+\code{\link[=ursmReference]{ursmReference()}} and then \code{\link[=deconvolve]{deconvolve()}}, which give the same proportions.
 }
 \section{Models}{
 

@@ -50,7 +50,8 @@ any of \code{"profile"}, \code{"alpha"} and \code{"dropout"} (the priors of \cod
 \code{tau}).}
 
 \item{genesPerType}{Integer. How many of its most specific genes each type
-contributes to the deconvolution under \code{model = "robust"}.}
+contributes to the deconvolution under \code{model = "robust"}. Unless it is
+given, \code{\link[=deconvolve]{deconvolve()}} takes the value that the reference was made with.}
 
 \item{blockSize}{Integer. The most cells or samples in one block, the unit
 of work for a worker of \code{BPPARAM}. It changes results only by rounding.}
@@ -63,7 +64,7 @@ default \code{\link[=tempdir]{tempdir()}}. The workers of a cluster must be able
 }
 \value{
 A list of class \code{UrsmControl}, for the \code{control} argument of
-\code{\link[=ursm]{ursm()}} and \code{\link[=deconvolve]{deconvolve()}}.
+\code{\link[=ursm]{ursm()}}, \code{\link[=ursmReference]{ursmReference()}} and \code{\link[=deconvolve]{deconvolve()}}.
 }
 \description{
 The defaults suit most data.

@@ -1,0 +1,94 @@
+# Makes the deconvolution that users see, from a fit or from another one.
+
+# NULL keeps what `x` has.
+.report <- function(x, by = NULL, unit = NULL, content = NULL, argument = "x") {
+    isResult <- is(x, "UrsmDeconvolution")
+    if (isResult && is.null(by) && is.null(unit) && is.null(content)) {
+        return(x)
+    }
+    result <- .readResult(x, argument)
+    converted <- .convertResult(result, unit, content)
+    rows <- .chooseRows(result, by)
+    same <- rows$by == result$by && identical(converted$cohorts, result$cohorts)
+    if (isResult && same) x else .restate(x, converted, rows)
+}
+
+# The fit or deconvolution `x` with the conversions and the types of `result`,
+# which is from .convertResult(), and with the `rows` of .chooseRows().
+.restate <- function(x, result, rows) {
+    own <- result$own()
+    assays <- .mapCohorts(result, function(cohort) {
+        .shareAssays(
+            result$share[, cohort$samples, drop = FALSE],
+            own[, cohort$samples, drop = FALSE], cohort$conversion, rows$members
+        )
+    })
+    rowData <- .rowLabels(result$stateType, rows)
+    if (is(x, "UrsmFit")) {
+        fit <- result$cohorts[[1L]]$fit
+        if (result$unit == "rna") {
+            assays <- .withFitLimits(assays, fit, rows$members)
+        }
+        about <- list(foreignGenes = fit@bulk$foreignGenes)
+        colData <- .sampleColumns(fit@bulk)
+        result$cohorts[[1L]]$fit <- .withoutCells(fit)
+    } else {
+        about <- S4Vectors::metadata(x)
+        colData <- result$colData
+        if (identical(rows$by, about$by) &&
+            identical(result$stateType, about$stateType)) {
+            rowData <- SummarizedExperiment::rowData(x)
+        }
+    }
+    stated <- list(
+        stateType = result$stateType, by = rows$by, unit = result$unit,
+        content = .usedContent(result)
+    )
+    about <- c(
+        stated[lengths(stated) > 0L], about[!names(about) %in% names(stated)]
+    )
+    .storeCohorts(
+        .newResult("UrsmDeconvolution", assays, rowData, colData, about),
+        result$cohorts
+    )
+}
+
+# What a deconvolution keeps of a fit. The notes lose the cells' barcodes.
+.withoutCells <- function(fit) {
+    notes <- .bindNotes(fit@notes)
+    initialize(
+        fit,
+        cells = list(), draws = list(),
+        bulk = .revise(fit@bulk, colData = NULL),
+        notes = .bindNotes(
+            .referenceNotes(notes), notes[notes$argument == "bulk", ]
+        )
+    )
+}
+
+# The table of the RNA contents that the shares were divided by, if any.
+.usedContent <- function(result) {
+    .contentTables(
+        lapply(result$cohorts, function(cohort) cohort$conversion$content),
+        result$stateType
+    )
+}
+
+# The bulk's colData, with the columns that a deconvolution adds.
+.sampleColumns <- function(bulk) {
+    composition <- t(bulk$fraction)
+    rownames(composition) <- NULL
+    measures <- bulk[c("depth", "correlation", "misfit", "unexplained")]
+    .addColumns(
+        .annotation(bulk$colData, nrow(composition)),
+        c(lapply(measures, as.vector), list(
+            composition = composition, compositionCovariance =
+                t(matrix(bulk$covariance, ncol(composition)^2))
+        ))
+    )
+}
+
+.rowLabels <- function(stateType, rows) {
+    labels <- S4Vectors::DataFrame(.labelColumns(stateType, rows$by))
+    labels[match(rows$rows, labels[[ncol(labels)]]), , drop = FALSE]
+}
