@@ -20,31 +20,77 @@
 # The dispersion that the fit without dropout starts from.
 .startDispersion <- 0.3
 
-# Fits without the dropout layer and then with it, from `profile` and `layer`.
-# The layer is kept if its evidence exceeds 2 log(cells), which the Bayesian
-# information criterion asks of its four hyperparameters. `molecules` is from
-# .measureMolecules(). Returns the `last` step of the fit that is kept, the
-# evidence, and the convergence of both.
-.chooseLayer <- function(problem, profile, layer, molecules, run) {
-    engineFor <- function(stage, problem, profile, layer) {
-        nCells <- length(problem$packed$type)
-        start <- .newLaplaceIterate(profile, 1, layer, nCells)
-        .laplaceEngine(stage, problem, start, run)
-    }
-    plain <- .runEm(engineFor(
-        "no dropout", problem, profile,
-        .revise(layer, dropout = FALSE, dispersion = .startDispersion)
-    ), run)
-    needed <- 2 * log(max(sum(problem$packed$type > 0L), 20))
+# Among more than `above` labelled cells, the layer is weighed on a trial of
+# about `cells`, with at most `perState` from each state. A tenth as many show
+# the layer of the paper's simulation, and this many in a state leave its
+# profile's own error too small to pass for dispersion.
+.layerTrialSizes <- list(above = 2000L, cells = 1000L, perState = 250L)
 
-    free <- setdiff(c(problem$free, "dropout"), run$control$fixed)
+# The `cells` of .readCells() with the labels of a trial alone, or NULL if they
+# are few. It takes the largest states, and cells of every depth.
+.layerTrial <- function(cells, run) {
+    packed <- cells$packed
+    size <- cells$totals$size
+    if (sum(size) <= .layerTrialSizes$above) {
+        return(NULL)
+    }
+    largest <- order(size, decreasing = TRUE)
+    taken <- pmin(size[largest], .layerTrialSizes$perState)
+    states <- largest[cumsum(taken) - taken < .layerTrialSizes$cells]
+    chosen <- .checkpointed(run$checkpoint, "layer's trial", unlist(lapply(
+        states, function(k) {
+            depth <- packed$depth * (packed$type == k)
+            .representatives(depth, .layerTrialSizes$perState)
+        }
+    )))
+    if (length(chosen) == sum(size)) {
+        return(NULL)
+    }
+    packed$type[-chosen] <- 0L
+    list(packed = packed, totals = .sumCells(packed, NULL, length(size), run))
+}
+
+# What was decided:
+#   layer        the law of the counts, with or without dropout;
+#   last         its fit's last step, or NULL if only a trial was fitted;
+#   evidence     for dropout, in nats;
+#   plain        the layer of the fit without dropout;
+#   convergence  of all the fits.
+.newLayerChoice <- function(last, evidence, plain, convergence) {
+    list(
+        layer = last$iterate$layer, last = last, evidence = evidence,
+        plain = plain, convergence = convergence
+    )
+}
+
+# The engine of a .newCellModel(), from `profile` and `layer`.
+.layerEngine <- function(stage, model, profile, layer, run) {
+    problem <- model$problem
+    if (layer$dropout) {
+        problem$free <- setdiff(c(problem$free, "dropout"), run$control$fixed)
+    }
+    start <- .newLaplaceIterate(profile, 1, layer, length(problem$packed$type))
+    .laplaceEngine(stage, problem, start, run)
+}
+
+# Fits a .newCellModel() without dropout and then with it, from `layer`. Dropout
+# is kept if its evidence exceeds 2 log(cells), which the Bayesian information
+# criterion asks of its four hyperparameters. Returns a .newLayerChoice().
+.chooseLayer <- function(model, layer, run) {
+    packed <- model$problem$packed
+    plain <- .runEm(.layerEngine(
+        "no dropout", model, model$profile,
+        .revise(layer, dropout = FALSE, dispersion = .startDispersion), run
+    ), run)
+    needed <- 2 * log(max(sum(packed$type > 0L), 20))
+
     dispersion <- max(plain$iterate$layer$dispersion / 2, .leastDispersion)
-    engine <- engineFor(
-        "dropout", .revise(problem, free = free), plain$iterate$profile,
-        .revise(layer, dispersion = dispersion)
+    engine <- .layerEngine(
+        "dropout", model, plain$iterate$profile,
+        .revise(layer, dispersion = dispersion), run
     )
     insisted <- "dropout" %in% run$control$fixed
-    secondLook <- .zeroEvidence(problem$packed, molecules)
+    secondLook <- .zeroEvidence(packed, model$molecules)
     if (!insisted) {
         engine <- .revise(engine, step = .unlessHopeless(
             engine$step, plain$last$objective + needed,
@@ -56,11 +102,34 @@
         inflated$last$objective - plain$last$objective,
         secondLook(inflated$iterate)
     )
-    list(
-        last = if (insisted || evidence > needed) inflated$last else plain$last,
-        evidence = evidence,
-        convergence = .joinStages(plain$convergence, inflated$convergence)
+    .newLayerChoice(
+        if (insisted || evidence > needed) inflated$last else plain$last,
+        evidence, plain$iterate$layer,
+        .joinStages(plain$convergence, inflated$convergence)
     )
+}
+
+# The choice of a `trial`, for the `whole` of the cells. Without dropout their
+# pooled counts are their profiles, and nothing more is fitted. A layer is
+# fitted to them all, and must then pass the check of their zeros too.
+.extendTrial <- function(trial, whole, run) {
+    if (!trial$layer$dropout) {
+        return(.revise(trial, last = NULL))
+    }
+    fitted <- .runEm(
+        .layerEngine("all cells", whole, whole$profile, trial$layer, run), run
+    )
+    zeros <- .zeroEvidence(whole$problem$packed, whole$molecules)(
+        fitted$iterate
+    )
+    choice <- .newLayerChoice(
+        fitted$last, min(trial$evidence, zeros), trial$plain,
+        .joinStages(trial$convergence, fitted$convergence)
+    )
+    if (zeros > 0 || "dropout" %in% run$control$fixed) {
+        return(choice)
+    }
+    .revise(choice, layer = trial$plain, last = NULL)
 }
 
 # The zeros are consulted after every so many steps. In simulations, a layer

@@ -47,8 +47,13 @@
 
 # The `profile` t moment + (1 - t) A, where t = phi / (phi + .momentDispersion)
 # and A is that of the engine's `last` step. Its `spread` weighs the observed
-# variance and the inverse information in the same way.
+# variance and the inverse information in the same way. Without a step, t is 1.
 .correctedProfile <- function(observed, last, packed) {
+    if (is.null(last)) {
+        return(list(
+            profile = observed$profile, spread = sqrt(observed$variance)
+        ))
+    }
     iterate <- last$iterate
     moment <- observed$profile
     if (iterate$layer$dropout) {

@@ -19,36 +19,56 @@
         ))
     }
     present <- cells$totals$size > 0L
-    amplification <- .amplification(cells)
-    molecules <- .measureMolecules(cells, amplification, run)
-    observed <- .observedProfile(cells$totals, amplification)
-    # The engine sees only the states that have cells.
-    packed <- .revise(cells$packed, type = molecules$cells$group)
-    problem <- .newProblem(
-        .revise(cells, packed = packed),
-        setdiff(c("profile", "dispersion"), run$control$fixed),
-        .centredPrior(rowMeans(observed$profile))
-    )
-    first <- if (is.null(run$control$start$profile)) {
-        observed$profile
+    layer <- .robustLayer(start, .amplification(cells))
+    setUp <- function(cells) .newCellModel(cells, start$profile, layer, run)
+    whole <- setUp(cells)
+    trial <- .layerTrial(cells, run)
+    chosen <- if (is.null(trial)) {
+        .chooseLayer(whole, layer, run)
     } else {
-        start$profile[, present, drop = FALSE]
+        .extendTrial(.chooseLayer(setUp(trial), layer, run), whole, run)
     }
-    chosen <- .chooseLayer(
-        problem, first, .robustLayer(start, amplification), molecules, run
+    corrected <- .correctedProfile(
+        whole$observed, chosen$last, whole$problem$packed
     )
-    last <- chosen$last$iterate
-    corrected <- .correctedProfile(observed, chosen$last, packed)
-    isFree <- "profile" %in% problem$free
+    isFree <- "profile" %in% whole$problem$free
     profile <- profileSe <- plain$profile
-    profile[, present] <- (if (isFree) corrected else last)$profile
+    profile[, present] <- (if (isFree) corrected else whole)$profile
     profileSe[, present] <- pmin(profile[, present] * corrected$spread, 1)
-    plain$variance[, present] <- observed$variance
+    plain$variance[, present] <- whole$observed$variance
     .newEstimate(
         profile, profileSe,
-        .robustParameters(last$layer, chosen$evidence, nrow(profile)),
+        .robustParameters(chosen$layer, chosen$evidence, nrow(profile)),
         chosen$convergence,
-        theta = last$theta, variance = plain$variance, molecules = molecules
+        theta = .orElse(
+            chosen$last$iterate$theta,
+            matrix(NA_real_, 3L, length(cells$packed$type))
+        ),
+        variance = plain$variance, molecules = whole$molecules
+    )
+}
+
+# The model of some `cells` from .readCells(), over the states that have any:
+#   problem    a .newProblem(), with the layer fixed;
+#   profile    where its fit starts: the user's `start`, or else the observed;
+#   observed   from .observedProfile();
+#   molecules  from .measureMolecules().
+.newCellModel <- function(cells, start, layer, run) {
+    molecules <- .measureMolecules(cells, layer$amplification, run)
+    observed <- .observedProfile(cells$totals, layer$amplification)
+    packed <- .revise(cells$packed, type = molecules$cells$group)
+    list(
+        problem = .newProblem(
+            .revise(cells, packed = packed),
+            setdiff(c("profile", "dispersion"), run$control$fixed),
+            .centredPrior(rowMeans(observed$profile))
+        ),
+        profile = if (is.null(run$control$start$profile)) {
+            observed$profile
+        } else {
+            start[, cells$totals$size > 0L, drop = FALSE]
+        },
+        observed = observed, molecules = molecules
     )
 }
 

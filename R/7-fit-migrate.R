@@ -324,6 +324,11 @@
             lapply(stages, .renameDeeply, .formatTwoNames["factorVariance"]),
             c("missing types" = "open types")
         )
+        # These formats weighed the dropout layer on all the labelled cells.
+        labelled <- which(saved$fingerprint$labels[[3L]] > 0L)
+        if (length(labelled) > .layerTrialSizes$above) {
+            stages <- c(list("layer's trial" = list(value = labelled)), stages)
+        }
     }
     saved$stages <- stages
     saved

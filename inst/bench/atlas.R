@@ -1,6 +1,7 @@
-# The test case of scale.R: 20,000 genes, 10 types, log-normal profiles, a mean
-# depth of 6,000 and the paper's dropout. Counts are Poisson given a cell's
-# rate, which is far quicker to draw than simulateUrsm()'s multinomial.
+# The test cases of scale.R: 20,000 genes, 10 types, log-normal profiles and a
+# mean depth of 6,000. Counts have the paper's dropout, or are negative
+# binomial. They are drawn given a cell's rate, which is far quicker than
+# simulateUrsm()'s multinomial.
 
 profile <- function() {
     set.seed(1L)
@@ -15,11 +16,11 @@ types <- function(count) {
     factor(rep_len(seq_len(10L), count), labels = paste0("type", seq_len(10L)))
 }
 
-chunk <- function(seed, profile, count = 1000L) {
-    set.seed(seed)
+# Each law returns a function of a type, which draws one cell's non-zeros.
+withDropout <- function(profile) {
     level <- unname(profile) * nrow(profile)
     kept <- colSums(profile * stats::plogis(-1 + 1.5 * level))
-    cells <- lapply(rep_len(seq_len(10L), count), function(k) {
+    function(k) {
         rate <- stats::rgamma(1L, 8, 8 / 6000) / kept[[k]] / nrow(profile)
         y <- stats::rpois(nrow(profile), rate * level[, k])
         rows <- which(y > 0L)
@@ -27,7 +28,20 @@ chunk <- function(seed, profile, count = 1000L) {
             stats::rnorm(1L, 1.5, 0.15) * level[rows, k]
         rows <- rows[stats::runif(length(rows)) < stats::plogis(psi)]
         list(i = rows - 1L, x = y[rows])
-    })
+    }
+}
+
+negativeBinomial <- function(profile, dispersion = 0.5) {
+    function(k) {
+        mean <- stats::rgamma(1L, 8, 8 / 6000) * unname(profile[, k])
+        y <- stats::rnbinom(nrow(profile), size = 1 / dispersion, mu = mean)
+        list(i = which(y > 0L) - 1L, x = y[y > 0L])
+    }
+}
+
+chunk <- function(seed, drawCell, count = 1000L) {
+    set.seed(seed)
+    cells <- lapply(rep_len(seq_len(10L), count), drawCell)
     rows <- lapply(cells, `[[`, "i")
     list(
         i = unlist(rows), x = unlist(lapply(cells, `[[`, "x")),
@@ -35,9 +49,9 @@ chunk <- function(seed, profile, count = 1000L) {
     )
 }
 
-cells <- function(profile, count) {
+cells <- function(profile, count, law = withDropout) {
     chunks <- parallel::mclapply(
-        seq_len(count / 1000), chunk, profile,
+        seq_len(count / 1000), chunk, law(profile),
         mc.cores = if (.Platform$OS.type == "unix") 2L else 1L
     )
     part <- function(name) unlist(lapply(chunks, `[[`, name))

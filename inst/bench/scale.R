@@ -2,6 +2,7 @@
 # with 12 GB of memory, one part at a time:
 #
 #     Rscript scale.R FOLDER cells 10000     passes, threads, accuracy, memory
+#     Rscript scale.R FOLDER reference 10000 the same cells without dropout
 #     Rscript scale.R FOLDER disk 5          that many 100,000 cells, in HDF5
 #     Rscript scale.R FOLDER workers 1       the same, read by two workers
 #     Rscript scale.R FOLDER bound 1030000   cells, by repeating that file
@@ -34,10 +35,17 @@ cached <- function(name, write) {
     file
 }
 
-readCells <- function(count) {
-    readRDS(cached(sprintf("cells%d.rds", count), function(file) {
-        saveRDS(atlas$cells(profile, count), file, compress = FALSE)
+readCells <- function(count, law = "withDropout") {
+    readRDS(cached(sprintf("%s%d.rds", law, count), function(file) {
+        cells <- atlas$cells(profile, count, atlas[[law]])
+        saveRDS(cells, file, compress = FALSE)
     }))
+}
+
+# It is timed beside each fit, since a machine's speed drifts.
+secondsPerPass <- function(counts) {
+    v <- stats::runif(nrow(counts))
+    bench$medianSeconds(function() Matrix::crossprod(counts, v), 9L)
 }
 
 errorOf <- function(fit) {
@@ -55,11 +63,7 @@ measureFit <- function(counts) {
 
 inMemory <- function(count) {
     counts <- readCells(count)
-    v <- stats::runif(nrow(counts))
-    # A pass is timed beside each fit, since a machine's speed drifts.
-    pass <- function() {
-        bench$medianSeconds(function() Matrix::crossprod(counts, v), 9L)
-    }
+    pass <- function() secondsPerPass(counts)
     first <- measureFit(counts)
     firstPasses <- first[["firstSeconds"]] / pass()
     fitWith <- function(...) ursm(counts, cellType = atlas$types(count), ...)
@@ -78,6 +82,27 @@ inMemory <- function(count) {
         tightConverged = summary(tight)$converged,
         nonZerosPerCell = length(counts@x) / count, gbInput = input,
         extraOverInput = (first[["gbPeak"]] - first[["gbBefore"]]) / input
+    )
+}
+
+# The passes that each call takes on negative binomial cells.
+referenceAlone <- function(count) {
+    counts <- readCells(count, "negativeBinomial")
+    cellType <- atlas$types(count)
+    passes <- function(fit, ...) {
+        bench$seconds(fit(counts, cellType = cellType, ...)) /
+            secondsPerPass(counts)
+    }
+    reference <- ursmReference(counts, cellType)
+    times <- replicate(5L, c(
+        reference = passes(ursmReference),
+        referenceOnOneThread = passes(ursmReference, threads = 1L),
+        withoutDenoiser = passes(ursm, denoise = FALSE), whole = passes(ursm)
+    ))
+    c(
+        apply(times, 1L, stats::median),
+        error = errorOf(reference),
+        mbReference = length(serialize(reference, NULL)) / 1e6
     )
 }
 
@@ -174,8 +199,8 @@ manySamples <- function(count) {
 }
 
 parts <- list(
-    cells = inMemory, disk = onDisk, workers = withWorkers, bound = bound,
-    samples = manySamples
+    cells = inMemory, reference = referenceAlone, disk = onDisk,
+    workers = withWorkers, bound = bound, samples = manySamples
 )
 part <- parts[[match.arg(words[2L], names(parts))]]
 options(scipen = 10L)
