@@ -6,7 +6,7 @@ template:
 reference:
 - title: Fit
   contents:
-  - matches("^(ursm|ursmReference|ursmControl|ursm-package)$")
+  - matches("^(ursmReference|deconvolve|ursm|ursmControl|ursm-package)$")
 - title: Data
   contents:
   - matches("^(ursm-inputs|readCounts|readLabels|simulateUrsm|ursmExample)$")
@@ -17,12 +17,12 @@ reference:
 - title: Tests
   contents:
   - starts_with("test")
-- title: New samples and cells
+- title: New cells
   contents:
-  - matches("^(deconvolve$|predict)")
+  - starts_with("predict")
 - title: Plots
   contents:
   - starts_with("plot")
 - title: Classes and methods
   contents:
-  - matches("-(class|methods|seeds|subsets)$|^(coef|summary|show|as.data.frame)")
+  - matches("-(class|methods|seeds|subsets|summary|tables)$|^(coef|summary|show|as.data.frame)")
