@@ -5,12 +5,12 @@
 #' A fitted model
 #'
 #' [ursm()] returns a `UrsmFit`. It is plain data, so [saveRDS()] keeps it, and
-#' later versions of the package open it. It refers to the input counts without
-#' copying them; counts that are on disk must stay where they are for
-#' [imputation()] and [typeExpression()] to work.
+#' later versions of the package open it. It holds the counts of cells and bulk,
+#' unlike a [ursmReference()]. Counts that are on disk must stay where they are.
 #'
-#' Read it with [profiles()], [deconvolution()], [fractions()],
-#' [imputation()], `coef()` and `summary()`. The slots are internal.
+#' Read it with [profiles()], [deconvolution()], [fractions()], [imputation()],
+#' `coef()` and `summary()`, and subset it by `fit[, samples]`. The slots are
+#' internal.
 #'
 #' @return [ursm()] returns an object of this class.
 #' @examples

@@ -2,15 +2,14 @@
 #'
 #' `x[, samples]` keeps some samples of a fit or a deconvolution, and `cbind()`
 #' joins deconvolutions. Nothing is fitted again, so each sample keeps its
-#' shares and intervals. A subset holds the counts of its own samples only.
+#' shares and intervals. A subset keeps its own samples' counts, and what the
+#' whole cohort taught, including the training samples' estimates.
 #'
-#' The samples of one call of [ursm()] or [deconvolve()] are a cohort, and share
-#' some of their errors (see [deconvolution()]). In a joined result each keeps
-#' its cohort's errors and calibration through every later call, in whatever
-#' order they were joined. [testComposition()] allows for the cohorts' errors
-#' being different, [testExpression()] adjusts for the cohort, and [calibrate()]
-#' treats each on its own. Samples of one platform are best deconvolved in one
-#' call, or as later samples (see [deconvolve()]).
+#' The samples of one call of [ursm()] or [deconvolve()] are a cohort. In a
+#' joined result each keeps its cohort's errors and calibration, in any order.
+#' [testComposition()], [testExpression()] and [calibrate()] treat each platform
+#' apart. Later samples (see [deconvolve()]) and the parts of a split cohort
+#' count as one platform, which [profiles()], `coef()` and [deconvolve()] need.
 #'
 #' @param x A [UrsmFit-class] with bulk samples, or a `UrsmDeconvolution`.
 #' @param i Rows of a deconvolution to keep. A fit keeps all its types.

@@ -1,20 +1,19 @@
 #' Proportions of the cell types in bulk samples
 #'
-#' Gives the proportions with their intervals, as shares of RNA, which are the
-#' matrix `W` of Zhu et al. (2018), or as shares of cells. [fractions()] gives
-#' them as a plain matrix.
+#' Gives the proportions with their intervals, as shares of RNA (`W` in Zhu et
+#' al. 2018) or of cells. [fractions()] gives a plain matrix.
+#'
+#' The result holds the reference and the bulk's counts, but no cells. So it is
+#' as large and as private as the bulk, and counts on disk must stay in place.
 #'
 #' An estimate has two errors. The *shared* one comes from the platform, the
-#' reference and the RNA content. It moves all samples alike, so it mostly
-#' cancels when they are compared, and [calibrate()] reduces it. The other is
-#' the sample's *own*.
+#' reference and the RNA content. It moves a cohort's samples alike, so it
+#' mostly cancels between them, and [calibrate()] reduces it. The other is the
+#' sample's *own*.
 #'
-#' The 95% intervals allow for both. They are symmetric on a scale that runs
-#' from the logit, for a well measured type, to the plain one, for a share near
-#' what the other types could mimic. A lower limit of zero says that the type
+#' The 95% intervals allow for both. A lower limit of zero says that the type
 #' may be absent. Gibbs sampling gives quantiles of its draws for shares of RNA.
-#' The interval of a type with several states is that of their sum, which can be
-#' narrow even where the states cannot be told apart.
+#' A type with several states gets the interval of their sum.
 #'
 #' @param fit A [UrsmFit-class], or a `UrsmDeconvolution` that is to be reported
 #'   in another way.
@@ -30,9 +29,10 @@
 #'   * `misfit`: the typical size of a log residual;
 #'   * `unexplained`: `TRUE` if a third or more of the sample's RNA seems
 #'     foreign to the reference, or if it fits badly in another way;
-#'   * `composition`, `compositionCovariance`: matrices with every state's share
-#'     of RNA and the covariance of their own errors, which let all functions
-#'     work on any subset.
+#'   * `composition`, `compositionCovariance`: every state's share of RNA, and
+#'     the covariance of their own errors;
+#'   * `ursmSource`: the sample's cohort and its place there. Keep these three
+#'     columns, which later calls need.
 #'
 #'   An input column that has one of these names and other values is kept with
 #'   the prefix `input.`. `metadata()` has:
@@ -42,7 +42,7 @@
 #'   * `foreignGenes`: up to 20 genes with the most reads that no type explains.
 #'     They tell what the type `"unknown"` is, or why samples are unexplained.
 #'     Every real cohort has a few.
-#' @seealso [deconvolve()] for new samples, [plotFractions()], [ursm-tables]
+#' @seealso [ursm-subsets], [mergeTypes()], [plotFractions()], [ursm-tables]
 #' @examples
 #' sim <- simulateUrsm(nSamples = 10)
 #' fit <- ursm(sim$sc, sim$bulk, sim$cellType)

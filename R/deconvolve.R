@@ -1,14 +1,14 @@
-#' Deconvolve new bulk samples
+#' Deconvolve a cohort of bulk samples
 #'
 #' Estimates the proportions in bulk samples from a reference, a fit or a matrix
 #' of profiles. It does not read the cells.
 #'
 #' Under the robust model the platform factors and variances are estimated from
 #' `bulk` itself, so pass a cohort in one call: a lone sample is much less
-#' exact, and has wider intervals. The result is the same as that of [ursm()] on
-#' the reference's cells and this bulk, except that a type from markers starts
-#' from the profile that an earlier bulk gave it, if any. Under the paper's
-#' model the profiles and `alpha` are held fixed, and each sample stands alone.
+#' exact. The shares are those of [ursm()] on the reference's cells, except that
+#' a missing type starts from any profile that an earlier cohort gave it. Under
+#' the paper's model the profiles and `alpha` are held fixed, and each sample
+#' stands alone.
 #'
 #' @section Later samples of the same platform:
 #' Pass the cohort's deconvolution in place of the reference, as in
@@ -19,8 +19,8 @@
 #' fits much worse than it is flagged as unexplained.
 #'
 #' @param fit A reference from [ursmReference()]; a [UrsmFit-class]; a
-#'   `UrsmDeconvolution` of earlier samples; or a genes x types table of
-#'   profiles on a linear scale, in any form that `bulk` can take.
+#'   `UrsmDeconvolution` of one platform; or a genes x types table of profiles
+#'   on a linear scale, in any form that `bulk` can take.
 #' @param bulk Bulk counts, TPM or FPKM, genes x samples (see [ursm-inputs]).
 #' @param model String or `NULL`. `"robust"` or `"paper"`; by default the
 #'   reference's own, and `"robust"` for a matrix.
@@ -38,9 +38,10 @@
 #'   reference lacks is added, and is measured by these genes, as in [ursm()].
 #' @inheritParams ursm
 #'
-#' @return A `UrsmDeconvolution`, as from [deconvolution()]. Its `metadata()`
-#'   also holds the `notes` on the input, and with an unknown type that type's
-#'   profile, `unknownProfile`.
+#' @return A `UrsmDeconvolution` (see [deconvolution()]), which holds the counts
+#'   of `bulk`. Its `metadata()` also has the `notes` on the input, and any
+#'   unknown type's profile, `unknownProfile`.
+#' @seealso [ursm-subsets], [mergeTypes()], [calibrate()]
 #' @examples
 #' sim <- simulateUrsm(nSamples = 20)
 #' reference <- ursmReference(sim$sc, sim$cellType)

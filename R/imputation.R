@@ -59,7 +59,7 @@
 #' read. Subset before calling `as.matrix()`, or stream a whole assay to disk
 #' with `HDF5Array::writeHDF5Array()`.
 #'
-#' @param fit A [UrsmFit-class] with cells, made with `denoise = TRUE`.
+#' @param fit A [UrsmFit-class] with cells. A robust one needs `denoise = TRUE`.
 #' @param threshold Number from 0 to 1. A zero is imputed if its probability of
 #'   being a dropout exceeds this.
 #' @param capture Number above 0, up to 1. The share of a cell's molecules that

@@ -8,8 +8,8 @@
 #' than a 95% interval. `upper` is infinite if the gene may be absent from all
 #' other types. Genes are ranked by `lower`, which keeps a gene with a few
 #' chance counts from the top; ties go by the fold change itself. Under the
-#' robust model, the intervals of a type without cells are on the log scale,
-#' and its genes must stand above what the cells could have missed.
+#' robust model, the intervals of a missing type are on the log scale, and
+#' its genes must stand above what the cells could have missed.
 #'
 #' @inheritParams profiles
 #' @param n Integer. The most genes for each type; `Inf` gives all.

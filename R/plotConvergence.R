@@ -5,7 +5,8 @@
 #' fall. Under Gibbs sampling both end up wandering around a level, and a trend
 #' at the last iterations means that more are needed. The objective of the stage
 #' `"platform"` is in units of the fitted variances, so it falls as they shrink.
-#' The stage `"dropout"` ends early if the dropout layer cannot be kept.
+#' The stage `"dropout"` ends early if the dropout layer cannot be kept, and
+#' `"all cells"` follows it if a trial on some of the cells keeps the layer.
 #'
 #' @inheritParams profiles
 #'

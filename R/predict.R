@@ -11,10 +11,9 @@
 #' one that it does. A cell of the fit has helped to shape its own type's
 #' profile, so in a very small type a wrong label can escape notice.
 #'
-#' @param object A [UrsmFit-class] or a `UrsmReference` that was learnt from
-#'   cells.
+#' @param object A `UrsmReference` or a [UrsmFit-class], learnt from cells.
 #' @param newCells Counts, genes x cells, from the same platform as the fit's
-#'   (see [ursm-inputs]). `NULL` checks the fit's own cells.
+#'   (see [ursm-inputs]). `NULL` checks a fit's own cells.
 #' @param cellType Vector or `NULL`. Labels of `newCells` to check, in their
 #'   order.
 #' @param subject Vector, column name or `NULL`: the donor of each cell. A donor
@@ -29,9 +28,8 @@
 #'   matrix; `givenType`, the label that the cell came with; and `flagged`,
 #'   `TRUE` where that label has a probability below 0.05.
 #'
-#'   A robust reference has no denoiser, and nor has a fit made with
-#'   `denoise = FALSE`. They only type the cells, and give a plain
-#'   SummarizedExperiment of the `counts` with the same `colData`.
+#'   A robust reference, or a robust fit without a denoiser, only types the
+#'   cells. It gives a SummarizedExperiment of the `counts` with that `colData`.
 #' @examples
 #' sim <- simulateUrsm(nSamples = 0)
 #' old <- seq(1, 100, by = 2)

@@ -3,14 +3,17 @@
 #' A profile is the share of a type's RNA that each gene makes up, before
 #' dropout: the matrix `A` of Zhu et al. (2018).
 #'
-#' In a fit with states, a type's profile is the mean of its states' profiles,
-#' weighted by the total counts of their labelled cells. Its standard errors
-#' take those weights as known and the states as independent.
+#' A type's profile is the mean of its states', weighted by their cells' total
+#' counts. Its standard errors take the states as independent.
+#'
+#' A reference leaves out its missing types. A fit or a deconvolution has them,
+#' and its profiles are moved by the bulk. To deconvolve, pass the reference
+#' itself: this table lacks the variances that weigh the genes.
 #'
 #' @param fit A `UrsmReference`, a [UrsmFit-class], or the `UrsmDeconvolution`
-#'   of one cohort.
-#' @param by String. Report each `"type"`, or each `"state"` of a fit made with
-#'   `cellState`. Without states the two are the same.
+#'   of one platform.
+#' @param by String. Report each `"type"`, or each `"state"` from `cellState` or
+#'   [mergeTypes()].
 #'
 #' @return A `UrsmProfiles`: a genes x types
 #'   [SummarizedExperiment::SummarizedExperiment] with the assays `"profile"`,
@@ -19,10 +22,9 @@
 #'   `cells`, the number of labelled cells that have counts.
 #' @seealso [markerGenes()], [plotProfiles()], [ursm-tables]
 #' @examples
-#' sim <- simulateUrsm(nSamples = 10)
-#' fit <- ursm(sim$sc, sim$bulk, sim$cellType)
-#' profiles(fit)
-#' head(SummarizedExperiment::assay(profiles(fit)))
+#' sim <- simulateUrsm(nSamples = 0)
+#' reference <- ursmReference(sim$sc, sim$cellType)
+#' head(SummarizedExperiment::assay(profiles(reference)))
 #' @export
 profiles <- function(fit, by = c("type", "state")) {
     fit <- .fitOf(fit)

@@ -1,12 +1,12 @@
-#' Parameters and diagnostics of a fit
+#' Parameters and diagnostics
 #'
 #' `summary()` says in plain words how far a fit, a reference or a deconvolution
 #' can be trusted. `coef()` gives the parameters that all cells or all samples
 #' share.
 #'
 #' @param object A [UrsmFit-class], a `UrsmReference` or a `UrsmDeconvolution`.
-#'   Joined cohorts are numbered in the order of their first samples, and have
-#'   no `coef()`.
+#'   Joined cohorts are numbered in the order of their first samples. `coef()`
+#'   needs one platform.
 #' @param x The result of `summary()`.
 #' @param ... Ignored.
 #'
@@ -19,10 +19,10 @@
 #'   * `smallTypes`: the types, or states, with fewer than 10 cells;
 #'   * `unexplained`: the samples that the reference does not explain;
 #'   * `confounded`: a two-column matrix of types, or states, that the bulk
-#'     cannot tell apart;
+#'     cannot tell apart (see [mergeTypes()]);
 #'   * `findings`: the sentences of the report;
 #'   * `notes`: a data frame of what was dropped or merged in the input;
-#'   * `denoising`: for cells under the robust model, a list. `gain` is how much
+#'   * `denoising`: for a robust fit that denoised, a list. `gain` is how much
 #'     better than their type's mean the denoising predicted held-out molecules,
 #'     in nats a molecule: 0.1 makes each a tenth more probable. `se` is its
 #'     standard error, and `molecules` and `cells` say what it rests on.
@@ -40,7 +40,8 @@
 #'     fitted. Imputation uses one for each gene and type;
 #'   * `amplification`: the counts that one molecule gives, one for UMIs;
 #'   * `dropoutEvidence`: the evidence for the dropout layer over none, in
-#'     nats, allowing for each gene's own dispersion where they differ;
+#'     nats, allowing for each gene's own dispersion where they differ. Above
+#'     2,000 labelled cells it comes from a trial on about 1,000;
 #'   * `platformVariance`, `typeVariance`, `biologicalVariance`: the squared
 #'     scales of the bulk's Student-t laws in the robust model.
 #' @examples

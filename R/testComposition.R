@@ -15,17 +15,16 @@
 #' which one changed.
 #'
 #' Samples are weighted by their own errors and the scatter between them. The
-#' intervals also allow for the errors that all samples share, by which one
+#' intervals also allow for the errors that a cohort shares, by which one
 #' type's change can be understated or seen in a similar type (see
 #' [deconvolution()]). The unit hardly matters, since a type's RNA content
-#' cancels from a change of ratio. Where joined cohorts go with the tested
-#' variable, the difference of their errors widens the intervals: add the cohort
-#' to `design` if you can. `vignette("model", package = "ursm")` has the
-#' equations.
+#' cancels from a change of ratio. Where joined platforms go with the tested
+#' variable, their errors widen the intervals: add the platform to `design` if
+#' you can. `vignette("model", package = "ursm")` has the equations.
 #'
 #' @param x A [UrsmFit-class] with bulk samples, or a `UrsmDeconvolution`. Pass
-#'   `deconvolution(fit, "state")` to test states, or a subset of its columns to
-#'   test some of the samples.
+#'   `deconvolution(fit, "state")` to test states, or `x[, samples]` to test
+#'   some of the samples.
 #' @param design A formula without a left side, such as `~ age + group`, or
 #'   `~ subject + group` for paired samples. Its variables are columns of the
 #'   bulk's `colData`, or else your own, with a value for each sample in order.

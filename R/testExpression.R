@@ -27,8 +27,8 @@
 #'   types is put down to the one that gives most of the gene, whose `logFC` is
 #'   then too large.
 #' * The reference has every type that matters. Genes of a missing one are put
-#'   down to others; see `unknown` in [ursm()]. But if none is missing, the type
-#'   `"unknown"` can be made of genes that rose together, which are then lost.
+#'   down to others; see `unknown` in [deconvolve()]. If none is missing, that
+#'   type can be made of genes that rose together, which are then lost.
 #' * Covariates act on all types alike.
 #'
 #' If unchanged genes differ between the groups by more than their scatter
@@ -37,7 +37,7 @@
 #'
 #' @param fit A [UrsmFit-class] with bulk samples, or a `UrsmDeconvolution`.
 #'   Joined cohorts are tested on the genes that all have, and each gene is
-#'   adjusted for the cohort.
+#'   adjusted for the platform. A warning says if `design` does not allow that.
 #' @inheritParams testComposition
 #' @inheritParams ursm
 #'
@@ -67,8 +67,8 @@
 #' bulk <- sim$bulk
 #' bulk[genes, 21:40] <- round((bulk * (1 + 2 * part))[genes, 21:40])
 #'
-#' fit <- ursm(sim$sc, bulk, sim$cellType)
-#' changes <- testExpression(fit, ~group)
+#' result <- deconvolve(ursmReference(sim$sc, sim$cellType), bulk)
+#' changes <- testExpression(result, ~group)
 #' head(changes)
 #' plotExpressionTest(changes)
 #' @export

@@ -1,9 +1,9 @@
 #' What can be passed as data
 #'
-#' [ursm()], [deconvolve()] and `predict()` take data as they usually come. An
-#' ordinary input gives the same result as its clean form, and an ambiguous one
-#' is an error that names the argument and the remedy. Whatever is dropped,
-#' merged or assumed is said once, and kept in the fit. Inputs are never
+#' [ursmReference()], [deconvolve()], [ursm()] and `predict()` take data as they
+#' come. An ordinary input gives the same result as its clean form, and an
+#' ambiguous one is an error that names the argument and the remedy. Whatever is
+#' dropped, merged or assumed is said once, and recorded. Inputs are never
 #' modified, and sparse ones are never made dense.
 #'
 #' @section Containers:
@@ -85,8 +85,7 @@
 #'
 #' * Without `cellType`, column names that repeat are the types, as in the
 #'   references of CIBERSORTx.
-#' * A cell whose type is `NA` or blank is unlabelled, and is typed by the
-#'   model.
+#' * A cell whose type is `NA` or blank is unlabelled. [ursm()] types it.
 #' * A level that no cell has is dropped, unless `markers` names it. Types that
 #'   only `markers` names come last.
 #' * A type whose cells are all empty is an error, unless it has markers.

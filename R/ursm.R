@@ -1,11 +1,8 @@
 #' Fit profiles, proportions and dropouts
 #'
-#' From labelled single-cell counts and bulk RNA-seq, estimates each cell type's
-#' expression profile, the proportions of the types in each bulk sample, and
-#' which zeros in the cells are dropouts.
-#'
-#' To use one set of cells on several cohorts, or to share it, call
-#' [ursmReference()] and then [deconvolve()], which give the same proportions.
+#' Runs [ursmReference()] and [deconvolve()] in one call, and also finds the
+#' cells' dropouts and denoises them. The fit holds the counts of cells and
+#' bulk, so share a reference instead.
 #'
 #' @section Models:
 #' `model = "paper"` is the model of Zhu et al. (2018). The profiles \eqn{A}
@@ -47,7 +44,7 @@
 #'   DelayedArray, a data frame, a container such as a SingleCellExperiment, or
 #'   a path (see [ursm-inputs]). `NULL` fits the bulk alone, which needs
 #'   `markers`. A reference from [ursmReference()] stands for its cells, and
-#'   gives a fit without them.
+#'   gives a fit without them: it needs `bulk`, and nothing is denoised.
 #' @param bulk Bulk counts, TPM or FPKM, genes x samples, in any of the same
 #'   forms. Genes are matched by name. `NULL` fits the cells alone.
 #' @param cellType Vector with the type of each cell, the name of such a column
@@ -92,8 +89,8 @@
 #' @references Zhu L, Lei J, Devlin B, Roeder K (2018). A unified statistical
 #'   framework for single cell and bulk RNA sequencing data. *Annals of Applied
 #'   Statistics* 12(1), 609-632. \doi{10.1214/17-AOAS1110}
-#' @seealso [deconvolve()] for new bulk samples, [predict()] for new cells, and
-#'   [calibrate()] for samples of known proportions.
+#' @seealso [predict()] for new cells, [calibrate()], [mergeTypes()],
+#'   [ursm-subsets]
 #' @examples
 #' sim <- simulateUrsm(nSamples = 20)
 #' fit <- ursm(sim$sc, sim$bulk, sim$cellType)

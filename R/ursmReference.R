@@ -23,10 +23,11 @@
 #'   model then relies less on genes that vary between donors.
 #' @param ... Must be empty, so the arguments after it are given by name.
 #' @param markers Named list of character vectors, or `NULL`: genes that only a
-#'   type without cells expresses. Such a type is measured in every cohort, and
-#'   has no profile until then.
+#'   type without cells expresses. Such a missing type is measured in every
+#'   cohort, and has no profile until then.
 #' @param unknown Logical. Whether every cohort gets the type `"unknown"`, for
 #'   the RNA that no other type explains.
+#' @param checkpoint String or `NULL`. A file to resume from, as in [ursm()].
 #' @inheritParams ursm
 #'
 #' @return A `UrsmReference`. Its slots are internal.

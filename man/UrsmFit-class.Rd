@@ -17,13 +17,13 @@
 }
 \description{
 \code{\link[=ursm]{ursm()}} returns a \code{UrsmFit}. It is plain data, so \code{\link[=saveRDS]{saveRDS()}} keeps it, and
-later versions of the package open it. It refers to the input counts without
-copying them; counts that are on disk must stay where they are for
-\code{\link[=imputation]{imputation()}} and \code{\link[=typeExpression]{typeExpression()}} to work.
+later versions of the package open it. It holds the counts of cells and bulk,
+unlike a \code{\link[=ursmReference]{ursmReference()}}. Counts that are on disk must stay where they are.
 }
 \details{
-Read it with \code{\link[=profiles]{profiles()}}, \code{\link[=deconvolution]{deconvolution()}}, \code{\link[=fractions]{fractions()}},
-\code{\link[=imputation]{imputation()}}, \code{coef()} and \code{summary()}. The slots are internal.
+Read it with \code{\link[=profiles]{profiles()}}, \code{\link[=deconvolution]{deconvolution()}}, \code{\link[=fractions]{fractions()}}, \code{\link[=imputation]{imputation()}},
+\code{coef()} and \code{summary()}, and subset it by \code{fit[, samples]}. The slots are
+internal.
 }
 \examples{
 sim <- simulateUrsm()

@@ -48,9 +48,10 @@ all \code{NA} for a sample without counts. \code{rowData} has \code{cellType}, a
 \item \code{misfit}: the typical size of a log residual;
 \item \code{unexplained}: \code{TRUE} if a third or more of the sample's RNA seems
 foreign to the reference, or if it fits badly in another way;
-\item \code{composition}, \code{compositionCovariance}: matrices with every state's share
-of RNA and the covariance of their own errors, which let all functions
-work on any subset.
+\item \code{composition}, \code{compositionCovariance}: every state's share of RNA, and
+the covariance of their own errors;
+\item \code{ursmSource}: the sample's cohort and its place there. Keep these three
+columns, which later calls need.
 }
 
 An input column that has one of these names and other values is kept with
@@ -65,22 +66,21 @@ Every real cohort has a few.
 }
 }
 \description{
-Gives the proportions with their intervals, as shares of RNA, which are the
-matrix \code{W} of Zhu et al. (2018), or as shares of cells. \code{\link[=fractions]{fractions()}} gives
-them as a plain matrix.
+Gives the proportions with their intervals, as shares of RNA (\code{W} in Zhu et
+al. 2018) or of cells. \code{\link[=fractions]{fractions()}} gives a plain matrix.
 }
 \details{
-An estimate has two errors. The \emph{shared} one comes from the platform, the
-reference and the RNA content. It moves all samples alike, so it mostly
-cancels when they are compared, and \code{\link[=calibrate]{calibrate()}} reduces it. The other is
-the sample's \emph{own}.
+The result holds the reference and the bulk's counts, but no cells. So it is
+as large and as private as the bulk, and counts on disk must stay in place.
 
-The 95\% intervals allow for both. They are symmetric on a scale that runs
-from the logit, for a well measured type, to the plain one, for a share near
-what the other types could mimic. A lower limit of zero says that the type
+An estimate has two errors. The \emph{shared} one comes from the platform, the
+reference and the RNA content. It moves a cohort's samples alike, so it
+mostly cancels between them, and \code{\link[=calibrate]{calibrate()}} reduces it. The other is the
+sample's \emph{own}.
+
+The 95\% intervals allow for both. A lower limit of zero says that the type
 may be absent. Gibbs sampling gives quantiles of its draws for shares of RNA.
-The interval of a type with several states is that of their sum, which can be
-narrow even where the states cannot be told apart.
+A type with several states gets the interval of their sum.
 }
 \examples{
 sim <- simulateUrsm(nSamples = 10)
@@ -93,5 +93,5 @@ cells <- deconvolution(fit, unit = "cells")
 S4Vectors::metadata(cells)$content
 }
 \seealso{
-\code{\link[=deconvolve]{deconvolve()}} for new samples, \code{\link[=plotFractions]{plotFractions()}}, \link{ursm-tables}
+\link{ursm-subsets}, \code{\link[=mergeTypes]{mergeTypes()}}, \code{\link[=plotFractions]{plotFractions()}}, \link{ursm-tables}
 }

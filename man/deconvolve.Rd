@@ -2,7 +2,7 @@
 % Please edit documentation in R/deconvolve.R
 \name{deconvolve}
 \alias{deconvolve}
-\title{Deconvolve new bulk samples}
+\title{Deconvolve a cohort of bulk samples}
 \usage{
 deconvolve(
   fit,
@@ -21,8 +21,8 @@ deconvolve(
 }
 \arguments{
 \item{fit}{A reference from \code{\link[=ursmReference]{ursmReference()}}; a \linkS4class{UrsmFit}; a
-\code{UrsmDeconvolution} of earlier samples; or a genes x types table of
-profiles on a linear scale, in any form that \code{bulk} can take.}
+\code{UrsmDeconvolution} of one platform; or a genes x types table of profiles
+on a linear scale, in any form that \code{bulk} can take.}
 
 \item{bulk}{Bulk counts, TPM or FPKM, genes x samples (see \link{ursm-inputs}).}
 
@@ -62,9 +62,9 @@ hardly any that the types share; a doubtful case gets a warning.}
 reference lacks is added, and is measured by these genes, as in \code{\link[=ursm]{ursm()}}.}
 }
 \value{
-A \code{UrsmDeconvolution}, as from \code{\link[=deconvolution]{deconvolution()}}. Its \code{metadata()}
-also holds the \code{notes} on the input, and with an unknown type that type's
-profile, \code{unknownProfile}.
+A \code{UrsmDeconvolution} (see \code{\link[=deconvolution]{deconvolution()}}), which holds the counts
+of \code{bulk}. Its \code{metadata()} also has the \code{notes} on the input, and any
+unknown type's profile, \code{unknownProfile}.
 }
 \description{
 Estimates the proportions in bulk samples from a reference, a fit or a matrix
@@ -73,10 +73,10 @@ of profiles. It does not read the cells.
 \details{
 Under the robust model the platform factors and variances are estimated from
 \code{bulk} itself, so pass a cohort in one call: a lone sample is much less
-exact, and has wider intervals. The result is the same as that of \code{\link[=ursm]{ursm()}} on
-the reference's cells and this bulk, except that a type from markers starts
-from the profile that an earlier bulk gave it, if any. Under the paper's
-model the profiles and \code{alpha} are held fixed, and each sample stands alone.
+exact. The shares are those of \code{\link[=ursm]{ursm()}} on the reference's cells, except that
+a missing type starts from any profile that an earlier cohort gave it. Under
+the paper's model the profiles and \code{alpha} are held fixed, and each sample
+stands alone.
 }
 \section{Later samples of the same platform}{
 
@@ -99,4 +99,7 @@ fractions(deconvolve(cohort, sim$bulk[, 1, drop = FALSE]))
 
 # From profiles alone
 head(fractions(deconvolve(sim$truth$profile, sim$bulk)))
+}
+\seealso{
+\link{ursm-subsets}, \code{\link[=mergeTypes]{mergeTypes()}}, \code{\link[=calibrate]{calibrate()}}
 }

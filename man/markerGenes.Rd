@@ -8,12 +8,12 @@ markerGenes(fit, n = 20L, by = c("type", "state"))
 }
 \arguments{
 \item{fit}{A \code{UrsmReference}, a \linkS4class{UrsmFit}, or the \code{UrsmDeconvolution}
-of one cohort.}
+of one platform.}
 
 \item{n}{Integer. The most genes for each type; \code{Inf} gives all.}
 
-\item{by}{String. Report each \code{"type"}, or each \code{"state"} of a fit made with
-\code{cellState}. Without states the two are the same.}
+\item{by}{String. Report each \code{"type"}, or each \code{"state"} from \code{cellState} or
+\code{\link[=mergeTypes]{mergeTypes()}}.}
 }
 \value{
 A data frame with a row for each type and gene: \code{cellType},
@@ -31,8 +31,8 @@ among the others, and \code{upper} does the reverse, so together they are wider
 than a 95\% interval. \code{upper} is infinite if the gene may be absent from all
 other types. Genes are ranked by \code{lower}, which keeps a gene with a few
 chance counts from the top; ties go by the fold change itself. Under the
-robust model, the intervals of a type without cells are on the log scale,
-and its genes must stand above what the cells could have missed.
+robust model, the intervals of a missing type are on the log scale, and
+its genes must stand above what the cells could have missed.
 }
 \examples{
 sim <- simulateUrsm(nSamples = 10)

@@ -7,7 +7,7 @@
 plotDropout(fit, what = c("curves", "zeros"), capture = 0.2)
 }
 \arguments{
-\item{fit}{A \linkS4class{UrsmFit} with cells, made with \code{denoise = TRUE}.}
+\item{fit}{A \linkS4class{UrsmFit} with cells. A robust one needs \code{denoise = TRUE}.}
 
 \item{what}{String. \code{"curves"} or \code{"zeros"}.}
 

@@ -19,7 +19,7 @@ platform factors.}
 A ggplot.
 }
 \description{
-Draws each gene's observed count against the count that the fit expects,
+Draws each gene's observed count against the count that is expected,
 scaled to the same total over the genes that the deconvolution used. Those
 genes have the colour of the type that expresses them most, and the others
 are grey. A cloud of genes far above the diagonal suggests a type that the

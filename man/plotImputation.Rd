@@ -7,7 +7,7 @@
 plotImputation(fit, threshold = 0.5, nCells = 1000L, capture = 0.2)
 }
 \arguments{
-\item{fit}{A \linkS4class{UrsmFit} with cells, made with \code{denoise = TRUE}.}
+\item{fit}{A \linkS4class{UrsmFit} with cells. A robust one needs \code{denoise = TRUE}.}
 
 \item{threshold}{Number from 0 to 1. A zero is imputed if its probability of
 being a dropout exceeds this.}

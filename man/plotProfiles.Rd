@@ -8,7 +8,7 @@ plotProfiles(fit, genes = NULL, n = NULL, by = c("type", "state"))
 }
 \arguments{
 \item{fit}{A \code{UrsmReference}, a \linkS4class{UrsmFit}, or the \code{UrsmDeconvolution}
-of one cohort.}
+of one platform.}
 
 \item{genes}{Character vector or \code{NULL}. The genes to show. \code{NULL} takes the
 best of \code{\link[=markerGenes]{markerGenes()}}, or the most expressed if there is only one type.}
@@ -16,8 +16,8 @@ best of \code{\link[=markerGenes]{markerGenes()}}, or the most expressed if ther
 \item{n}{Integer or \code{NULL}. How many genes to take for each type. \code{NULL}
 gives about 30 in all.}
 
-\item{by}{String. Report each \code{"type"}, or each \code{"state"} of a fit made with
-\code{cellState}. Without states the two are the same.}
+\item{by}{String. Report each \code{"type"}, or each \code{"state"} from \code{cellState} or
+\code{\link[=mergeTypes]{mergeTypes()}}.}
 }
 \value{
 A ggplot.

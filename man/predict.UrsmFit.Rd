@@ -36,11 +36,10 @@
 )
 }
 \arguments{
-\item{object}{A \linkS4class{UrsmFit} or a \code{UrsmReference} that was learnt from
-cells.}
+\item{object}{A \code{UrsmReference} or a \linkS4class{UrsmFit}, learnt from cells.}
 
 \item{newCells}{Counts, genes x cells, from the same platform as the fit's
-(see \link{ursm-inputs}). \code{NULL} checks the fit's own cells.}
+(see \link{ursm-inputs}). \code{NULL} checks a fit's own cells.}
 
 \item{cellType}{Vector or \code{NULL}. Labels of \code{newCells} to check, in their
 order.}
@@ -81,9 +80,8 @@ the most probable type. Its \code{colData} also has \code{posterior}, a cells x 
 matrix; \code{givenType}, the label that the cell came with; and \code{flagged},
 \code{TRUE} where that label has a probability below 0.05.
 
-A robust reference has no denoiser, and nor has a fit made with
-\code{denoise = FALSE}. They only type the cells, and give a plain
-SummarizedExperiment of the \code{counts} with the same \code{colData}.
+A robust reference, or a robust fit without a denoiser, only types the
+cells. It gives a SummarizedExperiment of the \code{counts} with that \code{colData}.
 }
 \description{
 Gives each cell its posterior probability of being of each type, and imputes

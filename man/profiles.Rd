@@ -11,10 +11,10 @@ profiles(fit, by = c("type", "state"))
 }
 \arguments{
 \item{fit}{A \code{UrsmReference}, a \linkS4class{UrsmFit}, or the \code{UrsmDeconvolution}
-of one cohort.}
+of one platform.}
 
-\item{by}{String. Report each \code{"type"}, or each \code{"state"} of a fit made with
-\code{cellState}. Without states the two are the same.}
+\item{by}{String. Report each \code{"type"}, or each \code{"state"} from \code{cellState} or
+\code{\link[=mergeTypes]{mergeTypes()}}.}
 }
 \value{
 A \code{UrsmProfiles}: a genes x types
@@ -28,15 +28,17 @@ A profile is the share of a type's RNA that each gene makes up, before
 dropout: the matrix \code{A} of Zhu et al. (2018).
 }
 \details{
-In a fit with states, a type's profile is the mean of its states' profiles,
-weighted by the total counts of their labelled cells. Its standard errors
-take those weights as known and the states as independent.
+A type's profile is the mean of its states', weighted by their cells' total
+counts. Its standard errors take the states as independent.
+
+A reference leaves out its missing types. A fit or a deconvolution has them,
+and its profiles are moved by the bulk. To deconvolve, pass the reference
+itself: this table lacks the variances that weigh the genes.
 }
 \examples{
-sim <- simulateUrsm(nSamples = 10)
-fit <- ursm(sim$sc, sim$bulk, sim$cellType)
-profiles(fit)
-head(SummarizedExperiment::assay(profiles(fit)))
+sim <- simulateUrsm(nSamples = 0)
+reference <- ursmReference(sim$sc, sim$cellType)
+head(SummarizedExperiment::assay(profiles(reference)))
 }
 \seealso{
 \code{\link[=markerGenes]{markerGenes()}}, \code{\link[=plotProfiles]{plotProfiles()}}, \link{ursm-tables}

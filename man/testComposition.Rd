@@ -8,8 +8,8 @@ testComposition(x, design, coef = NULL, reference = NULL)
 }
 \arguments{
 \item{x}{A \linkS4class{UrsmFit} with bulk samples, or a \code{UrsmDeconvolution}. Pass
-\code{deconvolution(fit, "state")} to test states, or a subset of its columns to
-test some of the samples.}
+\code{deconvolution(fit, "state")} to test states, or \code{x[, samples]} to test
+some of the samples.}
 
 \item{design}{A formula without a left side, such as \code{~ age + group}, or
 \code{~ subject + group} for paired samples. Its variables are columns of the
@@ -55,13 +55,12 @@ assumes that most types keep their ratios. With two types it cannot be told
 which one changed.
 
 Samples are weighted by their own errors and the scatter between them. The
-intervals also allow for the errors that all samples share, by which one
+intervals also allow for the errors that a cohort shares, by which one
 type's change can be understated or seen in a similar type (see
 \code{\link[=deconvolution]{deconvolution()}}). The unit hardly matters, since a type's RNA content
-cancels from a change of ratio. Where joined cohorts go with the tested
-variable, the difference of their errors widens the intervals: add the cohort
-to \code{design} if you can. \code{vignette("model", package = "ursm")} has the
-equations.
+cancels from a change of ratio. Where joined platforms go with the tested
+variable, their errors widen the intervals: add the platform to \code{design} if
+you can. \code{vignette("model", package = "ursm")} has the equations.
 }
 \examples{
 set.seed(1)

@@ -14,7 +14,7 @@ testExpression(
 \arguments{
 \item{fit}{A \linkS4class{UrsmFit} with bulk samples, or a \code{UrsmDeconvolution}.
 Joined cohorts are tested on the genes that all have, and each gene is
-adjusted for the cohort.}
+adjusted for the platform. A warning says if \code{design} does not allow that.}
 
 \item{design}{A formula without a left side, such as \code{~ age + group}, or
 \code{~ subject + group} for paired samples. Its variables are columns of the
@@ -80,8 +80,8 @@ alike. With few samples, or shares that hardly vary, a change in several
 types is put down to the one that gives most of the gene, whose \code{logFC} is
 then too large.
 \item The reference has every type that matters. Genes of a missing one are put
-down to others; see \code{unknown} in \code{\link[=ursm]{ursm()}}. But if none is missing, the type
-\code{"unknown"} can be made of genes that rose together, which are then lost.
+down to others; see \code{unknown} in \code{\link[=deconvolve]{deconvolve()}}. If none is missing, that
+type can be made of genes that rose together, which are then lost.
 \item Covariates act on all types alike.
 }
 
@@ -102,8 +102,8 @@ genes <- order(-rowMeans(part))[1:10]
 bulk <- sim$bulk
 bulk[genes, 21:40] <- round((bulk * (1 + 2 * part))[genes, 21:40])
 
-fit <- ursm(sim$sc, bulk, sim$cellType)
-changes <- testExpression(fit, ~group)
+result <- deconvolve(ursmReference(sim$sc, sim$cellType), bulk)
+changes <- testExpression(result, ~group)
 head(changes)
 plotExpressionTest(changes)
 }

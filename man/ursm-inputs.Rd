@@ -7,10 +7,10 @@
 This page describes arguments; see each function for its value.
 }
 \description{
-\code{\link[=ursm]{ursm()}}, \code{\link[=deconvolve]{deconvolve()}} and \code{predict()} take data as they usually come. An
-ordinary input gives the same result as its clean form, and an ambiguous one
-is an error that names the argument and the remedy. Whatever is dropped,
-merged or assumed is said once, and kept in the fit. Inputs are never
+\code{\link[=ursmReference]{ursmReference()}}, \code{\link[=deconvolve]{deconvolve()}}, \code{\link[=ursm]{ursm()}} and \code{predict()} take data as they
+come. An ordinary input gives the same result as its clean form, and an
+ambiguous one is an error that names the argument and the remedy. Whatever is
+dropped, merged or assumed is said once, and recorded. Inputs are never
 modified, and sparse ones are never made dense.
 }
 \section{Containers}{
@@ -100,8 +100,7 @@ characters.
 \itemize{
 \item Without \code{cellType}, column names that repeat are the types, as in the
 references of CIBERSORTx.
-\item A cell whose type is \code{NA} or blank is unlabelled, and is typed by the
-model.
+\item A cell whose type is \code{NA} or blank is unlabelled. \code{\link[=ursm]{ursm()}} types it.
 \item A level that no cell has is dropped, unless \code{markers} names it. Types that
 only \code{markers} names come last.
 \item A type whose cells are all empty is an error, unless it has markers.

@@ -32,16 +32,15 @@ An object of the class of \code{x}, or a \code{UrsmDeconvolution}.
 \description{
 \code{x[, samples]} keeps some samples of a fit or a deconvolution, and \code{cbind()}
 joins deconvolutions. Nothing is fitted again, so each sample keeps its
-shares and intervals. A subset holds the counts of its own samples only.
+shares and intervals. A subset keeps its own samples' counts, and what the
+whole cohort taught, including the training samples' estimates.
 }
 \details{
-The samples of one call of \code{\link[=ursm]{ursm()}} or \code{\link[=deconvolve]{deconvolve()}} are a cohort, and share
-some of their errors (see \code{\link[=deconvolution]{deconvolution()}}). In a joined result each keeps
-its cohort's errors and calibration through every later call, in whatever
-order they were joined. \code{\link[=testComposition]{testComposition()}} allows for the cohorts' errors
-being different, \code{\link[=testExpression]{testExpression()}} adjusts for the cohort, and \code{\link[=calibrate]{calibrate()}}
-treats each on its own. Samples of one platform are best deconvolved in one
-call, or as later samples (see \code{\link[=deconvolve]{deconvolve()}}).
+The samples of one call of \code{\link[=ursm]{ursm()}} or \code{\link[=deconvolve]{deconvolve()}} are a cohort. In a
+joined result each keeps its cohort's errors and calibration, in any order.
+\code{\link[=testComposition]{testComposition()}}, \code{\link[=testExpression]{testExpression()}} and \code{\link[=calibrate]{calibrate()}} treat each platform
+apart. Later samples (see \code{\link[=deconvolve]{deconvolve()}}) and the parts of a split cohort
+count as one platform, which \code{\link[=profiles]{profiles()}}, \code{coef()} and \code{\link[=deconvolve]{deconvolve()}} need.
 }
 \examples{
 sim <- simulateUrsm(nSamples = 20)

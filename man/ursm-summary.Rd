@@ -9,7 +9,7 @@
 \alias{coef.UrsmFit}
 \alias{coef.UrsmReference}
 \alias{coef.UrsmDeconvolution}
-\title{Parameters and diagnostics of a fit}
+\title{Parameters and diagnostics}
 \usage{
 \method{summary}{UrsmFit}(object, ...)
 
@@ -27,8 +27,8 @@
 }
 \arguments{
 \item{object}{A \linkS4class{UrsmFit}, a \code{UrsmReference} or a \code{UrsmDeconvolution}.
-Joined cohorts are numbered in the order of their first samples, and have
-no \code{coef()}.}
+Joined cohorts are numbered in the order of their first samples. \code{coef()}
+needs one platform.}
 
 \item{...}{Ignored.}
 
@@ -45,10 +45,10 @@ report:
 \item \code{smallTypes}: the types, or states, with fewer than 10 cells;
 \item \code{unexplained}: the samples that the reference does not explain;
 \item \code{confounded}: a two-column matrix of types, or states, that the bulk
-cannot tell apart;
+cannot tell apart (see \code{\link[=mergeTypes]{mergeTypes()}});
 \item \code{findings}: the sentences of the report;
 \item \code{notes}: a data frame of what was dropped or merged in the input;
-\item \code{denoising}: for cells under the robust model, a list. \code{gain} is how much
+\item \code{denoising}: for a robust fit that denoised, a list. \code{gain} is how much
 better than their type's mean the denoising predicted held-out molecules,
 in nats a molecule: 0.1 makes each a tenth more probable. \code{se} is its
 standard error, and \code{molecules} and \code{cells} say what it rests on.
@@ -68,7 +68,8 @@ deviations of the cells' dropout parameters;
 fitted. Imputation uses one for each gene and type;
 \item \code{amplification}: the counts that one molecule gives, one for UMIs;
 \item \code{dropoutEvidence}: the evidence for the dropout layer over none, in
-nats, allowing for each gene's own dispersion where they differ;
+nats, allowing for each gene's own dispersion where they differ. Above
+2,000 labelled cells it comes from a trial on about 1,000;
 \item \code{platformVariance}, \code{typeVariance}, \code{biologicalVariance}: the squared
 scales of the bulk's Student-t laws in the robust model.
 }

@@ -28,7 +28,7 @@ ursm(
 DelayedArray, a data frame, a container such as a SingleCellExperiment, or
 a path (see \link{ursm-inputs}). \code{NULL} fits the bulk alone, which needs
 \code{markers}. A reference from \code{\link[=ursmReference]{ursmReference()}} stands for its cells, and
-gives a fit without them.}
+gives a fit without them: it needs \code{bulk}, and nothing is denoised.}
 
 \item{bulk}{Bulk counts, TPM or FPKM, genes x samples, in any of the same
 forms. Genes are matched by name. \code{NULL} fits the cells alone.}
@@ -88,13 +88,9 @@ A \linkS4class{UrsmFit}, to read with \code{\link[=fractions]{fractions()}}, \co
 \code{\link[=profiles]{profiles()}}, \code{\link[=imputation]{imputation()}}, \code{coef()} and \code{summary()}.
 }
 \description{
-From labelled single-cell counts and bulk RNA-seq, estimates each cell type's
-expression profile, the proportions of the types in each bulk sample, and
-which zeros in the cells are dropouts.
-}
-\details{
-To use one set of cells on several cohorts, or to share it, call
-\code{\link[=ursmReference]{ursmReference()}} and then \code{\link[=deconvolve]{deconvolve()}}, which give the same proportions.
+Runs \code{\link[=ursmReference]{ursmReference()}} and \code{\link[=deconvolve]{deconvolve()}} in one call, and also finds the
+cells' dropouts and denoises them. The fit holds the counts of cells and
+bulk, so share a reference instead.
 }
 \section{Models}{
 
@@ -151,6 +147,6 @@ framework for single cell and bulk RNA sequencing data. \emph{Annals of Applied
 Statistics} 12(1), 609-632. \doi{10.1214/17-AOAS1110}
 }
 \seealso{
-\code{\link[=deconvolve]{deconvolve()}} for new bulk samples, \code{\link[=predict]{predict()}} for new cells, and
-\code{\link[=calibrate]{calibrate()}} for samples of known proportions.
+\code{\link[=predict]{predict()}} for new cells, \code{\link[=calibrate]{calibrate()}}, \code{\link[=mergeTypes]{mergeTypes()}},
+\link{ursm-subsets}
 }

@@ -48,8 +48,8 @@ The states are fitted, and results are reported by type or by state.}
 \item{...}{Must be empty, so the arguments after it are given by name.}
 
 \item{markers}{Named list of character vectors, or \code{NULL}: genes that only a
-type without cells expresses. Such a type is measured in every cohort, and
-has no profile until then.}
+type without cells expresses. Such a missing type is measured in every
+cohort, and has no profile until then.}
 
 \item{unknown}{Logical. Whether every cohort gets the type \code{"unknown"}, for
 the RNA that no other type explains.}
@@ -76,10 +76,7 @@ from the inputs or merged. The fit records that in any case.}
 \item{assay.type}{String, integer or \code{NULL}. The assay to take from a
 container, by default \code{"counts"}. \code{c(sc = , bulk = )} gives one for each.}
 
-\item{checkpoint}{String or \code{NULL}. A file that is updated after each
-iteration, and twice for the denoiser. The same call resumes from it, to
-the same result. It is refused for other data or settings, apart from
-\code{maxIterations} and \code{denoise}.}
+\item{checkpoint}{String or \code{NULL}. A file to resume from, as in \code{\link[=ursm]{ursm()}}.}
 }
 \value{
 A \code{UrsmReference}. Its slots are internal.
