@@ -85,9 +85,12 @@ test_that("random groups give uniform p-values, also small ones", {
 test_that("the shared errors' variance is that of drawing them", {
     share <- c(0.3, 0.2, 0.5)
     shared <- .newSharedError(diag(0.01, 3L), 0.01 * (1 - diag(3L)))
+    platform <- list(
+        samples = 1:2, shared = shared, conversion = .priorConversion(shared)
+    )
     data <- list(
-        share = matrix(share), conversion = .priorConversion(shared),
-        design = list(span = 1)
+        share = cbind(share, share), platforms = list(platform),
+        design = list(span = 1, adjusted = c(-0.5, 0.5))
     )
     member <- c(TRUE, FALSE, FALSE)
     changes <- c(0.7, 0, 0)
@@ -96,7 +99,7 @@ test_that("the shared errors' variance is that of drawing them", {
     )
     withr::local_seed(2L)
     drawn <- replicate(2000L, {
-        conversion <- data$conversion
+        conversion <- platform$conversion
         conversion$mean <- rnorm(6L, 0, sqrt(diag(conversion$covariance)))
         diff(qlogis(.convertShares(ends, conversion)$share[1L, ]))
     })

@@ -195,10 +195,7 @@ test_that("states, other models and values that are not counts work", {
 test_that("a fit that cannot be tested is refused", {
     case <- doubledCase()
     expect_error(testExpression(case$fit), "missing", class = "ursm_error")
-    expect_error(
-        testExpression(deconvolution(case$fit), ~group),
-        class = "ursm_error"
-    )
+    expectRefusal(testExpression(ursmReference(case$fit), ~group), "no samples")
     few <- case$fit
     few@bulk$counts[21:600, ] <- 0L
     expect_error(testExpression(few, ~group), "Only 20", class = "ursm_error")

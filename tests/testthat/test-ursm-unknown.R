@@ -97,10 +97,11 @@ test_that("deconvolve() keeps, adds or drops the unknown type", {
 
 test_that("the unknown type goes with states, markers and starting values", {
     states <- paste0(sim$cellType, ifelse(sim$cellType == "type1", 1:2, ""))
-    expect_warning(
-        nested <- quietFit(sim, cellState = states, unknown = TRUE),
-        class = "ursm_confounded"
+    # The two states are alike, but only their sum is reported.
+    expect_no_warning(
+        nested <- quietFit(sim, cellState = states, unknown = TRUE)
     )
+    expect_setequal(summary(nested)$confounded, c("type11", "type12"))
     expect_lt(errorOf(nested, "unknown", sim), 0.06)
 
     two <- sim
