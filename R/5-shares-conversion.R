@@ -73,29 +73,76 @@
     )
 }
 
-# 2 K x samples: the gradient in (b, s) of the sum of the `member` states' q.
-# `converted` is from .convertShares().
-.shareGradient <- function(p, conversion, converted, member) {
-    q <- converted$share
-    contrast <- member - .byColumn(colSums(q * member), nrow(q))
-    inMove <- contrast * converted$inMove
+# 2 K x 3 K: the fixed matrix T of .shareGradient().
+.gradientBasis <- function(background) {
+    cbind(diag(2L * nrow(background)), rbind(0 * background, -background))
+}
+
+# A function of flags m on the states: the gradient in (b, s) of the sum Q of
+# their q, as 2 K x samples. With u the `inMove` of .convertShares(), it is
+#
+#     T x (m - Q),  where x stacks q, u (O p) and u p.
+#
+# Its part T x Q is worked out once, so a call takes time in proportion to K.
+# A `basis` of A T gives A times the gradient.
+.shareGradient <- function(p, conversion, converted,
+                           basis = .gradientBasis(conversion$background)) {
+    u <- converted$inMove
+    x <- rbind(converted$share, u * (conversion$background %*% p), u * p)
+    ofAll <- basis %*% x
+    function(member) {
+        own <- which(rep(member > 0, 3L))
+        basis[, own, drop = FALSE] %*% x[own, , drop = FALSE] - .scaleColumns(
+            ofAll, colSums(converted$share[member > 0, , drop = FALSE])
+        )
+    }
+}
+
+# The same gradients as rows, for many sums at once: row r is that of the states
+# that row r of `members` flags, in column sample[r] of `p`.
+.shareJacobian <- function(p, conversion, converted, members, sample) {
     background <- conversion$background
-    rbind(
+    ofRows <- function(x) t(x)[sample, , drop = FALSE]
+    q <- ofRows(converted$share)
+    total <- rowSums(members * q)
+    contrast <- members - total
+    given <- converted$inMove * p
+    pairs <- which(members > 0, arr.ind = TRUE)
+    state <- pairs[, "col"]
+    taken <- rowsum(
+        t(background)[state, , drop = FALSE] *
+            given[cbind(state, sample[pairs[, "row"]])], pairs[, "row"]
+    ) - total * ofRows(background %*% given)
+    cbind(
         contrast * q,
-        inMove * (background %*% p) - background %*% (inMove * p)
+        contrast * ofRows(converted$inMove * (background %*% p)) - taken
     )
 }
 
 # Rows x samples: the variance that each sample's own error gives to the sums of
 # q that the rows of `members` flag. `own` is the covariance of p, K^2 x
 # samples. What one state's error spills into another is left out.
+# With V the covariance of p times its slopes `inShare`, the variance of a sum Q
+# with the flags m is (m - Q)' V (m - Q).
 .ownVariance <- function(own, converted, members) {
-    covariance <- .toFractions(
-        converted$share, own * .columnProducts(converted$inShare)
-    )$covariance
+    slope <- converted$inShare
+    withTotal <- 0
+    for (k in seq_len(nrow(slope))) {
+        rows <- (k - 1L) * nrow(slope) + seq_len(nrow(slope))
+        withTotal <- withTotal +
+            .scaleColumns(own[rows, , drop = FALSE], slope[k, ])
+    }
+    withTotal <- withTotal * slope
+    ofTotal <- colSums(withTotal)
     .byRow(members, function(member) {
+        ofMembers <- function(x) x[member > 0, , drop = FALSE]
         rows <- .blockRows(which(member > 0), length(member))
-        pmax(colSums(covariance[rows, , drop = FALSE]), 0)
+        within <- own[rows, , drop = FALSE] * .columnProducts(ofMembers(slope))
+        total <- colSums(ofMembers(converted$share))
+        pmax(
+            colSums(within) - 2 * total * colSums(ofMembers(withTotal)) +
+                total^2 * ofTotal, 0
+        )
     }, ncol(own))
 }
 

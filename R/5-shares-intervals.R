@@ -23,12 +23,18 @@
 .sharedVariances <- function(p, conversion, converted, members) {
     isScale <- seq_len(2L * nrow(p)) <= nrow(p)
     covariance <- conversion$covariance
-    apart <- covariance * outer(isScale, isScale, "==")
+    basis <- .gradientBasis(conversion$background)
+    gradientOf <- function(basis) {
+        .shareGradient(p, conversion, converted, basis)
+    }
+    plain <- gradientOf(basis)
+    together <- gradientOf(covariance %*% basis)
+    apart <- gradientOf((covariance * outer(isScale, isScale, "==")) %*% basis)
     samples <- seq_len(ncol(p))
     parts <- .byRow(members, function(member) {
-        gradient <- .shareGradient(p, conversion, converted, member)
-        total <- pmax(colSums(gradient * (covariance %*% gradient)), 0)
-        terms <- gradient * (apart %*% gradient)
+        gradient <- plain(member)
+        total <- pmax(colSums(gradient * together(member)), 0)
+        terms <- gradient * apart(member)
         scale <- .clamp(
             colSums(terms * isScale) / (colSums(terms) + 1e-300), 0, 1
         )

@@ -11,7 +11,10 @@
     # Real noise runs from a tenth of it to ten times.
     priorResiduals = 1,
     # The fit stops at a step this small, in prior standard deviations.
-    tolerance = 1e-3, iterations = 100L
+    tolerance = 1e-3, iterations = 100L,
+    # The curvature takes time in K^3, so it serves until the steps since it was
+    # made add up to this. Shares then lie within 0.001 of the exact mode's.
+    staleAfter = 0.2
 )
 
 # The known samples of a result, for G groups of states:
@@ -87,12 +90,10 @@
     seen <- t(!is.na(measured$value))
     result <- list(logit = t(stats::qlogis(q))[seen])
     if (slopes) {
-        gradients <- lapply(seq_len(nrow(q)), function(g) {
-            t(.shareGradient(
-                measured$share, conversion, converted, measured$members[g, ]
-            )) / (q[g, ] * (1 - q[g, ]))
-        })
-        result$jacobian <- do.call(rbind, gradients)[seen, , drop = FALSE]
+        result$jacobian <- .shareJacobian(
+            measured$share, conversion, converted,
+            measured$members[col(seen)[seen], , drop = FALSE], row(seen)[seen]
+        ) / t(q * (1 - q))[seen]
     }
     result
 }
@@ -118,54 +119,85 @@
     result
 }
 
-# The posterior mode under one prior, by Gauss-Newton steps in z, where
-# (b, s) = mean + root z and z is standard normal. The residuals are Student-t,
-# with a factor `noise` on their variances that is learnt too. Their weights
-# allow for the fitted value's own uncertainty, so that a surprising first
-# sample is believed. Returns mean, covariance, noise and the log evidence.
+# The prior's (b, s) is its mean + R z, for standard normal z. The spills are
+# standard already, so this is the block of R that belongs to b.
+.scaleRoot <- function(prior) {
+    scales <- seq_len(nrow(prior$background))
+    spectrum <- eigen(prior$covariance[scales, scales], symmetric = TRUE)
+    .scaleColumns(spectrum$vectors, sqrt(pmax(spectrum$values, 0)))
+}
+
+# R x, for the `root` of .scaleRoot() and a vector or matrix x.
+.timesRoot <- function(root, x) {
+    x <- as.matrix(x)
+    scales <- seq_len(nrow(root))
+    x[scales, ] <- root %*% x[scales, , drop = FALSE]
+    x
+}
+
+# For the Jacobian J in z, the Cholesky `factor` of the curvature
+# H = J' W J + I, and the variance of each `fitted` value, diag(J H^-1 J').
+.conversionCurvature <- function(jacobian, weight, root) {
+    slopes <- .timesRoot(t(root), t(jacobian))
+    factor <- chol(
+        tcrossprod(.scaleColumns(slopes, sqrt(weight))) + diag(nrow(slopes))
+    )
+    list(factor = factor, fitted = colSums(forwardsolve(t(factor), slopes)^2))
+}
+
+# The posterior mode under one prior, by Gauss-Newton steps in z. The residuals
+# are Student-t, with a factor `noise` on their variances that is learnt too.
+# Their weights allow for the fitted value's own uncertainty, so that a
+# surprising first sample is believed. Returns mean, noise, covariance and the
+# log evidence.
 .fitConversion <- function(prior, measured) {
     constants <- .calibrationConstants
     seen <- t(!is.na(measured$value))
     variance <- t(measured$variance)[seen]
     count <- t(measured$weight)[seen]
-    spectrum <- eigen(prior$covariance, symmetric = TRUE)
-    root <- .scaleColumns(spectrum$vectors, sqrt(pmax(spectrum$values, 0)))
+    root <- .scaleRoot(prior)
     at <- function(z, slopes = FALSE) {
-        mean <- prior$mean + as.vector(root %*% z)
+        mean <- prior$mean + as.vector(.timesRoot(root, z))
         c(.calibrationResiduals(measured, prior, mean, slopes), list(at = mean))
     }
-    z <- numeric(ncol(root))
+    z <- numeric(length(prior$mean))
     noise <- 1
     weight <- count / variance
     now <- at(z, slopes = TRUE)
+    moved <- Inf
     for (iteration in seq_len(constants$iterations)) {
-        jacobian <- now$jacobian %*% root
-        inverse <- chol2inv(chol(
-            crossprod(jacobian, weight * jacobian) + diag(length(z))
-        ))
+        if (moved > constants$staleAfter) {
+            curvature <- .conversionCurvature(now$jacobian, weight, root)
+            moved <- 0
+        }
+        score <- crossprod(now$jacobian, weight * now$residual)
         step <- .descend(
             function(z) sum(weight * at(z)$residual^2) + sum(z^2), z,
-            inverse %*% (crossprod(jacobian, weight * now$residual) - z)
+            backsolve(curvature$factor, backsolve(
+                curvature$factor, .timesRoot(t(root), score) - z,
+                transpose = TRUE
+            ))
         )
         z <- z + step
         now <- at(z, slopes = TRUE)
-        square <- (now$residual^2 +
-            rowSums((jacobian %*% inverse) * jacobian)) / variance
+        square <- (now$residual^2 + curvature$fitted) / variance
         tail <- count * .tailWeight(square / noise)
         before <- noise
         noise <- (sum(tail * square) + constants$priorResiduals) /
             (sum(count) + constants$priorResiduals)
         weight <- tail / (noise * variance)
-        if (max(abs(step), abs(log(noise / before))) < constants$tolerance) {
+        change <- max(abs(step), abs(log(noise / before)))
+        moved <- moved + change
+        if (change < constants$tolerance) {
             break
         }
     }
+    factor <- .conversionCurvature(now$jacobian, weight, root)$factor
     loss <- .tailLoss(now$residual^2 / (noise * variance)) + log(noise) / 2
     list(
-        mean = now$at, covariance = root %*% tcrossprod(inverse, root),
-        noise = noise,
-        evidence = -sum(count * loss) - (sum(z^2) -
-            determinant(inverse)$modulus[[1L]] +
+        mean = now$at, noise = noise,
+        covariance = .timesRoot(root, t(.timesRoot(root, chol2inv(factor)))),
+        evidence = -sum(count * loss) - sum(log(diag(factor))) - (sum(z^2) +
             constants$priorResiduals * (log(noise) + 1 / noise)) / 2
     )
 }

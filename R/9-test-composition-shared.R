@@ -75,9 +75,10 @@
 # against the `reference` states.
 .oddsSlopes <- function(share, conversion, member, reference) {
     converted <- .convertShares(share, conversion)
+    gradient <- .shareGradient(share, conversion, converted)
     logSlopes <- function(states) {
         .scaleColumns(
-            .shareGradient(share, conversion, converted, states),
+            gradient(states),
             1 / (colSums(converted$share * states) + .leastPart)
         )
     }

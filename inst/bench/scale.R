@@ -7,6 +7,7 @@
 #     Rscript scale.R FOLDER workers 1       the same, read by two workers
 #     Rscript scale.R FOLDER bound 1030000   cells, by repeating that file
 #     Rscript scale.R FOLDER samples 10000   deconvolve(); needs fastTopics
+#     Rscript scale.R FOLDER types 120       calibrate(), up to that many types
 #
 # FOLDER keeps the simulated data between runs. A pass is one
 # Matrix::crossprod(counts, v) over the same cells.
@@ -198,9 +199,24 @@ manySamples <- function(count) {
     )
 }
 
+# Seconds to calibrate 100 samples on three of them.
+manyTypes <- function(count) {
+    vapply(stats::setNames(nm = count / c(4, 2, 1)), function(nTypes) {
+        set.seed(1L)
+        sim <- simulateUrsm(
+            nGenes = 8000L, nCells = rep(3000L %/% nTypes, nTypes),
+            nSamples = 100L, geneSd = 1.5, platformSd = 0.5, biologicalSd = 0.2
+        )
+        result <- deconvolve(ursmReference(sim$sc, sim$cellType), sim$bulk)
+        known <- sim$truth$fraction[1:3, ]
+        bench$medianSeconds(function() calibrate(result, known), 3L)
+    }, 0)
+}
+
 parts <- list(
     cells = inMemory, reference = referenceAlone, disk = onDisk,
-    workers = withWorkers, bound = bound, samples = manySamples
+    workers = withWorkers, bound = bound, samples = manySamples,
+    types = manyTypes
 )
 part <- parts[[match.arg(words[2L], names(parts))]]
 options(scipen = 10L)

@@ -40,10 +40,12 @@ test_that("a type that is known to be absent keeps its scale", {
     mixture <- .readResult(fit)
     mixture$share[, 1:3] <- c(0.94, 0.03, 0.03)
     known <- truth[1:3, ] * 0 + rep(c(1, 0, 0), each = 3L)
-    conversion <- .calibrateConversion(
-        .newMeasured(mixture, .readKnown(known, mixture)),
-        .calibrationPriors(mixture$shared, mixture$content)
+    cohort <- mixture$cohorts[[1L]]
+    posteriors <- lapply(
+        .calibrationPriors(cohort$shared, cohort$content), .fitConversion,
+        .newMeasured(mixture, .readKnown(known, mixture), cohort$shared)
     )
+    conversion <- .averageConversion(posteriors, cohort$shared$background)
     expect_lt(diff(range(conversion$mean[1:3])), 0.2)
 })
 
@@ -128,9 +130,10 @@ test_that("a calibration carries over to later samples", {
 test_that("the residuals' Jacobian is that of finite differences", {
     mixture <- .readResult(fit)
     known <- replace(truth[1:3, ], c(2L, 4L), c(NA, 0))
-    measured <- .newMeasured(mixture, .readKnown(known, mixture))
+    cohort <- mixture$cohorts[[1L]]
+    measured <- .newMeasured(mixture, .readKnown(known, mixture), cohort$shared)
     at <- function(mean, ...) {
-        .calibrationResiduals(measured, mixture$conversion, mean, ...)
+        .calibrationResiduals(measured, cohort$conversion, mean, ...)
     }
     mean <- c(0.3, -0.5, 0.1, 1, -2, 0.5)
     numeric <- vapply(1:8, function(i) {

@@ -30,8 +30,8 @@ test_that("a conversion and its gradient agree with a plain twin", {
     case <- conversionCase()
     conversion <- case$conversion
     converted <- .convertShares(case$p, conversion)
-    gradient <- .shareGradient(
-        case$p, conversion, converted, case$members["a", ]
+    gradient <- .shareGradient(case$p, conversion, converted)(
+        case$members["a", ]
     )
     for (j in 1:3) {
         twin <- function(x) convertTwin(case$p[, j], x, conversion$background)
@@ -49,8 +49,7 @@ test_that("the standard errors are those of simulated errors", {
     conversion <- case$conversion
     p <- case$p[, 1L]
     own <- 1e-3 * (diag(p) - outer(p, p))
-    mixture <- list(share = cbind(p), own = function() cbind(c(own)))
-    assays <- .shareAssays(mixture, conversion, case$members)
+    assays <- .shareAssays(cbind(p), cbind(c(own)), conversion, case$members)
     spread <- function(draw) {
         draws <- withr::with_seed(1L, replicate(5000L, draw()))
         apply(case$members %*% draws, 1L, stats::sd)
