@@ -50,6 +50,7 @@
 #' summary(fit)
 #' coef(fit)
 #' @name ursm-summary
+#' @method summary UrsmFit
 #' @export
 summary.UrsmFit <- function(object, ...) {
     fit <- .checkFit(object, argument = "object")
@@ -80,6 +81,7 @@ summary.UrsmFit <- function(object, ...) {
 }
 
 #' @rdname ursm-summary
+#' @method summary UrsmReference
 #' @export
 summary.UrsmReference <- function(object, ...) {
     fit <- .newFit(.checkReference(object, "object"))
@@ -89,6 +91,7 @@ summary.UrsmReference <- function(object, ...) {
 }
 
 #' @rdname ursm-summary
+#' @method summary UrsmDeconvolution
 #' @method summary UrsmDeconvolution
 #' @export
 summary.UrsmDeconvolution <- function(object, ...) {
@@ -127,7 +130,8 @@ summary.UrsmDeconvolution <- function(object, ...) {
 }
 
 # Bioconductor's S4 generic would choose its method for any Vector.
-setMethod(S4Vectors::summary, "UrsmDeconvolution", summary.UrsmDeconvolution)
+#' @importMethodsFrom S4Vectors summary
+setMethod("summary", "UrsmDeconvolution", summary.UrsmDeconvolution)
 
 .cohortSummary <- function(cohort) {
     if (.hasCounts(cohort)) {

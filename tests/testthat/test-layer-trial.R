@@ -1,0 +1,55 @@
+# Enough cells for the layer to be weighed on a trial.
+withLayer <- seeded(1L, nGenes = 120L, nCells = c(900L, 900L, 400L))
+withoutLayer <- withr::with_seed(1L, {
+    mean <- 300 * withLayer$truth$profile[, withLayer$cellType]
+    array(stats::rnbinom(length(mean), 2, mu = mean), dim(mean), dimnames(mean))
+})
+colnames(withoutLayer) <- colnames(withLayer$sc)
+stagesOf <- function(x) unique(as.character(x@convergence$trace$stage))
+profileOf <- function(x) denseAssay(profiles(x), "profile")
+
+withoutTrial <- function(code) {
+    shipped <- .layerTrialSizes
+    utils::assignInNamespace(".layerTrialSizes", list(above = Inf), "ursm")
+    on.exit(utils::assignInNamespace(".layerTrialSizes", shipped, "ursm"))
+    code
+}
+
+test_that("a layer that the trial shows is fitted to all the cells", {
+    reference <- ursmReference(withLayer$sc, withLayer$cellType)
+    expect_identical(
+        stagesOf(reference), c("no dropout", "dropout", "all cells")
+    )
+    whole <- withoutTrial(ursmReference(withLayer$sc, withLayer$cellType))
+    expect_identical(stagesOf(whole), c("no dropout", "dropout"))
+    expect_equal(profileOf(reference), profileOf(whole), tolerance = 0.005)
+})
+
+test_that("without a layer, every cell still counts towards the profiles", {
+    reference <- ursmReference(withoutLayer, withLayer$cellType)
+    expect_identical(stagesOf(reference), c("no dropout", "dropout"))
+    expect_null(reference@parameters$muKappa)
+    expect_equal(reference@parameters$dispersion, 0.5, tolerance = 0.1)
+    pooled <- proportions(t(rowsum(t(withoutLayer), withLayer$cellType)), 2L)
+    expect_equal(profileOf(reference), pooled, tolerance = 0.001)
+})
+
+test_that("a trial resumes from its checkpoint", {
+    file <- withr::local_tempfile()
+    build <- function(...) ursmReference(withLayer$sc, withLayer$cellType, ...)
+    expect_warning(
+        build(checkpoint = file, control = ursmControl(2L)),
+        class = "ursm_not_converged"
+    )
+    expect_identical(build(checkpoint = file), build())
+})
+
+test_that("a checkpoint of format 2 goes on with all of its cells", {
+    file <- withr::local_tempfile()
+    build <- function(...) ursmReference(withLayer$sc, withLayer$cellType, ...)
+    whole <- withoutTrial(build(checkpoint = file))
+    saved <- readRDS(file)
+    saved$format <- 2L
+    saveRDS(saved, file)
+    expect_identical(build(checkpoint = file), whole)
+})
