@@ -11,9 +11,9 @@
 \alias{coef.UrsmDeconvolution}
 \title{Parameters and diagnostics}
 \usage{
-\method{summary}{UrsmFit}(object, ...)
+summary.UrsmFit(object, ...)
 
-\method{summary}{UrsmReference}(object, ...)
+summary.UrsmReference(object, ...)
 
 \method{summary}{UrsmDeconvolution}(object, ...)
 

@@ -2,7 +2,6 @@
 
 #include <limits.h>
 
-#include "laplace_reduced.h"
 
 static void read_cells(SEXP system, curvature_input *in,
                        newton_problem *problem) {
@@ -100,14 +99,8 @@ SEXP solve_newton(SEXP system, SEXP threads) {
     double *gain = out_doubles(out, 2, 1);
     int *iterations = out_ints(out, 3, 1);
     SEXP workspace = list_get(system, "workspace");
-    if (reduced_applies(&in)) {
-        reduced_step(
-            &in, &problem,
-            scratch_in(workspace, reduced_doubles(&in), sizeof(double)));
-    } else {
-        newton_step(&in, &problem,
-                    scratch_in(workspace, newton_doubles(&in), sizeof(double)));
-    }
+    newton_step(&in, &problem,
+                scratch_in(workspace, newton_doubles(&in), sizeof(double)));
     for (int p = 0; p < HYPERS; p++) {
         hyper[p] = problem.hyper_step[p];
     }

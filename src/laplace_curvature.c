@@ -188,7 +188,9 @@ static double block_steps(const curvature *h) {
     return (double)h->length * (20.0 + block_rows(h) * (h->in.samples + 1.0));
 }
 
-void hyper_diagonals(const curvature_input *in, double diagonal[HYPERS]) {
+/* The hyperparameters' own curvatures, which are 0 if they are not free. */
+static void hyper_diagonals(const curvature_input *in,
+                            double diagonal[HYPERS]) {
     for (size_t p = 0; p < HYPERS; p++) {
         diagonal[p] = 0.0;
         if (in->coupling == NULL || !in->free_hyper[p]) {

@@ -84,9 +84,6 @@ void curvature_lay_out(curvature *h, const curvature_input *input,
                        arena *memory);
 void curvature_prepare(curvature *h);
 
-/* The hyperparameters' own curvatures, which are 0 if they are not free. */
-void hyper_diagonals(const curvature_input *in, double diagonal[HYPERS]);
-
 /* out = H direction */
 void curvature_apply(const curvature *h, const double *direction, double *out);
 

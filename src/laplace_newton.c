@@ -8,34 +8,6 @@
 /* A curvature counts as positive above this multiple of the residual's size. */
 static const double least_bend = 1e-10;
 
-conjugate_search search_begin(newton_problem *problem, double size) {
-    const double goal = size * problem->tolerance * problem->tolerance;
-    const conjugate_search search = {problem, size, goal, 0.0, 1};
-    problem->gain = 0.0;
-    problem->iterations = 0;
-    return search;
-}
-
-int search_continues(const conjugate_search *search) {
-    return search->convex && search->size > search->goal &&
-           search->problem->iterations < search->problem->max_iterations;
-}
-
-double search_length(conjugate_search *search, double bend) {
-    search->convex = bend > least_bend * search->size;
-    if (search->convex) {
-        return search->size / bend;
-    }
-    return search->problem->iterations == 0 ? 1.0 : 0.0;
-}
-
-void search_moved(conjugate_search *search, double length, double size) {
-    search->problem->gain += 0.5 * length * search->size;
-    search->problem->iterations++;
-    search->keep = size / search->size;
-    search->size = size;
-}
-
 /* A step stays on the simplex if sum a dx = 0 for each type. It is kept there
  * by moving along e = a / diagonal, scaled so that sum a e = 1, and a residual
  * loses the matching multiple of a. */
@@ -212,15 +184,30 @@ void newton_step(const curvature_input *input, newton_problem *problem,
     lay_out(&s, input, &pieces);
     curvature_prepare(&s.h);
 
-    conjugate_search search = search_begin(problem, begin(&s, problem));
-    while (search_continues(&search)) {
-        turn_all(&s, search.keep);
+    /* A residual r has the size r' P r, where P is the preconditioner. */
+    double size = begin(&s, problem);
+    const double goal = size * problem->tolerance * problem->tolerance;
+    double keep = 0.0; /* the share of the last direction in the next */
+    int convex = 1;
+    problem->gain = 0.0;
+    problem->iterations = 0;
+    while (convex && size > goal &&
+           problem->iterations < problem->max_iterations) {
+        turn_all(&s, keep);
         curvature_apply(&s.h, s.direction, s.product);
-        const double length = search_length(&search, measure_all(&s));
-        if (length == 0.0) {
+        const double bend = measure_all(&s);
+        /* Without positive curvature the step so far is kept, or at first the
+         * preconditioner's own is taken. */
+        convex = bend > least_bend * size;
+        if (!convex && problem->iterations > 0) {
             break;
         }
-        search_moved(&search, length, advance_all(&s, length));
+        const double length = convex ? size / bend : 1.0;
+        const double next = advance_all(&s, length);
+        problem->gain += 0.5 * length * size;
+        problem->iterations++;
+        keep = next / size;
+        size = next;
     }
     curvature_confine(&s.h, -0.9, 9.0, s.step);
     for (size_t tile = 0; tile < s.h.tiles; tile++) {

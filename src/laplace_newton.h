@@ -18,27 +18,6 @@ typedef struct {
     int iterations;
 } newton_problem;
 
-/* The scalars of the conjugate gradients. A residual r has the size r' P r,
- * where P is the preconditioner. */
-typedef struct {
-    newton_problem *problem;
-    double size;
-    double goal;
-    double keep; /* the share of the last direction in the next */
-    int convex;  /* whether the curvature along that direction was positive */
-} conjugate_search;
-
-conjugate_search search_begin(newton_problem *problem, double size);
-int search_continues(const conjugate_search *search);
-
-/* How far to move along a direction d, given `bend` = d' H d. Without positive
- * curvature that is 0, to keep the step so far, or at first 1, which is the
- * preconditioner's own step. */
-double search_length(conjugate_search *search, double bend);
-
-/* Records a move, which left a residual of the given size. */
-void search_moved(conjugate_search *search, double length, double size);
-
 size_t newton_doubles(const curvature_input *input);
 
 /* `memory` is zeroed. */

@@ -147,29 +147,6 @@ test_that("the Newton step for cells solves the dense system", {
     )
 })
 
-test_that("the Newton step on the nodes is the one on the genes", {
-    case <- cellCase(300L, c(20L, 21L, 30L), geneSd = 2)
-    step <- stepCase(case, testLayer(0.3))
-    # A sample without weight changes nothing but the solver.
-    sample <- list(
-        weight = numeric(300L), w = matrix(1, 3L), covariance = numeric(9L)
-    )
-    for (onSimplex in c(TRUE, FALSE)) {
-        for (iterations in c(1L, 4L)) {
-            system <- list(
-                profile = case$profile, score = step$score / 1000,
-                diagonal = step$expected + 0.5, coupling = step$coupling,
-                hyperScore = c(1, -2, 5) / 1000, onSimplex = onSimplex,
-                hyperFree = c(1L, onSimplex, 1L), trust = 0.9,
-                iterations = iterations, tolerance = 1e-6
-            )
-            onNodes <- .Call(C_solve_newton, system, 2L)
-            expect_identical(onNodes$iterations, iterations)
-            expect_equal(onNodes, .Call(C_solve_newton, c(system, sample), 2L))
-        }
-    }
-})
-
 test_that("dropout probabilities are close to those of exact enumeration", {
     profile <- c(0.3, 0.2, 0.15, 0.12, 0.1, 0.07, 0.04, 0.02)
     counts <- cbind(c(9, 0, 4, 5, 0, 2, 0, 0), c(3, 2, 0, 0, 1, 0, 0, 0))
