@@ -11,9 +11,9 @@
 \alias{coef.UrsmDeconvolution}
 \title{Parameters and diagnostics}
 \usage{
-summary.UrsmFit(object, ...)
+\method{summary}{UrsmFit}(object, ...)
 
-summary.UrsmReference(object, ...)
+\method{summary}{UrsmReference}(object, ...)
 
 \method{summary}{UrsmDeconvolution}(object, ...)
 

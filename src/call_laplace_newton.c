@@ -2,6 +2,7 @@
 
 #include <limits.h>
 
+#include "laplace_newton.h"
 
 static void read_cells(SEXP system, curvature_input *in,
                        newton_problem *problem) {
