@@ -92,7 +92,6 @@ summary.UrsmReference <- function(object, ...) {
 
 #' @rdname ursm-summary
 #' @method summary UrsmDeconvolution
-#' @method summary UrsmDeconvolution
 #' @export
 summary.UrsmDeconvolution <- function(object, ...) {
     result <- .convertResult(.readResult(object, "object"))
