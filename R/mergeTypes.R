@@ -82,19 +82,33 @@ mergeTypes <- function(x, types) {
         name <- names(types)[k]
         earlier <- names(types)[seq_len(k - 1L)]
         parts <- types[[k]]
-        again <- taken & type %in% intersect(parts, earlier)
+        nested <- intersect(parts, earlier)
+        .checkNewTypes(nested, type[!taken])
+        spent <- setdiff(nested, type)
+        if (length(spent)) {
+            .abort("{.arg types} lists {(.examples(spent))} in two entries.")
+        }
+        again <- type %in% nested
         own <- .statesNamed(setdiff(parts, earlier), stateType)
         twice <- own & taken & !again
         if (any(twice)) {
             .abort(
                 "{.arg types} puts {(.examples(names(stateType)[twice]))} into
-                both {(.examples(unique(type[twice])))} and {(.examples(name))}."
+                both {(.examples(unique(type[twice])))} and
+                {(.examples(name))}."
             )
         }
         type[own | again] <- name
         taken <- taken | own
     }
-    clash <- intersect(type[taken], type[!taken])
+    .checkNewTypes(type[taken], type[!taken])
+    stats::setNames(
+        factor(type, unique(type[order(stateType)])), names(stateType)
+    )
+}
+
+.checkNewTypes <- function(new, unmerged) {
+    clash <- intersect(new, unmerged)
     if (length(clash)) {
         .abort(c(
             "{.arg types} makes the type {(.examples(clash))}, but there is
@@ -102,9 +116,6 @@ mergeTypes <- function(x, types) {
             i = "Choose another name, or list that type among the parts."
         ))
     }
-    stats::setNames(
-        factor(type, unique(type[order(stateType)])), names(stateType)
-    )
 }
 
 # Flags the states that these names of types or states stand for.
@@ -132,7 +143,7 @@ mergeTypes <- function(x, types) {
         }
     }
     named <- is.list(types) && !is.data.frame(types) &&
-        (!length(types) || (.namesOnEach(types) && !anyDuplicated(names(types))))
+        (!length(types) || .namesOnEach(types)) && !anyDuplicated(names(types))
     types <- if (named) lapply(types, flatten)
     if (!named || anyNA(unlist(types)) || any(lengths(types) == 0L)) {
         .abort(c(

@@ -125,3 +125,39 @@ forkedWorkers <- function() {
         force.GC = FALSE, manager.hostname = "127.0.0.1"
     )
 }
+
+allAssays <- function(x) {
+    lapply(SummarizedExperiment::assays(x), as.matrix)
+}
+
+# Types x samples x assays.
+sharesOf <- function(x) {
+    simplify2array(allAssays(deconvolution(x)))
+}
+
+# The `samples` of x have the shares, limits and errors of y.
+expectSameShares <- function(x, y, samples = TRUE) {
+    testthat::expect_equal(sharesOf(x)[, samples, , drop = FALSE], sharesOf(y))
+}
+
+# One reference of four types, and the cohorts `a` and `b` of two platforms.
+cohortCase <- cachedCase("cohort", function() {
+    sim <- simulateUrsm(
+        nCells = rep(30L, 4L), nSamples = 20L, alpha = rep(3, 4L),
+        cellDepth = 1000, bulkDepth = 1e5, platformSd = 0.3, biologicalSd = 0.1
+    )
+    counts <- sim$bulk
+    counts[, 13:20] <- stats::rpois(
+        1600L, counts[, 13:20] * stats::rlnorm(200L, 0, 0.5)
+    )
+    bulk <- SummarizedExperiment::SummarizedExperiment(
+        list(counts = counts),
+        colData = S4Vectors::DataFrame(group = rep(c("u", "v"), 10L))
+    )
+    sim$bulk <- bulk[, 1:12]
+    sim$otherBulk <- bulk[, 13:20]
+    sim$reference <- ursmReference(sim$sc, sim$cellType)
+    sim$a <- deconvolve(sim$reference, sim$bulk)
+    sim$b <- deconvolve(sim$reference, sim$otherBulk)
+    fitCase(sim)
+})
