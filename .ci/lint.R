@@ -25,8 +25,9 @@ message(length(lints), " lints in ", length(paths), " files")
 
 # In R/, an export has the file of its name, and so has a method's generic or a
 # help page without code. Every other file starts with its stage.
+exports <- getNamespaceExports("ursm")
 named <- c(
-    grep("^([.]__|[[])", getNamespaceExports("ursm"), value = TRUE, invert = TRUE),
+    exports[!grepl("^([.]__|[[])", exports)],
     "as.data.frame", "cbind", "predict", "summary", "ursm-inputs",
     "ursm-package", "ursmExample"
 )

@@ -37,13 +37,17 @@ stage <- sub("^([0-9]-[a-z]+).*", "\\1", files)
 stage[!grepl("^[0-9]", files)] <- "exports"
 found <- lapply(file.path("R", files), readNames)
 defined <- lapply(found, `[[`, "defined")
-home <- stats::setNames(rep(seq_along(files), lengths(defined)), unlist(defined))
+home <- stats::setNames(
+    rep(seq_along(files), lengths(defined)), unlist(defined)
+)
 
 later <- Map(function(x, name) x[substr(x, 1L, 1L) > substr(name, 1L, 1L)],
     rules, names(rules)
 )
 faults <- c(
-    sprintf("%s is not in the table", setdiff(stage, c(names(rules), "exports"))),
+    sprintf(
+        "%s is not in the table", setdiff(stage, c(names(rules), "exports"))
+    ),
     sprintf("the table lets a stage call the later %s", unlist(later)),
     sprintf("%s is defined twice", names(home)[duplicated(names(home))])
 )
@@ -55,5 +59,6 @@ for (f in which(stage != "exports")) {
         sprintf("%s uses %s of %s", files[f], names(barred), files[barred])
     )
 }
-writeLines(c(faults, paste(length(faults), "faults in", length(files), "files")))
+writeLines(faults)
+message(length(faults), " faults in ", length(files), " files")
 quit(status = as.integer(length(faults) > 0L))

@@ -94,13 +94,16 @@
         if (!is.null(data$cells)) "the cells",
         if (!is.null(data$bulk)) "`bulk`"
     )
-    genes <- data$genes$name[.sharedGenes(.orElse(data$bulk, data$cells))]
     .abort(c(
-        "The type {(.examples(type))} has no cells with counts, and none of its
-        {.arg markers} is among the genes of
-        {if (length(inputs) > 1L) 'both ' else ''}{inputs}.",
+        paste0(
+            "The type {(.examples(type))} has no cells with counts, and none of
+            its {.arg markers} is among the genes of ",
+            if (length(inputs) > 1L) "both ", paste(inputs, collapse = " and "),
+            "."
+        ),
         "*" = "Its markers: {(.examples(given))}.",
-        "*" = "The genes: {(.examples(genes))}.",
+        "*" = "The genes: {(.examples(data$genes$name[
+            .sharedGenes(.orElse(data$bulk, data$cells))]))}.",
         i = "Give at least one marker that is, by the same kind of identifier."
     ), class = "ursm_genes")
 }

@@ -134,8 +134,7 @@
 .startBulkChains <- function(bulk, parameters, threads) {
     model <- .bulkModel(bulk, parameters)
     lapply(bulk$blocks, function(block) {
-        model$counts <- block$counts
-        mode <- .bulkPeak(model, threads)$mode
+        mode <- .bulkPeak(c(model, block["counts"]), threads)$mode
         list(fraction = mode, mode = mode)
     })
 }

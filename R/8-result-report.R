@@ -3,7 +3,7 @@
 # NULL keeps what `x` has.
 .report <- function(x, by = NULL, unit = NULL, content = NULL, argument = "x") {
     isResult <- is(x, "UrsmDeconvolution")
-    if (isResult && is.null(by) && is.null(unit) && is.null(content)) {
+    if (isResult && identical(list(by, unit, content), vector("list", 3L))) {
         return(x)
     }
     result <- .readResult(x, argument)

@@ -15,11 +15,11 @@
         converted <- .convertShares(
             result$share[, samples, drop = FALSE], cohort$conversion
         )
+        slopes <- .columnProducts(converted$inShare)
         list(
             share = converted$share,
             own = cohort$conversion$ownScale * .toFractions(
-                converted$share,
-                own[, samples, drop = FALSE] * .columnProducts(converted$inShare)
+                converted$share, own[, samples, drop = FALSE] * slopes
             )$covariance
         )
     })

@@ -3,7 +3,8 @@
 #' `x[, samples]` keeps some samples of a fit or a deconvolution, and `cbind()`
 #' joins deconvolutions. Nothing is fitted again, so each sample keeps its
 #' shares and intervals. A subset keeps its own samples' counts, and what the
-#' whole cohort taught, including the training samples' estimates.
+#' whole cohort taught, including the training samples' estimates. Of a
+#' DelayedArray it keeps a view, behind which the other samples remain.
 #'
 #' The samples of one call of [ursm()] or [deconvolve()] are a cohort. In a
 #' joined result each keeps its cohort's errors and calibration, in any order.
@@ -55,10 +56,11 @@ cbind.UrsmDeconvolution <- function(..., deparse.level = 1) {
 
 # nolint end
 
-# Importing Bioconductor's generic would slow every cbind() of the package.
-setMethod(
+# Importing Bioconductor's generic would slow every cbind() of the package. At
+# the top level, lintr cannot read a generic that is named with its package.
+invisible(setMethod(
     SummarizedExperiment::cbind, "UrsmDeconvolution", cbind.UrsmDeconvolution
-)
+))
 
 .checkJoinable <- function(parts) {
     layouts <- unique(lapply(parts, function(x) {
@@ -68,8 +70,8 @@ setMethod(
         .abort(c(
             "Deconvolutions can be joined only if they have the same types and
             states, in the same order, and the same rows.",
-            "*" = "One has the rows {(.examples(layouts[[1L]][[2L]], 10L))}, of
-                the states {(.examples(names(layouts[[1L]][[1L]]$stateType)))}.",
+            "*" = "One has the rows {(.examples(layouts[[1L]][[2L]], 10L))}, of the
+                states {(.examples(names(layouts[[1L]][[1L]]$stateType)))}.",
             "*" = "Another has {(.examples(layouts[[2L]][[2L]], 10L))}, of
                 {(.examples(names(layouts[[2L]][[1L]]$stateType)))}.",
             i = "Use one reference for all, or join their {.fn fractions}."
@@ -137,7 +139,8 @@ setMethod(
             "The index must select some of the fit's {n} samples: by position,
             by a name that one sample has, or by a logical value for each.",
             x = if (anyNA(positions) && !is.logical(j)) {
-                "Not among them: {(.examples(setdiff(j, c(0:n, .namesOrNumbers(share)))))}."
+                "Not among them:
+                {(.examples(setdiff(j, c(0:n, .namesOrNumbers(share)))))}."
             }
         ))
     }
