@@ -20,27 +20,30 @@
 # The dispersion that the fit without dropout starts from.
 .startDispersion <- 0.3
 
-# Among more than `above` labelled cells, the layer is weighed on a trial of
-# about `cells`, with at most `perState` from each state. A tenth as many show
-# the layer of the paper's simulation, and this many in a state leave its
-# profile's own error too small to pass for dispersion.
-.layerTrialSizes <- list(above = 2000L, cells = 1000L, perState = 250L)
+# The layer is weighed on a trial of at least this many `cells` and `nonZeros`,
+# if there are twice as many. A tenth of the cells show the layer of the paper's
+# simulation, but shallow ones tell it from dispersion only with this many
+# non-zeros. They come from about this many `states`, so that a profile's own
+# error is too small to pass for dispersion.
+.layerTrialSizes <- list(cells = 1000L, nonZeros = 2e6, states = 4L)
 
 # The `cells` of .readCells() with the labels of a trial alone, or NULL if they
 # are few. It takes the largest states, and cells of every depth.
 .layerTrial <- function(cells, run) {
+    sizes <- .layerTrialSizes
     packed <- cells$packed
     size <- cells$totals$size
-    if (sum(size) <= .layerTrialSizes$above) {
+    perCell <- mean(packed$detected[packed$type > 0L])
+    wanted <- max(sizes$cells, sizes$nonZeros / perCell)
+    if (!isTRUE(sum(size) > 2 * wanted)) {
         return(NULL)
     }
+    perState <- ceiling(wanted / min(sizes$states, sum(size > 0L)))
     largest <- order(size, decreasing = TRUE)
-    taken <- pmin(size[largest], .layerTrialSizes$perState)
-    states <- largest[cumsum(taken) - taken < .layerTrialSizes$cells]
+    taken <- pmin(size[largest], perState)
     chosen <- .checkpointed(run$checkpoint, "layer's trial", unlist(lapply(
-        states, function(k) {
-            depth <- packed$depth * (packed$type == k)
-            .representatives(depth, .layerTrialSizes$perState)
+        largest[cumsum(taken) - taken < wanted], function(k) {
+            .representatives(packed$depth * (packed$type == k), perState)
         }
     )))
     if (length(chosen) == sum(size)) {

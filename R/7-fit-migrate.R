@@ -326,7 +326,7 @@
         )
         # These formats weighed the dropout layer on all the labelled cells.
         labelled <- which(saved$fingerprint$labels[[3L]] > 0L)
-        if (length(labelled) > .layerTrialSizes$above) {
+        if (length(labelled) > 2L * .layerTrialSizes$cells) {
             stages <- c(list("layer's trial" = list(value = labelled)), stages)
         }
     }

@@ -68,8 +68,8 @@ deviations of the cells' dropout parameters;
 fitted. Imputation uses one for each gene and type;
 \item \code{amplification}: the counts that one molecule gives, one for UMIs;
 \item \code{dropoutEvidence}: the evidence for the dropout layer over none, in
-nats, allowing for each gene's own dispersion where they differ. Above
-2,000 labelled cells it comes from a trial on about 1,000;
+nats, allowing for each gene's own dispersion where they differ. In
+large data it comes from a trial on some of the cells;
 \item \code{platformVariance}, \code{typeVariance}, \code{biologicalVariance}: the squared
 scales of the bulk's Student-t laws in the robust model.
 }

@@ -8,25 +8,27 @@ colnames(withoutLayer) <- colnames(withLayer$sc)
 stagesOf <- function(x) unique(as.character(x@convergence$trace$stage))
 profileOf <- function(x) denseAssay(profiles(x), "profile")
 
-withoutTrial <- function(code) {
+# The reference of a trial of this many cells, however shallow they are.
+buildWithTrial <- function(cells, sc = withLayer$sc, ...) {
     shipped <- .layerTrialSizes
-    utils::assignInNamespace(".layerTrialSizes", list(above = Inf), "ursm")
+    sizes <- .revise(shipped, cells = cells, nonZeros = 0)
+    utils::assignInNamespace(".layerTrialSizes", sizes, "ursm")
     on.exit(utils::assignInNamespace(".layerTrialSizes", shipped, "ursm"))
-    code
+    ursmReference(sc, withLayer$cellType, ...)
 }
 
 test_that("a layer that the trial shows is fitted to all the cells", {
-    reference <- ursmReference(withLayer$sc, withLayer$cellType)
+    reference <- buildWithTrial(1000L)
     expect_identical(
         stagesOf(reference), c("no dropout", "dropout", "all cells")
     )
-    whole <- withoutTrial(ursmReference(withLayer$sc, withLayer$cellType))
+    whole <- buildWithTrial(Inf)
     expect_identical(stagesOf(whole), c("no dropout", "dropout"))
     expect_equal(profileOf(reference), profileOf(whole), tolerance = 0.005)
 })
 
 test_that("without a layer, every cell still counts towards the profiles", {
-    reference <- ursmReference(withoutLayer, withLayer$cellType)
+    reference <- buildWithTrial(1000L, withoutLayer)
     expect_identical(stagesOf(reference), c("no dropout", "dropout"))
     expect_null(reference@parameters$muKappa)
     expect_equal(reference@parameters$dispersion, 0.5, tolerance = 0.1)
@@ -36,7 +38,7 @@ test_that("without a layer, every cell still counts towards the profiles", {
 
 test_that("a trial resumes from its checkpoint", {
     file <- withr::local_tempfile()
-    build <- function(...) ursmReference(withLayer$sc, withLayer$cellType, ...)
+    build <- function(...) buildWithTrial(1000L, ...)
     expect_warning(
         build(checkpoint = file, control = ursmControl(2L)),
         class = "ursm_not_converged"
@@ -46,8 +48,8 @@ test_that("a trial resumes from its checkpoint", {
 
 test_that("a checkpoint of format 2 goes on with all of its cells", {
     file <- withr::local_tempfile()
-    build <- function(...) ursmReference(withLayer$sc, withLayer$cellType, ...)
-    whole <- withoutTrial(build(checkpoint = file))
+    build <- function(...) buildWithTrial(1000L, ...)
+    whole <- buildWithTrial(Inf, checkpoint = file)
     saved <- readRDS(file)
     saved$format <- 2L
     saveRDS(saved, file)
