@@ -70,8 +70,9 @@ invisible(setMethod(
         .abort(c(
             "Deconvolutions can be joined only if they have the same types and
             states, in the same order, and the same rows.",
-            "*" = "One has the rows {(.examples(layouts[[1L]][[2L]], 10L))}, of the
-                states {(.examples(names(layouts[[1L]][[1L]]$stateType)))}.",
+            "*" = "One has the rows {(.examples(layouts[[1L]][[2L]], 10L))}, of
+                the states
+                {(.examples(names(layouts[[1L]][[1L]]$stateType)))}.",
             "*" = "Another has {(.examples(layouts[[2L]][[2L]], 10L))}, of
                 {(.examples(names(layouts[[2L]][[1L]]$stateType)))}.",
             i = "Use one reference for all, or join their {.fn fractions}."
@@ -124,16 +125,21 @@ setMethod(
     }
 )
 
+# The positions that `j` selects among `n`, or NULL if it is no such index.
+.indexPositions <- function(j, n, names) {
+    if (is.character(j) || is.factor(j)) {
+        .matchOnce(as.character(j), names)
+    } else if (is.logical(j)) {
+        if (length(j) == n) seq_len(n)[j]
+    } else if (is.numeric(j) && isTRUE(all(j >= 0) | all(j <= 0))) {
+        seq_len(n)[j]
+    }
+}
+
 # The columns of `share` that the index `j` selects.
 .samplePositions <- function(j, share) {
     n <- ncol(share)
-    positions <- if (is.character(j) || is.factor(j)) {
-        .matchOnce(as.character(j), colnames(share))
-    } else if (is.logical(j) && length(j) == n) {
-        seq_len(n)[j]
-    } else if (is.numeric(j) && isTRUE(all(j >= 0) || all(j <= 0))) {
-        seq_len(n)[j]
-    }
+    positions <- .indexPositions(j, n, colnames(share))
     if (!length(positions) || anyNA(positions)) {
         .abort(c(
             "The index must select some of the fit's {n} samples: by position,

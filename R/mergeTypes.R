@@ -131,21 +131,26 @@ mergeTypes <- function(x, types) {
     stateType %in% names | names(stateType) %in% states
 }
 
+# The names in a nested list, with NA for anything else.
+.flattenNames <- function(x) {
+    if (is.list(x)) {
+        unlist(lapply(x, .flattenNames), use.names = FALSE)
+    } else if (is.character(x) || is.factor(x)) {
+        as.character(x)
+    } else {
+        NA
+    }
+}
+
+.isNamedList <- function(x) {
+    is.list(x) && !is.data.frame(x) && (!length(x) || .namesOnEach(x)) &&
+        !anyDuplicated(names(x))
+}
+
 # Returns a list of character vectors.
 .checkMerges <- function(types) {
-    flatten <- function(x) {
-        if (is.list(x)) {
-            unlist(lapply(x, flatten), use.names = FALSE)
-        } else if (is.character(x) || is.factor(x)) {
-            as.character(x)
-        } else {
-            NA
-        }
-    }
-    named <- is.list(types) && !is.data.frame(types) &&
-        (!length(types) || .namesOnEach(types)) && !anyDuplicated(names(types))
-    types <- if (named) lapply(types, flatten)
-    if (!named || anyNA(unlist(types)) || any(lengths(types) == 0L)) {
+    types <- if (.isNamedList(types)) lapply(types, .flattenNames) else NA
+    if (anyNA(unlist(types)) || any(lengths(types) == 0L)) {
         .abort(c(
             "{.arg types} must be a list of names of types, in which each entry
             has a name of its own.",
