@@ -46,3 +46,8 @@
 .namesOnEach <- function(x) {
     !is.null(names(x)) && !anyNA(names(x)) && all(nzchar(names(x)))
 }
+
+# A list, and no data frame, in which every entry has a name.
+.isNamedList <- function(x) {
+    is.list(x) && !is.data.frame(x) && (!length(x) || .namesOnEach(x))
+}

@@ -24,7 +24,7 @@
 }
 
 .isMarkerList <- function(markers) {
-    is.list(markers) && !is.data.frame(markers) && .namesOnEach(markers) &&
+    .isNamedList(markers) &&
         all(vapply(markers, mode, "") %in% c("NULL", "character", "numeric"))
 }
 

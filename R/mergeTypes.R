@@ -142,14 +142,10 @@ mergeTypes <- function(x, types) {
     }
 }
 
-.isNamedList <- function(x) {
-    is.list(x) && !is.data.frame(x) && (!length(x) || .namesOnEach(x)) &&
-        !anyDuplicated(names(x))
-}
-
 # Returns a list of character vectors.
 .checkMerges <- function(types) {
-    types <- if (.isNamedList(types)) lapply(types, .flattenNames) else NA
+    named <- .isNamedList(types) && !anyDuplicated(names(types))
+    types <- if (named) lapply(types, .flattenNames) else NA
     if (anyNA(unlist(types)) || any(lengths(types) == 0L)) {
         .abort(c(
             "{.arg types} must be a list of names of types, in which each entry
