@@ -3,8 +3,8 @@
 #' `x[, samples]` keeps some samples of a fit or a deconvolution, and `cbind()`
 #' joins deconvolutions. Nothing is fitted again, so each sample keeps its
 #' shares and intervals. A subset keeps its own samples' counts, and what the
-#' whole cohort taught, including the training samples' estimates. Of a
-#' DelayedArray it keeps a view, behind which the other samples remain.
+#' whole cohort taught. Of a DelayedArray it keeps a view, behind which the
+#' other samples remain.
 #'
 #' The samples of one call of [ursm()] or [deconvolve()] are a cohort. In a
 #' joined result each keeps its cohort's errors and calibration, in any order.

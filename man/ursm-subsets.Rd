@@ -33,8 +33,8 @@ An object of the class of \code{x}, or a \code{UrsmDeconvolution}.
 \code{x[, samples]} keeps some samples of a fit or a deconvolution, and \code{cbind()}
 joins deconvolutions. Nothing is fitted again, so each sample keeps its
 shares and intervals. A subset keeps its own samples' counts, and what the
-whole cohort taught, including the training samples' estimates. Of a
-DelayedArray it keeps a view, behind which the other samples remain.
+whole cohort taught. Of a DelayedArray it keeps a view, behind which the
+other samples remain.
 }
 \details{
 The samples of one call of \code{\link[=ursm]{ursm()}} or \code{\link[=deconvolve]{deconvolve()}} are a cohort. In a
