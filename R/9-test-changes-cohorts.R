@@ -1,12 +1,14 @@
-# The bulk that testExpression() takes from a result of one or more cohorts.
+# The bulk that the model of changes takes from a result of one or more cohorts.
 
-# For the `samples` of a result from .readWithCounts():
+# For the `samples` of a result from .readWithCounts(). If `few`, it has only the
+# markers and some well-expressed genes.
 #   genes     the names of those that every cohort and its reference have;
 #   counts    genes x samples;
 #   profiles  see .newProfiles(). Where cohorts differ in them, as in those of a
 #             missing type, their mean over the samples;
+#   marker    genes x states: flags each state's markers;
 #   foreign   whether some sample has much foreign RNA.
-.testedBulk <- function(result, samples, threads) {
+.testedBulk <- function(result, samples, threads, few = FALSE) {
     cohorts <- Filter(function(x) any(x$samples %in% samples), result$cohorts)
     genes <- Reduce(intersect, lapply(cohorts, function(cohort) {
         cohort$fit@genes$name[.sharedGenes(cohort$fit@bulk)]
@@ -14,25 +16,53 @@
     if (!length(genes)) {
         .abort("The joined cohorts have no gene's name in common.")
     }
-    counts <- matrix(0, length(genes), length(samples))
     profiles <- .newProfiles(0, 0)
-    foreign <- FALSE
     for (cohort in cohorts) {
-        fit <- cohort$fit
-        rows <- match(genes, fit@genes$name)
-        columns <- which(cohort$samples %in% samples)
-        counts[, match(cohort$samples[columns], samples)] <-
-            .testedCounts(fit@bulk, columns, rows, threads)
+        rows <- match(genes, cohort$fit@genes$name)
         profiles <- Map(function(total, own) {
-            total + own[rows, , drop = FALSE] * (length(columns) / ncol(counts))
-        }, profiles, fit@reference[names(profiles)])
-        foreign <- foreign || any(fit@bulk$foreign)
+            total + own[rows, , drop = FALSE] * mean(samples %in% cohort$samples)
+        }, profiles, cohort$fit@reference[names(profiles)])
     }
-    list(genes = genes, counts = counts, profiles = profiles, foreign = foreign)
+    marker <- .flagMarkers(profiles)
+    kept <- if (few) .fewGenes(profiles, marker) else seq_along(genes)
+    counts <- matrix(0, length(kept), length(samples))
+    for (cohort in cohorts) {
+        columns <- which(cohort$samples %in% samples)
+        counts[, match(cohort$samples[columns], samples)] <- .testedCounts(
+            cohort$fit@bulk, columns,
+            match(genes[kept], cohort$fit@genes$name), threads
+        )
+    }
+    list(
+        genes = genes[kept], counts = counts,
+        profiles = lapply(profiles, `[`, kept, , drop = FALSE),
+        marker = marker[kept, , drop = FALSE],
+        foreign = any(vapply(cohorts, function(x) any(x$fit@bulk$foreign), NA))
+    )
+}
+
+.flagMarkers <- function(profiles) {
+    profile <- profiles$profile
+    markers <- .specificGenes(
+        profile, profiles$variance, seq_len(ncol(profile)),
+        .changeConstants$markers
+    )
+    matrix(
+        vapply(markers, `%in%`, logical(nrow(profile)), x = seq_len(nrow(profile))),
+        nrow(profile)
+    )
+}
+
+.fewGenes <- function(profiles, marker) {
+    highest <- .largest(
+        .rowMaxima(profiles$profile), rowMeans(profiles$profile),
+        .changeConstants$checkedGenes
+    )
+    sort(union(which(rowSums(marker) > 0), highest))
 }
 
 # Each platform has its own factor on every gene, so the design gains a column
-# for each one that it does not yet tell apart.
+# for each one that it does not yet tell apart. Returns NULL if it cannot.
 .adjustForPlatforms <- function(design, cohorts) {
     platforms <- vapply(.byPlatform(cohorts), function(platform) {
         1 * (design$samples %in% platform$samples)
@@ -47,16 +77,7 @@
         design$samples, design$name, design$x,
         columns[, decomposition$pivot[seq_len(rank)], drop = FALSE]
     )
-    if (adjusted$df < .fewestResidualDf ||
-        qr(cbind(columns, design$x))$rank == rank) {
-        .warn(c(
-            "{.val {design$name}} cannot be told from the cohorts that were
-            joined, so any difference of their platforms counts as a change.",
-            i = "If they are of one platform, pass all samples to
-                {.fn deconvolve} in one call."
-        ), class = "ursm_cohorts")
-        return(design)
-    }
-    .inform("Each gene is adjusted for the cohorts that were joined.")
-    adjusted
+    possible <- adjusted$df >= .fewestResidualDf &&
+        qr(cbind(columns, design$x))$rank > rank
+    if (possible) adjusted
 }

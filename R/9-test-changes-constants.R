@@ -1,17 +1,25 @@
-# The constants of testExpression(). Effects are natural logarithms, for a step
-# of the tested variable from one group to the other.
+# The constants of the model of changes. Effects are natural logarithms, for a
+# step of the tested variable from one group to the other.
 .changeConstants <- list(
     # A gene with a lower mean count is not fitted.
     leastMean = 1,
-    # The noise and the background are learnt from genes that do not change.
+    # The noise and the shifts are learnt from genes that do not change.
     fewestGenes = 30L,
-    # The noise is learnt from this many genes, over all levels of expression.
+    # They are learnt from the markers and this many genes,
+    # over all levels of expression.
     learntGenes = 2000L,
-    # Each of the two learning stages runs this often. The second run mends the
-    # first one's linear approximations.
-    rounds = 2L,
-    # EM iterations for the noise, the background and the priors of the types.
+    # They are learnt in turn, this often. Each round mends the last one's linear
+    # approximations.
+    rounds = 4L,
+    # EM iterations for the noise, the shifts and the priors of the types.
     iterations = 30L,
+    # And for the variances of the samples' errors, from this standard deviation.
+    errorIterations = 10L,
+    startError = 0.1,
+    # It is at most this, or a rare state would soak up whatever is unexplained.
+    widestError = 0.5,
+    # No log amount moves further in one round, by either correction.
+    longestStep = 0.5,
     # Equation 18's terms at the start: Poisson counts, and 20% of scatter.
     startNoise = list(
         reads = 0.7, molecules = 0.3, common = 0.02, cells = 0.002, typed = 0.02
@@ -27,7 +35,7 @@
     # that no gene has much say in the noise.
     startDf = 4,
     # And at most, since some genes always stand out from the trend.
-    mostDf = 50,
+    mostDf = 20,
     # Limits of the variance of a log level around the reference's. At the
     # least, a level can be off by half of a tripling, since the reference may
     # resemble either group.
@@ -38,18 +46,36 @@
     effectSd = 2,
     # The prior under which types are compared is a mixture of these.
     effectSds = c(0.25, 0.5, 1, 2),
-    # A priori, how far the estimated change of a state's share may be off.
-    shiftSd = 0.3,
-    # The spread of the real changes beside the background: about a doubling.
-    changedSd = 0.35,
-    # Most genes must be unchanged, or a change is not told from composition.
-    mostChanged = 0.5,
-    # The prior chances that a changed gene did so in all types alike, and in
-    # two types. They are not learnt: a gene tells these from one type so weakly
-    # that small biases would decide, and then name types that did not change.
-    alike = 0.05,
-    pair = 0.05,
-    # The even prior over the types and sizes of changes is worth so many genes.
+    # Each state has this many markers.
+    markers = 40L,
+    # A share rests mostly on the best ones, and they respond together, so that
+    # about this many count as one.
+    markersTogether = 4,
+    # Shares are fitted with heavy tails: a greater response moves them no more.
+    markerReach = 0.5,
+    # A marker whose effect is known better than this has the full weight.
+    markerSd = 0.3,
+    # To check the markers, testComposition() takes this many other genes.
+    checkedGenes = 1000L,
+    # No shift is expected to be much greater than this.
+    widestShift = 1,
+    # Where EM starts the spread of a state's effects.
+    startSpread = 0.2,
+    # A state's typical gene is taken as unchanged only if most genes agree. Its
+    # effect may be off by spread^2 / tightSpread, which is negligible below this
+    # spread, and leaves it no say at ten times as much.
+    tightSpread = 0.02,
+    # A response is called broad if it has more than this part of the genes.
+    broadResponse = 0.25,
+    # If a gene changed in several types, the prior chance that a given one is
+    # among them. It is under clearProbability, so that no type is named without
+    # evidence of its own.
+    among = 0.7,
+    # And that it then changed as much as the others.
+    alike = 0.6,
+    # The prior chance that a change is in several types, before that is learnt.
+    several = 0.25,
+    # That prior, and the even ones over types and sizes, are worth so many genes.
     priorGenes = 10,
     # A type is named if it changed with this probability, given that one did.
     clearProbability = 0.85,

@@ -4,25 +4,25 @@
 .hypothesisColumns <- function(nTypes) {
     list(
         none = 1L, alike = 2L, alone = 2L + seq_len(nTypes),
-        beside = 2L + nTypes + seq_len(nTypes)
+        rest = 2L + nTypes + seq_len(nTypes),
+        both = 2L + 2L * nTypes + seq_len(nTypes)
     )
 }
 
 # What the kernel `solved`, as genes x hypotheses:
 #   objective, logDet  as the kernel gives them;
-#   df, scale          the moderated sigma^2, times the inflation. It is the
-#                      greater of that from all samples and that from those
-#                      which the effect rests on, with the latter's df;
-#   last, first        the two effects of a pair, or both the one effect, each
-#                      from .withoutPrior();
-# and for each gene the `leader` (NA without one), and `ridge`, the weight of an
-# effect's prior in the objective.
-.newHypotheses <- function(solved, genes, inflation) {
+#   df, scale          the moderated sigma^2. It is the greater of that from all
+#                      samples and that from those which the effect rests on,
+#                      with the latter's df;
+#   last, first        the effects on the type and on the rest, or both the one
+#                      effect, each from .withoutPrior();
+# and for each gene `ridge`, the weight of an effect's prior in the objective.
+.newHypotheses <- function(solved, genes) {
     ridge <- solved$scale / .changeConstants$effectSd^2
     list(
         objective = t(solved$objective), logDet = t(solved$logDet),
         df = genes$priorDf + t(solved$localDf),
-        scale = inflation * pmax(
+        scale = pmax(
             .moderatedScale(genes, t(solved$squares), t(solved$df)),
             .moderatedScale(genes, t(solved$localSquares), t(solved$localDf))
         ),
@@ -30,7 +30,7 @@
         first = .withoutPrior(
             t(solved$firstEffect), t(solved$firstVariance), ridge
         ),
-        leader = replace(solved$leader, solved$leader == 0L, NA), ridge = ridge
+        ridge = ridge
     )
 }
 
@@ -41,20 +41,20 @@
     list(effect = effect / kept, variance = variance / kept, kept = kept)
 }
 
-# Tests the effect `which` ("last" or "first") of each gene's hypothesis
-# `column`, against its hypothesis `without`, by the moderated F statistic
-# (Q_without - Q) / sigma^2. Returns genes x (effect, se, df, pValue).
-.testEffect <- function(hypotheses, column, without, which = "last") {
-    genes <- seq_len(nrow(hypotheses$objective))
-    at <- cbind(genes, column)
-    effect <- lapply(hypotheses[[which]], `[`, at)
-    gain <- hypotheses$objective[cbind(genes, without)] -
-        hypotheses$objective[at]
-    scale <- hypotheses$scale[at]
-    df <- hypotheses$df[at]
+# Tests the last effect of the hypotheses in `columns`, each against the one
+# `without` it, by the moderated F statistic (Q_without - Q) / sigma^2. Returns
+# the effect, se, df and pValue, each as genes x columns.
+.testEffects <- function(hypotheses, columns, without) {
+    of <- function(x, which = columns) {
+        x[, rep_len(which, length(columns)), drop = FALSE]
+    }
+    effect <- lapply(hypotheses$last, of)
+    gain <- of(hypotheses$objective, without) - of(hypotheses$objective)
+    scale <- of(hypotheses$scale)
+    df <- of(hypotheses$df)
     statistic <- pmax(gain, 0) / effect$kept / scale
-    cbind(
-        effect = effect$effect, se = sqrt(scale * effect$variance), df = df,
+    list(
+        effect = effect$effect, se = sqrt(scale * effect$variance), df = df, kept = effect$kept,
         pValue = stats::pf(statistic, 1, df, lower.tail = FALSE)
     )
 }

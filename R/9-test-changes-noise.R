@@ -1,35 +1,6 @@
 # Learns from the genes' pilot fits how counts scatter, and how far levels are
 # from the reference's: equations 17 and 18 of vignette("model").
 
-# The study, with its noise, level variance and amounts learnt.
-.learnNoise <- function(study, genes, threads) {
-    constants <- .changeConstants
-    chosen <- .thin(order(colMeans(genes$counts)), constants$learntGenes)
-    genes <- .someGenes(genes, chosen)
-    for (round in seq_len(constants$rounds)) {
-        pilot <- .fitPilots(study, genes, threads, detail = TRUE)
-        fitted <- which(!is.na(pilot$df))
-        pilot <- .someGenes(pilot, fitted)
-        levels <- .levelErrors(pilot, .someGenes(genes, fitted), study)
-        size <- .sampleSizes(pilot)
-        pilot$residual <- pilot$residual - size
-        some <- .thin(seq_along(fitted), max(
-            constants$noiseValues %/% length(size), constants$noiseGenes
-        ))
-        study$noise <- .noiseTerms(.someGenes(pilot, some), study)
-        study$levelVariance <- levels$variance
-        study$amount <- study$amount * exp(outer(size, levels$offset, "+"))
-    }
-    study
-}
-
-# The error in each sample's log depth: the weighted mean of its residuals. A
-# few abundant genes can move the total, but have no more weight than others.
-.sampleSizes <- function(pilot) {
-    weight <- .scaleColumns(pilot$weight, 1 / pilot$scale)
-    rowSums(weight * pilot$residual) / rowSums(weight)
-}
-
 # With a the fitted log level less the reference's, v its prior variance and
 # e = 1 - posterior / prior variance its degrees of freedom, E[a] = e * offset
 # and var(a) = e v. Returns each state's `offset`, under a N(0, 1) prior, and
@@ -43,7 +14,7 @@
         (sum(learnt / prior) + 1e-8)
     limits <- .changeConstants$levelVariances
     list(
-        offset = offset,
+        offset = .shortStep(offset),
         variance = .clamp(study$levelVariance * ratio, limits[1L], limits[2L])
     )
 }
@@ -54,6 +25,9 @@
 # drawn to their pooled value.
 .noiseTerms <- function(pilot, study) {
     constants <- .changeConstants
+    pilot <- .someGenes(pilot, .thin(order(colMeans(pilot$mean)), max(
+        constants$noiseValues %/% nrow(pilot$mean), constants$noiseGenes
+    )))
     f <- .noiseFactors(pilot, study$amount)
     free <- pmax(1 - pilot$leverage, 0)
     square <- pilot$residual^2
@@ -115,7 +89,11 @@
 }
 
 # The genes, with limma's prior of their scales, which follows the mean count.
-.learnScales <- function(genes, pilot) {
+# It is the robust one, which has fewer degrees of freedom for an outlying gene.
+# A gene's squares are spread over all of the design's residual `df`, though the
+# levels take a part of each. With the pilot's own df, chance would be blamed for
+# the real spread of the scales, and the prior would count for too much.
+.learnScales <- function(genes, pilot, df) {
     abundance <- log(colMeans(genes$counts))
     # A gene that the design all but interpolates says nothing of its scale.
     usable <- which(pilot$df > 0.5)
@@ -124,12 +102,12 @@
             "There are too few samples to tell how the genes scatter.",
             i = "The types' levels use up degrees of freedom too. Add samples,
                 or simplify {.arg design}."
-        ))
+        ), class = "ursm_too_few")
     }
     trend <- length(unique(abundance[usable])) > 1L
     prior <- limma::squeezeVar(
-        pmax(pilot$squares / pilot$df, 1e-4)[usable], pilot$df[usable],
-        covariate = if (trend) abundance[usable]
+        pmax(pilot$squares / pilot$df, 1e-4)[usable], df,
+        covariate = if (trend) abundance[usable], robust = TRUE
     )
     genes$priorScale[] <- if (length(prior$var.prior) > 1L) {
         stats::approx(
@@ -139,7 +117,9 @@
     } else {
         prior$var.prior
     }
-    genes$priorDf[] <- min(prior$df.prior, .changeConstants$mostDf)
+    priorDf <- .clamp(prior$df.prior, 1, .changeConstants$mostDf)
+    genes$priorDf[] <- min(priorDf)
+    genes$priorDf[usable] <- priorDf
     genes
 }
 

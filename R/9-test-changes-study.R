@@ -1,5 +1,4 @@
-# What testExpression() hands to its C kernels, and the calls to them. The model
-# is equations 17 to 20 of vignette("model").
+# What the model of changes hands to its C kernels, and the calls to them.
 
 # What is known of n samples and K states, for all genes:
 #   amount     n x K: w, each state's reads;

@@ -14,16 +14,14 @@
 # which only the `common` types are. The standard error of a type's effect is
 # about sqrt(sigma^2 V / sum(x^2)) over its share. It is taken at the mean count
 # and the prior's sigma^2, so it does not depend on the result.
-.testableRows <- function(background, common) {
-    study <- background$study
-    genes <- background$genes
+.testableRows <- function(study, genes, pilot, common) {
     noise <- .studyForC(study)
-    ofStates <- .geneShares(study, background$pilot)
+    ofStates <- .geneShares(study, pilot)
     variance <- mean(noise$counting) / colMeans(genes$counts) +
         mean(noise$common) + as.vector(ofStates^2 %*% colMeans(noise$typed))
     se <- sqrt(genes$priorScale * variance / sum(study$x^2))
     share <- t(rowsum(t(ofStates), study$stateType))
-    testable <- !is.na(background$pilot$df) &
+    testable <- !is.na(pilot$df) &
         se / share < .changeConstants$widestSe &
         .byColumn(common, nrow(share))
     if (!any(testable)) {
@@ -40,79 +38,79 @@
 # from .testableRows(), and `span` is the design's.
 .changeColumns <- function(hypotheses, share, testable, span) {
     columns <- .hypothesisColumns(ncol(share))
-    alike <- .testEffect(hypotheses, columns$alike, columns$none)
-    alone <- do.call(rbind, lapply(columns$alone, function(column) {
-        .testEffect(hypotheses, column, columns$none)
-    }))
-    testable <- testable & !is.na(alone[, "pValue"])
+    alike <- .testEffects(
+        hypotheses, rep(columns$alike, ncol(share)), columns$none
+    )
+    alone <- .testEffects(hypotheses, columns$alone, columns$none)
+    testable <- testable & !is.na(alone$pValue)
     # Half of the weight goes to the types, by their shares of the gene.
     genePValue <- .combinePValues(
-        cbind(alike[, "pValue"], matrix(alone[, "pValue"], nrow(share))),
+        cbind(alike$pValue[, 1L], alone$pValue),
         cbind(rowSums(testable * share), testable * share)
     )
     genePValue[is.nan(genePValue)] <- NA
     chance <- .chanceOfChange(genePValue)
-    probability <- .typeProbabilities(
-        .hypothesisPosterior(hypotheses, chance), hypotheses$leader
-    )
-    reported <- .reportedTests(hypotheses, probability, chance, alone, alike)
-    status <- ifelse(reported$ambiguous, "ambiguous", "tested")
-    status[!testable] <- "rare"
-    test <- reported$test
-    test[!testable, ] <- NA
-    toLog2 <- 1 / (log(2) * span)
-    reach <- stats::qt(0.975, test[, "df"]) * test[, "se"]
-    list(
-        logFC = toLog2 * test[, "effect"],
-        lower = toLog2 * (test[, "effect"] - reach),
-        upper = toLog2 * (test[, "effect"] + reach),
-        pValue = replace(test[, "pValue"], status != "tested", NA),
-        FDR = pmax(
-            .rowFdr(chance, probability$any, status == "tested"),
-            test[, "pValue"]
-        ),
-        status = as.vector(status),
-        probability = replace(c(chance * probability$any), !testable, NA),
-        geneFDR = rep(stats::p.adjust(genePValue, "BH"), ncol(share)),
-        share = as.vector(share)
-    )
-}
-
-# A row tests its type `alone`, unless the gene has probably changed. Then
-# * if no type is clear, the rows are `ambiguous`;
-# * if all types changed alike, each row has that test;
-# * a type is tested in a pair if it is not the likeliest, or if that is the
-#   likelier way for it to change.
-.reportedTests <- function(hypotheses, probability, chance, alone, alike) {
-    any <- probability$any
+    ways <- .typeProbabilities(hypotheses, chance, share)
+    probability <- pmin(Reduce(`+`, ways), 1)
     changed <- chance > 0.5
-    clear <- changed & .rowMaxima(any) >= .changeConstants$clearProbability
-    asAlike <- rep(clear & probability$alike > 0.5, ncol(any))
-    asPair <- clear & !asAlike & (col(any) != max.col(any, "first") |
-        probability$pair > probability$alone)
-    test <- alone
-    test[asAlike, ] <- alike[row(any)[asAlike], ]
-    paired <- .pairedTests(hypotheses, probability$partner)
-    unfitted <- asPair & is.na(paired[, "pValue"])
-    test[asPair & !unfitted, ] <- paired[asPair & !unfitted, ]
-    list(test = test, ambiguous = (changed & !clear) | unfitted)
+    clear <- probability >= .changeConstants$clearProbability
+    test <- .reportedTests(ways, changed & rowSums(clear) > 0, clear, list(
+        alone = alone, alike = alike,
+        own = .testEffects(hypotheses, columns$both, columns$rest)
+    ))
+    status <- matrix("tested", nrow(share), ncol(share))
+    status[changed & rowSums(clear) == 0, ] <- "ambiguous"
+    status[!testable] <- "rare"
+    test <- lapply(test, replace, !testable, NA)
+    toLog2 <- 1 / (log(2) * span)
+    lapply(list(
+        logFC = toLog2 * test$effect, lower = toLog2 * test$lower,
+        upper = toLog2 * test$upper,
+        pValue = replace(test$pValue, status != "tested", NA),
+        FDR = pmax(.rowFdr(chance, probability, status == "tested"), test$pValue),
+        status = status,
+        probability = replace(chance * probability, !testable, NA),
+        geneFDR = rep(stats::p.adjust(genePValue, "BH"), ncol(share)),
+        share = share
+    ), as.vector)
 }
 
-# Each type's test beside the leader, and the leader's beside its `partner`.
-.pairedTests <- function(hypotheses, partner) {
-    columns <- .hypothesisColumns((ncol(hypotheses$objective) - 2L) / 2L)
-    leader <- hypotheses$leader
-    ofLeader <- .testEffect(
-        hypotheses, columns$beside[partner], columns$alone[partner], "first"
-    )
-    do.call(rbind, lapply(seq_along(columns$beside), function(type) {
-        test <- .testEffect(
-            hypotheses, columns$beside[type], columns$alone[leader]
-        )
-        leads <- which(leader == type)
-        test[leads, ] <- ofLeader[leads, ]
-        test
-    }))
+# A row tests its type alone, unless the gene has changed in a `known` type. Then
+# a `clear` type has the test of its likeliest way to change. Any other has that
+# of its own effect, which allows for a change in the rest.
+.reportedTests <- function(ways, known, clear, tests) {
+    flat <- function(parts) vapply(parts, as.vector, numeric(length(clear)))
+    way <- matrix(names(ways)[max.col(flat(ways), "first")], nrow(clear))
+    way[!clear] <- "own"
+    way[!known, ] <- "alone"
+    way[way == "own" & is.na(tests$own$pValue)] <- "alone"
+    test <- Map(function(alone, alike, own) {
+        ifelse(way == "alone", alone, ifelse(way == "alike", alike, own))
+    }, tests$alone, tests$alike, tests$own)
+    reach <- stats::qt(0.975, test$df) * test$se
+    test$lower <- test$effect - reach
+    test$upper <- test$effect + reach
+    rows <- which(clear & known)
+    of <- function(name) flat(lapply(tests, `[[`, name))[rows, , drop = FALSE]
+    k <- of("kept"); k[, 1:2] <- 1
+    for (name in c("effect", "lower", "upper")) test[[name]][rows] <- .mixtureQuantile(
+        c(effect = .5, lower = .025, upper = .975)[[name]], flat(ways)[rows, , drop = FALSE], of("effect") * k, of("se") * sqrt(k), of("df"))
+    test
+}
+
+.mixtureQuantile <- function(probability, weight, centre, se, df) {
+    weight <- weight * !is.na(centre)
+    weight <- weight / rowSums(weight)
+    each <- centre + stats::qt(probability, df) * se
+    high <- .rowMaxima(replace(each, is.na(each), -Inf))
+    low <- -.rowMaxima(replace(-each, is.na(each), -Inf))
+    for (halving in 1:20) {
+        middle <- (low + high) / 2
+        below <- rowSums(weight * stats::pt((middle - centre) / se, df), na.rm = TRUE) < probability
+        low[below] <- middle[below]
+        high[!below] <- middle[!below]
+    }
+    (low + high) / 2
 }
 
 # A row is false with the probability 1 - C P of equation 21. Its FDR is the

@@ -1,67 +1,92 @@
-# Which type changed, given that a gene did: equation 21 of vignette("model").
+# Which types changed, given that a gene did: equation 21 of vignette("model").
 
-# Genes x hypotheses: the posterior probabilities, with none for no change.
-# `chance` is each gene's probability of a change.
-.hypothesisPosterior <- function(hypotheses, chance) {
-    constants <- .changeConstants
-    likelihood <- .hypothesisLikelihoods(hypotheses)
-    nTypes <- (ncol(hypotheses$objective) - 2L) / 2L
-    even <- list(
-        type = rep(1 / nTypes, nTypes),
-        size = rep(1 / length(likelihood), length(likelihood))
+# Genes x types: the probability that the type changed `alone`, `alike` with the
+# rest, or by an effect of its `own` beside theirs. `chance` is each gene's
+# probability of a change, and `share` each type's part of the gene.
+.typeProbabilities <- function(hypotheses, chance, share) {
+    likelihood <- .hypothesisLikelihoods(hypotheses, ncol(share))
+    prior <- .learnTypePrior(likelihood, chance, share)
+    terms <- Reduce(
+        function(x, y) Map(`+`, x, y), .jointTerms(likelihood, prior)
     )
-    alone <- .hypothesisColumns(nTypes)$alone
+    total <- rowSums(terms$alone) + .inSeveral(terms) + .Machine$double.xmin
+    lapply(terms[c("alone", "alike", "own")], `/`, total)
+}
+
+# For each size of effects, the prior times the likelihood of each way in which a
+# gene can change, as genes x types. Seen from type k, a change in several types
+# leaves k as it is (`rest`), or changes it `alike` or by its `own` effect.
+.jointTerms <- function(likelihood, prior) {
+    among <- .changeConstants$among
+    alike <- .changeConstants$alike
+    Map(function(x, size) {
+        several <- size * prior$kind[["several"]]
+        list(
+            alone = .scaleColumns(
+                x$alone, size * prior$kind[["one"]] * prior$type
+            ),
+            rest = several * (1 - among) * x$rest,
+            alike = several * among * alike * x$alike,
+            own = several * among * (1 - alike) * x$both
+        )
+    }, likelihood, prior$size)
+}
+
+.inSeveral <- function(terms) {
+    terms$rest + terms$alike + terms$own
+}
+
+# The prior chances of a change's `kind` (in one type or in several), of the
+# `type` that changes alone, and of each `size`, by EM over the genes that have
+# probably changed. A gene is seen from the type that gives most of it.
+.learnTypePrior <- function(likelihood, chance, share) {
+    constants <- .changeConstants
     changed <- which(chance > 0.5)
-    some <- lapply(likelihood, function(x) x[changed, , drop = FALSE])
-    learnt <- even
-    for (iteration in seq_len(constants$iterations)) {
-        joint <- .jointPosterior(some, learnt, hypotheses$leader[changed])
-        counts <- vapply(
-            joint, function(x) colSums(x * chance[changed]),
-            numeric(ncol(hypotheses$objective))
-        )
-        learnt <- Map(
-            function(count, prior) {
-                proportions(count + constants$priorGenes * prior)
-            },
-            list(type = rowSums(counts)[alone], size = colSums(counts)), even
-        )
-    }
-    Reduce(`+`, .jointPosterior(likelihood, learnt, hypotheses$leader))
-}
-
-# For each size of effects, genes x hypotheses: the posterior of both. `learnt`
-# has the prior of the `type` that changes alone, and that of the `size`.
-.jointPosterior <- function(likelihood, learnt, leader) {
-    constants <- .changeConstants
-    type <- learnt$type
-    ofLeader <- replace(type[leader], is.na(leader), 0)
-    each <- function(x) matrix(.byColumn(x, length(leader)), ncol = length(x))
-    prior <- cbind(
-        each(c(0, constants$alike)),
-        each((1 - constants$alike - constants$pair) * type),
-        constants$pair * outer(ofLeader, type, "+") / max(length(type) - 1, 1)
+    likelihood <- lapply(likelihood, lapply, `[`, changed, , drop = FALSE)
+    main <- cbind(seq_along(changed), max.col(share, "first")[changed])
+    start <- list(
+        kind = c(one = 1 - constants$several, several = constants$several),
+        type = proportions(rep(1, ncol(share))),
+        size = proportions(rep(1, length(likelihood)))
     )
-    joint <- Map(function(x, size) size * x * prior, likelihood, learnt$size)
-    total <- rowSums(Reduce(`+`, joint)) + 1e-300
-    lapply(joint, `/`, total)
+    prior <- start
+    for (iteration in seq_len(constants$iterations)) {
+        joint <- lapply(.jointTerms(likelihood, prior), function(terms) {
+            cbind(.inSeveral(terms)[main], terms$alone)
+        })
+        weight <- chance[changed] /
+            (rowSums(Reduce(`+`, joint)) + .Machine$double.xmin)
+        # Several types and then each alone, by sizes.
+        genes <- vapply(
+            joint, function(x) colSums(x * weight), numeric(ncol(share) + 1L)
+        )
+        counts <- list(
+            kind = c(one = sum(genes[-1L, ]), several = sum(genes[1L, ])),
+            type = rowSums(genes)[-1L], size = colSums(genes)
+        )
+        prior <- Map(function(count, start) {
+            proportions(count + constants$priorGenes * start)
+        }, counts, start)
+    }
+    prior
 }
 
-# For each of the prior's sizes, genes x hypotheses: the marginal likelihood,
-# over the gene's greatest. It is Laplace's, with sigma^2 integrated out:
+# For each of the prior's sizes, the marginal likelihoods of the hypotheses
+# `alone`, `rest`, `alike` and `both`, as genes x types, over the gene's greatest.
+# They are Laplace's, with sigma^2 integrated out:
 # (1 + (Q - Q_best) / (df sigma^2))^(-df / 2) sqrt(ridge^effects / det). Each
 # effect's wide prior is then exchanged for one of that size.
-.hypothesisLikelihoods <- function(hypotheses) {
+.hypothesisLikelihoods <- function(hypotheses, nTypes) {
     objective <- hypotheses$objective
-    columns <- .hypothesisColumns((ncol(objective) - 2L) / 2L)
-    isPair <- col(objective) %in% columns$beside
-    single <- replace(-objective, is.na(objective) | isPair, -Inf)
+    columns <- .hypothesisColumns(nTypes)
+    hasTwo <- col(objective) %in% columns$both
+    single <- replace(-objective, is.na(objective) | hasTwo, -Inf)
     best <- cbind(seq_len(nrow(objective)), max.col(single, "first"))
     df <- hypotheses$df[best]
     scale <- hypotheses$scale[best]
-    # A pair cannot remove more than all of the squares.
+    # A second effect cannot remove more than all of the squares.
     excess <- pmax((objective - objective[best]) / (df * scale), -0.999)
-    wide <- ((1 + isPair) * log(hypotheses$ridge) - hypotheses$logDet -
+    wide <- ((1 + hasTwo) * log(hypotheses$ridge) - hypotheses$logDet -
         df * log1p(excess)) / 2
     exchange <- function(effect, sd) {
         density <- function(sd) {
@@ -71,26 +96,21 @@
         density(sd) - density(.changeConstants$effectSd)
     }
     logs <- lapply(.changeConstants$effectSds, function(sd) {
-        x <- wide + exchange(hypotheses$last, sd) +
-            isPair * exchange(hypotheses$first, sd)
-        replace(x, is.na(x), -Inf)
+        wide + exchange(hypotheses$last, sd) +
+            hasTwo * exchange(hypotheses$first, sd)
     })
-    top <- pmax(.rowMaxima(Reduce(pmax, logs)), -.Machine$double.xmax)
-    lapply(logs, function(x) exp(x - top))
-}
-
-# From the `posterior`, genes x types: the probability that the type changed
-# `alone`, in a `pair`, and in `any` way. For each gene, that of all `alike`,
-# and the leader's likeliest `partner`.
-.typeProbabilities <- function(posterior, leader) {
-    columns <- .hypothesisColumns((ncol(posterior) - 2L) / 2L)
-    alone <- posterior[, columns$alone, drop = FALSE]
-    beside <- posterior[, columns$beside, drop = FALSE]
-    isLeader <- col(beside) == leader & !is.na(leader)
-    pair <- beside + isLeader * rowSums(beside)
-    alike <- posterior[, columns$alike]
-    list(
-        alone = alone, pair = pair, alike = alike,
-        any = pmin(alone + pair + alike, 1), partner = max.col(beside, "first")
-    )
+    top <- do.call(pmax, c(logs, -.Machine$double.xmax, na.rm = TRUE))
+    top <- .rowMaxima(top)
+    lapply(logs, function(x) {
+        of <- function(which, untried) {
+            part <- exp(x[, which, drop = FALSE] - top)
+            ifelse(is.na(part), untried, part)
+        }
+        # What was not fitted says nothing of whether the type is among several.
+        alike <- of(rep(columns$alike, nTypes), 0)
+        list(
+            alone = of(columns$alone, 0), rest = of(columns$rest, alike),
+            alike = alike, both = of(columns$both, alike)
+        )
+    })
 }

@@ -4,11 +4,13 @@
 # What the tests need of a result, for the design's n samples:
 #   share       states x n: the model's shares of RNA;
 #   reported    states x n: the shares after their conversions;
+#   shifted     those, with the change that `check` corrects taken out;
 #   own         K^2 x n: the covariance of their own errors, or zeros if the
 #               object does not hold it;
 #   platforms   from .byPlatform(), with `samples` among the n;
-#   design      see .newDesign().
-.newShareData <- function(result, design) {
+#   design      see .newDesign();
+#   check       see .newMarkerCheck().
+.newShareData <- function(result, design, check) {
     own <- result$own()
     converted <- .mapCohorts(result, function(cohort) {
         samples <- cohort$samples
@@ -27,10 +29,14 @@
     platforms <- lapply(.byPlatform(result$cohorts), function(platform) {
         .revise(platform, samples = which(design$samples %in% platform$samples))
     })
+    reported <- converted$share[, design$samples, drop = FALSE]
     list(
         share = result$share[, design$samples, drop = FALSE],
-        reported = converted$share[, design$samples, drop = FALSE],
-        own = replace(own, is.na(own), 0), design = design,
+        reported = reported,
+        shifted = .normaliseColumns(
+            reported * exp(outer(check$bias, design$adjusted))
+        ),
+        own = replace(own, is.na(own), 0), design = design, check = check,
         platforms = Filter(function(x) length(x$samples), platforms)
     )
 }
@@ -91,7 +97,7 @@
 # type.
 .fitOdds <- function(data, member, reference) {
     design <- data$design
-    u <- .pairShare(data$reported, member, reference)$u
+    u <- .pairShare(data$shifted, member, reference)$u
     columns <- cbind(design$nuisance, design$x)
     own <- .ownDispersion(data, member, reference)
     # The scatter is at least that of counting a million cells. This floor, and
@@ -108,5 +114,6 @@
     gain <- .fitLogistic(design$nuisance, u, weight)$deviance - full$deviance
     # Near zero the two agree, and the ratio would be one of rounding errors.
     informative <- gain > 0.01 * dispersion
-    c(estimate, wald, if (informative) estimate^2 * dispersion / gain else wald)
+    atZero <- if (informative) estimate^2 * dispersion / gain else wald
+    c(estimate, wald, atZero)
 }

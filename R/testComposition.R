@@ -61,46 +61,69 @@
 testComposition <- function(x, design, coef = NULL, reference = NULL) {
     result <- .convertResult(.readResult(x))
     design <- .readDesign(design, coef, result$colData, result$share)
-    data <- .newShareData(result, design)
     # The states that a subset has dropped still serve as reference.
     groups <- .reportedAs(result$stateType, result$by)
     if (nlevels(groups) < 2L) {
         .abort("{.arg x} has one type, whose share cannot change.")
     }
-    steady <- if (is.null(reference)) {
-        .steadyTypes(data, groups)
-    } else {
-        .checkReferenceTypes(reference, levels(groups))
+    if (!is.null(reference)) {
+        reference <- .checkReferenceTypes(reference, levels(groups))
     }
+    data <- .newShareData(result, design, .markerCheck(x, design))
+    held <- .heldTypes(data, groups)
+    steady <- .orElse(reference, .steadyTypes(data, groups, held))
     rows <- .chooseRows(result)
-    effects <- .typeEffects(data, groups, steady)[, rows$rows, drop = FALSE]
-    dimnames(effects) <- NULL
+    tested <- .testedTypes(data, groups, held, steady)
+    effects <- .typeEffects(data, groups, steady, tested)
+    effects <- unname(effects[, rows$rows, drop = FALSE])
+    tested <- rows$rows %in% tested
     table <- list2DF(c(as.list(.rowLabels(result$stateType, rows)), list(
         estimate = effects[1L, ], lower = effects[2L, ], upper = effects[3L, ],
-        pValue = effects[4L, ], FDR = stats::p.adjust(effects[4L, ], "BH"),
+        pValue = effects[4L, ],
+        FDR = replace(
+            effects[4L, ], tested, stats::p.adjust(effects[4L, tested], "BH")
+        ),
         share = as.vector(rows$members %*% rowMeans(data$reported)),
         relativeTo = vapply(rows$rows, function(type) {
             paste(setdiff(steady, type), collapse = " + ")
-        }, "", USE.NAMES = FALSE)
+        }, "", USE.NAMES = FALSE),
+        note = ifelse(
+            tested, .typeNotes(data$check, rows$members),
+            "not measurably present"
+        )
     )))
     structure(table, coef = design$name)
 }
 
-# The results of .fitOdds() for each of `types` against the `steady` ones, and
-# the p-value from the scatter between samples alone. `groups` gives each
-# state's type.
+# Each row's note joins those of its states.
+.typeNotes <- function(check, members) {
+    unname(apply(members > 0, 1L, function(member) {
+        paste(setdiff(check$note[member], ""), collapse = "; ")
+    }))
+}
+
+# For each of `types` against the `steady` ones: the `estimate` of .fitOdds(), its
+# `variance` and that `atZero`, both with what a change of state leaves unsure,
+# the part `ofState` of the latter that this is, and the `pValue`. `groups` gives
+# each state's type.
 .oddsTable <- function(data, groups, types, steady) {
+    share <- rowMeans(data$reported)
     odds <- vapply(types, function(type) {
+        member <- groups == type
         reference <- groups %in% setdiff(steady, type)
-        if (any(reference)) {
-            .fitOdds(data, groups == type, reference)
-        } else {
-            rep(NA_real_, 3L)
+        if (!any(reference)) {
+            return(rep(NA_real_, 4L))
         }
-    }, numeric(3L), USE.NAMES = FALSE)
+        c(
+            .fitOdds(data, member, reference),
+            .biasVariance(data$check, share, member, reference)
+        )
+    }, numeric(4L), USE.NAMES = FALSE)
+    atZero <- odds[3L, ] + odds[4L, ]
     list(
-        estimate = odds[1L, ], variance = odds[2L, ], atZero = odds[3L, ],
-        pValue = .twoSided(odds[1L, ] / sqrt(odds[3L, ]), data$design$df)
+        estimate = odds[1L, ], variance = odds[2L, ] + odds[4L, ],
+        atZero = atZero, ofState = odds[4L, ] / atZero,
+        pValue = .twoSided(odds[1L, ] / sqrt(atZero), data$design$df)
     )
 }
 
@@ -112,32 +135,22 @@ testComposition <- function(x, design, coef = NULL, reference = NULL) {
 # change may show in other types.
 .changedFdr <- 0.05
 
-# The default reference. The r-th type to leave needs p < 0.05 r / K.
-.steadyTypes <- function(data, groups) {
-    steady <- levels(groups)
-    for (rank in seq_len((nlevels(groups) - 1L) %/% 2L)) {
-        table <- .oddsTable(data, groups, steady, steady)
-        clearest <- which.max(table$estimate^2 / table$atZero)
-        if (table$pValue[clearest] > .changedFdr * rank / nlevels(groups)) {
-            break
-        }
-        steady <- steady[-clearest]
-    }
-    steady
-}
-
 # A column for each type: the estimate and its limits in log2, and the p-value.
-.typeEffects <- function(data, groups, steady) {
+# Nothing can be said of a type that is not `tested`.
+.typeEffects <- function(data, groups, steady, tested) {
     types <- levels(groups)
     table <- .oddsTable(data, groups, types, steady)
     changed <- stats::p.adjust(table$pValue, "BH") < .changedFdr &
-        !types %in% steady
+        types %in% setdiff(tested, steady)
     changes <- ifelse(changed, table$estimate, 0)[groups]
     df <- data$design$df
     vapply(stats::setNames(seq_along(types), types), function(k) {
         estimate <- table$estimate[k]
         if (is.na(estimate)) {
             return(rep(NA_real_, 4L))
+        }
+        if (!types[k] %in% tested) {
+            return(c(estimate / log(2), -Inf, Inf, 1))
         }
         shared <- .sharedEffectVariance(
             data, groups == types[k], groups %in% setdiff(steady, types[k]),
@@ -154,14 +167,4 @@ testComposition <- function(x, design, coef = NULL, reference = NULL) {
             .twoSided(estimate / se(0), df)
         )
     }, numeric(4L))
-}
-
-.checkReferenceTypes <- function(reference, types) {
-    named <- is.character(reference) || is.factor(reference)
-    if (!named || !length(reference) || !all(reference %in% types)) {
-        .abort(
-            "{.arg reference} must name some of {(.examples(types, 10L))}."
-        )
-    }
-    intersect(types, reference)
 }

@@ -76,66 +76,51 @@ testExpression <- function(fit, design, coef = NULL,
                            threads = getOption("ursm.threads", 2L)) {
     result <- .readWithCounts(fit, "fit")
     threads <- .checkCount(threads, "threads", 1L, 4096L)
-    design <- .adjustForPlatforms(
+    design <- .designForGenes(
         .readDesign(design, coef, result$colData, result$share), result$cohorts
     )
     bulk <- .testedBulk(result, design$samples, threads)
-    fitted <- .fittedGenes(bulk$counts)
-    genes <- .newGenes(
-        bulk$counts[fitted, , drop = FALSE],
-        lapply(bulk$profiles, `[`, fitted, , drop = FALSE)
-    )
+    model <- .learnChanges(result, design, bulk, threads)
     stateType <- result$stateType
-    study <- .newStudy(
-        .startAmounts(result, design$samples, colSums(bulk$counts)), stateType,
-        design
-    )
-    study <- .learnNoise(study, genes, threads)
-    background <- .learnBackground(study, genes, threads)
-    rows <- .testableRows(background, .commonTypes(
+    pilot <- .fitPilots(model$study, model$genes, threads)
+    genes <- .learnScales(model$genes, pilot, design$df)
+    rows <- .testableRows(model$study, genes, pilot, .commonTypes(
         rowsum(result$share[, design$samples, drop = FALSE], stateType)
     ))
     tested <- which(rowSums(rows$testable) > 0)
-    genes <- .someGenes(background$genes, tested)
-    solved <- .fitChanges(background$study, genes, threads)
+    genes <- .someGenes(genes, tested)
     columns <- .changeColumns(
-        .newHypotheses(solved, genes, background$inflation),
+        .newHypotheses(.fitChanges(model$study, genes, threads), genes),
         rows$share[tested, , drop = FALSE],
         rows$testable[tested, , drop = FALSE], design$span
     )
-    .cautionChanges(bulk, background$inflation)
+    .cautionChanges(bulk, columns$geneFDR)
     table <- .changeTable(
-        columns, bulk$genes, fitted[tested], levels(stateType)
+        columns, bulk$genes, model$fitted[tested], levels(stateType)
     )
     table <- table[table$cellType %in% stateType[.heldStates(result)], ]
     rownames(table) <- NULL
-    structure(table, coef = design$name, inflation = background$inflation)
+    structure(table, coef = design$name, inflation = 1)
 }
 
-.fittedGenes <- function(counts) {
-    constants <- .changeConstants
-    fitted <- which(rowMeans(counts) >= constants$leastMean)
-    if (length(fitted) < constants$fewestGenes) {
-        .abort(c(
-            "Only {length(fitted)} gene{?s} of the bulk can be tested.",
-            i = "The test learns from genes that do not change, and needs
-                {constants$fewestGenes} with a read in the mean sample."
-        ))
+.designForGenes <- function(design, cohorts) {
+    adjusted <- .adjustForPlatforms(design, cohorts)
+    if (is.null(adjusted)) {
+        .warn(c(
+            "{.val {design$name}} cannot be told from the cohorts that were
+            joined, so any difference of their platforms counts as a change.",
+            i = "If they are of one platform, pass all samples to
+                {.fn deconvolve} in one call."
+        ), class = "ursm_cohorts")
+        return(design)
     }
-    fitted
+    if (adjusted$df < design$df) {
+        .inform("Each gene is adjusted for the cohorts that were joined.")
+    }
+    adjusted
 }
 
-# Samples x states: the reads of each. A share that is estimated as nearly zero
-# is raised to what its error allows, since the model takes logarithms.
-.startAmounts <- function(result, samples, depth) {
-    rows <- .diagonalRows(nrow(result$share))
-    variance <- result$own()[rows, samples, drop = FALSE]
-    least <- .changeConstants$leastShareSes * sqrt(pmax(variance, 0)) + 1e-4
-    share <- pmax(result$share[, samples, drop = FALSE], least, na.rm = TRUE)
-    unname(t(share)) * depth
-}
-
-.cautionChanges <- function(bulk, inflation) {
+.cautionChanges <- function(bulk, geneFDR) {
     if (bulk$foreign) {
         .warn(c(
             "Some samples hold much RNA of a type that the reference lacks. Its
@@ -143,12 +128,12 @@ testExpression <- function(fit, design, coef = NULL,
             i = "Fit again with {.code unknown = TRUE} or {.arg markers}."
         ))
     }
-    # Chance seldom doubles the variance.
-    if (inflation > 2) {
+    changed <- mean(geneFDR < .changedFdr, na.rm = TRUE)
+    if (isTRUE(changed > .changeConstants$broadResponse)) {
         .inform(c(
-            "Most genes go with the tested variable more than their scatter
-            explains, so variances were multiplied by {round(inflation, 1)}.",
-            i = "If a batch or another covariate is the cause, add it to
+            "{round(100 * changed)}% of the genes go with the tested variable.
+            The data cannot tell so broad a response from a batch.",
+            i = "If a batch or another covariate may be the cause, add it to
                 {.arg design}."
         ))
     }

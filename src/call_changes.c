@@ -186,16 +186,15 @@ SEXP fit_changes(SEXP study, SEXP genes, SEXP threads) {
     change_fit *all_fits =
         scratch((size_t)team.threads * count, sizeof(change_fit));
     const char *names[] = {
-        "objective", "logDet", "squares",  "df",          "localSquares",
-        "localDf",   "effect", "variance", "firstEffect", "firstVariance",
-        "leader",    "scale",  ""};
+        "objective",    "logDet",        "squares", "df",
+        "localSquares", "localDf",       "effect",  "variance",
+        "firstEffect",  "firstVariance", "scale",   ""};
     SEXP out = PROTECT(Rf_mkNamed(VECSXP, names));
     double *tables[TABLES];
     for (int t = 0; t < TABLES; t++) {
         tables[t] = out_matrix(out, t, (int)count, block.count);
     }
-    int *leader = out_ints(out, TABLES, block.count);
-    double *scale = out_doubles(out, TABLES + 1, block.count);
+    double *scale = out_doubles(out, TABLES, block.count);
 
     const double steps = pilot_steps(&shared, &block) * shared.types;
     PARALLEL(team.threads, steps, for schedule(dynamic, 8))
@@ -205,8 +204,7 @@ SEXP fit_changes(SEXP study, SEXP genes, SEXP threads) {
         const change_gene gene = gene_at(&block, &shared, i);
         change_fit *fits = all_fits + (size_t)thread_index() * count;
         const double free_df =
-            change_hypotheses(&shared, &gene, &work, mean, fits, leader + i);
-        leader[i]++;
+            change_hypotheses(&shared, &gene, &work, mean, fits);
         scale[i] = work.scale;
         for (size_t h = 0; h < count; h++) {
             write_fit(fits + h, shared.states, free_df, tables, i * count + h);

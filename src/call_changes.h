@@ -14,8 +14,7 @@ SEXP fit_pilots(SEXP study, SEXP genes, SEXP detail, SEXP threads);
 
 /* Each gene's hypotheses (see change_gene.h): objective, logDet, squares and
  * df, localSquares and localDf; effect and variance of the last effect;
- * firstEffect and firstVariance; and the gene's leader (from 1, or 0) and
- * scale. */
+ * firstEffect and firstVariance; and the gene's scale. */
 SEXP fit_changes(SEXP study, SEXP genes, SEXP threads);
 
 #define CHANGE_ROUTINES(X) X(fit_pilots, 4) X(fit_changes, 3)

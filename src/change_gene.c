@@ -1,5 +1,6 @@
 #include "change_gene.h"
 
+#include <float.h>
 #include <math.h>
 
 /* The first response is the logarithm of the count plus this. */
@@ -8,8 +9,9 @@ static const double START_COUNT = 0.5;
 static const double LEAST_MEAN = 0.01;
 /* Below this fitted count a zero is certain, and is no degree of freedom. */
 static const double COUNTED_MEAN = 0.05;
-/* A count is drawn in to this many standard deviations, plus one read. */
-static const double OUTLIER_SDS = 3.0;
+/* Anscombe's offset, which evens the variance of a negative binomial's
+ * logarithm, in units of the count at which counting is half of the noise. */
+static const double OFFSET = 0.5;
 /* Keeps the normal equations regular for a gene without noise. */
 static const double LEAST_SCALE = 1e-4;
 /* Reweighting stops when no fitted count moves by more standard deviations. */
@@ -22,32 +24,44 @@ static const int FEW_STEPS = 2;
 static const int MANY_STEPS = 20;
 /* A type that gives less of the gene's reads cannot account for a change. */
 static const double LEAST_SHARE = 0.005;
-/* A hypothesis is worth a closer look if it gains this much chi-square. */
+/* A hypothesis fits clearly better if it gains this much chi-square. */
 static const double CLEAR_GAIN = 9.0;
+/* Under this gain, a p-value of 0.05, it is not asked which types changed. */
+static const double LEAST_GAIN = 3.84;
 
-/* Equation 18, at the shares in `work`. */
+/* Equation 18 for sample j, less its first term, at the shares in `work`. */
+static double biological_variance(const change_study *study,
+                                  const change_work *work, size_t j) {
+    const size_t n = (size_t)study->samples;
+    double variance = study->common[j];
+    for (size_t k = 0; k < (size_t)study->states; k++) {
+        const double share = work->share[k * n + j];
+        variance += study->typed[k * n + j] * share * share;
+    }
+    return variance;
+}
+
 static void set_weights(const change_study *study, change_work *work,
                         const double *mean) {
-    const size_t n = (size_t)study->samples;
-    for (size_t j = 0; j < n; j++) {
-        double variance = study->counting[j] / mean[j] + study->common[j];
-        for (size_t k = 0; k < (size_t)study->states; k++) {
-            const double share = work->share[k * n + j];
-            variance += study->typed[k * n + j] * share * share;
-        }
-        work->root_weight[j] = 1.0 / sqrt(variance);
+    for (size_t j = 0; j < (size_t)study->samples; j++) {
+        work->root_weight[j] = 1.0 / sqrt(study->counting[j] / mean[j] +
+                                          biological_variance(study, work, j));
     }
     change_reweigh(study, work);
 }
 
-/* log mu + (y - mu) / mu, with an outlying y drawn in. */
+/* log mu + log(1 + g (y - mu) / mu) / g, where g = mu / (mu + offset). That is
+ * log y for large counts, and Poisson's log mu + (y - mu) / mu for small. */
 static void set_response(const change_study *study, const change_gene *gene,
                          change_work *work, const double *mean) {
-    const double reach = OUTLIER_SDS * sqrt(work->scale);
-    for (int j = 0; j < study->samples; j++) {
-        const double limit = reach / work->root_weight[j] + 1.0 / mean[j];
-        const double residual = gene->counts[j] / mean[j] - 1.0;
-        work->response[j] = log(mean[j]) + fmax(fmin(residual, limit), -limit);
+    for (size_t j = 0; j < (size_t)study->samples; j++) {
+        const double biological =
+            work->scale * biological_variance(study, work, j);
+        const double counting = OFFSET * study->counting[j] / mean[j];
+        const double g =
+            fmax(biological / (biological + counting), DBL_EPSILON);
+        work->response[j] =
+            log(mean[j]) + log1p(g * (gene->counts[j] / mean[j] - 1.0)) / g;
     }
 }
 
@@ -123,7 +137,7 @@ double change_pilot(const change_study *study, const change_gene *gene,
 }
 
 int change_hypothesis_count(const change_study *study) {
-    return FIRST_ALONE + 2 * study->types;
+    return FIRST_ALONE + 3 * study->types;
 }
 
 /* Each type's mean share of the gene's reads, at the fit in `work`. */
@@ -148,19 +162,42 @@ static int fit_hypothesis(const change_study *study, const change_gene *gene,
     return 1;
 }
 
-/* The fit of `base` with one more effect, on `type`. */
-static change_fit extend(const change_study *study, const change_gene *gene,
-                         change_work *work, const change_fit *base, int type) {
+/* The fit of one effect on `target`, from the levels of `base`. */
+static change_fit fit_one(const change_study *study, const change_gene *gene,
+                          change_work *work, const change_fit *base, int target,
+                          double start) {
     change_fit fit = *base;
-    fit.target[fit.effects] = type;
-    fit.value[study->states + fit.effects] = 0.0;
-    fit.effects++;
+    fit.effects = 1;
+    fit.target[0] = target;
+    fit.value[study->states] = start;
+    fit_hypothesis(study, gene, work, &fit);
+    return fit;
+}
+
+/* The fit of one effect on `type` and another on the rest. It starts from the
+ * best of the fits that it includes, so it is no worse than any of them. */
+static change_fit fit_both(const change_study *study, const change_gene *gene,
+                           change_work *work, const change_fit *fits,
+                           int type) {
+    const change_fit *alone = fits + FIRST_ALONE + type;
+    const change_fit *rest = alone + study->types;
+    const change_fit *best = fits + ALL_ALIKE;
+    best = alone->objective < best->objective ? alone : best;
+    best = rest->objective < best->objective ? rest : best;
+    const double effect = best->value[study->states];
+    change_fit fit = *best;
+    fit.effects = 2;
+    fit.target[0] = ALL_BUT(type);
+    fit.target[1] = type;
+    fit.value[study->states] = best == alone ? 0.0 : effect;
+    fit.value[study->states + 1] = best == rest ? 0.0 : effect;
     fit_hypothesis(study, gene, work, &fit);
     return fit;
 }
 
 /* Fits no change and each type alone, from the levels of `start`, and returns
- * the leader. `tried` flags the types that give enough of the gene. */
+ * the type that fits best, or -1. `tried` flags the types that give enough of
+ * the gene. */
 static int fit_alone(const change_study *study, const change_gene *gene,
                      change_work *work, const change_fit *start,
                      change_fit *fits, int *tried) {
@@ -175,15 +212,13 @@ static int fit_alone(const change_study *study, const change_gene *gene,
         return -1;
     }
     type_shares(study, work, after);
-    /* Without an effect the levels bend to a change, so they start afresh. */
-    change_fit base = *start;
-    base.effects = 0;
     int leader = -1;
     for (int t = 0; t < study->types; t++) {
         tried[t] = fmax(before[t], after[t]) >= LEAST_SHARE;
         alone[t].objective = NAN;
         if (tried[t]) {
-            alone[t] = extend(study, gene, work, &base, t);
+            /* Without an effect the levels bend, so `none` is no start. */
+            alone[t] = fit_one(study, gene, work, start, t, 0.0);
         }
         if (isfinite(alone[t].objective) &&
             (leader < 0 || alone[t].objective < alone[leader].objective)) {
@@ -194,39 +229,40 @@ static int fit_alone(const change_study *study, const change_gene *gene,
 }
 
 double change_hypotheses(const change_study *study, const change_gene *gene,
-                         change_work *work, double *mean, change_fit *fits,
-                         int *leader) {
+                         change_work *work, double *mean, change_fit *fits) {
     change_fit *alike = fits + ALL_ALIKE;
     change_fit *alone = fits + FIRST_ALONE;
-    change_fit *beside = alone + study->types;
+    change_fit *rest = alone + study->types;
+    change_fit *both = rest + study->types;
     int tried[MAX_TYPES] = {0};
     for (int h = 0; h < change_hypothesis_count(study); h++) {
         fits[h].objective = NAN;
     }
     change_fit pilot;
-    *leader = -1;
     if (isnan(change_pilot(study, gene, work, &pilot, mean))) {
         return NAN;
     }
     *alike = pilot;
     change_local_scatter(study, work, alike);
-    *leader = fit_alone(study, gene, work, &pilot, fits, tried);
-    const double clear = CLEAR_GAIN * work->scale;
-    if (*leader >= 0 && alone[*leader].objective < pilot.objective - clear) {
+    int leader = fit_alone(study, gene, work, &pilot, fits, tried);
+    if (leader >= 0 &&
+        alone[leader].objective < pilot.objective - CLEAR_GAIN * work->scale) {
         /* The pilot misfits, so the weights come from the leader instead. */
-        change_fit best = alone[*leader];
+        change_fit best = alone[leader];
         if (!settle(study, gene, work, &best, mean)) {
-            *leader = -1;
             return NAN;
         }
-        *leader = fit_alone(study, gene, work, &best, fits, tried);
+        leader = fit_alone(study, gene, work, &best, fits, tried);
         fit_hypothesis(study, gene, work, alike);
     }
-    if (*leader >= 0 &&
-        alone[*leader].objective < fits[NO_CHANGE].objective - clear) {
+    if (leader >= 0 && isfinite(alike->objective) &&
+        fmin(alone[leader].objective, alike->objective) <
+            fits[NO_CHANGE].objective - LEAST_GAIN * work->scale) {
         for (int t = 0; t < study->types; t++) {
-            if (tried[t] && t != *leader) {
-                beside[t] = extend(study, gene, work, alone + *leader, t);
+            if (tried[t]) {
+                rest[t] = fit_one(study, gene, work, alike, ALL_BUT(t),
+                                  alike->value[study->states]);
+                both[t] = fit_both(study, gene, work, fits, t);
             }
         }
     }

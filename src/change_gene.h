@@ -11,17 +11,17 @@
 double change_pilot(const change_study *study, const change_gene *gene,
                     change_work *work, change_fit *fit, double *mean);
 
-/* The hypotheses, in order: no change; all types alike; each type alone; each
- * type beside the leader, which is the best of them alone. */
+/* The hypotheses, in order: no change; all types alike; each type alone; for
+ * each type, the rest alike; for each type, both it and the rest, with an
+ * effect each. */
 enum { NO_CHANGE, ALL_ALIKE, FIRST_ALONE };
 
 int change_hypothesis_count(const change_study *study);
 
-/* Fits them all. One that is not tried, or fails, has a NaN objective. `leader`
- * becomes that type, or -1. Returns the degrees of freedom that the strata and
- * covariates leave. `mean` is working memory. */
+/* Fits them all. One that is not tried, or fails, has a NaN objective. Returns
+ * the degrees of freedom that the strata and covariates leave. `mean` is
+ * working memory. */
 double change_hypotheses(const change_study *study, const change_gene *gene,
-                         change_work *work, double *mean, change_fit *fits,
-                         int *leader);
+                         change_work *work, double *mean, change_fit *fits);
 
 #endif

@@ -107,7 +107,8 @@ void change_reweigh(const change_study *study, change_work *work) {
 }
 
 static int is_changed(const change_study *study, int target, int state) {
-    return target == ALL_TYPES || target == study->type[state];
+    const int type = study->type[state];
+    return target >= 0 ? target == type : target != ALL_BUT(type);
 }
 
 /* A parameter's prior precision, times sigma^2. */

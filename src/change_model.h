@@ -9,8 +9,9 @@
 
 /* A hypothesis has at most this many effects. */
 #define MAX_EFFECTS 2
-/* The target of an effect that changes every type alike. */
+/* The target of an effect: a type, every type alike, or all but one alike. */
 #define ALL_TYPES (-1)
+#define ALL_BUT(type) (-2 - (type))
 
 /* What all genes share. Matrices have a row for each sample. */
 typedef struct {
@@ -43,7 +44,7 @@ typedef struct {
 /* A hypothesis, and its fit. */
 typedef struct {
     int effects;
-    int target[MAX_EFFECTS];               /* a type, or ALL_TYPES */
+    int target[MAX_EFFECTS];               /* see ALL_TYPES */
     double value[MAX_TYPES + MAX_EFFECTS]; /* the log levels, then effects */
     double objective;                      /* squares + sigma^2 * penalty */
     double squares;                        /* of the weighted residuals */

@@ -1,0 +1,82 @@
+# The model of how each type's expression differs between samples, which both
+# tests use: equations 17 to 20 of vignette("model").
+
+# Learns it from the `bulk` of .testedBulk(). Returns
+#   fitted  the places in `bulk` of the genes that have enough reads;
+#   genes   those: see .newGenes();
+#   learnt  the places of the ones that it was learnt from;
+#   study   see .newStudy(), with its noise learnt and its amounts corrected;
+#   shift   see .estimateShift(), for the learnt genes.
+.learnChanges <- function(result, design, bulk, threads) {
+    constants <- .changeConstants
+    fitted <- .fittedGenes(bulk$counts)
+    genes <- .newGenes(
+        bulk$counts[fitted, , drop = FALSE],
+        lapply(bulk$profiles, `[`, fitted, , drop = FALSE)
+    )
+    marker <- rowSums(bulk$marker)[fitted] > 0
+    chosen <- sort(union(
+        which(marker),
+        .thin(order(colMeans(genes$counts)), constants$learntGenes)
+    ))
+    some <- .someGenes(genes, chosen)
+    study <- .newStudy(
+        .startAmounts(result, design$samples, colSums(bulk$counts)),
+        result$stateType, design
+    )
+    change <- as.vector(crossprod(log(study$amount), study$x)) / sum(study$x^2)
+    stretch <- (.stretchSd * (change - stats::median(change)))^2
+    applied <- 0 * change
+    errors <- .newSampleErrors(0 * study$amount, applied)
+    for (round in seq_len(constants$rounds)) {
+        pilot <- .fitPilots(study, some, threads, detail = TRUE)
+        usable <- which(!is.na(pilot$df))
+        pilot <- .someGenes(pilot, usable)
+        learnt <- .someGenes(some, usable)
+        shift <- .estimateShift(
+            .newGeneEffects(study, learnt, pilot, applied),
+            marker[chosen[usable]], stretch + errors$variance / sum(study$x^2)
+        )
+        before <- errors$mean
+        errors <- .sampleErrors(pilot, study$amount, shift$trust, before)
+        step <- errors$mean - before
+        pilot$residual <- .lessErrors(pilot, study$amount, step)
+        levels <- .levelErrors(pilot, learnt, study)
+        study <- .revise(
+            study,
+            noise = .noiseTerms(pilot, study), levelVariance = levels$variance,
+            amount = study$amount * exp(
+                step + outer(study$x, shift$mean - applied) +
+                    .byColumn(levels$offset, nrow(step))
+            )
+        )
+        applied <- shift$mean
+    }
+    list(
+        fitted = fitted, genes = genes, learnt = fitted[chosen[usable]],
+        study = study, shift = shift
+    )
+}
+
+.fittedGenes <- function(counts) {
+    constants <- .changeConstants
+    fitted <- which(rowMeans(counts) >= constants$leastMean)
+    if (length(fitted) < constants$fewestGenes) {
+        .abort(c(
+            "Only {length(fitted)} gene{?s} of the bulk can be tested.",
+            i = "The test learns from genes that do not change, and needs
+                {constants$fewestGenes} with a read in the mean sample."
+        ), class = "ursm_too_few")
+    }
+    fitted
+}
+
+# Samples x states: the reads of each. A share that is estimated as nearly zero
+# is raised to what its error allows, since the model takes logarithms.
+.startAmounts <- function(result, samples, depth) {
+    rows <- .diagonalRows(nrow(result$share))
+    variance <- result$own()[rows, samples, drop = FALSE]
+    least <- .changeConstants$leastShareSes * sqrt(pmax(variance, 0)) + 1e-4
+    share <- pmax(result$share[, samples, drop = FALSE], least, na.rm = TRUE)
+    unname(t(share)) * depth
+}

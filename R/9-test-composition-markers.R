@@ -1,0 +1,73 @@
+# Whether the change in a type's share is one of number, or one of state: what
+# testComposition() takes from the model of changes.
+
+# For each state, and a unit of the tested variable:
+#   bias        what must be added to the estimated change of its log share;
+#   covariance  of that bias's error;
+#   note        what a user should know of its markers, or "".
+.newMarkerCheck <- function(bias, covariance, note) {
+    list(bias = bias, covariance = covariance, note = note)
+}
+
+# The check of `x`. Where the model cannot be learnt, nothing is corrected.
+.markerCheck <- function(x, design) {
+    unchecked <- function(reason) {
+        states <- length(.readResult(x)$stateType)
+        .newMarkerCheck(
+            numeric(states), matrix(0, states, states),
+            rep(paste("markers not checked:", reason), states)
+        )
+    }
+    tryCatch(
+        .learnMarkerCheck(.readWithCounts(x, "x"), design),
+        ursm_no_counts = function(error) unchecked("saved without counts"),
+        ursm_too_few = function(error) unchecked("too few genes or samples"),
+        ursm_error = function(error) unchecked("the counts cannot be read")
+    )
+}
+
+.learnMarkerCheck <- function(result, design) {
+    threads <- .checkCount(getOption("ursm.threads", 2L), "threads", 1L, 4096L)
+    design <- .orElse(.adjustForPlatforms(design, result$cohorts), design)
+    bulk <- .testedBulk(result, design$samples, threads, few = TRUE)
+    model <- .learnChanges(result, design, bulk, threads)
+    shift <- model$shift
+    note <- vapply(seq_along(shift$mean), function(k) {
+        .markerNote(
+            shift, k, which(bulk$marker[model$learnt, k]),
+            bulk$genes[model$learnt]
+        )
+    }, "")
+    .newMarkerCheck(
+        shift$bias / design$span, shift$covariance / design$span^2, note
+    )
+}
+
+# Markers are said to disagree where that may bias a share by this part.
+.notedDisagreement <- 0.05
+
+# At most this many are named.
+.namedMarkers <- 5L
+
+# Names those of state k's `markers` that depart most, and beyond chance.
+.markerNote <- function(shift, k, markers, genes) {
+    sure <- markers[which(
+        stats::p.adjust(shift$pValue[markers], "holm") <
+            .changedFdr / length(shift$mean)
+    )]
+    if (!length(sure) || shift$disagreement[k] < .notedDisagreement) {
+        return("")
+    }
+    named <- utils::head(sure[order(-abs(shift$departure[sure]))], .namedMarkers)
+    paste("markers disagree:", toString(paste(
+        genes[named], ifelse(shift$departure[named] > 0, "up", "down")
+    )))
+}
+
+# The variance that the `check` leaves in the change of the log odds of the
+# `member` states against the `reference` states, at the states' mean `share`.
+.biasVariance <- function(check, share, member, reference) {
+    share <- share + .leastPart
+    slope <- proportions(share * member) - proportions(share * reference)
+    max(sum(slope * (check$covariance %*% slope)), 0)
+}

@@ -1,0 +1,71 @@
+# Which types can be tested, and which serve as their reference.
+
+# The types that the samples measurably hold. At one end of the tested variable or
+# the other, on some platform, their mean share is beyond the 95% reach of what
+# other types may spill into them and of a sample's own error.
+.heldTypes <- function(data, groups) {
+    members <- 1 * outer(seq_len(nlevels(groups)), as.integer(groups), "==")
+    own <- crossprod(.columnProducts(t(members)), data$own)
+    held <- logical(nlevels(groups))
+    for (platform in data$platforms) {
+        conversion <- platform$conversion
+        spill <- sqrt(diag(conversion$covariance)[-seq_along(groups)]) *
+            conversion$background * outer(groups, groups, "!=")
+        samples <- platform$samples
+        for (end in split(samples, data$design$adjusted[samples] > 0)) {
+            average <- function(x) rowMeans(x[, end, drop = FALSE])
+            share <- average(data$share)
+            reported <- members %*% average(data$reported)
+            # Both errors are taken as parts of the share, whatever its unit.
+            error <- members %*% (spill %*% share)^2 /
+                (members %*% share + .leastPart)^2 +
+                average(own) / (reported + .leastPart)^2
+            held <- held | (reported > .leastPart & error < .reach95^-2)
+        }
+    }
+    levels(groups)[held]
+}
+
+# Types that no sample holds are commonly given up to this mean share.
+.strayShare <- 0.02
+
+# The types that are tested: those `held`, and other ones that are not small if no
+# held type has changed. A spill follows its source, so it cannot change alone.
+.testedTypes <- function(data, groups, held, steady) {
+    pValue <- .oddsTable(data, groups, held, steady)$pValue
+    if (any(stats::p.adjust(pValue, "BH") < .changedFdr, na.rm = TRUE)) {
+        return(held)
+    }
+    share <- tapply(rowMeans(data$reported), groups, sum)
+    levels(groups)[levels(groups) %in% held | share > .strayShare]
+}
+
+# The default reference, from the K types that are `held`, if they are several.
+# The r-th type to leave has changed, with p < 0.05 r / K. Failing that, it is the
+# one whose variance comes most from a change of state, if that is over half.
+.steadyTypes <- function(data, groups, held) {
+    steady <- if (length(held) > 1L) held else levels(groups)
+    count <- length(held)
+    for (rank in seq_len(max(count - 1L, 0L) %/% 2L)) {
+        table <- .oddsTable(data, groups, steady, steady)
+        clearest <- which.max(table$estimate^2 / table$atZero)
+        if (table$pValue[clearest] <= .changedFdr * rank / count) {
+            steady <- steady[-clearest]
+        } else if (max(table$ofState) > 0.5) {
+            steady <- steady[-which.max(table$ofState)]
+        } else {
+            break
+        }
+    }
+    steady
+}
+
+.checkReferenceTypes <- function(reference, types) {
+    named <- is.character(reference) || is.factor(reference)
+    if (!named || !length(reference) || !all(reference %in% types)) {
+        .abort(
+            "{.arg reference} must name some of {(.examples(types, 10L))}."
+        )
+    }
+    intersect(types, reference)
+}
