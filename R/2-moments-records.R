@@ -17,6 +17,8 @@
 #   factorRow      for each gene, its column of `loading`, or 0;
 #   loading        rank x factor genes;
 #   usesFactor     factor genes x groups: whether the factor effect applies;
+#   link           NULL, or as factor genes x groups the links' steepness and
+#                  mean (see 6-denoiser-link.R). NULL stands for ones;
 #   layer          NULL, or the dropout layer: profile (the paper's A), kept
 #                  (the part of the expression that escapes it) and dispersion
 #                  (what is left of phi).
@@ -27,7 +29,7 @@
         noise = noise, donorEffect = matrix(1, nrow(share), 1L),
         usesDonor = array(FALSE, dim(share)), factorRow = integer(nrow(share)),
         loading = matrix(0, 0L, 0L),
-        usesFactor = matrix(FALSE, 0L, ncol(share)), layer = NULL
+        usesFactor = matrix(FALSE, 0L, ncol(share)), link = NULL, layer = NULL
     )
 }
 

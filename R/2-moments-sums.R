@@ -91,6 +91,25 @@
     ))
 }
 
+# The sums of src/expression_link.h, for each `entry` of factor genes x groups
+# in which the factors apply to any molecules: count (of y), fall (of
+# y min(eta, 0)), plain (of m), and mean (of m f; entries x steepnesses).
+.linkSums <- function(packed, cells, model, run) {
+    sums <- .mapCells(packed, cells, .linkKernel, list(model = model), run)
+    entry <- which(sums$links[3L, ] > 0)
+    sums <- t(sums$links[, entry, drop = FALSE])
+    list(
+        entry = entry, count = sums[, 1L], fall = sums[, 2L],
+        plain = sums[, 3L], mean = sums[, -(1:3), drop = FALSE]
+    )
+}
+
+.linkKernel <- function(pages, own, shared) {
+    list(each = list(), sums = .Call(
+        C_sum_links, pages, own, shared$model, shared$threads
+    ))
+}
+
 # Each gene's share over all groups, with half a molecule added.
 .overallShare <- function(count) {
     total <- rowSums(count) + .priorReads

@@ -186,10 +186,19 @@
     best
 }
 
+# The model of .chooseRank(), with links of its own if those are better.
+.chooseLinks <- function(best, seen, score, run) {
+    if (is.null(best$factors)) {
+        return(best$model)
+    }
+    model <- .addLinks(best$model, seen, best$cells, run)
+    if (.isBetter(score(model, best$cells), best$gain)) model else best$model
+}
+
 # Runs a trial. Returns what it chose: group (of each state), strength (group,
-# donor and own), and genes and factors as from .chooseRank(); and `result`: the
-# gain in nats for each hidden molecule, its standard error, and the numbers of
-# molecules and cells that it rests on.
+# donor and own), genes and factors as from .chooseRank(), and links (whether to
+# fit them); and `result`: the gain in nats for each hidden molecule, its
+# standard error, and the numbers of molecules and cells that it rests on.
 .runTrial <- function(packed, cells, nStates, nDonors, noise, geneKey, run) {
     trial <- .newTrial(packed, cells, noise, geneKey, run)
     # The sample is small and in memory, so workers would only slow it.
@@ -215,12 +224,14 @@
         }, cells, score)
     }
     byGenes <- .chooseRank(byDonor, seen, cells, moments, geneKey, score, run)
+    model <- .chooseLinks(byGenes, seen, score, run)
     own <- .triedStrengths[[if (noise > 0) "amplified" else "own"]]
     byOwn <- .chooseStrength(own, function(strength) {
-        .scaleDispersions(byGenes$model, strength)
+        .scaleDispersions(model, strength)
     }, byGenes$cells, score)
     list(
         group = group, genes = byGenes$genes, factors = byGenes$factors,
+        links = !is.null(model$link),
         strength = c(
             group = byGroup$strength, donor = byDonor$strength,
             own = byOwn$strength

@@ -119,6 +119,9 @@
             basis = basis, centring = fitted$centring
         )
     }
+    if (isTRUE(chosen$links)) {
+        learnt$model <- .addLinks(learnt$model, packed, learnt$cells, run)
+    }
     learnt$model <- .scaleDispersions(learnt$model, chosen$strength[["own"]])
     learnt
 }

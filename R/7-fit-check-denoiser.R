@@ -44,6 +44,7 @@
         factorRow = .isOptionalIndex(model$factorRow, shape[1L], factors[2L]),
         loading = .isNumbers(model$loading, factors),
         usesFactor = .isFlags(model$usesFactor, c(factors[2L], shape[2L])),
+        link = .isLinks(model$link, c(factors[2L], shape[2L])),
         layer = is.null(model$layer) || (is.list(model$layer) && all(vapply(
             model$layer[c("profile", "kept", "dispersion")], positive, NA
         )))
@@ -61,6 +62,11 @@
         ),
         score = .isNumbers(cells$score, c(nrow(model$loading), n))
     )
+}
+
+.isLinks <- function(link, shape) {
+    is.null(link) || (is.list(link) && .isNumbers(link$steepness, shape, 0) &&
+        .isNumbers(link$mean, shape, .Machine$double.xmin))
 }
 
 .isDetection <- function(detection, shape) {

@@ -113,10 +113,15 @@
         cells$expression <- if (fit@version == 1L) {
             .formatOneDenoiser(fit)
         } else {
-            .renameFields(cells$expression, c(detection = "gauge"))
+            .formatTwoDenoiser(cells$expression)
         }
     }
     cells
+}
+
+.formatTwoDenoiser <- function(expression) {
+    expression$model["link"] <- list(NULL)
+    .renameFields(expression, c(detection = "gauge"))
 }
 
 # The model of expression that a robust fit of format 1 implies: its profiles,

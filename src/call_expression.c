@@ -18,7 +18,7 @@ static const int *flags_in(SEXP list, const char *name, R_xlen_t length) {
     return LOGICAL_RO(flags);
 }
 
-static expression_model read_expression_model(SEXP list) {
+expression_model read_expression_model(SEXP list) {
     expression_model model = {0};
     model.share = arg_matrix(list_get(list, "share"), &model.genes,
                              &model.groups, "share");
@@ -35,6 +35,12 @@ static expression_model read_expression_model(SEXP list) {
                                    model.factor_genes, "factorRow");
     model.uses_factor = flags_in(list, "usesFactor",
                                  (R_xlen_t)model.factor_genes * model.groups);
+    SEXP link = list_get(list, "link");
+    if (!Rf_isNull(link)) {
+        const R_xlen_t links = (R_xlen_t)model.factor_genes * model.groups;
+        model.link_steepness = list_doubles(link, "steepness", links);
+        model.link_mean = list_doubles(link, "mean", links);
+    }
     model.noise = arg_double(list_get(list, "noise"), "noise");
     SEXP layer = list_get(list, "layer");
     if (!Rf_isNull(layer)) {
@@ -45,8 +51,7 @@ static expression_model read_expression_model(SEXP list) {
     return model;
 }
 
-/* A cell of group 0 comes back with size 0, and must be skipped. */
-static const expression_cell *
+const expression_cell *
 read_expression_cells(SEXP list, const expression_model *model, int count) {
     const int *group =
         arg_indices(list_get(list, "group"), count, 0, model->groups, "group");

@@ -4,6 +4,13 @@
 #define URSM_CALL_EXPRESSION_H
 
 #include "call_args.h"
+#include "expression_model.h"
+
+expression_model read_expression_model(SEXP list);
+
+/* A cell of group 0 comes back with size 0, and must be skipped. */
+const expression_cell *
+read_expression_cells(SEXP list, const expression_model *model, int count);
 
 /* One value for each entry of `counts`, a matrix in molecules whose rows are
  * the model's genes `gene` and whose columns are `cells`. `value` is 1 for the

@@ -2,9 +2,11 @@
 
 #include <limits.h>
 
+#include "call_expression.h"
 #include "call_input_pages.h"
 #include "common_threads.h"
 #include "expression_holdout.h"
+#include "expression_link.h"
 #include "expression_loadings.h"
 #include "expression_sums.h"
 
@@ -108,6 +110,28 @@ SEXP cross_cells(SEXP pages, SEXP cells, SEXP table, SEXP threads) {
     double *cross = out_matrix(out, 0, factors.rank, factors.rows);
     double *agreement = out_matrix(out, 1, factors.rows, groups);
     cross_with_scores(&block, &factors, score, work, cross, agreement);
+    UNPROTECT(1);
+    return out;
+}
+
+SEXP sum_links(SEXP pages, SEXP cells, SEXP model, SEXP threads) {
+    const expression_model fitted = read_expression_model(model);
+    if (fitted.factor_genes == 0 ||
+        (double)fitted.factor_genes * fitted.groups > INT_MAX) {
+        Rf_error("The number of links is out of range.");
+    }
+    const molecule_block block =
+        read_block(pages, cells, fitted.genes, fitted.groups, threads);
+    const expression_cell *cell =
+        read_expression_cells(cells, &fitted, cell_count(cells));
+    double *work = scratch((size_t)block.threads * LINK_SUMS,
+                           (size_t)fitted.factor_genes * sizeof(double));
+
+    const char *names[] = {"links", ""};
+    SEXP out = PROTECT(Rf_mkNamed(VECSXP, names));
+    sum_links_by_group(&block, &fitted, cell, work,
+                       out_matrix(out, 0, (int)LINK_SUMS,
+                                  fitted.factor_genes * fitted.groups));
     UNPROTECT(1);
     return out;
 }

@@ -18,6 +18,10 @@ SEXP project_cells(SEXP pages, SEXP cells, SEXP table, SEXP threads);
 /* A list of `cross` and `agreement`, for the scores in `cells`. */
 SEXP cross_cells(SEXP pages, SEXP cells, SEXP table, SEXP threads);
 
+/* A list of `links`: the sums of expression_link.h, as a matrix with a column
+ * for each factor gene in each group. */
+SEXP sum_links(SEXP pages, SEXP cells, SEXP model, SEXP threads);
+
 /* Takes and gives lists with the members of a loading_problem. */
 SEXP solve_loadings(SEXP problem, SEXP threads);
 
@@ -27,6 +31,7 @@ SEXP hold_out(SEXP pages, SEXP piece, SEXP gene_key, SEXP hidden, SEXP threads);
 
 #define TRAINING_ROUTINES(X)                                                   \
     X(sum_molecules, 6)                                                        \
-    X(project_cells, 4) X(cross_cells, 4) X(solve_loadings, 2) X(hold_out, 5)
+    X(project_cells, 4)                                                        \
+    X(cross_cells, 4) X(sum_links, 4) X(solve_loadings, 2) X(hold_out, 5)
 
 #endif

@@ -5,42 +5,62 @@
 #include "common_vector.h"
 #include "simd.h"
 
+static inline double link_value(const double *values, size_t entry) {
+    return values != NULL ? values[entry] : 1.0;
+}
+
 static inline double factor_effect(const expression_model *model,
                                    const expression_cell *cell, size_t gene) {
     if (model->factor_row[gene] == 0) {
         return 1.0;
     }
     const size_t row = (size_t)model->factor_row[gene] - 1;
-    if (!model->uses_factor[cell->group * (size_t)model->factor_genes + row]) {
+    const size_t entry = cell->group * (size_t)model->factor_genes + row;
+    if (!model->uses_factor[entry]) {
         return 1.0;
     }
     const double *loading = model->loading + row * (size_t)model->rank;
     const double eta = inner_product(loading, cell->score, (size_t)model->rank);
-    return eta > 0.0 ? 1.0 + eta : exp(eta);
+    const double steepness = link_value(model->link_steepness, entry);
+    return (eta > 0.0 ? 1.0 + eta : exp(steepness * eta)) /
+           link_value(model->link_mean, entry);
 }
 
-/* Multiplies by factor_effect(), for TILE of the genes that have one at a time.
- */
+int next_factor_tile(const expression_model *model, size_t group,
+                     factor_tile *tile) {
+    const int *uses = model->uses_factor + group * (size_t)model->factor_genes;
+    size_t count = 0;
+    int gene = tile->next;
+    for (; gene < model->genes && count < TILE; gene++) {
+        const int has_row = model->factor_row[gene] > 0;
+        const int row = model->factor_row[gene] - has_row;
+        tile->gene[count] = gene;
+        tile->row[count] = row;
+        count += (size_t)(has_row & (uses[row] != 0));
+    }
+    tile->next = gene;
+    tile->count = count;
+    return count > 0;
+}
+
+/* Multiplies by factor_effect(), a tile at a time. */
 static void apply_factors(const expression_model *model,
                           const expression_cell *cell, double *mean) {
-    const int *uses =
-        model->uses_factor + cell->group * (size_t)model->factor_genes;
-    int genes[TILE] = {0};
-    int rows[TILE] = {0};
+    const size_t first = cell->group * (size_t)model->factor_genes;
+    factor_tile tile = {0};
+    double steepness[TILE];
     double effect[TILE];
-    for (int gene = 0; gene < model->genes;) {
-        size_t count = 0;
-        for (; gene < model->genes && count < TILE; gene++) {
-            const int has_row = model->factor_row[gene] > 0;
-            const int row = model->factor_row[gene] - has_row;
-            genes[count] = gene;
-            rows[count] = row;
-            count += (size_t)(has_row & (uses[row] != 0));
+    while (next_factor_tile(model, cell->group, &tile)) {
+        for (size_t i = 0; i < TILE; i++) {
+            steepness[i] =
+                link_value(model->link_steepness, first + (size_t)tile.row[i]);
         }
-        simd()->factor_effects(model->loading, (size_t)model->rank, rows,
-                               cell->score, effect);
-        for (size_t i = 0; i < count; i++) {
-            mean[genes[i]] *= effect[i];
+        simd()->factor_effects(model->loading, (size_t)model->rank, tile.row,
+                               cell->score, steepness, effect);
+        for (size_t i = 0; i < tile.count; i++) {
+            mean[tile.gene[i]] *=
+                effect[i] /
+                link_value(model->link_mean, first + (size_t)tile.row[i]);
         }
     }
 }

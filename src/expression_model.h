@@ -10,6 +10,8 @@
 
 #include <stddef.h>
 
+#include "common_tiles.h"
+
 /* What cells share. Matrices are genes x groups unless they say otherwise. */
 typedef struct {
     int genes;
@@ -25,7 +27,11 @@ typedef struct {
     const int *factor_row;  /* gene -> factor gene from 1, or 0 */
     const double *loading;  /* rank x factor genes */
     const int *uses_factor; /* factor genes x groups */
-    double noise;           /* c */
+    /* The links, factor genes x groups: the steepness b, and the mean of f that
+     * it is divided by. Two NULLs stand for ones. */
+    const double *link_steepness;
+    const double *link_mean;
+    double noise; /* c */
     /* The dropout layer, or three NULLs: the paper's A, the part of the share
      * that escapes the layer, and the dispersion that it leaves. */
     const double *layer_profile;
@@ -83,9 +89,22 @@ static inline double plain_mean(const expression_model *model,
            (applies * donor + (1.0 - applies));
 }
 
+/* Up to TILE of the genes that use the factors in a group, with their rows. */
+typedef struct {
+    int next; /* the first gene that has not been looked at */
+    size_t count;
+    int gene[TILE];
+    int row[TILE];
+} factor_tile;
+
+/* Moves a tile, which starts zeroed, on to the next genes. Returns 0 if there
+ * are none. Entries beyond `count` hold valid rows. */
+int next_factor_tile(const expression_model *model, size_t group,
+                     factor_tile *tile);
+
 /* Each gene's mean m without the layer. A donor's effect of zero holds in every
- * group. The factors multiply by 1 + eta, or by exp(eta) where eta is negative.
- */
+ * group. The factors multiply by f over its mean, where f is 1 + eta, or
+ * exp(b eta) where eta is negative. */
 void expression_means(const expression_model *model,
                       const expression_cell *cell, double *mean);
 

@@ -13,6 +13,10 @@
 #define SIMD_X86 1
 #endif
 
+/* The steepest link (see expression_link.h). Where eta is -3/4, as in cells
+ * that lack a gene, it is 400 times below the mean. */
+#define LINK_STEEPEST 8
+
 typedef struct {
     const char *name;
 
@@ -80,10 +84,16 @@ typedef struct {
                            size_t rank, double *out);
     void (*scatter_entries)(const cell_entries *entries, const double *score,
                             size_t rank, double *sums);
-    /* For TILE columns: 1 + eta if eta = loading' score > 0, else exp(eta). */
+    /* For TILE columns: 1 + eta if eta = loading' score > 0, and otherwise
+     * exp(steepness eta). */
     void (*factor_effects)(const double *loading, size_t rank,
                            const int *column, const double *score,
-                           double *effect);
+                           const double *steepness, double *effect);
+    /* Takes TILE means, and their effects at a steepness of one. Adds the means
+     * to the first TILE of `sums`, and to each further one their products with
+     * the effects at the steepness 1 to LINK_STEEPEST. */
+    void (*add_link_means)(const double *mean, const double *effect,
+                           double *sums);
     /* Adds the terms of effect_likelihoods() for TILE entries to `out`. */
     void (*effect_terms)(const double *observed, const double *expected,
                          double variance, double *out);

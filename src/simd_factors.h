@@ -105,7 +105,7 @@ KERNEL void scatter_entries(const cell_entries *entries, const double *score,
 
 KERNEL void factor_effects(const double *loading, size_t rank,
                            const int *column, const double *score,
-                           double *effect) {
+                           const double *steepness, double *effect) {
     for (size_t i = 0; i < TILE; i++) {
         const double *own = loading + rank * (size_t)column[i];
         quad sums = {0.0};
@@ -122,8 +122,25 @@ KERNEL void factor_effects(const double *loading, size_t rank,
     const vec zero = splat(0.0);
     for (size_t i = 0; i < TILE; i += LANES) {
         const vec eta = load(effect + i);
-        const vec shrunk = vec_exp(if_less(eta, zero, eta, zero));
+        const vec shrunk =
+            vec_exp(load(steepness + i) * if_less(eta, zero, eta, zero));
         store(effect + i, if_less(eta, zero, shrunk, 1.0 + eta));
+    }
+}
+
+/* Where the effect is below one, each step of steepness multiplies by it. */
+KERNEL void add_link_means(const double *mean, const double *effect,
+                           double *sums) {
+    const vec one = splat(1.0);
+    for (size_t i = 0; i < TILE; i += LANES) {
+        const vec first = load(effect + i);
+        const vec step = if_less(first, one, first, one);
+        store(sums + i, load(sums + i) + load(mean + i));
+        vec term = load(mean + i) * first;
+        for (size_t b = 1; b <= LINK_STEEPEST; b++) {
+            store(sums + b * TILE + i, load(sums + b * TILE + i) + term);
+            term *= step;
+        }
     }
 }
 

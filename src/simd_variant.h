@@ -31,6 +31,7 @@ const simd_kernels VARIANT = {
     .gather_entries = gather_entries,
     .scatter_entries = scatter_entries,
     .factor_effects = factor_effects,
+    .add_link_means = add_link_means,
     .effect_terms = effect_terms,
     .add_chance_of_any = add_chance_of_any,
     .molecules = molecules,

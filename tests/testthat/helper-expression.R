@@ -43,6 +43,34 @@ richCase <- function() {
     })()
 }
 
+# Two types and two donors, with each cell in one of the `conditions`. Each but
+# the first switches 30 genes of its own from a 30th of their level to all of it.
+treatedCells <- function(conditions = c("control", "treated"), nCells = 400L) {
+    sim <- structuredCells(donorSd = 0.2, nCells = nCells)
+    withr::local_seed(1L)
+    sim$condition <- sample(rep_len(conditions, nCells))
+    kinds <- unique(conditions)
+    for (j in seq_along(kinds)[-1L]) {
+        genes <- 30L * (j - 2L) + 1:30
+        off <- sim$condition != kinds[j]
+        sim$lambda[genes, off] <- sim$lambda[genes, off] / 30
+    }
+    sim$sc[] <- stats::rpois(length(sim$lambda), sim$lambda)
+    sim
+}
+
+# The slope of the log changes of `genes` in the `values` on those in the
+# counts, between the cells `on` and `off`.
+keptShare <- function(values, sim, on, off, genes = 1:30) {
+    change <- function(x) {
+        level <- function(cells) {
+            (rowSums(x[genes, cells]) + 1) / sum(sim$sc[, cells])
+        }
+        log(level(on) / level(off))
+    }
+    sum(change(values) * change(sim$sc)) / sum(change(sim$sc)^2)
+}
+
 denoisedOf <- function(fit) {
     denseAssay(imputation(fit), "denoised")
 }
@@ -63,13 +91,15 @@ typeMeanTwin <- function(counts, type) {
 
 # The means m of a model without its layer, as genes x cells.
 priorMeanTwin <- function(model, cells) {
+    ones <- array(1, dim(model$usesFactor))
+    link <- .orElse(model$link, list(steepness = ones, mean = ones))
     vapply(seq_along(cells$group), function(l) {
         k <- cells$group[l]
         donor <- model$donorEffect[, cells$donor[l]]
         donor[!model$usesDonor[, k] & donor > 0] <- 1
         eta <- model$usesFactor[, k] * (cells$score[, l] %*% model$loading)
-        eta <- c(0, eta)[model$factorRow + 1L]
+        f <- ifelse(eta > 0, 1 + eta, exp(link$steepness[, k] * eta))
         cells$size[l] * model$share[, k] * donor *
-            ifelse(eta > 0, 1 + eta, exp(eta))
+            c(1, f / link$mean[, k])[model$factorRow + 1L]
     }, numeric(nrow(model$share)))
 }

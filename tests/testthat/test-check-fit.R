@@ -100,10 +100,14 @@ test_that("a corrupt sparse matrix is refused before it is read", {
 test_that("every damaged part of the model of expression is reported", {
     whole <- richCase()$fit
     expression <- whole@cells$expression
+    optional <- c("link", "layer")
     paths <- c(
         list("model", "cells", "group", "donors", "basis", "strength"),
-        lapply(setdiff(names(expression$model), "layer"), function(name) {
+        lapply(setdiff(names(expression$model), optional), function(name) {
             c("model", name)
+        }),
+        lapply(names(expression$model$link), function(name) {
+            c("model", "link", name)
         }),
         lapply(names(expression$cells), function(name) c("cells", name)),
         lapply(names(expression$basis), function(name) c("basis", name))

@@ -140,6 +140,18 @@ test_that("scores follow the programme, and not the depth", {
     expect_lt(max(abs(cells$score[, own] %*% scale(cells$size[own]))), 1e-8)
 })
 
+test_that("a group without a label keeps most of its strong changes", {
+    sim <- treatedCells()
+    fit <- fitCells(sim, subject = sim$subject)
+    kept <- function(values) {
+        on <- sim$condition == "treated"
+        keptShare(values, sim, on, !on)
+    }
+    expect_gt(kept(denoisedOf(fit)), 0.75)
+    fit@cells$expression$model["link"] <- list(NULL)
+    expect_lt(kept(denoisedOf(fit)), 0.6)
+})
+
 test_that("random labels leave no mark", {
     sim <- structuredCells(programme = 0.6)
     withr::local_seed(1L)

@@ -143,6 +143,53 @@ test_that("the factors' passes are dense products", {
     )
 })
 
+test_that("the links' sums are those of dense means", {
+    localThreads()
+    case <- sumsCase()
+    cells <- case$cells
+    share <- case$effect[, 1:2]
+    model <- .revise(
+        .newExpressionModel(share, share, share, 0),
+        donorEffect = case$effect, usesDonor = share > 0,
+        factorRow = case$table$row, loading = case$table$loading,
+        usesFactor = case$table$weight > 0.3
+    )
+    genes <- match(1:7, model$factorRow)
+    eta <- crossprod(model$loading, cells$score)
+    m <- cbind(0, share)[genes, cells$group + 1L] *
+        sweep(case$effect[genes, cells$donor], 2L, cells$size, "*")
+    total <- function(x) (x %*% case$member)[model$usesFactor]
+    expect_equal(.linkSums(case$packed, cells, model, case$run), list(
+        entry = which(model$usesFactor), count = total(case$y[genes, ]),
+        fall = total(case$y[genes, ] * pmin(eta, 0)), plain = total(m),
+        mean = vapply(1:8, function(b) {
+            total(m * ifelse(eta > 0, 1 + eta, exp(b * eta)))
+        }, total(m))
+    ))
+})
+
+test_that("a link's steepness is recovered, and its group keeps its mean", {
+    withr::local_seed(1L)
+    steepness <- c(1, 2, 3, 4, 6)
+    cells <- .newExpressionCells(rep(1L, 4000L), rep(1, 4000L), rep(20, 4000L))
+    cells$score <- rbind(stats::rnorm(4000L))
+    share <- matrix(0.2, 5L, 1L)
+    model <- .revise(
+        .newExpressionModel(share, 0 * share, 0 * share, 0),
+        factorRow = 1:5, loading = matrix(0.4, 1L, 5L), usesFactor = share > 0
+    )
+    model$link <- list(steepness = cbind(steepness), mean = share / share)
+    counts <- matrix(stats::rpois(20000L, priorMeanTwin(model, cells)), 5L) + 0
+    run <- plainRun(1L)
+    packed <- packCase(list(counts = counts, type = cells$group), run)
+    fitted <- .addLinks(model, packed, cells, run)
+    expect_equal(c(fitted$link$steepness), steepness, tolerance = 0.05)
+    expect_equal(
+        rowMeans(priorMeanTwin(fitted, cells)), rep(4, 5L),
+        tolerance = 0.005
+    )
+})
+
 test_that("each gene's loadings solve its ridge regression", {
     withr::local_seed(1L)
     squares <- function() {
@@ -229,7 +276,7 @@ test_that("the held-out gain is that of the dense posterior means", {
 test_that("the kernels refuse records that do not fit together", {
     expression <- richCase()$fit@cells$expression
     for (part in c("model", "cells")) {
-        unchecked <- c("layer", "curve", "unit")
+        unchecked <- c("link", "layer", "curve", "unit")
         for (name in setdiff(names(expression[[part]]), unchecked)) {
             broken <- expression
             broken[[part]][[name]] <- broken[[part]][[name]][-1L]
@@ -239,6 +286,13 @@ test_that("the kernels refuse records that do not fit together", {
             ), name)
         }
     }
+    expression$model$link <- list(steepness = 1, mean = 1)
+    expect_error(
+        with(expression, .expressionValues(
+            model, cells, 1L, matrix(0, 1L, 400L), "denoised"
+        )),
+        "steepness"
+    )
     case <- sumsCase()
     case$table$row[1L] <- 8L
     expect_error(with(case, .projectCells(packed, cells, table, run)), "row")

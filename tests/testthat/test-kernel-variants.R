@@ -12,8 +12,12 @@ test_that("every vector variant of this processor agrees with the baseline", {
     robust <- c(samples$loss, list(size = samples$size, df = 4))
     sim <- seeded(1L, nSamples = 10L)
     means <- 100 * cells$profile
+    rich <- richCase()
+    packed <- packCase(list(counts = rich$sc, type = as.integer(rich$cellType)))
+    expression <- rich$fit@cells$expression
     everything <- function() {
         list(
+            .linkSums(packed, expression$cells, expression$model, plainRun(1L)),
             stepCase(cells, testLayer()), stepCase(cells, testLayer(0.3)),
             .Call(C_fit_samples, samples$counts, samples$loss, samples$w, 1L),
             .Call(C_fit_samples, samples$counts, robust, samples$w, 1L),
