@@ -1,6 +1,6 @@
 # Finds the cells and their labels among the lines of a file. A `request` has
 # the `path`, the user's `column`, the `argument` to name in notes, and the
-# `role`: "cellType", "subject" or "cellState".
+# `role`: "cellType", "subject", "cellState" or "condition".
 
 # The keys of the headings that each role goes by, the surest first.
 .labelHeadings <- list(
@@ -9,7 +9,12 @@
         "celltype|cellontologyclass", "^(seurat)?clusters?$"
     ),
     subject = c("^(subject|donor|patient|individual)(id|name)?$", "^sample"),
-    cellState = c("^(cell)?(state|subtype)s?$", "state|subtype|fine|minor")
+    cellState = c("^(cell)?(state|subtype)s?$", "state|subtype|fine|minor"),
+    condition = c(
+        "^conditions?$", "^(treatment|stim|stimulation|perturbation)$",
+        "^(disease|diagnosis|genotype|timepoint|arm|group)$",
+        "condition|treatment"
+    )
 )
 
 # Headings of what is not a cell type.

@@ -1,4 +1,4 @@
-# Labels of cells: cellType, subject and cellState.
+# Labels of cells: cellType, subject, cellState and condition.
 
 # Returns list(labels, notes): a factor in the order of the cells, without names
 # and still with its unused levels.
@@ -175,22 +175,24 @@
     levels(labels)[tabulate(labels, nlevels(labels)) > 0L]
 }
 
-# Cells of unknown subject count as one more subject.
-.prepareSubject <- function(subject, cells) {
-    if (is.null(subject)) {
+# For the `argument` "subject" or "condition", of which cells without a label
+# count as one more. Returns list(labels, notes).
+.prepareCovariate <- function(labels, cells, argument) {
+    if (is.null(labels)) {
         return(list())
     }
-    resolved <- .resolveLabels(subject, cells, "subject")
-    subject <- .keepLevels(resolved$labels, .usedLevels(resolved$labels))
-    unknown <- is.na(subject)
+    resolved <- .resolveLabels(labels, cells, argument)
+    labels <- .keepLevels(resolved$labels, .usedLevels(resolved$labels))
+    unknown <- is.na(labels)
     if (any(unknown)) {
-        all <- make.unique(c(levels(subject), "unknown"))
-        subject <- .codedFactor(
-            replace(as.integer(subject), unknown, length(all)), all
+        all <- make.unique(c(levels(labels), "unknown"))
+        labels <- .codedFactor(
+            replace(as.integer(labels), unknown, length(all)), all
         )
     }
-    list(subject = subject, notes = rbind(resolved$notes, .note(
-        "subject", "assumed", sum(unknown), "took ",
-        .several(sum(unknown), "cell"), " without a subject as one more subject"
+    list(labels = labels, notes = rbind(resolved$notes, .note(
+        argument, "assumed", sum(unknown), "took ",
+        .several(sum(unknown), "cell"), " without a ", argument,
+        " as one more ", argument
     )))
 }

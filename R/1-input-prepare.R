@@ -3,7 +3,8 @@
 # Returns a list of
 #   genes      name (N), data (DataFrame) and what matching later inputs needs
 #   stateType  the type of each of the model's K columns, named by state
-#   cells      NULL or list(counts, gene, state, subject, rowData, colData)
+#   cells      NULL or list(counts, gene, state, subject, condition, rowData,
+#              colData)
 #   bulk       NULL or list(counts, gene, colData, total, scale)
 #   markers    NULL or a named list of gene indices
 #   notes      data.frame(argument, action, count, message)
@@ -12,10 +13,11 @@
 .prepareInputs <- function(sc = NULL, bulk = NULL, cellType = NULL,
                            subject = NULL, cellState = NULL, markers = NULL,
                            assay.type = NULL, # nolint: object_name_linter.
-                           threads = 1L) {
+                           threads = 1L, condition = NULL) {
     markers <- .checkMarkers(markers)
     labels <- list(
-        cellType = cellType, subject = subject, cellState = cellState
+        cellType = cellType, subject = subject, cellState = cellState,
+        condition = condition
     )
     .checkGiven(sc, bulk, labels, markers)
     if (!is.null(sc)) {
@@ -73,7 +75,8 @@
     sc$notes <- rbind(sc$notes, found$notes)
     own <- .collectGenes(rownames(sc$counts), sc$rowData, "sc")
     types <- .prepareTypes(labels$cellType, labels$cellState, sc, marked)
-    subject <- .prepareSubject(labels$subject, sc)
+    subject <- .prepareCovariate(labels$subject, sc, "subject")
+    condition <- .prepareCovariate(labels$condition, sc, "condition")
     genes <- own$genes
     genes$least <- nlevels(types$stateType)
     .checkModelSize(length(genes$name), length(types$stateType), "sc")
@@ -86,11 +89,14 @@
     bulk <- if (!is.null(bulk)) .finishBulk(bulk, threads)
     list(
         genes = genes, stateType = types$stateType, bulk = bulk$bulk,
-        cells = append(
-            sc$cells, list(state = types$state, subject = subject$subject), 2L
-        ),
+        cells = append(sc$cells, list(
+            state = types$state, subject = subject$labels,
+            condition = condition$labels
+        ), 2L),
         depth = sc$depth,
-        notes = rbind(sc$notes, types$notes, subject$notes, bulk$notes)
+        notes = rbind(
+            sc$notes, types$notes, subject$notes, condition$notes, bulk$notes
+        )
     )
 }
 

@@ -125,13 +125,14 @@
 }
 
 # A stage without iterations: what the checkpoint holds of it, or else `value`,
-# which is evaluated only then, and saved.
-.checkpointed <- function(checkpoint, stage, value) {
+# which is evaluated only then, and saved. It is redone if its `inputs`, which
+# the fingerprint does not cover, have changed.
+.checkpointed <- function(checkpoint, stage, value, inputs = NULL) {
     saved <- .restoreStage(checkpoint, stage)
-    if (!is.null(saved)) {
+    if (!is.null(saved) && identical(saved$inputs, inputs)) {
         return(saved$value)
     }
-    finished <- list(value = value)
+    finished <- list(value = value, inputs = inputs)
     .saveStage(checkpoint, stage, finished)
     finished$value
 }

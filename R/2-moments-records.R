@@ -4,9 +4,11 @@
 #
 #     m = size x share[i, group] x donor effect x factor effect.
 #
-# A group is a state, or several that held-out cells cannot tell apart.
+# A family is a state, or several that held-out cells cannot tell apart. It is
+# one group, or one for each of its conditions.
 
 # What the cells share. Matrices are genes x groups unless they say otherwise.
+#   family         a vector: each group's family;
 #   share          the mean share of a cell's molecules;
 #   shareVariance  its squared relative error;
 #   dispersion     phi: the squared coefficient of variation around m;
@@ -22,11 +24,12 @@
 #   layer          NULL, or the dropout layer: profile (the paper's A), kept
 #                  (the part of the expression that escapes it) and dispersion
 #                  (what is left of phi).
-# A new one has no donor effects, factors or layer.
+# A new one has no conditions, donor effects, factors or layer.
 .newExpressionModel <- function(share, shareVariance, dispersion, noise) {
     list(
-        share = share, shareVariance = shareVariance, dispersion = dispersion,
-        noise = noise, donorEffect = matrix(1, nrow(share), 1L),
+        family = seq_len(ncol(share)), share = share,
+        shareVariance = shareVariance, dispersion = dispersion, noise = noise,
+        donorEffect = matrix(1, nrow(share), 1L),
         usesDonor = array(FALSE, dim(share)), factorRow = integer(nrow(share)),
         loading = matrix(0, 0L, 0L),
         usesFactor = matrix(FALSE, 0L, ncol(share)), link = NULL, layer = NULL
@@ -34,18 +37,20 @@
 }
 
 # What each cell has of its own.
-#   group   0 for a cell that is left out;
-#   donor   its column of donorEffect;
-#   unit    the counts that one of its molecules gives;
-#   size    its molecules;
-#   curve   3 x cells under the dropout layer, else 0 x cells: kappa, tau, and
-#           its molecules without dropout over `size`;
-#   score   rank x cells: where it lies along the factors.
+#   group      0 for a cell that is left out;
+#   donor      its column of donorEffect;
+#   condition  its column in the table of arms (see 6-denoiser-conditions.R);
+#   unit       the counts that one of its molecules gives;
+#   size       its molecules;
+#   curve      3 x cells under the dropout layer, else 0 x cells: kappa, tau,
+#              and its molecules without dropout over `size`;
+#   score      rank x cells: where it lies along the factors.
 .newExpressionCells <- function(group, unit, size,
                                 donor = rep(1L, length(group)),
                                 curve = matrix(0, 0L, length(group))) {
     list(
-        group = group, donor = donor, unit = unit, size = size, curve = curve,
+        group = group, donor = donor, condition = rep(1L, length(group)),
+        unit = unit, size = size, curve = curve,
         score = matrix(0, 0L, length(group))
     )
 }

@@ -73,6 +73,15 @@
     .mapCells(packed, cells, .projectKernel, shared, run)$projection
 }
 
+# Each of the `members`' sums of y w, as columns of `weights` x members.
+.projectMembers <- function(packed, cells, members, weights, run) {
+    cells$group <- as.integer(members)
+    .projectCells(packed, cells, list(
+        row = seq_len(nrow(weights)), loading = t(weights),
+        weight = matrix(1, nrow(weights), 1L)
+    ), run)[, members, drop = FALSE]
+}
+
 .projectKernel <- function(pages, own, shared) {
     list(each = .Call(
         C_project_cells, pages, own, shared$table, shared$threads
@@ -88,25 +97,6 @@
 .crossKernel <- function(pages, own, shared) {
     list(each = list(), sums = .Call(
         C_cross_cells, pages, own, shared$table, shared$threads
-    ))
-}
-
-# The sums of src/expression_link.h, for each `entry` of factor genes x groups
-# in which the factors apply to any molecules: count (of y), fall (of
-# y min(eta, 0)), plain (of m), and mean (of m f; entries x steepnesses).
-.linkSums <- function(packed, cells, model, run) {
-    sums <- .mapCells(packed, cells, .linkKernel, list(model = model), run)
-    entry <- which(sums$links[3L, ] > 0)
-    sums <- t(sums$links[, entry, drop = FALSE])
-    list(
-        entry = entry, count = sums[, 1L], fall = sums[, 2L],
-        plain = sums[, 3L], mean = sums[, -(1:3), drop = FALSE]
-    )
-}
-
-.linkKernel <- function(pages, own, shared) {
-    list(each = list(), sums = .Call(
-        C_sum_links, pages, own, shared$model, shared$threads
     ))
 }
 

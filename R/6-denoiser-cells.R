@@ -30,8 +30,8 @@
     list(probability = odds / rowSums(odds), state = state, theta = theta)
 }
 
-# A fit's cells. From the input layer: counts, gene, rowData, colData, subject.
-# For each of L cells:
+# A fit's cells. From the input layer: counts, gene, rowData, colData, subject
+# and condition. For each of L cells:
 #   given, state      factors: the label that was passed, and the one used;
 #   depth, kappa, tau, rate (the paper's u).
 # And
@@ -49,10 +49,11 @@
         input[c("counts", "gene", "rowData", "colData")],
         .cellParameters(typed$theta, layer, nGenes),
         list(
-            subject = input[["subject"]], given = given, state = state,
-            depth = packed$depth, hasDropout = layer$dropout,
-            probability = typed$probability, rowShare = .rowShares(input),
-            dropout = NULL, expression = NULL, denoise = TRUE
+            subject = input[["subject"]], condition = input[["condition"]],
+            given = given, state = state, depth = packed$depth,
+            hasDropout = layer$dropout, probability = typed$probability,
+            rowShare = .rowShares(input), dropout = NULL, expression = NULL,
+            denoise = TRUE
         )
     )
 }

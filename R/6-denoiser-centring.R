@@ -1,4 +1,4 @@
-# Keeps what is technical out of the cells' scores. Within each group they are
+# Keeps what is technical out of the cells' scores. Within each family they are
 # made uncorrelated with the cells' sizes, and with their dropout curves where
 # there are any. Otherwise genes would move together because depth varies.
 
@@ -8,13 +8,14 @@
     cbind(log(cells$size[members]), t(curve))
 }
 
-# A list with an entry for each group up to the last that has cells: NULL, or
+# A list with an entry for each family up to the last that has cells: NULL, or
 # the `low` and `high` ends of its covariates, and the `coefficients` of the
 # scores on them. The size itself is the instrument for its logarithm: so the
 # residuals are uncorrelated with it, and a very deep cell is not thrown far.
-.fitCentring <- function(cells) {
-    lapply(seq_len(max(cells$group)), function(k) {
-        members <- which(cells$group == k)
+.fitCentring <- function(cells, model) {
+    family <- .cellFamilies(cells, model)
+    lapply(seq_len(max(family)), function(k) {
+        members <- which(family == k)
         if (!length(members)) {
             return(NULL)
         }
@@ -35,10 +36,11 @@
 
 # The scores less what `centring` predicts. Covariates beyond those that it was
 # fitted to count as at the end of their range.
-.centredScores <- function(cells, centring) {
+.centredScores <- function(cells, model, centring) {
+    family <- .cellFamilies(cells, model)
     score <- cells$score
     for (k in which(lengths(centring) > 0L)) {
-        members <- which(cells$group == k)
+        members <- which(family == k)
         if (length(members)) {
             own <- centring[[k]]
             covariates <- .clamp(

@@ -1,5 +1,5 @@
-# The effects of groups and of donors on a gene. Either is a gamma factor of
-# mean one and variance v on what was expected. With o the molecules observed
+# The effects of groups, conditions and donors on a gene. Each is a gamma factor
+# of mean one and variance v on what was expected. With o the molecules observed
 # and e those expected, both divided by their variance inflation, its posterior
 # mean is (1 + v o) / (1 + v e).
 
@@ -68,31 +68,47 @@
     )
 }
 
+# (1 + v o) / (1 + v e), with the variances v times `strength`.
+.gammaEffects <- function(evidence, strength) {
+    v <- strength * evidence$variance
+    (1 + v * evidence$observed) / (1 + v * evidence$expected)
+}
+
 # A group's sum has the variance inflation 1 + c + phi a sum(s^2) / sum(s).
-.groupEvidence <- function(moments, noise, threads) {
+.groupInflation <- function(moments, noise) {
     pooled <- .pooledShare(moments$count)
     dispersion <- .shrinkDispersions(
         .momentDispersions(moments, pooled, noise),
         .meanCounts(moments, pooled), moments$cells, noise
     )
     typical <- ifelse(moments$size > 0, moments$squaredSize / moments$size, 0)
-    .effectEvidence(
-        moments$count, outer(.overallShare(moments$count), moments$size),
-        1 + noise + dispersion * .scaleColumns(pooled, typical), threads
-    )
+    1 + noise + dispersion * .scaleColumns(pooled, typical)
 }
 
-# The model with the groups' effects alone, their variances v times `strength`.
-# The share is proportional to the overall one times (1 + v o) / (1 + v e). Its
-# squared relative error is 1 / (o + 1 / (v + 1 / O)), where O, the molecules of
-# all groups, is how well the overall share is known.
-.groupModel <- function(moments, evidence, strength, noise) {
-    v <- strength * evidence$variance
+# The evidence on the groups, with the `prior` share that their effects
+# multiply, and its squared relative error, `priorVariance`. That share is the
+# overall one, and its error is one over the molecules of all groups.
+.groupEvidence <- function(moments, noise, threads) {
     overall <- .overallShare(moments$count)
-    share <- .normaliseColumns(
-        overall * (1 + v * evidence$observed) / (1 + v * evidence$expected)
+    evidence <- .effectEvidence(
+        moments$count, outer(overall, moments$size),
+        .groupInflation(moments, noise), threads
     )
-    known <- 1 / (v + 1 / (rowSums(evidence$observed) + .priorReads))
+    c(evidence, list(
+        prior = overall,
+        priorVariance = 1 / (rowSums(evidence$observed) + .priorReads)
+    ))
+}
+
+.shrunkShares <- function(evidence, strength) {
+    .normaliseColumns(evidence$prior * .gammaEffects(evidence, strength))
+}
+
+# The model with the groups' effects alone. A share's squared relative error is
+# 1 / (o + 1 / (v + r)), where r is that of the prior share.
+.groupModel <- function(moments, evidence, strength, noise) {
+    share <- .shrunkShares(evidence, strength)
+    known <- 1 / (strength * evidence$variance + evidence$priorVariance)
     .newExpressionModel(
         share, 1 / (known + evidence$observed),
         .shrinkDispersions(
@@ -103,11 +119,16 @@
     )
 }
 
+# The `most` commonest of the labels that occur at `least` so often.
+.commonLabels <- function(labels, least, most) {
+    size <- table(labels)
+    size <- size[size >= least]
+    as.character(utils::head(names(size)[order(-size)], most))
+}
+
 # The subjects that get effects, given those of the cells that are learnt from.
 .chooseDonors <- function(subject) {
-    size <- table(subject)
-    size <- size[size >= .leastDonorCells]
-    as.character(utils::head(names(size)[order(-size)], .mostDonors))
+    .commonLabels(subject, .leastDonorCells, .mostDonors)
 }
 
 # The evidence on the donors of `cells`, against the means m of `model`. A
@@ -130,20 +151,21 @@
 
 # (1 + v o) / (1 + v e), or zero for a gene that is silent in the donor.
 .donorEffects <- function(evidence, strength) {
-    v <- strength * evidence$variance
-    effect <- (1 + v * evidence$observed) / (1 + v * evidence$expected)
     silent <- evidence$observed == 0 & evidence$expected > -log(.silentChance)
-    replace(effect, silent, 0)
+    replace(.gammaEffects(evidence, strength), silent, 0)
 }
 
 # Whether a group bears out relative effects eta. With weights t that make the
 # residuals' variances their means, `agreement` is sum t (y - m) eta and `power`
 # is sum t m eta^2, its variance. `freedom` is what the agreement owes to eta
-# having been fitted to the same counts.
-.isBorneOut <- function(agreement, power, freedom) {
+# having been fitted to the same counts. The groups of a `family` are tested as
+# one, so that dividing it costs no power.
+.isBorneOut <- function(agreement, power, freedom, family) {
+    power <- .sumOverFamily(power, family)
     critical <- stats::qnorm(.effectLevel, lower.tail = FALSE)
     power > sqrt(.Machine$double.eps) &
-        agreement - freedom > critical * sqrt(abs(power))
+        .sumOverFamily(agreement - freedom, family) >
+            critical * sqrt(abs(power))
 }
 
 # Adds the donors' effects D to a model of the groups, whose moments are
@@ -169,7 +191,7 @@
     uses <- strength > 0 & .isBorneOut(
         weight * (moments$byEffect / centre - moments$count),
         information * (average(effect^2) / centre^2 - 1),
-        information * average(leverage) / centre
+        information * average(leverage) / centre, model$family
     )
     # Elsewhere only the zeros of silent genes apply.
     heard <- (effect > 0) + 0

@@ -127,7 +127,7 @@
             .projectCells(packed, cells, table, run), model, basis, cells,
             loading, run
         ), ifelse(cells$group > 0L, 1 / cells$size, 0))
-        cells$score <- .centredScores(cells, .fitCentring(cells))
+        cells$score <- .centredScores(cells, model, .fitCentring(cells, model))
         cells$score <- .whitenScores(cells)
         cross <- .geneResiduals(packed, model, basis, cells, loading, run)$cross
         loading <- .scaleColumns(cross, 1 / information)
@@ -169,8 +169,8 @@
     )
     solved <- .solveScores(residual, basis, cells, loading)
     cells$score <- solved$score
-    centring <- .fitCentring(cells)
-    cells$score <- .centredScores(cells, centring)
+    centring <- .fitCentring(cells, model)
+    cells$score <- .centredScores(cells, model, centring)
     list(cells = cells, centring = centring, doubt = solved$doubt)
 }
 
@@ -207,7 +207,7 @@
     # The agreement is inflated by each count's leverage on its gene's loadings
     # and on its cell's scores.
     freedom <- solved$freedom + along(scored$doubt)
-    uses <- .isBorneOut(sums$agreement, power, freedom)
+    uses <- .isBorneOut(sums$agreement, power, freedom, model$family)
     sizes <- .sumByGroup(cells$size, cells, nGroups)
     # The fall in the weighted sum of squares, over the sum of the weights.
     explained <- pmax(2 * (sums$agreement - freedom) - power, 0) /

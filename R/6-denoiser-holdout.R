@@ -11,17 +11,13 @@
 .scoredEntries <- 5e6
 .leastScoredCells <- 200L
 
-# Two states are kept apart if held-out cells differ by this many standard
-# errors, or if either has fewer than this many such cells to judge by.
-.distinctStates <- 3
-.leastJudgedCells <- 5L
-
 # The multiples of a source's estimated variance that are tried, in this order.
 # The two parts of an amplified count share its noise, so they can be a reason
 # to trust it less, but not more.
 .triedStrengths <- list(
-    group = c(1, 1 / 3, 3), donor = c(0, 1, 1 / 3, 3),
-    own = c(0, 1, 0.7, 1.4, 0.5, 2), amplified = c(1, 0.7, 0.5, 0.25)
+    group = c(1, 1 / 3, 3), condition = c(1, 1 / 3, 3),
+    donor = c(0, 1, 1 / 3, 3), own = c(0, 1, 0.7, 1.4, 0.5, 2),
+    amplified = c(1, 0.7, 0.5, 0.25)
 )
 
 # The ranks that are tried, until one is no better than the last.
@@ -70,56 +66,6 @@
             C_hold_out, pages, piece, shared$geneKey, hidden, shared$threads
         ))
     }))
-}
-
-# Each state's group. Labels that predict nothing must not shape the values, so
-# states are pooled, by average linkage, while .stateContrasts() finds no
-# difference between them.
-.groupStates <- function(trial, nStates, geneKey, run) {
-    if (nStates == 1L) {
-        return(1L)
-    }
-    contrast <- .stateContrasts(trial, nStates, geneKey, run)
-    # Beyond this a contrast is certain, and must not swamp an average.
-    certain <- 100 * .distinctStates
-    contrast[is.na(contrast)] <- certain
-    distance <- stats::as.dist(.clamp(contrast, 0, certain))
-    tree <- stats::hclust(distance, "average")
-    unname(stats::cutree(tree, 1L + sum(tree$height > .distinctStates)))
-}
-
-# Half of each state's cells give its mean shares a. For states j and k, each
-# cell of the other halves gets sum_i y_i log(a_ij / a_ik) / s. Returns Welch's
-# t for that between the two states, or NA where there are too few cells.
-.stateContrasts <- function(trial, nStates, geneKey, run) {
-    cells <- trial$cells
-    state <- cells$group
-    nGenes <- trial$seen$nGenes
-    # Cells of one size are ordered by their counts, not by their positions.
-    everyGene <- list(
-        row = seq_len(nGenes), weight = matrix(1, nGenes, nStates)
-    )
-    tie <- .projectCells(
-        trial$seen, cells, c(everyGene, list(loading = rbind(geneKey + 0))), run
-    )
-    judged <- logical(length(state))
-    judged[order(state, cells$size, tie)] <- seq_along(state) %% 2L == 0L
-    cells$group <- replace(state, judged, 0L)
-    share <- .pooledShare(.groupCounts(trial$seen, cells, nStates, run))
-    cells$group <- replace(state, !judged, 0L)
-    logLikelihood <- .projectCells(
-        trial$seen, cells, c(everyGene, list(loading = t(log(share)))), run
-    )
-    # Row k: how much better state k's cells fit their own mean than each other.
-    mean <- variance <- matrix(NA_real_, nStates, nStates)
-    for (k in which(tabulate(cells$group, nStates) >= .leastJudgedCells)) {
-        members <- which(cells$group == k)
-        lead <- (logLikelihood[k, members] - t(logLikelihood[, members])) /
-            cells$size[members]
-        mean[k, ] <- colMeans(lead)
-        variance[k, ] <- apply(lead, 2L, stats::var) / length(members)
-    }
-    (mean + t(mean)) / sqrt(variance + t(variance))
 }
 
 # A function of a model and its cells that gives each cell's gain in log
@@ -195,11 +141,44 @@
     if (.isBetter(score(model, best$cells), best$gain)) model else best$model
 }
 
-# Runs a trial. Returns what it chose: group (of each state), strength (group,
-# donor and own), genes and factors as from .chooseRank(), and links (whether to
-# fit them); and `result`: the gain in nats for each hidden molecule, its
-# standard error, and the numbers of molecules and cells that it rests on.
+# Chooses the strengths of the families, which are the groups of `cells`, and
+# of the conditions' `class`es. Returns the model with its gain, cells and
+# moments, the families' strength, and conditionStrength.
+.chooseGroups <- function(seen, cells, nFamilies, class, noise, score, run) {
+    plainScore <- function(model, cells) {
+        score(model, .revise(cells, donor = rep(1L, length(cells$donor))))
+    }
+    moments <- .groupMoments(seen, cells, nFamilies, run)
+    evidence <- .groupEvidence(moments, noise, run$threads)
+    best <- .chooseStrength(.triedStrengths$group, function(strength) {
+        .groupModel(moments, evidence, strength, noise)
+    }, cells, plainScore)
+    strengths <- list(strength = best$strength, conditionStrength = 0)
+    if (max(class) > 1L) {
+        arms <- .divideGroups(
+            best$model, seen, cells, .chooseArms(cells, nFamilies, class), run
+        )
+        cells <- arms$cells
+        moments <- arms$moments
+        best <- .chooseStrength(
+            .triedStrengths$condition, arms$modelAt, cells, plainScore
+        )
+        strengths$conditionStrength <- best$strength
+    }
+    c(
+        best[c("model", "gain")], list(cells = cells, moments = moments),
+        strengths
+    )
+}
+
+# Runs a trial. Returns what it chose: group (each state's family), class (each
+# condition's), strength (group, donor and own), conditionStrength, genes and
+# factors as from .chooseRank(), and links (whether to fit them); and `result`:
+# the gain in nats for each hidden molecule, its standard error, and the numbers
+# of molecules and cells that it rests on.
 .runTrial <- function(packed, cells, nStates, nDonors, noise, geneKey, run) {
+    # On all cells, since a sample could miss a change in a few genes or types.
+    class <- .groupConditions(packed, cells, nStates, noise, geneKey, run)
     trial <- .newTrial(packed, cells, noise, geneKey, run)
     # The sample is small and in memory, so workers would only slow it.
     run <- .revise(run, BPPARAM = NULL)
@@ -208,12 +187,9 @@
     seen <- trial$seen
     cells <- trial$cells
     cells$group <- c(0L, group)[cells$group + 1L]
-    moments <- .groupMoments(seen, cells, max(group), run)
-    evidence <- .groupEvidence(moments, noise, run$threads)
-    withoutDonors <- replace(cells, "donor", list(rep(1L, length(cells$donor))))
-    byGroup <- .chooseStrength(.triedStrengths$group, function(strength) {
-        .groupModel(moments, evidence, strength, noise)
-    }, withoutDonors, score)
+    byGroup <- .chooseGroups(seen, cells, max(group), class, noise, score, run)
+    cells <- byGroup$cells
+    moments <- byGroup$moments
     byDonor <- replace(byGroup, "strength", 0)
     if (nDonors > 1L) {
         donors <- .donorEvidence(seen, cells, byGroup$model, nDonors, run)
@@ -230,12 +206,13 @@
         .scaleDispersions(model, strength)
     }, byGenes$cells, score)
     list(
-        group = group, genes = byGenes$genes, factors = byGenes$factors,
-        links = !is.null(model$link),
+        group = group, class = class, genes = byGenes$genes,
+        factors = byGenes$factors, links = !is.null(model$link),
         strength = c(
             group = byGroup$strength, donor = byDonor$strength,
             own = byOwn$strength
         ),
+        conditionStrength = byGroup$conditionStrength,
         result = .trialResult(byOwn$gain, trial)
     )
 }

@@ -1,21 +1,22 @@
-# Learns the model of each cell's expression, and places cells in it.
+# Learns the model of each cell's expression.
 #
 # A fit's `cells$expression` has
 #   model, cells   the records of 2-moments-records.R;
-#   group          each state's group;
+#   group          each state's family of groups;
 #   donors         the subjects of donorEffect's columns after the first;
 #   detection      see .newDetection();
 #   basis, centring   what gives new cells their scores, or NULL without
 #                  factors (see .newBasis() and .fitCentring());
 #   strength       the multiples of the variances that held-out molecules chose;
-#   heldOut        see .trialResult(). NULL if no trial was run.
+#   heldOut        see .trialResult(). NULL if no trial was run;
+#   conditions     see .newConditions(). NULL if none were given.
 .newExpression <- function(model, cells, group, donors = character(),
                            detection = NULL, basis = NULL, centring = NULL,
-                           strength = NULL, heldOut = NULL) {
+                           strength = NULL, heldOut = NULL, conditions = NULL) {
     list(
         model = model, cells = cells, group = group, donors = donors,
         detection = detection, basis = basis, centring = centring,
-        strength = strength, heldOut = heldOut
+        strength = strength, heldOut = heldOut, conditions = conditions
     )
 }
 
@@ -33,26 +34,34 @@
     if (length(donors) == 1L && all(slot$subject[labelled] == donors)) {
         donors <- character()
     }
-    all <- .slotCells(slot, packed, molecules$detection, donors)
+    conditions <- .commonLabels(
+        slot$condition[labelled], .leastArmCells, .mostArms
+    )
+    all <- .slotCells(slot, packed, molecules$detection, donors, conditions)
     cells <- replace(all, "group", list(packed$type))
+    if (!is.null(slot$condition)) {
+        .warnAboutConditions(cells, ncol(profile))
+    }
     chosen <- .checkpointed(run$checkpoint, "denoiser's trial", .runTrial(
         packed, cells, ncol(profile), length(donors) + 1L, molecules$noise,
         geneKey, run
-    ))
+    ), inputs = if (!is.null(slot$condition)) cells$condition)
     cells$group <- c(0L, chosen$group)[cells$group + 1L]
+    arms <- .chooseArms(cells, max(chosen$group), chosen$class)
     size <- tabulate(packed$type, ncol(profile))
     learnt <- .checkpointed(run$checkpoint, "denoiser", .learnExpression(
-        packed, cells, chosen, length(donors) + 1L, molecules$noise,
+        packed, cells, arms, chosen, length(donors) + 1L, molecules$noise,
         .groupProfiles(profile, chosen$group, size), run
     ))
-    all$group <- c(0L, chosen$group)[all$group + 1L]
-    all$score <- learnt$cells$score
     expression <- .newExpression(
-        learnt$model, all, chosen$group, donors, molecules$detection,
-        learnt$basis, learnt$centring, chosen$strength, chosen$result
+        learnt$model, learnt$cells, chosen$group, donors, molecules$detection,
+        learnt$basis, learnt$centring, chosen$strength, chosen$result,
+        if (!is.null(slot$condition)) .newConditions(conditions, arms)
     )
-    if (any(all$group > 0L & !labelled)) {
-        all$group[labelled] <- 0L
+    all$group <- c(0L, chosen$group)[all$group + 1L] * !labelled
+    if (any(all$group > 0L)) {
+        all$group <- .placeInArms(expression, packed, all, run)
+        expression$cells$group[!labelled] <- all$group[!labelled]
         expression$cells$score[, !labelled] <-
             .placeCells(expression, packed, all, run)[, !labelled]
     }
@@ -61,13 +70,16 @@
 
 # The cells of a fit's slot, with their states as groups. `genes` are those of
 # the model that were packed.
-.slotCells <- function(slot, packed, detection, donors,
+.slotCells <- function(slot, packed, detection, donors, conditions,
                        genes = seq_len(packed$nGenes)) {
     state <- as.integer(slot$state)
     state[is.na(state) | packed$depth == 0] <- 0L
     cells <- .countMolecules(packed, state, detection, genes)
     if (!is.null(slot$subject)) {
         cells$donor <- match(slot$subject, donors, nomatch = 0L) + 1L
+    }
+    if (!is.null(slot$condition)) {
+        cells$condition <- match(slot$condition, conditions, nomatch = 0L) + 1L
     }
     cells$curve <- .cellCurves(slot, packed$depth, slot$hasDropout)
     cells
@@ -79,15 +91,23 @@
     unname(profile %*% .normaliseColumns(weight))
 }
 
-# Fits all the molecules of `cells` as the trial has `chosen`. Returns model,
-# cells, and basis and centring if there are factors.
-.learnExpression <- function(packed, cells, chosen, nDonors, noise, profile,
-                             run) {
+# Fits all the molecules of `cells` as the trial has `chosen`. Their groups, and
+# the columns of `profile`, are the families of `arms`. Returns model, cells,
+# and basis and centring if there are factors.
+.learnExpression <- function(packed, cells, arms, chosen, nDonors, noise,
+                             profile, run) {
     moments <- .groupMoments(packed, cells, ncol(profile), run)
     model <- .groupModel(
         moments, .groupEvidence(moments, noise, run$threads),
         chosen$strength[["group"]], noise
     )
+    if (anyDuplicated(arms$family)) {
+        divided <- .divideGroups(model, packed, cells, arms, run)
+        model <- divided$modelAt(chosen$conditionStrength)
+        cells <- divided$cells
+        moments <- divided$moments
+        profile <- profile[, arms$family, drop = FALSE]
+    }
     mean <- .meanCounts(moments, model$share)
     estimate <- .momentDispersions(moments, model$share, noise)
     if (nDonors > 1L) {
@@ -119,78 +139,9 @@
             basis = basis, centring = fitted$centring
         )
     }
-    if (isTRUE(chosen$links)) {
+    if (chosen$links) {
         learnt$model <- .addLinks(learnt$model, packed, learnt$cells, run)
     }
     learnt$model <- .scaleDispersions(learnt$model, chosen$strength[["own"]])
     learnt
-}
-
-# The scores of cells that the model was not learnt from. They were packed on
-# the model's `genes`; the others are unknown, and get no weight.
-.placeCells <- function(expression, packed, cells, run,
-                        genes = seq_len(packed$nGenes)) {
-    basis <- expression$basis
-    if (is.null(basis)) {
-        return(matrix(0, 0L, length(cells$group)))
-    }
-    model <- expression$model
-    known <- basis$genes %in% genes
-    basis$weight <- basis$weight * known
-    basis$information <- basis$information * known
-    table <- list(
-        row = model$factorRow[genes], loading = model$loading,
-        weight = basis$weight
-    )
-    residual <- .cellResiduals(
-        .projectCells(packed, cells, table, run), model, basis, cells,
-        model$loading, run
-    )
-    cells$score <- .solveScores(residual, basis, cells, model$loading)$score
-    .centredScores(cells, expression$centring)
-}
-
-# The fit's `expression`, with the cells of `slot` in place of its own. Subjects
-# that the fit does not know get effects from these cells.
-.expressionOfNewCells <- function(expression, slot, packed, genes, run) {
-    model <- expression$model
-    known <- expression$donors
-    fresh <- .chooseDonors(
-        as.character(slot$subject)[!slot$subject %in% known & packed$depth > 0]
-    )
-    cells <- .slotCells(
-        slot, packed, expression$detection, c(known, fresh), genes
-    )
-    cells$group <- c(0L, expression$group)[cells$group + 1L]
-    # The size is that over all of the model's genes.
-    seen <- colSums(model$share[genes, , drop = FALSE]) / colSums(model$share)
-    seen <- c(1, seen)[cells$group + 1L]
-    cells$size <- cells$size / seen
-    if (slot$hasDropout) {
-        cells$curve[3L, ] <- cells$curve[3L, ] * seen
-    }
-    if (length(fresh)) {
-        effect <- .freshDonorEffects(
-            expression, packed, cells, length(fresh), genes, run
-        )
-        expression$model$donorEffect <- cbind(model$donorEffect, effect)
-        expression$donors <- c(known, fresh)
-    }
-    cells$score <- .placeCells(expression, packed, cells, run, genes)
-    expression$cells <- cells
-    expression
-}
-
-# Genes x the `count` donors of `cells` that follow those of the fit.
-.freshDonorEffects <- function(expression, packed, cells, count, genes, run) {
-    model <- expression$model
-    effect <- matrix(1, nrow(model$share), count)
-    model$share <- model$share[genes, , drop = FALSE]
-    model$dispersion <- model$dispersion[genes, , drop = FALSE]
-    cells$donor <- pmax(cells$donor - length(expression$donors), 1L)
-    effect[genes, ] <- .donorEffects(
-        .donorEvidence(packed, cells, model, count + 1L, run),
-        expression$strength[["donor"]]
-    )
-    effect
 }

@@ -14,7 +14,10 @@
     }
     c(
         .soundExpressionCells(expression$cells, model, length(fit@cells$depth)),
-        group = .isIndex(expression$group, ncol(fit@profile), shape[2L], FALSE),
+        group = .isIndex(
+            expression$group, ncol(fit@profile), max(model$family), FALSE
+        ),
+        conditions = .isConditions(expression$conditions, model$family),
         donors = is.character(expression$donors) &&
             length(expression$donors) == ncol(model$donorEffect) - 1L,
         detection = .isDetection(expression$detection, dim(fit@profile)),
@@ -36,6 +39,7 @@
     factors <- c(NROW(model$loading), NCOL(model$loading))
     c(
         vapply(model[c("share", "shareVariance", "dispersion")], positive, NA),
+        family = .isIndex(model$family, shape[2L], shape[2L], FALSE),
         noise = .isNumbers(model$noise, 1L, 0),
         donorEffect = .isNumbers(
             model$donorEffect, c(shape[1L], NCOL(model$donorEffect)), 0
@@ -55,6 +59,7 @@
     c(
         cellGroup = .isOptionalIndex(cells$group, n, ncol(model$share)),
         donor = .isIndex(cells$donor, n, ncol(model$donorEffect), FALSE),
+        cellCondition = .isOptionalIndex(cells$condition, n, Inf),
         unit = .isNumbers(cells$unit, n, .Machine$double.xmin),
         size = .isNumbers(cells$size, n, 0),
         curve = .isNumbers(
@@ -62,6 +67,17 @@
         ),
         score = .isNumbers(cells$score, c(nrow(model$loading), n))
     )
+}
+
+.isConditions <- function(conditions, family) {
+    if (!is.list(conditions)) {
+        return(is.null(conditions) && !anyDuplicated(family))
+    }
+    shape <- c(max(family), length(conditions$names) + 1L)
+    is.character(conditions$names) &&
+        .isOptionalIndex(conditions$group, shape, length(family)) &&
+        .isNumbers(conditions$class, shape[2L], 1) &&
+        .isNumbers(conditions$crowded, 1L, 0)
 }
 
 .isLinks <- function(link, shape) {

@@ -158,6 +158,8 @@
         colData = .isTable(cells$colData, n),
         subject = is.null(cells[["subject"]]) ||
             (is.atomic(cells[["subject"]]) && .hasShape(cells[["subject"]], n)),
+        condition = is.null(cells[["condition"]]) ||
+            (is.factor(cells$condition) && .hasShape(cells$condition, n)),
         given = .isLabels(cells$given, n, states),
         state = .isLabels(cells$state, n, states),
         depth = .isNumbers(cells$depth, n, 0),

@@ -119,8 +119,12 @@
     cells
 }
 
+# Format 2 had no conditions, and a steepness of one in every link.
 .formatTwoDenoiser <- function(expression) {
-    expression$model["link"] <- list(NULL)
+    expression$model[c("family", "link")] <-
+        list(seq_len(ncol(expression$model$share)), NULL)
+    expression$cells$condition <- rep(1L, length(expression$cells$group))
+    expression["conditions"] <- list(NULL)
     .renameFields(expression, c(detection = "gauge"))
 }
 

@@ -29,11 +29,17 @@
     }
     expression <- fit@cells$expression
     states <- unname(split(names(fit@stateType), expression$group))
+    conditions <- unname(split(
+        as.character(expression$conditions$names),
+        as.integer(expression$conditions$class[-1L])
+    ))
     c(as.list(expression$heldOut), list(
         ownCount = expression$strength[["own"]] > 0,
+        conditions = anyDuplicated(expression$model$family) > 0L,
         donors = expression$strength[["donor"]] > 0,
         factors = nrow(expression$model$loading),
-        pooled = states[lengths(states) > 1L]
+        pooled = states[lengths(states) > 1L],
+        pooledConditions = conditions[lengths(conditions) > 1L]
     ))
 }
 
@@ -50,7 +56,8 @@
         })
     }
     sources <- c(
-        "its type's mean", if (denoising$donors) "its donor",
+        "its type's mean", if (denoising$conditions) "its condition",
+        if (denoising$donors) "its donor",
         if (denoising$factors) {
             paste(denoising$factors, "factors of genes that move together")
         },
@@ -64,7 +71,26 @@
                 "Held-out cells do not tell ", .examples(states, 10L),
                 " apart, so they are denoised as one type."
             )
-        }, "")
+        }, ""),
+        .describeConditions(fit@cells$expression$conditions, denoising)
+    )
+}
+
+.describeConditions <- function(conditions, denoising) {
+    c(
+        vapply(denoising$pooledConditions, function(names) {
+            paste0(
+                "Held-out cells do not tell ", .examples(names, 10L),
+                " apart, so they are denoised as one condition."
+            )
+        }, ""),
+        if (isTRUE(conditions$crowded > 0L)) {
+            paste0(
+                "Conditions with too few cells in a type are denoised there ",
+                "with others. That concerns ",
+                .several(conditions$crowded, "cell"), "."
+            )
+        }
     )
 }
 

@@ -20,9 +20,20 @@
 #' but a cell with the wrong label of a real type is drawn to that type.
 #' [predict()] finds such cells, and denoises each as the type that it fits.
 #'
+#' @section Cells of several conditions:
+#' Pass `condition` to [ursm()] if the cells are control and treated, healthy
+#' and diseased, or from several time points. Each type then has a mean in each
+#' condition, and strong changes keep nearly all of their size. Without it they
+#' are found as genes that move together, and keep less.
+#'
+#' Conditions that held-out cells do not tell apart are denoised as one, so
+#' labels without meaning leave no mark. So are, within a type, those with fewer
+#' than three cells. `summary(fit)` reports both.
+#'
 #' @section The robust model:
 #' A cell's expression of a gene has a prior mean \eqn{m}, from its type, its
-#' donor and the genes that move with it, and the gene's dispersion \eqn{\phi}.
+#' condition, its donor and the genes that move with it. The gene has the
+#' dispersion \eqn{\phi}.
 #' Given the count \eqn{y}, the posterior mean is
 #' \eqn{m (1 + \phi y) / (1 + \phi m)}. A zero is a dropout with probability
 #' \deqn{1 - \left(\frac{1 + \phi m}{1 + \phi m / c}\right)^{1 / \phi},}{
@@ -71,6 +82,7 @@
 #'   with the rows and columns of `sc` and the assays above, as DelayedArrays.
 #'   `rowData` is the input's. `colData` is the input's, and:
 #'   * `cellType`, and `cellState` in a fit with states: the label used;
+#'   * `condition`, if one was given;
 #'   * `kappa` and `tau`: the cell's dropout curve, `NA` in a fit without
 #'     the dropout layer;
 #'   * `depth`: the cell's counts in the model's genes;
@@ -139,6 +151,7 @@ imputation <- function(fit, threshold = 0.5, capture = 0.2) {
     cells <- fit@cells
     columns <- list(
         cellType = .cellTypes(fit), cellState = unname(cells$state),
+        condition = cells[["condition"]],
         kappa = as.double(cells$kappa), tau = as.double(cells$tau),
         depth = as.double(cells$depth),
         typeProbability = .labelProbability(fit, "type"),
@@ -147,7 +160,7 @@ imputation <- function(fit, threshold = 0.5, capture = 0.2) {
     if (!.hasStates(fit@stateType)) {
         columns[c("cellState", "stateProbability")] <- NULL
     }
-    columns
+    Filter(Negate(is.null), columns)
 }
 
 .labelProbability <- function(fit, by) {

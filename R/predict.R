@@ -19,6 +19,12 @@
 #' @param subject Vector, column name or `NULL`: the donor of each cell. A donor
 #'   that the fit knows keeps its effects on the genes, and another gets them
 #'   from these cells. The fit's own cells keep their donors by default.
+#' @param condition Vector, column name or `NULL`: the condition of each cell,
+#'   for a fit with a denoiser. A condition that the fit has seen in the cell's
+#'   type keeps its effects, and another gets them from three or more such
+#'   cells. Any other cell is denoised as the condition that it fits best. The
+#'   fit's own cells keep their conditions by default. Types do not depend on
+#'   it.
 #' @inheritParams imputation
 #' @inheritParams ursm
 #' @param ... Not used.
@@ -47,7 +53,8 @@ predict.UrsmFit <- function(object, newCells = NULL, cellType = NULL,
                             BPPARAM = NULL, # nolint: object_name_linter.
                             verbose = interactive(),
                             assay.type = NULL, # nolint: object_name_linter.
-                            capture = 0.2, subject = NULL, ...) {
+                            capture = 0.2, subject = NULL, condition = NULL,
+                            ...) {
     if (...length()) {
         .abort(
             "{.fn predict} takes the cells as {.arg newCells}, and has no
@@ -60,6 +67,14 @@ predict.UrsmFit <- function(object, newCells = NULL, cellType = NULL,
     }
     .checkNumber(threshold, "threshold", 0, 1)
     .checkCapture(capture)
+    if (!is.null(condition) && !.isTrained(fit)) {
+        .abort(c(
+            "{.arg condition} serves only the denoiser, which {.arg object}
+            lacks.",
+            i = "Leave it out, or fit the robust model with {.fn ursm} and
+            {.code denoise = TRUE}."
+        ))
+    }
     run <- .openRun(.checkControl(control), threads, BPPARAM, verbose)
     on.exit(.closeRun(run))
     if (is.null(newCells)) {
@@ -75,11 +90,8 @@ predict.UrsmFit <- function(object, newCells = NULL, cellType = NULL,
         given <- rep(NA, ncol(input$counts))
     }
     given <- .labelsToCheck(cellType, given, input, levels(fit@stateType))
-    if (!is.null(subject)) {
-        resolved <- .resolveLabels(subject, input, "subject")
-        .reportNotes(resolved$notes, run$verbose)
-        input$subject <- resolved$labels
-    }
+    input <- .withCovariate(input, subject, "subject", run)
+    input <- .withCovariate(input, condition, "condition", run)
     .startWorkers(run)
     fit@cells <- .retypeCells(fit, input, run)
     result <- if (.canImpute(fit)) {
@@ -101,6 +113,16 @@ predict.UrsmReference <- predict.UrsmFit
         .abort("A reference holds no cells: give {.arg newCells}.")
     }
     .requirePart(fit, "cells", "object")
+}
+
+# The cells with these `labels` as their `argument`, unless they are NULL.
+.withCovariate <- function(input, labels, argument, run) {
+    if (!is.null(labels)) {
+        resolved <- .resolveLabels(labels, input, argument)
+        .reportNotes(resolved$notes, run$verbose)
+        input[[argument]] <- resolved$labels
+    }
+    input
 }
 
 .labelsToCheck <- function(cellType, given, input, types) {

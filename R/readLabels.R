@@ -2,7 +2,8 @@
 #'
 #' Reads a file of cell types, or of other labels, for [ursm()]. It takes the
 #' same encodings, separators, compression and workbooks as [readCounts()].
-#' [ursm()] calls it if `cellType`, `subject` or `cellState` is a path.
+#' [ursm()] calls it if `cellType`, `subject`, `cellState` or `condition` is a
+#' path.
 #'
 #' @section Layouts:
 #' * A table with a column of cells, in any order, with or without a header.

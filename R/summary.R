@@ -26,9 +26,10 @@
 #'     better than their type's mean the denoising predicted held-out molecules,
 #'     in nats a molecule: 0.1 makes each a tenth more probable. `se` is its
 #'     standard error, and `molecules` and `cells` say what it rests on.
-#'     `ownCount` and `donors` say whether those are drawn on, `factors` is the
-#'     number of factors, and `pooled` lists the sets of types, or states, that
-#'     are denoised as one;
+#'     `ownCount`, `conditions` and `donors` say whether those are drawn on,
+#'     `factors` is the number of factors, `pooled` lists the sets of types, or
+#'     states, that are denoised as one, and `pooledConditions` those of
+#'     conditions;
 #'   * `content`: a data frame of each type's or state's RNA content, which
 #'     gives the shares of cells (see [fractions()]).
 #'

@@ -17,13 +17,13 @@
 #'
 #' `model = "robust"` is for real data. The cells' counts are negative binomial,
 #' and the dropout layer is kept only if the data support it. A cell's
-#' expression borrows from its type, its donor, its own count and the genes that
-#' move with it, as far as that predicts held-out molecules. The bulk has a
-#' platform factor for each gene, a biological variance and heavy tails. Each
-#' type is measured by its most specific genes, and the types together must
-#' account for the sample's reads. The variances are estimated, and vanish where
-#' the paper's model holds. The samples of one call are treated as one cohort
-#' from one platform, so they inform each other.
+#' expression borrows from its type, its condition, its donor, its own count and
+#' the genes that move with it, as far as that predicts held-out molecules. The
+#' bulk has a platform factor for each gene, a biological variance and heavy
+#' tails. Each type is measured by its most specific genes, and the types
+#' together must account for the sample's reads. The variances are estimated,
+#' and vanish where the paper's model holds. The samples of one call are treated
+#' as one cohort from one platform, so they inform each other.
 #'
 #' `vignette("model", package = "ursm")` has the details and the limits.
 #'
@@ -76,13 +76,19 @@
 #' @param checkpoint String or `NULL`. A file that is updated after each
 #'   iteration, and twice for the denoiser. The same call resumes from it, to
 #'   the same result. It is refused for other data or settings, apart from
-#'   `maxIterations` and `denoise`.
+#'   `maxIterations`, `denoise` and `condition`.
 #' @param unknown Logical. Whether to add the type `"unknown"`, for the RNA in
 #'   the bulk that no other type explains. It needs cells, bulk and the robust
 #'   model.
 #' @param denoise Logical. Whether the robust model learns each cell's
 #'   expression, which [imputation()] needs. `FALSE` saves that time, and leaves
 #'   the profiles and the proportions as they are.
+#' @param condition Vector or column name: the treatment, disease or time point
+#'   of each cell. Cells are then denoised towards their type's mean in their
+#'   own condition, which keeps the changes between conditions (see
+#'   [imputation()]). A donor may have one condition or several. It moves no
+#'   profile and no proportion, and needs cells, the robust model and
+#'   `denoise = TRUE`.
 #'
 #' @return A [UrsmFit-class], to read with [fractions()], [deconvolution()],
 #'   [profiles()], [imputation()], `coef()` and `summary()`.
@@ -105,10 +111,12 @@ ursm <- function(sc = NULL, bulk = NULL, cellType = NULL, subject = NULL,
                  BPPARAM = NULL, # nolint: object_name_linter.
                  verbose = interactive(), cellState = NULL,
                  assay.type = NULL, # nolint: object_name_linter.
-                 checkpoint = NULL, unknown = FALSE, denoise = TRUE) {
+                 checkpoint = NULL, unknown = FALSE, denoise = TRUE,
+                 condition = NULL) {
     method <- .checkChoice(method, "method", c("laplace", "gibbs"))
     chosen <- .chooseModel(model, method, BPPARAM)
     denoise <- .checkFlag(denoise, "denoise")
+    .checkConditionUsed(condition, is(sc, "UrsmReference"), chosen, denoise)
     checkpoint <- if (!is.null(checkpoint)) .checkCheckpointPath(checkpoint)
     run <- .openRun(.checkControl(control), threads, BPPARAM, verbose)
     on.exit(.closeRun(run))
@@ -128,7 +136,8 @@ ursm <- function(sc = NULL, bulk = NULL, cellType = NULL, subject = NULL,
     }
     unknown <- .checkUnknown(unknown, chosen)
     data <- .prepareInputs(
-        sc, bulk, cellType, subject, cellState, markers, assay.type, run$threads
+        sc, bulk, cellType, subject, cellState, markers, assay.type,
+        run$threads, condition
     )
     if (unknown) {
         data <- .addUnknownState(data)
@@ -138,6 +147,23 @@ ursm <- function(sc = NULL, bulk = NULL, cellType = NULL, subject = NULL,
     .warnIfUnconverged(fit@convergence)
     .warnAboutBulk(fit@bulk, fit@stateType)
     fit
+}
+
+.checkConditionUsed <- function(condition, hasReference, model, denoise) {
+    obstacles <- c(
+        "a reference has no cells to denoise"[hasReference],
+        "the paper's model has none"[model == "paper"],
+        "{.code denoise = FALSE} skips that"[!denoise]
+    )
+    if (!is.null(condition) && length(obstacles)) {
+        .abort(c(
+            paste0(
+                "{.arg condition} serves only the denoiser, and ",
+                obstacles[[1L]], "."
+            ),
+            i = "Leave it out: it moves no profile and no share of the bulk."
+        ))
+    }
 }
 
 .checkBesideReference <- function(bulk, labels, method) {

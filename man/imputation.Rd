@@ -26,6 +26,7 @@ with the rows and columns of \code{sc} and the assays above, as DelayedArrays.
 \code{rowData} is the input's. \code{colData} is the input's, and:
 \itemize{
 \item \code{cellType}, and \code{cellState} in a fit with states: the label used;
+\item \code{condition}, if one was given;
 \item \code{kappa} and \code{tau}: the cell's dropout curve, \code{NA} in a fit without
 the dropout layer;
 \item \code{depth}: the cell's counts in the model's genes;
@@ -60,10 +61,23 @@ not tell apart are denoised as one, so labels without meaning leave no mark,
 but a cell with the wrong label of a real type is drawn to that type.
 \code{\link[=predict]{predict()}} finds such cells, and denoises each as the type that it fits.
 }
+\section{Cells of several conditions}{
+
+Pass \code{condition} to \code{\link[=ursm]{ursm()}} if the cells are control and treated, healthy
+and diseased, or from several time points. Each type then has a mean in each
+condition, and strong changes keep nearly all of their size. Without it they
+are found as genes that move together, and keep less.
+
+Conditions that held-out cells do not tell apart are denoised as one, so
+labels without meaning leave no mark. So are, within a type, those with fewer
+than three cells. \code{summary(fit)} reports both.
+}
+
 \section{The robust model}{
 
 A cell's expression of a gene has a prior mean \eqn{m}, from its type, its
-donor and the genes that move with it, and the gene's dispersion \eqn{\phi}.
+condition, its donor and the genes that move with it. The gene has the
+dispersion \eqn{\phi}.
 Given the count \eqn{y}, the posterior mean is
 \eqn{m (1 + \phi y) / (1 + \phi m)}. A zero is a dropout with probability
 \deqn{1 - \left(\frac{1 + \phi m}{1 + \phi m / c}\right)^{1 / \phi},}{

@@ -17,6 +17,7 @@
   assay.type = NULL,
   capture = 0.2,
   subject = NULL,
+  condition = NULL,
   ...
 )
 
@@ -32,6 +33,7 @@
   assay.type = NULL,
   capture = 0.2,
   subject = NULL,
+  condition = NULL,
   ...
 )
 }
@@ -71,6 +73,13 @@ only the dropout layer makes any, if the fit has it.}
 \item{subject}{Vector, column name or \code{NULL}: the donor of each cell. A donor
 that the fit knows keeps its effects on the genes, and another gets them
 from these cells. The fit's own cells keep their donors by default.}
+
+\item{condition}{Vector, column name or \code{NULL}: the condition of each cell,
+for a fit with a denoiser. A condition that the fit has seen in the cell's
+type keeps its effects, and another gets them from three or more such
+cells. Any other cell is denoised as the condition that it fits best. The
+fit's own cells keep their conditions by default. Types do not depend on
+it.}
 
 \item{...}{Not used.}
 }

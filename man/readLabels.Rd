@@ -36,7 +36,8 @@ the file has none.
 \description{
 Reads a file of cell types, or of other labels, for \code{\link[=ursm]{ursm()}}. It takes the
 same encodings, separators, compression and workbooks as \code{\link[=readCounts]{readCounts()}}.
-\code{\link[=ursm]{ursm()}} calls it if \code{cellType}, \code{subject} or \code{cellState} is a path.
+\code{\link[=ursm]{ursm()}} calls it if \code{cellType}, \code{subject}, \code{cellState} or \code{condition} is a
+path.
 }
 \section{Layouts}{
 

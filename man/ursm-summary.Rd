@@ -52,9 +52,10 @@ cannot tell apart (see \code{\link[=mergeTypes]{mergeTypes()}});
 better than their type's mean the denoising predicted held-out molecules,
 in nats a molecule: 0.1 makes each a tenth more probable. \code{se} is its
 standard error, and \code{molecules} and \code{cells} say what it rests on.
-\code{ownCount} and \code{donors} say whether those are drawn on, \code{factors} is the
-number of factors, and \code{pooled} lists the sets of types, or states, that
-are denoised as one;
+\code{ownCount}, \code{conditions} and \code{donors} say whether those are drawn on,
+\code{factors} is the number of factors, \code{pooled} lists the sets of types, or
+states, that are denoised as one, and \code{pooledConditions} those of
+conditions;
 \item \code{content}: a data frame of each type's or state's RNA content, which
 gives the shares of cells (see \code{\link[=fractions]{fractions()}}).
 }

@@ -20,7 +20,8 @@ ursm(
   assay.type = NULL,
   checkpoint = NULL,
   unknown = FALSE,
-  denoise = TRUE
+  denoise = TRUE,
+  condition = NULL
 )
 }
 \arguments{
@@ -73,7 +74,7 @@ container, by default \code{"counts"}. \code{c(sc = , bulk = )} gives one for ea
 \item{checkpoint}{String or \code{NULL}. A file that is updated after each
 iteration, and twice for the denoiser. The same call resumes from it, to
 the same result. It is refused for other data or settings, apart from
-\code{maxIterations} and \code{denoise}.}
+\code{maxIterations}, \code{denoise} and \code{condition}.}
 
 \item{unknown}{Logical. Whether to add the type \code{"unknown"}, for the RNA in
 the bulk that no other type explains. It needs cells, bulk and the robust
@@ -82,6 +83,13 @@ model.}
 \item{denoise}{Logical. Whether the robust model learns each cell's
 expression, which \code{\link[=imputation]{imputation()}} needs. \code{FALSE} saves that time, and leaves
 the profiles and the proportions as they are.}
+
+\item{condition}{Vector or column name: the treatment, disease or time point
+of each cell. Cells are then denoised towards their type's mean in their
+own condition, which keeps the changes between conditions (see
+\code{\link[=imputation]{imputation()}}). A donor may have one condition or several. It moves no
+profile and no proportion, and needs cells, the robust model and
+\code{denoise = TRUE}.}
 }
 \value{
 A \linkS4class{UrsmFit}, to read with \code{\link[=fractions]{fractions()}}, \code{\link[=deconvolution]{deconvolution()}},
@@ -106,13 +114,13 @@ the same profiles, so it deconvolves bulk from another platform badly.
 
 \code{model = "robust"} is for real data. The cells' counts are negative binomial,
 and the dropout layer is kept only if the data support it. A cell's
-expression borrows from its type, its donor, its own count and the genes that
-move with it, as far as that predicts held-out molecules. The bulk has a
-platform factor for each gene, a biological variance and heavy tails. Each
-type is measured by its most specific genes, and the types together must
-account for the sample's reads. The variances are estimated, and vanish where
-the paper's model holds. The samples of one call are treated as one cohort
-from one platform, so they inform each other.
+expression borrows from its type, its condition, its donor, its own count and
+the genes that move with it, as far as that predicts held-out molecules. The
+bulk has a platform factor for each gene, a biological variance and heavy
+tails. Each type is measured by its most specific genes, and the types
+together must account for the sample's reads. The variances are estimated,
+and vanish where the paper's model holds. The samples of one call are treated
+as one cohort from one platform, so they inform each other.
 
 \code{vignette("model", package = "ursm")} has the details and the limits.
 }

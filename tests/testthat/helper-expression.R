@@ -43,8 +43,8 @@ richCase <- function() {
     })()
 }
 
-# Two types and two donors, with each cell in one of the `conditions`. Each but
-# the first switches 30 genes of its own from a 30th of their level to all of it.
+# Two types and four donors, with each cell in one of the `conditions`. Each but
+# the first raises 30 genes of its own thirtyfold.
 treatedCells <- function(conditions = c("control", "treated"), nCells = 400L) {
     sim <- structuredCells(donorSd = 0.2, nCells = nCells)
     withr::local_seed(1L)

@@ -276,7 +276,7 @@ test_that("the held-out gain is that of the dense posterior means", {
 test_that("the kernels refuse records that do not fit together", {
     expression <- richCase()$fit@cells$expression
     for (part in c("model", "cells")) {
-        unchecked <- c("link", "layer", "curve", "unit")
+        unchecked <- c("family", "link", "layer", "condition", "curve", "unit")
         for (name in setdiff(names(expression[[part]]), unchecked)) {
             broken <- expression
             broken[[part]][[name]] <- broken[[part]][[name]][-1L]
