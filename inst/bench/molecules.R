@@ -85,7 +85,10 @@ diffuse <- function(counts) {
     as.matrix(shares %*% step %*% step %*% step)
 }
 
-denoise <- function(cells, type = cells$type) {
-    fit <- ursm::ursm(cells$counts, cellType = type, subject = cells$subject)
+denoise <- function(cells, type = cells$type, condition = NULL) {
+    fit <- ursm::ursm(
+        cells$counts,
+        cellType = type, subject = cells$subject, condition = condition
+    )
     as.matrix(SummarizedExperiment::assay(ursm::imputation(fit), "denoised"))
 }
