@@ -73,6 +73,15 @@
     .mapCells(packed, cells, .projectKernel, shared, run)$projection
 }
 
+# Each of the `members`' sums of y w, as columns of `weights` x members.
+.projectMembers <- function(packed, cells, members, weights, run) {
+    cells$group <- as.integer(members)
+    .projectCells(packed, cells, list(
+        row = seq_len(nrow(weights)), loading = t(weights),
+        weight = matrix(1, nrow(weights), 1L)
+    ), run)[, members, drop = FALSE]
+}
+
 .projectKernel <- function(pages, own, shared) {
     list(each = .Call(
         C_project_cells, pages, own, shared$table, shared$threads

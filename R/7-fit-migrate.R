@@ -113,10 +113,19 @@
         cells$expression <- if (fit@version == 1L) {
             .formatOneDenoiser(fit)
         } else {
-            .renameFields(cells$expression, c(detection = "gauge"))
+            .formatTwoDenoiser(cells$expression)
         }
     }
     cells
+}
+
+# Format 2 had no conditions, and a steepness of one in every link.
+.formatTwoDenoiser <- function(expression) {
+    expression$model[c("family", "link")] <-
+        list(seq_len(ncol(expression$model$share)), NULL)
+    expression$cells$condition <- rep(1L, length(expression$cells$group))
+    expression["conditions"] <- list(NULL)
+    .renameFields(expression, c(detection = "gauge"))
 }
 
 # The model of expression that a robust fit of format 1 implies: its profiles,
