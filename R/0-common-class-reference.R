@@ -22,6 +22,8 @@ setClass("UrsmReference", slots = c(
     profile = "matrix",
     profileSe = "matrix",
     variance = "matrix",
+    # For each state, N x programmes: see .learnProgrammes().
+    programmes = "list",
     # Each state's number of labelled cells, and see .newContent().
     size = "integer",
     content = "list",

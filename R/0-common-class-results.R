@@ -63,3 +63,6 @@ setClass("UrsmTypeSeed", contains = "UrsmSeed", slots = c(
     # The states whose part is wanted.
     chosen = "logical"
 ))
+
+# One whose states deviate from their profiles: see .newParts().
+setClass("UrsmPartsSeed", contains = "UrsmTypeSeed", slots = c(parts = "list"))

@@ -29,3 +29,8 @@
     fields <- strsplit(sub("^.*\\) ", "", line, useBytes = TRUE), " ")[[1L]]
     isTRUE(as.double(fields[7L]) %/% 0x40 %% 2 == 1)
 }
+
+# For the functions that have no argument `threads`.
+.defaultThreads <- function() {
+    .checkCount(getOption("ursm.threads", 2L), "ursm.threads", 1L, 4096L)
+}

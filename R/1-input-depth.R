@@ -34,15 +34,19 @@
 # Genes x samples, for testExpression(), which learns the noise of counting and
 # so needs no true depth. A least value that many entries hold is a floor or a
 # pseudocount, and is taken off: it has no scatter, so any error in the depths
-# would pass for a change. Values that are not counts may be on any scale, so a
-# sample with a smaller total is raised to that of TPM.
+# would pass for a change.
 .testedCounts <- function(bulk, samples, genes, threads) {
     counts <- .denseBlock(bulk, samples, genes, threads)
     least <- min(counts)
     if (least > 0 && mean(counts == least) > .floorShare) {
         counts <- counts - least
     }
+    .scaleColumns(counts, .readsPerValue(counts))
+}
+
+# Values that are not counts may be on any scale, so a sample with a smaller total
+# is raised to that of TPM.
+.readsPerValue <- function(counts) {
     counted <- .areCounts(colSums(counts != round(counts)), colSums(counts > 0))
-    raised <- pmax(.normalisedReads / colSums(counts), 1)
-    .scaleColumns(counts, ifelse(counted, 1, raised))
+    ifelse(counted, 1, pmax(.normalisedReads / colSums(counts), 1))
 }

@@ -32,6 +32,9 @@
         profile = columns(reference@profile, flat),
         profileSe = columns(reference@profileSe, flat),
         variance = columns(reference@variance, 1),
+        programmes = pick(
+            reference@programmes, list(matrix(0, nrow(reference@profile), 0L))
+        ),
         size = pick(reference@size, 0L), content = .someContent(
             reference@content, index, c(reference@fittedType, newTypes)
         ),

@@ -28,7 +28,8 @@
 # The reference of an `estimate` from the `data` of .prepareInputs(), and its
 # `cells`, which may be NULL. A state without cells is missing under the robust
 # model, unless the user has given its profile and fixed it.
-.newReference <- function(estimate, data, cells, model, method, control) {
+.newReference <- function(estimate, data, cells, model, method, control,
+                          threads = 1L) {
     stateType <- data$stateType
     size <- .orElse(cells$totals$size, integer(length(stateType)))
     given <- model == "paper" ||
@@ -49,6 +50,9 @@
         variance = .orElse(
             estimate$variance,
             .plainProfiles(estimate$profile, estimate$profileSe)$variance
+        ),
+        programmes = .learnProgrammes(
+            data$cells, cells$packed, estimate$profile, threads
         ),
         size = size, content = .referenceContent(estimate, data, cells),
         markers = markers, unknown = unknown, needsProfile = marked | unknown,

@@ -19,6 +19,10 @@
         profile = .isSimplex(slots$profile, shape) && all(slots$profile > 0),
         profileSe = .isNumbers(slots$profileSe, shape, 0, missing = TRUE),
         variance = .isNumbers(slots$variance, shape, 1e-300),
+        programmes = length(slots$programmes) == k &&
+            all(vapply(slots$programmes, function(x) {
+                is.double(x) && .isNumbers(x, c(shape[1L], NCOL(x)))
+            }, NA)),
         size = .isNumbers(slots$size, k, 0),
         content = .isContent(slots$content, k),
         markers = length(marked) == k &&

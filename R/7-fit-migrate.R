@@ -72,6 +72,7 @@
             unname(fit@profileSe)
         },
         variance = profiles$variance,
+        programmes = rep(list(matrix(0, nrow(fit@profile), 0L)), nStates),
         size = as.integer(.orElse(fit@cells[["size"]], integer(nStates))),
         content = .migrateContent(fit),
         markers = .orElse(old[["markers"]], vector("list", nStates)),

@@ -24,7 +24,7 @@
 
 #' @rdname ursm-seeds
 setMethod("extract_array", "UrsmCellSeed", function(x, index) {
-    .extractCellBlock(x, index, .cellValues)
+    .extractWholeGenes(x, index, .cellValues)
 })
 
 .cellValues <- function(seed, counts, rows, columns) {

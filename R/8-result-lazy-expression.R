@@ -13,7 +13,7 @@
 
 #' @rdname ursm-seeds
 setMethod("extract_array", "UrsmExpressionSeed", function(x, index) {
-    .extractCellBlock(x, index, .expressionBlock)
+    .extractWholeGenes(x, index, .expressionBlock)
 })
 
 .expressionBlock <- function(seed, counts, rows, columns) {

@@ -48,10 +48,9 @@ setMethod("chunkdim", "UrsmSeed", function(x) {
 # A block is computed in runs of this many entries, to keep temporaries small.
 .entriesPerTemporary <- 2^18
 
-# A block of an assay of the cells. `values(seed, counts, rows, columns)` turns
-# counts into it. A gene is a zero only if all its rows are, so its other rows
-# are read too.
-.extractCellBlock <- function(seed, index, values) {
+# A block of a lazy matrix. `values(seed, counts, rows, columns)` turns counts
+# into it. A gene's count is that of all its rows, so its other rows are read too.
+.extractWholeGenes <- function(seed, index, values) {
     index <- .fullIndex(seed, index)
     rows <- unique(index[[1L]])
     columns <- index[[2L]]

@@ -14,7 +14,7 @@
     # EM iterations for the noise, the shifts and the priors of the types.
     iterations = 30L,
     # And for the variances of the samples' errors, from this standard deviation.
-    errorIterations = 10L,
+    errorIterations = 5L,
     startError = 0.1,
     # It is at most this, or a rare state would soak up whatever is unexplained.
     widestError = 0.5,
@@ -42,6 +42,8 @@
     levelVariances = c(0.25, 4),
     # A share counts as at least this many of its own standard errors.
     leastShareSes = 0.5,
+    # And this much more, since its logarithm is taken.
+    leastShare = 1e-4,
     # The prior under which effects are fitted: wide, but it keeps them finite.
     effectSd = 2,
     # The prior under which types are compared is a mixture of these.
@@ -84,5 +86,12 @@
     rareShare = 0.01,
     widestSe = log(2),
     # Or if no more samples hold it, in effect: two show no scatter.
-    fewestSamples = 2
+    fewestSamples = 2,
+    # typeExpression() learns how types vary from this many samples, or more.
+    fewestVarying = 3L,
+    # It learns their programmes' scores in this many rounds.
+    scoreRounds = 3L,
+    # Genes also move together in ways that the programmes lack, so each counts
+    # as this part of an independent one.
+    geneTrust = 0.25
 )

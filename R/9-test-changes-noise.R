@@ -28,7 +28,7 @@
     pilot <- .someGenes(pilot, .thin(order(colMeans(pilot$mean)), max(
         constants$noiseValues %/% nrow(pilot$mean), constants$noiseGenes
     )))
-    f <- .noiseFactors(pilot, study$amount)
+    f <- .noiseFactors(pilot, study)
     free <- pmax(1 - pilot$leverage, 0)
     square <- pilot$residual^2
     df <- constants$startDf + colSums(free)
@@ -62,14 +62,15 @@
 # The factors f of the terms, each samples x genes, as two functions:
 # combine(c) is sum(c f), and totals(weight) has sum(weight * f) for each term.
 # A state's `typed` factor is its squared share, which is never stored.
-.noiseFactors <- function(pilot, amount) {
+.noiseFactors <- function(pilot, study) {
+    amount <- study$amount
     level <- exp(pilot$level)
     perTotal <- (amount %*% level)^-2
     amount2 <- amount^2
     level2 <- level^2
     plain <- cbind(
         reads = as.vector(1 / pilot$mean),
-        molecules = as.vector(.relativeDepth(amount) / pilot$mean), common = 1,
+        molecules = as.vector(study$depth / pilot$mean), common = 1,
         cells = as.vector((.perCell(amount) * amount2) %*% level2 * perTotal)
     )
     list(

@@ -1,30 +1,55 @@
-# The errors of each sample's shares, as the genes that did not change show them:
-# epsilon in equation 17 of vignette("model").
+# How each sample departs from its estimated shares and from the profiles, as the
+# genes show it: epsilon and z in equation 17 of vignette("model").
 
-#   mean      samples x states: the posterior mean of each log amount's error;
-#   variance  of each state's errors, beyond the one that all states share.
-.newSampleErrors <- function(mean, variance) {
-    list(mean = mean, variance = variance)
+# For the K states' log amounts and then the P programmes:
+#   mean      samples x (K + P): the posterior means;
+#   variance  of each between samples, beyond the error that all amounts share;
+#   residual  samples x genes: what the means leave of the pilots' residuals.
+.newSampleErrors <- function(mean, variance, residual = NULL) {
+    list(mean = mean, variance = variance, residual = residual)
 }
 
-# Each sample's residuals are regressed on the states' shares of the genes, with
-# the genes' weights times their `trust`. The `amount` already has the errors
-# `before`.
-.sampleErrors <- function(pilot, amount, trust, before) {
-    level <- exp(pilot$level)
-    weight <- .scaleColumns(pilot$weight, trust / pilot$scale)
-    equations <- lapply(seq_len(nrow(amount)), function(j) {
-        share <- .normaliseColumns(level * amount[j, ])
-        normal <- tcrossprod(.scaleColumns(share, sqrt(weight[j, ])))
-        score <- share %*% (weight[j, ] * pilot$residual[j, ])
-        list(normal = normal, score = score + normal %*% before[j, ])
-    })
-    constants <- .changeConstants
-    fit <- .randomEffects(
-        equations, rep(constants$startError^2, ncol(amount)),
-        constants$widestShift^2
+.startErrors <- function(study) {
+    variance <- rep(
+        c(.changeConstants$startError, .changeConstants$widestError)^2,
+        c(ncol(study$amount), ncol(study$score))
     )
-    .newSampleErrors(before + .shortStep(t(fit$mean) - before), fit$variance)
+    .newSampleErrors(matrix(0, nrow(study$amount), length(variance)), variance)
+}
+
+# Each sample's residuals are regressed on each state's share s of the genes, and
+# on s times the `loading` of its programmes. The genes' weights are multiplied by
+# their `trust`. The study already has the `last` errors.
+.sampleErrors <- function(pilot, study, loading, trust, last) {
+    level <- exp(pilot$level)
+    states <- seq_len(nrow(level))
+    ofState <- outer(states, study$programmeState, "==")
+    slopes <- function(j) {
+        share <- level * study$amount[j, ]
+        if (nrow(loading)) {
+            share <- share * exp(ofState %*% (loading * study$score[j, ]))
+        }
+        share <- .normaliseColumns(share)
+        rbind(share, share[study$programmeState, , drop = FALSE] * loading)
+    }
+    root <- sqrt(.scaleColumns(pilot$weight, trust / pilot$scale))
+    samples <- seq_len(nrow(root))
+    equations <- lapply(samples, function(j) {
+        weighted <- .scaleColumns(slopes(j), root[j, ])
+        normal <- tcrossprod(weighted)
+        score <- weighted %*% (root[j, ] * pilot$residual[j, ])
+        list(normal = normal, score = score + normal %*% last$mean[j, ])
+    })
+    isAmount <- seq_along(last$variance) %in% states
+    fit <- .randomEffects(
+        equations, last$variance,
+        .changeConstants$widestShift^2 * tcrossprod(isAmount)
+    )
+    step <- .shortStep(t(fit$mean) - last$mean)
+    moved <- vapply(
+        samples, function(j) as.vector(step[j, ] %*% slopes(j)), pilot$scale
+    )
+    .newSampleErrors(last$mean + step, fit$variance, pilot$residual - t(moved))
 }
 
 # EM for the `variance` of effects that each sample has its own of. `equations`
@@ -49,12 +74,6 @@
         variance <- pmin(variance, .changeConstants$widestError^2)
     }
     list(mean = mean, variance = variance)
-}
-
-# The pilots' residuals once the log amounts have moved by `step`.
-.lessErrors <- function(pilot, amount, step) {
-    level <- exp(pilot$level)
-    pilot$residual - ((amount * step) %*% level) / (amount %*% level)
 }
 
 # The corrections are linear only near the amounts that they start from.

@@ -2,30 +2,51 @@
 
 # What is known of n samples and K states, for all genes:
 #   amount     n x K: w, each state's reads;
+#   depth      each sample's reads, over their mean;
 #   stateType  as in a fit;
 #   x          the tested variable, adjusted for the covariates, over `span`;
-#   span       see .newDesign();
 #   strata     see .stratify();
+#   score      n x P: z, for each of the P programmes that are used;
+#   programmeState  the state of each;
 #   noise      the terms of equation 18; `typed` has one for each state, or all;
 #   levelVariance  of a log level around the reference's, beyond its own error.
-.newStudy <- function(amount, stateType, design) {
+# Without a `design`, x is zero.
+.newStudy <- function(amount, stateType, design = NULL,
+                      programmeState = integer()) {
+    n <- nrow(amount)
     list(
-        amount = amount, stateType = stateType,
-        x = design$adjusted / design$span, span = design$span,
-        strata = .stratify(design$nuisance),
+        amount = amount, depth = rowSums(amount) / mean(rowSums(amount)),
+        stateType = stateType,
+        x = if (is.null(design)) numeric(n) else design$adjusted / design$span,
+        strata = .stratify(.orElse(design$nuisance, matrix(1, n))),
+        score = matrix(0, n, length(programmeState)),
+        programmeState = programmeState,
         noise = .changeConstants$startNoise,
         levelVariance = .changeConstants$levelVariances[1L]
+    )
+}
+
+# Some `samples` of a study without a design.
+.someSamplesOf <- function(study, samples) {
+    .revise(
+        study,
+        amount = study$amount[samples, , drop = FALSE],
+        depth = study$depth[samples], x = study$x[samples],
+        strata = .stratify(matrix(1, length(samples))),
+        score = study$score[samples, , drop = FALSE]
     )
 }
 
 # The genes that are fitted, each a column or an entry:
 #   counts            samples x genes;
 #   centre, variance  states x genes: the reference's log level and its error;
+#   loading           programmes x genes: L;
 #   priorScale, priorDf  the prior of the gene's sigma^2.
-.newGenes <- function(counts, reference) {
+.newGenes <- function(counts, reference, loading = matrix(0, nrow(counts), 0L)) {
     list(
         counts = t(counts), centre = t(log(reference$profile)),
-        variance = t(reference$variance), priorScale = rep(1, nrow(counts)),
+        variance = t(reference$variance), loading = t(loading),
+        priorScale = rep(1, nrow(counts)),
         priorDf = rep(.changeConstants$startDf, nrow(counts))
     )
 }
@@ -42,20 +63,16 @@
     1 / pmax(amount / rowSums(amount), .changeConstants$rareShare)
 }
 
-# Each sample's reads, over their mean.
-.relativeDepth <- function(amount) {
-    rowSums(amount) / mean(rowSums(amount))
-}
-
 # The members of change_study in src/change_model.h.
 .studyForC <- function(study) {
     noise <- study$noise
     list(
-        amount = study$amount, x = study$x,
+        amount = study$amount, x = study$x, score = study$score,
+        programmeState = study$programmeState - 1L,
         type = as.integer(study$stateType) - 1L,
         types = nlevels(study$stateType), covariate = study$strata$covariate,
         stratum = study$strata$stratum - 1L, strata = max(study$strata$stratum),
-        counting = noise$reads + noise$molecules * .relativeDepth(study$amount),
+        counting = noise$reads + noise$molecules * study$depth,
         common = rep(noise$common, length(study$x)),
         typed = t(noise$typed + noise$cells * t(.perCell(study$amount))),
         effectVariance = .changeConstants$effectSd^2

@@ -1,5 +1,5 @@
 # The model of how each type's expression differs between samples, which both
-# tests use: equations 17 to 20 of vignette("model").
+# tests and typeExpression() use: equations 17 to 20 of vignette("model").
 
 # Learns it from the `bulk` of .testedBulk(). Returns
 #   fitted  the places in `bulk` of the genes that have enough reads;
@@ -27,7 +27,7 @@
     change <- as.vector(crossprod(log(study$amount), study$x)) / sum(study$x^2)
     stretch <- (.stretchSd * (change - stats::median(change)))^2
     applied <- 0 * change
-    errors <- .newSampleErrors(0 * study$amount, applied)
+    errors <- .startErrors(study)
     for (round in seq_len(constants$rounds)) {
         pilot <- .fitPilots(study, some, threads, detail = TRUE)
         usable <- which(!is.na(pilot$df))
@@ -38,9 +38,9 @@
             marker[chosen[usable]], stretch + errors$variance / sum(study$x^2)
         )
         before <- errors$mean
-        errors <- .sampleErrors(pilot, study$amount, shift$trust, before)
+        errors <- .sampleErrors(pilot, study, learnt$loading, shift$trust, errors)
         step <- errors$mean - before
-        pilot$residual <- .lessErrors(pilot, study$amount, step)
+        pilot$residual <- errors$residual
         levels <- .levelErrors(pilot, learnt, study)
         study <- .revise(
             study,
@@ -76,7 +76,7 @@
 .startAmounts <- function(result, samples, depth) {
     rows <- .diagonalRows(nrow(result$share))
     variance <- result$own()[rows, samples, drop = FALSE]
-    least <- .changeConstants$leastShareSes * sqrt(pmax(variance, 0)) + 1e-4
+    least <- .changeConstants$leastShareSes * sqrt(pmax(variance, 0)) + .changeConstants$leastShare
     share <- pmax(result$share[, samples, drop = FALSE], least, na.rm = TRUE)
     unname(t(share)) * depth
 }

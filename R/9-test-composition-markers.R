@@ -27,7 +27,7 @@
 }
 
 .learnMarkerCheck <- function(result, design) {
-    threads <- .checkCount(getOption("ursm.threads", 2L), "threads", 1L, 4096L)
+    threads <- .defaultThreads()
     design <- .orElse(.adjustForPlatforms(design, result$cohorts), design)
     bulk <- .testedBulk(result, design$samples, threads, few = TRUE)
     model <- .learnChanges(result, design, bulk, threads)

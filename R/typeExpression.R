@@ -27,7 +27,7 @@
 #' fit <- ursm(sim$sc, sim$bulk, sim$cellType)
 #' typeExpression(fit, "type1")
 #' @export
-typeExpression <- function(fit, type) {
+typeExpression <- function(fit, type, value = c("counts", "own")) {
     result <- .readWithCounts(fit, "fit")
     stateType <- result$stateType
     types <- levels(stateType)
@@ -35,17 +35,13 @@ typeExpression <- function(fit, type) {
         !.isOneOf(type, c(types, names(stateType)))) {
         .abort("{.arg type} must be one of {(.examples(types, 10L))}.")
     }
+    value <- .checkChoice(value, "value", c("counts", "own"))
     labels <- if (type %in% types) stateType else names(stateType)
-    parts <- lapply(result$cohorts, function(cohort) {
-        bulk <- cohort$fit@bulk
-        fraction <- bulk$fraction
-        fraction[is.na(fraction)] <- 1 / nrow(fraction)
-        DelayedArray::DelayedArray(new("UrsmTypeSeed",
-            counts = bulk$counts, gene = bulk$gene,
-            profile = cohort$fit@profile, fraction = fraction,
-            chosen = labels %in% type
-        ))
-    })
+    seeds <- .typeSeeds(lapply(result$cohorts, `[[`, "fit"), labels %in% type)
+    if (value == "own") {
+        return(.ownOfSeeds(seeds))
+    }
+    parts <- lapply(seeds, DelayedArray::DelayedArray)
     joined <- parts[[1L]]
     if (length(parts) > 1L) {
         place <- order(unlist(lapply(result$cohorts, `[[`, "samples")))
@@ -56,6 +52,47 @@ typeExpression <- function(fit, type) {
         colnames(joined) <- colnames(fit)
     }
     joined
+}
+
+# The models of the last call, and a hash of what they were learnt from, since
+# users ask for one type after another.
+.lastParts <- new.env(parent = emptyenv())
+
+# The seed of the `chosen` states in each of the `fits`.
+.typeSeeds <- function(fits, chosen) {
+    fractions <- lapply(fits, function(fit) {
+        fraction <- fit@bulk$fraction
+        replace(fraction, is.na(fraction), 1 / nrow(fraction))
+    })
+    key <- rlang::hash(lapply(fits, function(fit) {
+        list(fit@bulk[c("counts", "gene", "fraction")], fit@reference)
+    }))
+    if (!identical(.lastParts$last$key, key)) {
+        .lastParts$last <- list(
+            key = key,
+            parts = Map(.learnParts, fits, fractions, .defaultThreads())
+        )
+    }
+    Map(function(fit, fraction, parts) {
+        seed <- new("UrsmTypeSeed",
+            counts = fit@bulk$counts, gene = fit@bulk$gene,
+            profile = fit@profile, fraction = fraction, chosen = chosen
+        )
+        if (is.null(parts)) seed else new("UrsmPartsSeed", seed, parts = parts)
+    }, fits, fractions, .lastParts$last$parts)
+}
+
+# Each row's .ownVariation(), as a mean over the seeds' samples.
+.ownOfSeeds <- function(seeds) {
+    own <- .commonRows(lapply(seeds, function(seed) {
+        own <- numeric(nrow(seed@profile))
+        if (is(seed, "UrsmPartsSeed")) {
+            own <- .ownVariation(seed@parts, seed@chosen)
+        }
+        own <- replace(own[seed@gene], is.na(seed@gene), 0)
+        matrix(own, dimnames = list(rownames(seed), NULL))
+    }))
+    (do.call(cbind, own) %*% proportions(vapply(seeds, ncol, 0L)))[, 1L]
 }
 
 # Matrices whose rows differ keep those with a name that each has once.
@@ -78,23 +115,25 @@ typeExpression <- function(fit, type) {
 
 #' @rdname ursm-seeds
 setMethod("extract_array", "UrsmTypeSeed", function(x, index) {
-    index <- .fullIndex(x, index)
-    block <- .readCountBlock(x@counts, index[[1L]], index[[2L]])
-    if (!length(block)) {
-        return(block)
+    parts <- if (is(x, "UrsmPartsSeed")) {
+        x@parts
+    } else {
+        .plainParts(x@profile, x@fraction)
     }
-    profile <- x@profile[x@gene[index[[1L]]], , drop = FALSE]
-    profile[is.na(profile)] <- 0
-    width <- .entriesPerTemporary / nrow(block)
-    for (run in .splitEvenly(seq_len(ncol(block)), width)) {
-        fraction <- x@fraction[, index[[2L]][run], drop = FALSE]
-        own <- fraction * x@chosen
-        share <- (profile %*% own) / (profile %*% fraction)
-        # Where no type is expected to express the row, use the fractions.
-        blank <- which(is.nan(share))
-        byFraction <- colSums(own) / colSums(fraction)
-        share[blank] <- byFraction[(blank - 1L) %/% nrow(block) + 1L]
-        block[, run] <- block[, run] * share
-    }
-    block
+    .extractWholeGenes(x, index, function(seed, counts, rows, columns) {
+        fraction <- seed@fraction[, columns, drop = FALSE]
+        gene <- seed@gene[rows]
+        known <- !is.na(gene)
+        # A row without a profile is split by the fractions.
+        part <- matrix(
+            colSums(fraction * seed@chosen) / colSums(fraction),
+            length(rows), length(columns),
+            byrow = TRUE
+        )
+        part[known, ] <- .splitCounts(
+            parts, .geneTotals(counts[known, , drop = FALSE], gene[known]),
+            gene[known], columns, seed@chosen
+        )
+        counts * part
+    })
 })

@@ -195,7 +195,7 @@ ursm <- function(sc = NULL, bulk = NULL, cellType = NULL, subject = NULL,
     estimate <- .fitProfiles(data, cells, model, method, run)
     list(
         reference = .newReference(
-            estimate, data, cells, model, method, run$control
+            estimate, data, cells, model, method, run$control, run$threads
         ),
         estimate = estimate, cells = cells, run = run
     )

@@ -3,6 +3,7 @@
 #include <math.h>
 
 #include "change_gene.h"
+#include "change_parts.h"
 #include "common_threads.h"
 
 /* The genes of one call, as arrays of change_gene's members. */
@@ -11,6 +12,7 @@ typedef struct {
     const double *counts;
     const double *centre;
     const double *variance;
+    const double *loading;
     const double *prior_scale;
     const double *prior_df;
 } gene_block;
@@ -36,6 +38,14 @@ static change_study read_study(SEXP list) {
     if (rows != n) {
         Rf_error("`covariate` and `amount` must have the same samples.");
     }
+    study.score =
+        arg_matrix(list_get(list, "score"), &rows, &study.programmes, "score");
+    if (rows != n) {
+        Rf_error("`score` and `amount` must have the same samples.");
+    }
+    study.programme_state =
+        arg_indices(list_get(list, "programmeState"), study.programmes, 0,
+                    study.states - 1, "programmeState");
     study.types = arg_int(list_get(list, "types"), 1, study.states, "types");
     study.type = arg_indices(list_get(list, "type"), study.states, 0,
                              study.types - 1, "type");
@@ -62,6 +72,8 @@ static gene_block read_genes(SEXP list, const change_study *study) {
     const R_xlen_t levels = (R_xlen_t)study->states * block.count;
     block.centre = list_doubles(list, "centre", levels);
     block.variance = list_doubles(list, "variance", levels);
+    block.loading = list_doubles(list, "loading",
+                                 (R_xlen_t)study->programmes * block.count);
     block.prior_scale = list_doubles(list, "priorScale", block.count);
     block.prior_df = list_doubles(list, "priorDf", block.count);
     return block;
@@ -73,15 +85,19 @@ static change_gene gene_at(const gene_block *block, const change_study *study,
     return (change_gene){.counts = block->counts + i * (size_t)study->samples,
                          .centre = block->centre + i * states,
                          .variance = block->variance + i * states,
+                         .loading =
+                             block->loading + i * (size_t)study->programmes,
                          .prior_scale = block->prior_scale[i],
                          .prior_df = block->prior_df[i]};
 }
 
-/* A thread's memory holds the fitted counts, and then its change_work. */
+/* A thread's memory holds the fitted counts, the gene's own amounts, and then
+ * its change_work. */
 static team_memory allocate_team(const change_study *study, SEXP threads) {
     team_memory team = {.threads = arg_threads(threads)};
     /* The gap keeps threads off each other's cache lines. */
-    team.stride = (size_t)study->samples + change_work_doubles(study) + 16;
+    team.stride = (size_t)study->samples * (size_t)(study->states + 1) +
+                  change_work_doubles(study) + 16;
     team.memory = scratch((size_t)team.threads * team.stride, sizeof(double));
     return team;
 }
@@ -91,8 +107,24 @@ static double pilot_steps(const change_study *study, const gene_block *block) {
     return 100.0 * block->count * study->samples * study->states;
 }
 
-static double *own_memory(const team_memory *team) {
-    return team->memory + (size_t)thread_index() * team->stride;
+/* What a thread needs to fit one gene. */
+typedef struct {
+    change_gene gene;
+    change_study study; /* with the gene's own amounts */
+    change_work work;
+    double *mean;
+} gene_job;
+
+static gene_job start_job(const change_study *study, const gene_block *block,
+                          const team_memory *team, size_t i) {
+    const size_t n = (size_t)study->samples;
+    gene_job job = {.gene = gene_at(block, study, i),
+                    .mean =
+                        team->memory + (size_t)thread_index() * team->stride};
+    job.study = change_with_programmes(study, &job.gene, job.mean + n);
+    job.work =
+        change_work_in(study, job.mean + n * (size_t)(study->states + 1));
+    return job;
 }
 
 SEXP fit_pilots(SEXP study, SEXP genes, SEXP detail, SEXP threads) {
@@ -100,10 +132,10 @@ SEXP fit_pilots(SEXP study, SEXP genes, SEXP detail, SEXP threads) {
     const gene_block block = read_genes(genes, &shared);
     const int shown = arg_flag(detail, "detail") ? shared.samples : 0;
     const team_memory team = allocate_team(&shared, threads);
-    const char *names[] = {"level",          "levelVariance", "effect",
-                           "effectVariance", "squares",       "df",
-                           "scale",          "mean",          "residual",
-                           "weight",         "leverage",      ""};
+    const char *names[] = {
+        "level",    "levelVariance", "effect", "effectVariance", "squares",
+        "df",       "scale",         "mean",   "residual",       "weight",
+        "leverage", "intercept",     ""};
     SEXP out = PROTECT(Rf_mkNamed(VECSXP, names));
     double *level = out_matrix(out, 0, shared.states, block.count);
     double *level_variance = out_matrix(out, 1, shared.states, block.count);
@@ -116,37 +148,37 @@ SEXP fit_pilots(SEXP study, SEXP genes, SEXP detail, SEXP threads) {
     double *residual = out_matrix(out, 8, shown, block.count);
     double *weight = out_matrix(out, 9, shown, block.count);
     double *leverage = out_matrix(out, 10, shown, block.count);
+    double *intercept = out_doubles(out, 11, block.count);
     const size_t states = (size_t)shared.states;
 
     const double steps = pilot_steps(&shared, &block);
     PARALLEL(team.threads, steps, for schedule(dynamic, 8))
     for (size_t i = 0; i < (size_t)block.count; i++) {
-        double *mean = own_memory(&team);
-        change_work work = change_work_in(&shared, mean + shared.samples);
-        const change_gene gene = gene_at(&block, &shared, i);
+        gene_job job = start_job(&shared, &block, &team, i);
         change_fit fit;
-        df[i] = change_pilot(&shared, &gene, &work, &fit, mean);
+        df[i] = change_pilot(&job.study, &job.gene, &job.work, &fit, job.mean);
         if (isnan(df[i])) {
             continue;
         }
         for (size_t k = 0; k < states; k++) {
             level[i * states + k] = fit.value[k];
             level_variance[i * states + k] =
-                work.scale * work.inverse[k * (states + 2)];
+                job.work.scale * job.work.inverse[k * (states + 2)];
         }
         effect[i] = fit.value[states];
-        effect_variance[i] = work.scale * fit.variance[0];
+        effect_variance[i] = job.work.scale * fit.variance[0];
+        intercept[i] = change_intercept(&job.study, &job.work, &fit);
         squares[i] = fit.squares;
-        scale[i] = work.scale;
+        scale[i] = job.work.scale;
         if (shown > 0) {
-            change_set_leverages(&shared, &work, &fit);
+            change_set_leverages(&job.study, &job.work, &fit);
         }
         for (int j = 0; j < shown; j++) {
             const size_t at = i * (size_t)shown + (size_t)j;
-            fitted[at] = mean[j];
-            residual[at] = work.residual[j] / work.root_weight[j];
-            weight[at] = work.root_weight[j] * work.root_weight[j];
-            leverage[at] = work.leverage[j];
+            fitted[at] = job.mean[j];
+            residual[at] = job.work.residual[j] / job.work.root_weight[j];
+            weight[at] = job.work.root_weight[j] * job.work.root_weight[j];
+            leverage[at] = job.work.leverage[j];
         }
     }
     UNPROTECT(1);
@@ -199,16 +231,33 @@ SEXP fit_changes(SEXP study, SEXP genes, SEXP threads) {
     const double steps = pilot_steps(&shared, &block) * shared.types;
     PARALLEL(team.threads, steps, for schedule(dynamic, 8))
     for (size_t i = 0; i < (size_t)block.count; i++) {
-        double *mean = own_memory(&team);
-        change_work work = change_work_in(&shared, mean + shared.samples);
-        const change_gene gene = gene_at(&block, &shared, i);
+        gene_job job = start_job(&shared, &block, &team, i);
         change_fit *fits = all_fits + (size_t)thread_index() * count;
         const double free_df =
-            change_hypotheses(&shared, &gene, &work, mean, fits);
-        scale[i] = work.scale;
+            change_hypotheses(&job.study, &job.gene, &job.work, job.mean, fits);
+        scale[i] = job.work.scale;
         for (size_t h = 0; h < count; h++) {
             write_fit(fits + h, shared.states, free_df, tables, i * count + h);
         }
+    }
+    UNPROTECT(1);
+    return out;
+}
+
+SEXP split_counts(SEXP study, SEXP genes, SEXP chosen, SEXP threads) {
+    const change_study shared = read_study(study);
+    const gene_block block = read_genes(genes, &shared);
+    const double *wanted = arg_doubles(chosen, shared.states, "chosen");
+    const team_memory team = allocate_team(&shared, threads);
+    SEXP out = PROTECT(Rf_allocMatrix(REALSXP, shared.samples, block.count));
+    double *part = REAL(out);
+
+    const double steps = 20.0 * block.count * shared.samples * shared.states;
+    PARALLEL(team.threads, steps, for schedule(static))
+    for (size_t i = 0; i < (size_t)block.count; i++) {
+        const gene_job job = start_job(&shared, &block, &team, i);
+        change_parts(&job.study, &job.gene, wanted,
+                     part + i * (size_t)shared.samples);
     }
     UNPROTECT(1);
     return out;

@@ -20,11 +20,14 @@ typedef struct {
     int types;
     int strata;
     int covariates;
+    int programmes;
     const int *type;         /* of each state, from 0 */
     const double *amount;    /* x states: w, in reads */
     const double *x;         /* the variable under test */
     const int *stratum;      /* of each sample, from 0; each has a free level */
     const double *covariate; /* x covariates, independent of the strata */
+    const int *programme_state; /* of each programme, from 0 */
+    const double *score;        /* x programmes: z */
     /* Equation 18: v = counting / mu + common + sum of typed * share^2. */
     const double *counting;
     const double *common;
@@ -37,6 +40,7 @@ typedef struct {
     const double *counts;
     const double *centre;   /* the prior mean of each state's log level */
     const double *variance; /* and its prior variance */
+    const double *loading;  /* L: on each programme */
     double prior_scale;     /* the prior of sigma^2: its centre, */
     double prior_df;        /* and its degrees of freedom */
 } change_gene;
