@@ -36,10 +36,11 @@
     startDf = 4,
     # And at most, since some genes always stand out from the trend.
     mostDf = 20,
-    # Limits of the variance of a log level around the reference's. At the
-    # least, a level can be off by half of a tripling, since the reference may
-    # resemble either group.
-    levelVariances = c(0.25, 4),
+    # Limits of the variance of a log level around the reference's.
+    levelVariances = c(0.01, 4),
+    # Its start, and its least for a gene under test: a changed level can be off
+    # by half of a tripling, since the reference may resemble either group.
+    testedVariance = 0.25,
     # A share counts as at least this many of its own standard errors.
     leastShareSes = 0.5,
     # And this much more, since its logarithm is taken.

@@ -43,7 +43,7 @@
 
 # Tests the last effect of the hypotheses in `columns`, each against the one
 # `without` it, by the moderated F statistic (Q_without - Q) / sigma^2. Returns
-# the effect, se, df and pValue, each as genes x columns.
+# the effect, se, df, pValue and the part `kept` by the prior, as genes x columns.
 .testEffects <- function(hypotheses, columns, without) {
     of <- function(x, which = columns) {
         x[, rep_len(which, length(columns)), drop = FALSE]
@@ -57,6 +57,23 @@
         effect = effect$effect, se = sqrt(scale * effect$variance), df = df, kept = effect$kept,
         pValue = stats::pf(statistic, 1, df, lower.tail = FALSE)
     )
+}
+
+# A quantile of each row's mixture of Student-t laws, by bisection between those
+# of its parts. A part with missing values must have no `weight`.
+.mixtureQuantile <- function(probability, weight, centre, se, df) {
+    each <- centre + stats::qt(probability, df) * se
+    high <- .rowMaxima(replace(each, weight == 0, -Inf))
+    low <- -.rowMaxima(replace(-each, weight == 0, -Inf))
+    # Thirty halvings leave a billionth of that range.
+    for (halving in seq_len(30L)) {
+        middle <- (low + high) / 2
+        mass <- weight * stats::pt((middle - centre) / se, df)
+        below <- rowSums(mass, na.rm = TRUE) < probability * rowSums(weight)
+        low[below] <- middle[below]
+        high[!below] <- middle[!below]
+    }
+    (low + high) / 2
 }
 
 # The Cauchy combination of each row of `p`, which holds under any dependence

@@ -14,38 +14,43 @@
     )
 }
 
+.someEffects <- function(effects, which) {
+    lapply(effects, function(part) {
+        if (is.matrix(part)) part[which, , drop = FALSE] else part[which]
+    })
+}
+
 # The posterior of the shifts delta. They are the sum of a bias from the response
 # of the genes that `marker` flags, and of errors with the variances `other`.
 #   mean              of delta. Only differences between states matter;
 #   bias, covariance  the mean and covariance of its first part;
-#   disagreement      that part's prior standard deviation;
-# and for each gene
-#   departure, pValue  its effect less the typical one of its states;
-#   trust              a weight from 0 to 1, which is high if it did not change.
+#   markers           see .markerResponses();
+#   trust             for each gene, a weight from 0 to 1 that is high if it did
+#                     not change.
 .estimateShift <- function(effects, marker, other) {
     constants <- .changeConstants
     typical <- .typicalEffects(effects)
-    departure <- effects$effect - as.vector(effects$share %*% typical$mean)
-    ofBias <- .markerCovariance(departure, effects, marker)
+    markers <- .markerResponses(.someEffects(effects, marker))
+    ofBias <- markers$covariance
     # What all states share is a change of depth, and is left free.
     prior <- ofBias + diag(other, length(other)) + constants$widestShift^2
     doubt <- (typical$spread^2 / constants$tightSpread)^2
     precision <- solve(prior + typical$covariance + diag(doubt, length(doubt)))
-    square <- departure^2 / effects$variance
     list(
         mean = as.vector(prior %*% precision %*% typical$mean),
         bias = as.vector(ofBias %*% precision %*% typical$mean),
         covariance = ofBias - ofBias %*% precision %*% ofBias,
-        disagreement = sqrt(diag(ofBias)), departure = departure,
-        pValue = .twoSided(sqrt(square), effects$df),
-        trust = .tailWeight(square) / .tailWeight(0) /
+        markers = markers,
+        trust = .tailWeight(typical$departure^2 / effects$variance) /
+            .tailWeight(0) /
             (1 + as.vector(effects$share %*% doubt) / effects$variance)
     )
 }
 
 # Each gene's effect is Cauchy around share %*% mean, with the squared scale
 # variance + share %*% spread^2. EM finds each state's `mean`, with its
-# `covariance`, and its `spread`. A wide normal prior keeps the means together.
+# `covariance`, and its `spread`, and each gene's `departure` from the means. A
+# wide normal prior keeps those together.
 # With such tails the spread is near zero as long as half of the genes agree.
 .typicalEffects <- function(effects) {
     constants <- .changeConstants
@@ -64,24 +69,35 @@
             sqrt(colSums(share * weight * square) / colSums(share / scale))
     }
     # Cauchy's law has half of the information that its weights suggest.
-    list(mean = mean, covariance = 2 * covariance, spread = spread)
+    list(
+        mean = mean, covariance = 2 * covariance, spread = spread,
+        departure = as.vector(effect - share %*% mean)
+    )
 }
 
-# The covariance of the error that the markers' responses give the states' log
-# shares. It is the sandwich H^-1 sum(w^2 e s s') H^-1 of a regression on the
-# states' shares s of each marker, with H = sum(w s s') and a wide prior. A marker
-# with the `departure` r, of variance v, has the weight w = 1 / (v + markerSd^2)
-# and the squared response e = r^2 - v.
-.markerCovariance <- function(departure, effects, marker) {
+# How the markers disagree. A change in number moves all of a state's alike.
+#   departure, pValue  each one's effect, less the typical one among markers;
+#   covariance         of the error that this gives the states' log shares.
+# That is the sandwich H^-1 sum(w^2 e s s') H^-1 of a regression on the states'
+# shares s of each marker, with H = sum(w s s') and a wide prior. A departure r of
+# variance v has the weight w = 1 / (v + markerSd^2), and its squared response e
+# is what r^2 has beyond the 95% reach of its noise.
+.markerResponses <- function(effects) {
     constants <- .changeConstants
-    used <- which(marker)
-    share <- effects$share[used, , drop = FALSE]
-    variance <- effects$variance[used]
-    weight <- 1 / (variance + constants$markerSd^2)
-    response <- .clamp(departure[used]^2 - variance, 0, constants$markerReach^2)
+    share <- effects$share
+    departure <- .typicalEffects(effects)$departure
+    weight <- 1 / (effects$variance + constants$markerSd^2)
+    response <- .clamp(
+        departure^2 - .reach95^2 * effects$variance, 0, constants$markerReach^2
+    )
     influence <- (weight * share) %*% solve(
         crossprod(share, weight * share) +
             diag(ncol(share)) / constants$widestShift^2
     )
-    constants$markersTogether * crossprod(sqrt(response) * influence)
+    list(
+        departure = departure,
+        pValue = .twoSided(departure / sqrt(effects$variance), effects$df),
+        covariance = constants$markersTogether *
+            crossprod(sqrt(response) * influence)
+    )
 }

@@ -22,7 +22,7 @@
         score = matrix(0, n, length(programmeState)),
         programmeState = programmeState,
         noise = .changeConstants$startNoise,
-        levelVariance = .changeConstants$levelVariances[1L]
+        levelVariance = .changeConstants$testedVariance
     )
 }
 

@@ -38,14 +38,17 @@
 # from .testableRows(), and `span` is the design's.
 .changeColumns <- function(hypotheses, share, testable, span) {
     columns <- .hypothesisColumns(ncol(share))
-    alike <- .testEffects(
-        hypotheses, rep(columns$alike, ncol(share)), columns$none
+    tests <- list(
+        alone = .testEffects(hypotheses, columns$alone, columns$none),
+        alike = .testEffects(
+            hypotheses, rep(columns$alike, ncol(share)), columns$none
+        ),
+        own = .testEffects(hypotheses, columns$both, columns$rest)
     )
-    alone <- .testEffects(hypotheses, columns$alone, columns$none)
-    testable <- testable & !is.na(alone$pValue)
+    testable <- testable & !is.na(tests$alone$pValue)
     # Half of the weight goes to the types, by their shares of the gene.
     genePValue <- .combinePValues(
-        cbind(alike$pValue[, 1L], alone$pValue),
+        cbind(tests$alike$pValue[, 1L], tests$alone$pValue),
         cbind(rowSums(testable * share), testable * share)
     )
     genePValue[is.nan(genePValue)] <- NA
@@ -53,64 +56,54 @@
     ways <- .typeProbabilities(hypotheses, chance, share)
     probability <- pmin(Reduce(`+`, ways), 1)
     changed <- chance > 0.5
-    clear <- probability >= .changeConstants$clearProbability
-    test <- .reportedTests(ways, changed & rowSums(clear) > 0, clear, list(
-        alone = alone, alike = alike,
-        own = .testEffects(hypotheses, columns$both, columns$rest)
-    ))
+    clear <- changed & probability >= .changeConstants$clearProbability
+    test <- lapply(.reportedTests(tests, ways, clear), replace, !testable, NA)
     status <- matrix("tested", nrow(share), ncol(share))
     status[changed & rowSums(clear) == 0, ] <- "ambiguous"
     status[!testable] <- "rare"
-    test <- lapply(test, replace, !testable, NA)
+    fdr <- .rowFdr(chance, probability, status == "tested")
     toLog2 <- 1 / (log(2) * span)
     lapply(list(
         logFC = toLog2 * test$effect, lower = toLog2 * test$lower,
         upper = toLog2 * test$upper,
         pValue = replace(test$pValue, status != "tested", NA),
-        FDR = pmax(.rowFdr(chance, probability, status == "tested"), test$pValue),
-        status = status,
+        FDR = pmax(fdr, test$pValue), status = status,
         probability = replace(chance * probability, !testable, NA),
         geneFDR = rep(stats::p.adjust(genePValue, "BH"), ncol(share)),
         share = share
     ), as.vector)
 }
 
-# A row tests its type alone, unless the gene has changed in a `known` type. Then
-# a `clear` type has the test of its likeliest way to change. Any other has that
-# of its own effect, which allows for a change in the rest.
-.reportedTests <- function(ways, known, clear, tests) {
-    flat <- function(parts) vapply(parts, as.vector, numeric(length(clear)))
-    way <- matrix(names(ways)[max.col(flat(ways), "first")], nrow(clear))
-    way[!clear] <- "own"
-    way[!known, ] <- "alone"
-    way[way == "own" & is.na(tests$own$pValue)] <- "alone"
-    test <- Map(function(alone, alike, own) {
-        ifelse(way == "alone", alone, ifelse(way == "alike", alike, own))
-    }, tests$alone, tests$alike, tests$own)
-    reach <- stats::qt(0.975, test$df) * test$se
-    test$lower <- test$effect - reach
-    test$upper <- test$effect + reach
-    rows <- which(clear & known)
-    of <- function(name) flat(lapply(tests, `[[`, name))[rows, , drop = FALSE]
-    k <- of("kept"); k[, 1:2] <- 1
-    for (name in c("effect", "lower", "upper")) test[[name]][rows] <- .mixtureQuantile(
-        c(effect = .5, lower = .025, upper = .975)[[name]], flat(ways)[rows, , drop = FALSE], of("effect") * k, of("se") * sqrt(k), of("df"))
-    test
-}
-
-.mixtureQuantile <- function(probability, weight, centre, se, df) {
-    weight <- weight * !is.na(centre)
-    weight <- weight / rowSums(weight)
-    each <- centre + stats::qt(probability, df) * se
-    high <- .rowMaxima(replace(each, is.na(each), -Inf))
-    low <- -.rowMaxima(replace(-each, is.na(each), -Inf))
-    for (halving in 1:20) {
-        middle <- (low + high) / 2
-        below <- rowSums(weight * stats::pt((middle - centre) / se, df), na.rm = TRUE) < probability
-        low[below] <- middle[below]
-        high[!below] <- middle[!below]
-    }
-    (low + high) / 2
+# Each row's effect, its `lower` and `upper` limits, and its pValue. A row tests
+# its type alone, unless the gene has `clear`ly changed in some type. Then
+# * a type that is not clear has the test of its own effect, beside the rest's;
+# * a clear one has the p-value of the likeliest of its `ways` to change. Its
+#   effect and limits are quantiles of the posterior over all of them.
+.reportedTests <- function(tests, ways, clear) {
+    byWay <- function(x) do.call(cbind, lapply(x, as.vector))
+    of <- function(name) byWay(lapply(tests[names(ways)], `[[`, name))
+    weight <- byWay(ways) * !is.na(of("pValue"))
+    beside <- rowSums(clear) > 0 & !is.na(tests$own$pValue)
+    way <- match(ifelse(beside, "own", "alone"), names(ways))
+    rows <- which(clear & rowSums(weight) > 0)
+    way[rows] <- max.col(weight[rows, , drop = FALSE], "first")
+    chosen <- function(name) of(name)[cbind(seq_along(way), way)]
+    reach <- stats::qt(0.975, chosen("df")) * chosen("se")
+    test <- list(
+        effect = chosen("effect"), lower = chosen("effect") - reach,
+        upper = chosen("effect") + reach
+    )
+    some <- function(x) x[rows, , drop = FALSE]
+    # An own effect may be all but undetermined, so it keeps its wide prior.
+    kept <- some(of("kept"))
+    kept[, names(ways) != "own"] <- 1
+    test <- Map(function(values, probability) {
+        replace(values, rows, .mixtureQuantile(
+            probability, some(weight), some(of("effect")) * kept,
+            some(of("se")) * sqrt(kept), some(of("df"))
+        ))
+    }, test, c(0.5, 0.025, 0.975))
+    c(test, list(pValue = chosen("pValue")))
 }
 
 # A row is false with the probability 1 - C P of equation 21. Its FDR is the

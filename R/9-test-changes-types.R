@@ -104,7 +104,8 @@
     lapply(logs, function(x) {
         of <- function(which, untried) {
             part <- exp(x[, which, drop = FALSE] - top)
-            ifelse(is.na(part), untried, part)
+            lacking <- is.na(part)
+            replace(part, lacking, rep_len(untried, length(part))[lacking])
         }
         # What was not fitted says nothing of whether the type is among several.
         alike <- of(rep(columns$alike, nTypes), 0)

@@ -4,9 +4,9 @@
 # Learns it from the `bulk` of .testedBulk(). Returns
 #   fitted  the places in `bulk` of the genes that have enough reads;
 #   genes   those: see .newGenes();
-#   learnt  the places of the ones that it was learnt from;
+#   marked  the places of the markers among the ones that it was learnt from;
 #   study   see .newStudy(), with its noise learnt and its amounts corrected;
-#   shift   see .estimateShift(), for the learnt genes.
+#   shift   see .estimateShift().
 .learnChanges <- function(result, design, bulk, threads) {
     constants <- .changeConstants
     fitted <- .fittedGenes(bulk$counts)
@@ -15,6 +15,8 @@
         lapply(bulk$profiles, `[`, fitted, , drop = FALSE)
     )
     marker <- rowSums(bulk$marker)[fitted] > 0
+    # Where the bulk all but lacks the markers, the shares rest on other genes.
+    marker <- marker | sum(marker) < constants$fewestGenes
     chosen <- sort(union(
         which(marker),
         .thin(order(colMeans(genes$counts)), constants$learntGenes)
@@ -53,7 +55,7 @@
         applied <- shift$mean
     }
     list(
-        fitted = fitted, genes = genes, learnt = fitted[chosen[usable]],
+        fitted = fitted, genes = genes, marked = fitted[intersect(chosen[usable], which(marker))],
         study = study, shift = shift
     )
 }

@@ -32,10 +32,10 @@
     bulk <- .testedBulk(result, design$samples, threads, few = TRUE)
     model <- .learnChanges(result, design, bulk, threads)
     shift <- model$shift
-    note <- vapply(seq_along(shift$mean), function(k) {
+    note <- vapply(seq_along(shift$bias), function(k) {
         .markerNote(
-            shift, k, which(bulk$marker[model$learnt, k]),
-            bulk$genes[model$learnt]
+            shift$markers, k, which(bulk$marker[model$marked, k]),
+            bulk$genes[model$marked]
         )
     }, "")
     .newMarkerCheck(
@@ -49,18 +49,19 @@
 # At most this many are named.
 .namedMarkers <- 5L
 
-# Names those of state k's `markers` that depart most, and beyond chance.
-.markerNote <- function(shift, k, markers, genes) {
-    sure <- markers[which(
-        stats::p.adjust(shift$pValue[markers], "holm") <
-            .changedFdr / length(shift$mean)
-    )]
-    if (!length(sure) || shift$disagreement[k] < .notedDisagreement) {
+# Names those of state k's `own` markers that depart most, and beyond chance.
+# `markers` is from .markerResponses(), and `genes` names them all.
+.markerNote <- function(markers, k, own, genes) {
+    variance <- diag(markers$covariance)
+    chance <- stats::p.adjust(markers$pValue[own], "holm") * length(variance)
+    sure <- own[chance < .changedFdr]
+    if (!length(sure) || variance[k] < .notedDisagreement^2) {
         return("")
     }
-    named <- utils::head(sure[order(-abs(shift$departure[sure]))], .namedMarkers)
+    departure <- markers$departure
+    named <- utils::head(sure[order(-abs(departure[sure]))], .namedMarkers)
     paste("markers disagree:", toString(paste(
-        genes[named], ifelse(shift$departure[named] > 0, "up", "down")
+        genes[named], ifelse(departure[named] > 0, "up", "down")
     )))
 }
 

@@ -81,16 +81,19 @@ testExpression <- function(fit, design, coef = NULL,
     )
     bulk <- .testedBulk(result, design$samples, threads)
     model <- .learnChanges(result, design, bulk, threads)
+    study <- .revise(model$study, levelVariance = max(
+        model$study$levelVariance, .changeConstants$testedVariance
+    ))
     stateType <- result$stateType
-    pilot <- .fitPilots(model$study, model$genes, threads)
+    pilot <- .fitPilots(study, model$genes, threads)
     genes <- .learnScales(model$genes, pilot, design$df)
-    rows <- .testableRows(model$study, genes, pilot, .commonTypes(
+    rows <- .testableRows(study, genes, pilot, .commonTypes(
         rowsum(result$share[, design$samples, drop = FALSE], stateType)
     ))
     tested <- which(rowSums(rows$testable) > 0)
     genes <- .someGenes(genes, tested)
     columns <- .changeColumns(
-        .newHypotheses(.fitChanges(model$study, genes, threads), genes),
+        .newHypotheses(.fitChanges(study, genes, threads), genes),
         rows$share[tested, , drop = FALSE],
         rows$testable[tested, , drop = FALSE], design$span
     )

@@ -192,7 +192,7 @@ benchShares <- function(sets) {
     }))
 }
 
-benchReal <- function(sets, draws = 50L) {
+benchReal <- function(sets, draws = 100L) {
     table <- bench$bySet(sets, function(set) {
         fit <- quietly(bench$fitSet(set))
         rowMeans(replicate(draws, {
@@ -200,6 +200,7 @@ benchReal <- function(sets, draws = 50L) {
             genes <- quietly(testExpression(fit, design))
             c(
                 genes = any(genes$FDR < 0.05, na.rm = TRUE),
+                anyType = any(genes$geneFDR < 0.05, na.rm = TRUE),
                 shares = any(testComposition(fit, design)$FDR < 0.05),
                 small = mean(genes$pValue < 0.05, na.rm = TRUE)
             )
@@ -221,7 +222,13 @@ benchSpeed <- function() {
         fit = fitting,
         twoThreads = bench$seconds(testExpression(fit, simple, threads = 2)),
         oneThread = bench$seconds(testExpression(fit, simple, threads = 1)),
-        paired = bench$seconds(testExpression(fit, paired, threads = 2))
+        paired = bench$seconds(testExpression(fit, paired, threads = 2)),
+        composition = bench$seconds(testComposition(fit, simple)),
+        allTypesExpression = bench$seconds(
+            for (type in colnames(fractions(fit))) {
+                as.matrix(typeExpression(fit, type))
+            }
+        )
     )
     bench$report(
         "20,000 genes, 200 samples, 10 types",
@@ -234,17 +241,11 @@ sets <- bench$readSets()
 summed <- Filter(function(set) ncol(set$sc) >= 400, sets)
 summed <- summed[!grepl("simref", names(summed)) &
     !duplicated(lapply(summed, function(set) dim(set$sc)))]
-# Sets whose bulk was sequenced, not summed from cells.
-measured <- c(
-    "pbmc_sdy67", "retina_guo_simref", "lines_holik", "blood_newman",
-    "brain_darmanis", "mixology_pop90", "pbmc_finotello", "pbmc_hoek",
-    "ovary_hippen_simref"
-)
 parts <- list(
     power = function() benchPower(summed),
     null = function() benchNull(summed),
     shares = function() benchShares(summed),
-    real = function() benchReal(sets[measured]),
+    real = function() benchReal(sets),
     speed = benchSpeed
 )
 chosen <- commandArgs(TRUE)[-1L]
