@@ -91,7 +91,6 @@
             pilot, study, genes$loading[, usable, drop = FALSE],
             rep(constants$geneTrust, length(usable)), errors
         )
-        pilot$residual <- errors$residual
         study <- .revise(
             study,
             noise = .noiseTerms(pilot, study),

@@ -3,10 +3,9 @@
 
 # For the K states' log amounts and then the P programmes:
 #   mean      samples x (K + P): the posterior means;
-#   variance  of each between samples, beyond the error that all amounts share;
-#   residual  samples x genes: what the means leave of the pilots' residuals.
-.newSampleErrors <- function(mean, variance, residual = NULL) {
-    list(mean = mean, variance = variance, residual = residual)
+#   variance  of each between samples, beyond the error that all amounts share.
+.newSampleErrors <- function(mean, variance) {
+    list(mean = mean, variance = variance)
 }
 
 .startErrors <- function(study) {
@@ -23,19 +22,18 @@
 .sampleErrors <- function(pilot, study, loading, trust, last) {
     level <- exp(pilot$level)
     states <- seq_len(nrow(level))
-    ofState <- outer(states, study$programmeState, "==")
-    slopes <- function(j) {
-        share <- level * study$amount[j, ]
-        if (nrow(loading)) {
-            share <- share * exp(ofState %*% (loading * study$score[j, ]))
-        }
-        share <- .normaliseColumns(share)
-        rbind(share, share[study$programmeState, , drop = FALSE] * loading)
-    }
+    ofProgramme <- study$programmeState
+    # The state of each slope, and what that state's share is multiplied by.
+    state <- c(states, ofProgramme)
+    factor <- rbind(1 + 0 * level, loading)
+    varying <- unique(ofProgramme)
     root <- sqrt(.scaleColumns(pilot$weight, trust / pilot$scale))
-    samples <- seq_len(nrow(root))
-    equations <- lapply(samples, function(j) {
-        weighted <- .scaleColumns(slopes(j), root[j, ])
+    equations <- lapply(seq_len(nrow(root)), function(j) {
+        reads <- level * study$amount[j, ]
+        reads[varying, ] <- reads[varying, ] *
+            exp(rowsum(loading * study$score[j, ], ofProgramme))
+        weighted <- factor *
+            .scaleColumns(reads, root[j, ] / colSums(reads))[state, , drop = FALSE]
         normal <- tcrossprod(weighted)
         score <- weighted %*% (root[j, ] * pilot$residual[j, ])
         list(normal = normal, score = score + normal %*% last$mean[j, ])
@@ -46,10 +44,7 @@
         .changeConstants$widestShift^2 * tcrossprod(isAmount)
     )
     step <- .shortStep(t(fit$mean) - last$mean)
-    moved <- vapply(
-        samples, function(j) as.vector(step[j, ] %*% slopes(j)), pilot$scale
-    )
-    .newSampleErrors(last$mean + step, fit$variance, pilot$residual - t(moved))
+    .newSampleErrors(last$mean + step, fit$variance)
 }
 
 # EM for the `variance` of effects that each sample has its own of. `equations`

@@ -42,7 +42,6 @@
         before <- errors$mean
         errors <- .sampleErrors(pilot, study, learnt$loading, shift$trust, errors)
         step <- errors$mean - before
-        pilot$residual <- errors$residual
         levels <- .levelErrors(pilot, learnt, study)
         study <- .revise(
             study,

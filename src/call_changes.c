@@ -255,8 +255,8 @@ SEXP split_counts(SEXP study, SEXP genes, SEXP chosen, SEXP threads) {
     const double steps = 20.0 * block.count * shared.samples * shared.states;
     PARALLEL(team.threads, steps, for schedule(static))
     for (size_t i = 0; i < (size_t)block.count; i++) {
-        const gene_job job = start_job(&shared, &block, &team, i);
-        change_parts(&job.study, &job.gene, wanted,
+        gene_job job = start_job(&shared, &block, &team, i);
+        change_parts(&job.study, &job.gene, &job.work, wanted,
                      part + i * (size_t)shared.samples);
     }
     UNPROTECT(1);

@@ -4,18 +4,13 @@
 #include <string.h>
 
 #include "common_vector.h"
+#include "simd.h"
 
 /* Added to a count and to its mean, so that a zero has a logarithm. */
 static const double HALF_COUNT = 0.5;
 /* Neither the programmes nor a gene's own deviation move a logarithm further.
  */
 static const double WIDEST_MOVE = 10.0;
-
-static double bounded_exp(double x) {
-    return exp(x > WIDEST_MOVE    ? WIDEST_MOVE
-               : x < -WIDEST_MOVE ? -WIDEST_MOVE
-                                  : x);
-}
 
 change_study change_with_programmes(const change_study *study,
                                     const change_gene *gene, double *amount) {
@@ -30,9 +25,7 @@ change_study change_with_programmes(const change_study *study,
         add_multiple(amount + n * (size_t)study->programme_state[p],
                      gene->loading[p], study->score + n * p, n);
     }
-    for (size_t at = 0; at < size; at++) {
-        amount[at] = study->amount[at] * bounded_exp(amount[at]);
-    }
+    simd()->exponentials(amount, study->amount, size, WIDEST_MOVE);
     own.amount = amount;
     return own;
 }
@@ -62,38 +55,45 @@ double change_intercept(const change_study *study, const change_work *work,
  * equation 18, its deviation is d = s T / V log(y / mu), and its part is in
  * proportion to s exp(d). */
 void change_parts(const change_study *study, const change_gene *gene,
-                  const double *chosen, double *part) {
+                  change_work *work, const double *chosen, double *part) {
     const size_t n = (size_t)study->samples;
     const size_t states = (size_t)study->states;
-    double level[MAX_TYPES] = {0.0};
-    double share[MAX_TYPES] = {0.0};
+    double *reads = work->share;
+    double *deviation = work->slope;
+    double *mean = work->response;
+    double *pull = work->residual;
+    memset(mean, 0, n * sizeof(double));
+    memset(pull, 0, n * sizeof(double));
     for (size_t k = 0; k < states; k++) {
-        level[k] = exp(gene->centre[k]);
+        const double level = exp(gene->centre[k]);
+        for (size_t j = 0; j < n; j++) {
+            const size_t at = k * n + j;
+            reads[at] = level * study->amount[at];
+            deviation[at] = reads[at] * study->typed[at];
+            mean[j] += reads[at];
+            pull[j] += reads[at] * deviation[at];
+        }
     }
     for (size_t j = 0; j < n; j++) {
-        double mean = 0.0;
-        for (size_t k = 0; k < states; k++) {
-            share[k] = level[k] * study->amount[k * n + j];
-            mean += share[k];
+        /* mu V */
+        const double variance =
+            study->counting[j] + study->common[j] * mean[j] + pull[j] / mean[j];
+        pull[j] = log((gene->counts[j] + HALF_COUNT) / (mean[j] + HALF_COUNT)) /
+                  variance;
+    }
+    for (size_t k = 0; k < states; k++) {
+        for (size_t j = 0; j < n; j++) {
+            deviation[k * n + j] *= pull[j];
         }
-        const double per_read = 1.0 / mean;
-        double variance = study->counting[j] * per_read + study->common[j];
-        for (size_t k = 0; k < states; k++) {
-            share[k] *= per_read;
-            variance += study->typed[k * n + j] * share[k] * share[k];
-        }
-        const double pull =
-            log((gene->counts[j] + HALF_COUNT) / (mean + HALF_COUNT)) /
-            variance;
-        double wanted = 0.0;
-        double total = 0.0;
-        for (size_t k = 0; k < states; k++) {
-            const double own =
-                share[k] *
-                bounded_exp(share[k] * study->typed[k * n + j] * pull);
-            wanted += chosen[k] * own;
-            total += own;
-        }
-        part[j] = wanted / total;
+    }
+    simd()->exponentials(deviation, reads, n * states, WIDEST_MOVE);
+    memset(mean, 0, n * sizeof(double));
+    memset(part, 0, n * sizeof(double));
+    for (size_t k = 0; k < states; k++) {
+        add_multiple(mean, 1.0, deviation + k * n, n);
+        add_multiple(part, chosen[k], deviation + k * n, n);
+    }
+    for (size_t j = 0; j < n; j++) {
+        part[j] /= mean[j];
     }
 }

@@ -19,6 +19,6 @@ double change_intercept(const change_study *study, const change_work *work,
 /* Writes the part of each sample's count that the `chosen` states give. The
  * gene's centre is taken as its log levels. */
 void change_parts(const change_study *study, const change_gene *gene,
-                  const double *chosen, double *part);
+                  change_work *work, const double *chosen, double *part);
 
 #endif

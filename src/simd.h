@@ -76,6 +76,10 @@ typedef struct {
 
     /* Replaces TILE positive values by their logarithms. */
     void (*logarithms)(double *values);
+    /* Replaces `count` values x by scale exp(x), with |x| held to `widest`,
+     * which is at most 100. */
+    void (*exponentials)(double *values, const double *scale, size_t count,
+                         double widest);
 
     /* Factors. The `gene` of an entry is its column in a matrix of `rank` rows.
      * out += loading[, gene] value, summed over the entries; and the reverse,

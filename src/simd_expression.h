@@ -14,6 +14,23 @@ INLINE vec log1p_ratio(vec x) {
     return vec_log(sum) / (sum - 1.0);
 }
 
+INLINE vec bounded_exp(vec x, double widest) {
+    return vec_exp(-larger(-larger(x, splat(-widest)), splat(-widest)));
+}
+
+/* The last values take the same path, so no result depends on its place. */
+KERNEL void exponentials(double *values, const double *scale, size_t count,
+                         double widest) {
+    size_t at = 0;
+    for (; at + LANES <= count; at += LANES) {
+        store(values + at,
+              load(scale + at) * bounded_exp(load(values + at), widest));
+    }
+    for (; at < count; at++) {
+        values[at] = scale[at] * bounded_exp(splat(values[at]), widest)[0];
+    }
+}
+
 KERNEL void logarithms(double *values) {
     for (size_t i = 0; i < TILE; i += LANES) {
         store(values + i, vec_log(load(values + i)));

@@ -52,7 +52,7 @@ INLINE vec larger(vec a, vec b) {
     return if_less(a, b, b, a);
 }
 
-/* For x <= 0. It stops at exp(-100), so that products stay normal numbers. */
+/* For x <= 100. It stops at exp(-100), so that products stay normal numbers. */
 INLINE vec vec_exp(vec x) {
     /* Adding 1.5 * 2^52 rounds to an integer, kept in the low bits. */
     const double shift = 6755399441055744.0;

@@ -28,6 +28,7 @@ const simd_kernels VARIANT = {
     .invert_genes = invert_genes,
     .confine_genes = confine_genes,
     .logarithms = logarithms,
+    .exponentials = exponentials,
     .gather_entries = gather_entries,
     .scatter_entries = scatter_entries,
     .factor_effects = factor_effects,

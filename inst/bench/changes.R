@@ -1,6 +1,7 @@
-# testExpression() and testComposition() on known changes.
+# testExpression(), testComposition() and typeExpression() on known changes.
 #
-#     Rscript changes.R DATA [power] [null] [shares] [real] [speed]
+#     Rscript changes.R DATA [power] [null] [shares] [response] [parts] [real]
+#         [speed]
 #
 # A study's bulk is summed from real cells that its reference lacks. `power`
 # compares with TCA if that package is installed.
@@ -46,14 +47,25 @@ drawFolds <- function(cells, share, least) {
     replace(fold, utils::head(places, nrow(part) %/% 10L), 2)
 }
 
+# Genes x types: three in ten genes respond, each in six of ten types. The log2
+# fold changes have a standard deviation of 1.5, and differ between types by 30%.
+drawResponse <- function(cells, share) {
+    size <- c(nrow(cells$pool), length(share))
+    change <- stats::rnorm(size[1L], 0, 1.5) * (stats::runif(size[1L]) < 0.3) *
+        stats::rlnorm(prod(size), 0, 0.3) * (stats::runif(prod(size)) < 0.6)
+    matrix(2^change, size[1L], dimnames = list(
+        rownames(cells$pool), levels(cells$poolType)
+    ))
+}
+
 # Each sample sums about 500 cells, in Dirichlet proportions. Every gene gets
 # 25% of noise in each sample and type, and a platform factor. In the second
-# group the cells of the type `grown` are twice as many, and genes change if
-# `least` is given.
-simulateStudy <- function(cells, perGroup, least = NULL, grown = NULL) {
+# group the cells of the type `grown` are twice as many, and genes change by
+# the folds that `draw(cells, share)` gives.
+simulateStudy <- function(cells, perGroup, draw = NULL, grown = NULL) {
     group <- rep(0:1, each = perGroup)
     share <- proportions(sqrt(as.vector(table(cells$poolType))))
-    fold <- if (!is.null(least)) drawFolds(cells, share, least)
+    fold <- if (!is.null(draw)) draw(cells, share)
     mixed <- matrix(stats::rgamma(length(group) * length(share), 30 * share),
         ncol = length(group)
     )
@@ -74,7 +86,7 @@ simulateStudy <- function(cells, perGroup, least = NULL, grown = NULL) {
     bulk[] <- stats::rpois(length(bulk), t(t(bulk) * depth / colSums(bulk)))
     colnames(bulk) <- paste0("sample", seq_along(group))
     fit <- quietly(ursm(cells$sc, bulk, cells$type, subject = cells$subject))
-    list(fit = fit, bulk = bulk, group = group, fold = fold)
+    list(fit = fit, bulk = bulk, group = group, fold = fold, parts = parts)
 }
 
 quietly <- function(code) {
@@ -143,7 +155,9 @@ benchPower <- function(sets) {
     }
     for (least in c(0.3, 0.05)) {
         table <- overSets(sets, 2L, function(cells) {
-            study <- simulateStudy(cells, 40L, least)
+            study <- simulateStudy(cells, 40L, function(cells, share) {
+                drawFolds(cells, share, least)
+            })
             fdrs <- c(
                 list(ursm = ursmFdr(study)),
                 lapply(peers, function(peer) peerFdr(study, peer))
@@ -192,11 +206,75 @@ benchShares <- function(sets) {
     }))
 }
 
+# A type's change is clear if it is twofold, and the type gives 30% of the gene.
+scoreResponse <- function(study) {
+    design <- cbind(1, study$group)
+    table <- quietly(testExpression(study$fit, design))
+    truth <- log2(study$fold)[cbind(table$gene, as.character(table$cellType))]
+    hit <- !is.na(table$FDR) & table$FDR < 0.05
+    right <- hit & sign(table$logFC) == sign(truth)
+    counts <- study$bulk[rowMeans(study$bulk) >= 1, ]
+    limma <- limma::eBayes(limma::lmFit(
+        limma::voom(counts, design, normalize.method = "scale")
+    ))
+    limmaFdr <- stats::p.adjust(limma$p.value[, 2L], "BH")
+    changed <- names(which(rowSums(study$fold != 1) > 0))
+    c(
+        power = mean(right[which(abs(truth) >= 1 & table$share >= 0.3)]),
+        fdr = sum(hit & !right) / max(sum(hit), 1),
+        covered = mean((table$lower < truth & truth < table$upper)[right]),
+        overLimma = sum(changed %in% table$gene[which(table$geneFDR < 0.05)]) /
+            sum(limmaFdr[changed] < 0.05, na.rm = TRUE)
+    )
+}
+
+benchResponse <- function(sets) {
+    bench$report("A broad response", overSets(sets, 4L, function(cells) {
+        grown <- sample(nlevels(cells$type), 1L)
+        study <- simulateStudy(cells, 20L, drawResponse, grown)
+        types <- testComposition(study$fit, cbind(1, study$group))
+        c(
+            scoreResponse(study),
+            found = types$FDR[grown] < 0.05,
+            others = mean(types$FDR[-grown] < 0.05)
+        )
+    }))
+}
+
+# The mean correlation across samples with a type's true log CPM, for the genes
+# with 50 CPM in it: of the estimate, of that where `own` is over 0.2, and of the
+# bulk itself.
+benchParts <- function(sets) {
+    centred <- function(x) {
+        x <- log(1e6 * proportions(x + 1e-9, 2L) + 10)
+        x <- x - rowMeans(x)
+        x / sqrt(rowSums(x^2) + 1e-300)
+    }
+    bench$report("Each sample's expression", overSets(sets, 1L, function(cells) {
+        study <- simulateStudy(cells, 20L)
+        rows <- Map(function(type, truth) {
+            r <- function(x) rowSums(centred(as.matrix(x)) * centred(truth))
+            cbind(
+                ursm = r(typeExpression(study$fit, type)), bulk = r(study$bulk),
+                own = typeExpression(study$fit, type, "own")
+            )[proportions(rowSums(truth)) > 50e-6, ]
+        }, levels(cells$poolType), study$parts)
+        rows <- do.call(rbind, rows)
+        own <- rows[, "own"] > 0.2
+        c(colMeans(rows[, 1:2]), own = mean(rows[own, 1L]), kept = mean(own))
+    }))
+}
+
+# Few samples have few splits, so each one that is drawn is tested once.
 benchReal <- function(sets, draws = 100L) {
     table <- bench$bySet(sets, function(set) {
-        fit <- quietly(bench$fitSet(set))
-        rowMeans(replicate(draws, {
-            design <- cbind(1, sample(rep_len(0:1, ncol(set$bulk))))
+        fit <- quietly(bench$fitSet(set, denoise = FALSE))
+        set.seed(1)
+        groups <- replicate(draws, sample(rep_len(0:1, ncol(set$bulk))))
+        split <- apply(groups, 2L, function(x) toString(x == x[1L]))
+        first <- match(split, split)
+        scores <- vapply(unique(first), function(draw) {
+            design <- cbind(1, groups[, draw])
             genes <- quietly(testExpression(fit, design))
             c(
                 genes = any(genes$FDR < 0.05, na.rm = TRUE),
@@ -204,7 +282,8 @@ benchReal <- function(sets, draws = 100L) {
                 shares = any(testComposition(fit, design)$FDR < 0.05),
                 small = mean(genes$pValue < 0.05, na.rm = TRUE)
             )
-        }))
+        }, numeric(4L))
+        rowMeans(scores[, match(first, unique(first))])
     })
     bench$report("Random groups: any discovery", table)
 }
@@ -245,6 +324,8 @@ parts <- list(
     power = function() benchPower(summed),
     null = function() benchNull(summed),
     shares = function() benchShares(summed),
+    response = function() benchResponse(summed),
+    parts = function() benchParts(summed),
     real = function() benchReal(sets),
     speed = benchSpeed
 )
