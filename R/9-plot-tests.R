@@ -3,9 +3,10 @@
 # The table of the function `test`, which must have the columns `numbers` and
 # `others`. It may have been through a file, which turns factors into strings.
 .testRows <- function(x, numbers, others, test) {
+    areNumbers <- function(column) is.numeric(column) || all(is.na(column))
     sound <- is.data.frame(x) && nrow(x) > 0L &&
         all(c("cellType", numbers, others) %in% names(x)) &&
-        all(vapply(x[numbers], .isWithin, NA, -Inf, Inf)) && !anyNA(x$cellType)
+        all(vapply(x[numbers], areNumbers, NA)) && !anyNA(x$cellType)
     if (!sound) {
         .abort("{.arg x} must be rows of the result of {.fn {test}}.")
     }

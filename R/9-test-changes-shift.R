@@ -1,16 +1,20 @@
 # How far a response has biased the estimated change of each state's share:
 # equation 20 of vignette("model").
 
-# What the pilot fits say of each gene, as if the amounts had not been shifted by
-# `applied`: its `effect`, that one's `variance` and `df`, and each state's
-# `share` of it (genes x states).
+# What the detailed pilot fits say of each gene, as if the amounts had not been
+# shifted by `applied`: its `effect`, with that one's `variance` and `df`; each
+# state's `share` of it (genes x states); and the `noise` that each sample's
+# residual stands for in the effect (genes x samples).
 .newGeneEffects <- function(study, genes, pilot, applied) {
     share <- .geneShares(study, pilot)
     scale <- .moderatedScale(genes, pilot$squares, pilot$df)
+    slope <- pilot$weight * study$x
+    noise <- slope * pilot$residual / sqrt(pmax(1 - pilot$leverage, 0.1))
     list(
         effect = pilot$effect + as.vector(share %*% applied),
         variance = scale * pilot$effectVariance / pilot$scale,
-        df = genes$priorDf + pilot$df, share = share
+        df = genes$priorDf + pilot$df, share = share,
+        noise = t(noise) / colSums(slope * study$x)
     )
 }
 
@@ -31,16 +35,24 @@
     constants <- .changeConstants
     typical <- .typicalEffects(effects)
     markers <- .markerResponses(.someEffects(effects, marker))
-    ofBias <- markers$covariance
     # What all states share is a change of depth, and is left free.
-    prior <- ofBias + diag(other, length(other)) + constants$widestShift^2
+    ofOther <- diag(other, length(other)) + constants$widestShift^2
     doubt <- (typical$spread^2 / constants$tightSpread)^2
-    precision <- solve(prior + typical$covariance + diag(doubt, length(doubt)))
+    error <- typical$covariance + diag(doubt, length(doubt))
+    # Markers can respond as one, so the bias is Student-t: EM widens its prior.
+    widening <- 1 + 0 * other
+    for (iteration in seq_len(constants$iterations)) {
+        ofBias <- markers$covariance * tcrossprod(sqrt(widening))
+        precision <- solve(ofBias + ofOther + error)
+        bias <- as.vector(ofBias %*% precision %*% typical$mean)
+        covariance <- ofBias - ofBias %*% precision %*% ofBias
+        square <- (bias^2 + diag(covariance)) /
+            (diag(markers$covariance) + .Machine$double.eps)
+        widening <- pmax(1 / .tailWeight(square), 1)
+    }
     list(
-        mean = as.vector(prior %*% precision %*% typical$mean),
-        bias = as.vector(ofBias %*% precision %*% typical$mean),
-        covariance = ofBias - ofBias %*% precision %*% ofBias,
-        markers = markers,
+        mean = bias + as.vector(ofOther %*% precision %*% typical$mean),
+        bias = bias, covariance = covariance, markers = markers,
         trust = .tailWeight(typical$departure^2 / effects$variance) /
             .tailWeight(0) /
             (1 + as.vector(effects$share %*% doubt) / effects$variance)
@@ -68,9 +80,10 @@
         spread <- spread *
             sqrt(colSums(share * weight * square) / colSums(share / scale))
     }
-    # Cauchy's law has half of the information that its weights suggest.
+    # Genes share much of their noise, which the scatter between samples shows.
+    ofSamples <- covariance %*% crossprod(weight * share, effects$noise)
     list(
-        mean = mean, covariance = 2 * covariance, spread = spread,
+        mean = mean, covariance = covariance + tcrossprod(ofSamples), spread = spread,
         departure = as.vector(effect - share %*% mean)
     )
 }

@@ -67,3 +67,26 @@ doubledCase <- function() {
 hitsOf <- function(table) {
     table[which(table$FDR < 0.05), ]
 }
+
+# Three in ten genes respond, each by about the same fold in most types. Type A
+# also turns down a third of its markers, and type B turns up a third of its own.
+# Only type D changes in number: it doubles.
+responseCase <- function() {
+    cachedCase("response", function() {
+        x <- rep(0:1, each = 20L)
+        change <- withr::with_seed(2L, {
+            rnorm(600L) * (runif(600L) < 0.3) *
+                matrix(rlnorm(2400L, 0, 0.2) * (runif(2400L) < 0.75), 600L)
+        })
+        rownames(change) <- paste0("g", 1:600)
+        third <- function(k) genesOf(k, 0.7, most = 600L)[c(TRUE, FALSE, FALSE)]
+        change[third(1L), 1L] <- -1
+        change[third(2L), 2L] <- 0.7
+        study <- changeStudy(
+            twoGroups(20L), function(k) outer(change[, k], x),
+            rbind(1, 1, 1, 2^x),
+            shape = 30, denoise = FALSE
+        )
+        c(study, list(change = `colnames<-`(change, LETTERS[1:4])))
+    })()
+}

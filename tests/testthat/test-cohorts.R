@@ -46,12 +46,15 @@ test_that("a result of profiles, or of later samples, serves too", {
 
 test_that("a subset of samples keeps their shares and counts", {
     kept <- c(2L, 9L)
-    reads <- as.matrix(typeExpression(a, "type1"))[, kept]
+    allReads <- function(x) {
+        as.matrix(typeExpression(mergeTypes(x, list(all = rownames(a))), "all"))
+    }
+    reads <- allReads(a)[, kept]
     for (x in list(case$fit, a)) {
         part <- x[, 12:1][, c(11L, 4L)]
         expectSameShares(a, part, kept)
         expect_identical(deconvolution(part)$group, c("v", "u"))
-        expect_equal(as.matrix(typeExpression(part, "type1")), reads)
+        expect_equal(allReads(part), reads)
         expect_equal(plotFit(part, 2L)$data[-1L], plotFit(x, 9L)$data[-1L])
         expect_length(grepRaw(colnames(a)[12L], serialize(part, NULL)), 0L)
         expect_equal(

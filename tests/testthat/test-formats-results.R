@@ -58,6 +58,9 @@ for (file in fixtures("^results")) {
         } else {
             lacking <- "ursm_no_counts"
             expect_error(testExpression(x, cbind(1, 1:14)), class = lacking)
+            shares <- testComposition(old$a, cbind(1, seq_len(ncol(old$a))))
+            expect_match(shares$note, "saved without counts")
+            expect_false(anyNA(shares$pValue))
             expect_error(typeExpression(old$a, "type1"), class = lacking)
             expect_error(plotFit(x), "deconvolve", class = lacking)
             expect_equal(plotFit(x[, 9:14])$data, plotFit(new)$data)

@@ -21,8 +21,11 @@ twinFit <- function(case, pilot, targets) {
     study <- case$study
     genes <- case$genes
     mean <- as.vector(pilot$mean)
-    response <- log(mean) + as.vector(genes$counts) / mean - 1
     root <- sqrt(as.vector(pilot$weight))
+    counting <- .studyForC(study)$counting
+    offset <- counting / 2 / (pilot$scale * (root^-2 - counting / mean))
+    response <- log(mean) + (1 + offset / mean) *
+        log((as.vector(genes$counts) + offset) / (mean + offset))
     projection <- qr(root * case$nuisance)
     precision <- pilot$scale /
         c(genes$variance + study$levelVariance, rep(4, ncol(targets)))
@@ -60,12 +63,12 @@ test_that("each hypothesis is the minimum of its objective", {
     pilot <- .fitPilots(case$study, case$genes, 1L, detail = TRUE)
     fits <- .fitChanges(case$study, case$genes, 1L)
     a <- c(1, 0, 1)
-    expect_identical(fits$leader, 1L)
-    expect_true(is.na(fits$objective[5L]))
     targets <- list(
-        matrix(0, 3L, 0L), rep(1, 3L), a, 1 - a, NULL, cbind(a, 1 - a)
+        matrix(0, 3L, 0L), rep(1, 3L), a, 1 - a, 1 - a, a, cbind(1 - a, a),
+        cbind(a, 1 - a)
     )
-    for (h in c(1:4, 6L)) {
+    expect_length(fits$objective, length(targets))
+    for (h in seq_along(targets)) {
         twin <- twinFit(case, pilot, as.matrix(targets[[h]]))
         # A fit stops within 0.01 of a unit of chi-square, or about that.
         expect_lt(abs(fits$objective[h] - twin$objective), 0.03 * pilot$scale)
@@ -122,22 +125,96 @@ test_that("the kernels refuse wrong shapes, and survive wrong values", {
     expect_error(run(replace(study, "type", list(c(0L, 2L, 0L)))), "type")
     expect_error(run(replace(study, "stratum", list(rep(2L, 24L)))), "stratum")
     expect_error(run(study, replace(case$genes, "centre", 1)), "centre")
+    expect_error(run(study, replace(case$genes, "loading", 1)), "loading")
+    expect_error(.Call(C_split_counts, study, case$genes, 1, 1L), "chosen")
+    scored <- replace(study, "score", list(matrix(0, 24L, 1L)))
+    expect_error(run(replace(scored, "programmeState", 3L)), "programmeState")
     for (value in c(NaN, Inf)) {
         broken <- replace(study, "amount", list(study$amount * value))
         expect_true(all(is.na(run(broken)$objective)))
     }
 })
 
-test_that("the background's shifts and inflation are recovered", {
+# Effects of 5,000 genes, of which the first `changed` have moved as well.
+geneEffects <- function(shift, changed) {
     withr::local_seed(3L)
     share <- proportions(matrix(rgamma(15000L, 0.5), 5000L), 1L)
     variance <- runif(5000L, 0.03, 0.08)^2
-    shift <- c(0.3, 0, -0.1)
-    effect <- share %*% shift + sqrt(2 * variance) * rt(5000L, 10)
-    effect[1:500] <- effect[1:500] + 0.35 * rt(500L, 10)
-    found <- .fitBackground(as.vector(effect), variance, rep(10, 5000L), share)
-    expect_lt(max(abs(found$shift - shift)), 0.02)
-    expect_equal(found$inflation, 2, tolerance = 0.15)
+    effect <- as.vector(share %*% shift) + sqrt(variance) * rnorm(5000L) +
+        (1:5000 <= changed) * rnorm(5000L, 0.3, 0.6)
+    list(
+        effect = effect, variance = variance, df = rep(30, 5000L),
+        share = share, noise = matrix(0, 5000L, 1L)
+    )
+}
+
+test_that("shares are corrected only where most genes are unchanged", {
+    shift <- c(0.2, 0, -0.2)
+    marker <- 1:5000 %% 50L == 0L
+    found <- function(changed) {
+        .estimateShift(geneEffects(shift, changed), marker, numeric(3L))
+    }
+    sparse <- found(1500L)
+    expect_lt(max(abs(sparse$bias - mean(sparse$bias) - shift)), 0.03)
+    expect_lt(max(diag(sparse$covariance)), 0.1^2)
+    expect_gt(mean(sparse$trust[-(1:1500)]), 2 * mean(sparse$trust[1:1500]))
+    dense <- found(5000L)
+    expect_lt(max(abs(dense$bias)), 0.02)
+    expect_equal(dense$covariance, dense$markers$covariance, tolerance = 0.05)
+    # Markers that agree leave the shares as they are.
+    expect_lt(
+        max(diag(found(0L)$markers$covariance)),
+        min(diag(dense$covariance)) / 100
+    )
+})
+
+test_that("noise that genes share is in the typical effects' covariance", {
+    effects <- geneEffects(numeric(3L), 0L)
+    # Each of four samples moves all genes of the first state alike.
+    effects$noise <- outer(effects$share[, 1L], c(0.1, -0.1, 0.1, -0.1))
+    expect_equal(
+        .typicalEffects(effects)$covariance, diag(c(0.04, 0, 0)),
+        tolerance = 1e-3
+    )
+})
+
+test_that("the variances of random effects maximise their likelihood", {
+    withr::local_seed(6L)
+    slope <- matrix(rnorm(18L), 6L)
+    effects <- matrix(rnorm(450L, 0, c(0.1, 0.3, 0.4)), 3L) +
+        rep(rnorm(150L), each = 3L)
+    y <- 10 * slope %*% effects + rnorm(900L)
+    equations <- lapply(1:150, function(j) {
+        list(
+            normal = 100 * crossprod(slope), score = 10 * t(slope) %*% y[, j]
+        )
+    })
+    fit <- list(variance = rep(0.05, 3L))
+    for (round in 1:100) {
+        fit <- .randomEffects(equations, fit$variance, 1)
+    }
+    covariance <- function(v) {
+        100 * slope %*% (diag(v) + 1) %*% t(slope) + diag(6L)
+    }
+    best <- optim(rep(0.05, 3L), function(v) {
+        150 * log(det(covariance(v))) + sum(y * solve(covariance(v), y))
+    }, method = "L-BFGS-B", lower = 1e-6)$par
+    expect_equal(fit$variance, best, tolerance = 0.03)
+    expect_equal(
+        fit$mean,
+        (diag(best) + 1) %*% t(10 * slope) %*% solve(covariance(best), y),
+        tolerance = 0.01
+    )
+})
+
+test_that("a mixture's quantiles are those of its distribution function", {
+    weight <- rbind(c(0.2, 0.6, 0), c(0, 1, 0))
+    centre <- rbind(c(-1, 2, NA), c(0, 3, 1))
+    se <- rbind(c(0.5, 2, NA), c(1, 2, 1))
+    found <- .mixtureQuantile(0.1, weight, centre, se, matrix(7, 2L, 3L))
+    below <- pt((found[1L] - c(-1, 2)) / c(0.5, 2), 7)
+    expect_equal(sum(c(0.25, 0.75) * below), 0.1, tolerance = 1e-6)
+    expect_equal(found[2L], 3 + 2 * qt(0.1, 7))
 })
 
 test_that("the error rates agree with Benjamini and Hochberg's", {

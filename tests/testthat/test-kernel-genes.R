@@ -65,6 +65,7 @@ test_that("the factors' residual sums are those of dense matrices", {
     run <- plainRun()
     packed <- packCase(list(counts = counts, type = cells$group), run)
     plain <- replace(model, "usesFactor", list(model$usesFactor & FALSE))
+    plain$link <- NULL
     residual <- unname(counts - priorMeanTwin(plain, cells))[basis$genes, ] *
         basis$weight[, cells$group]
     table <- .factorTable(basis, model$loading, nrow(counts))

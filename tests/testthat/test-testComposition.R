@@ -4,17 +4,79 @@ trueChange <- function() {
     diff(qlogis(tapply(case$share[2L, ], case$plan$group, mean)))[[1L]] / log(2)
 }
 
+# The same shares, with the given own variance of each and no shared error. The
+# counts are too few to check the markers.
+withErrors <- function(fit, variance) {
+    fit@bulk$covariance <- outer(diag(4L) - 1 / 4, variance)
+    fit@bulk$shared <- .noSharedError(4L)
+    fit@bulk$counts[21:600, ] <- 0L
+    fit
+}
+
 test_that("a grown type is found, and the others are not", {
     table <- testComposition(doubledCase()$fit, ~group)
     expect_named(table, c(
         "cellType", "estimate", "lower", "upper", "pValue", "FDR", "share",
-        "relativeTo"
+        "relativeTo", "note"
     ))
     expect_identical(table$FDR < 0.05, c(FALSE, TRUE, FALSE, FALSE))
     expect_equal(table$estimate[2L], trueChange(), tolerance = 0.1)
     expect_identical(table$relativeTo[1:2], c("C + D", "A + C + D"))
     expect_identical(table$lower * table$upper > 0, table$pValue < 0.05)
     expect_equal(table$share, unname(colMeans(fractions(doubledCase()$fit))))
+    expect_identical(table$note[-1L], character(3L))
+})
+
+test_that("a change of state is not one of number, and its markers are named", {
+    case <- responseCase()
+    naive <- testComposition(withErrors(case$fit, numeric(40L)), ~group)
+    expect_lt(naive$FDR[1L], 0.05)
+    table <- testComposition(case$fit, ~group)
+    expect_identical(table$FDR < 0.05, c(FALSE, FALSE, FALSE, TRUE))
+    truth <- coef(lm(t(log2(case$share)) ~ case$plan$group))[2L, ]
+    expect_lt(sd(table$estimate - truth), sd(naive$estimate - truth) / 2)
+    expect_match(table$note[1L], "^markers disagree: ")
+    named <- regmatches(table$note[1L], gregexpr("g[0-9]+", table$note[1L]))
+    expect_true(all(rowSums(case$change[named[[1L]], , drop = FALSE] != 0) > 0))
+})
+
+test_that("where every gene responds, the intervals widen", {
+    change <- withr::with_seed(3L, matrix(rnorm(2400L, 0, 0.8), 600L))
+    fit <- suppressWarnings(changeStudy(
+        twoGroups(15L), function(k) outer(change[, k], rep(0:1, each = 15L)),
+        shape = 200, denoise = FALSE
+    ))$fit
+    table <- testComposition(fit, ~group)
+    naive <- testComposition(withErrors(fit, numeric(30L)), ~group)
+    expect_true(any(naive$FDR < 0.05))
+    expect_true(all(table$FDR > 0.05))
+    expect_match(table$note, "markers disagree")
+})
+
+test_that("a type that no sample holds is not called changed", {
+    # The tissue's type A lies a little towards the reference's D.
+    world <- changeWorld()
+    towards <- log(0.98 + 0.02 * world$profile[, 4L] / world$profile[, 1L])
+    fit <- changeStudy(
+        twoGroups(15L), function(k) towards * (k == 1L),
+        rbind(rep(c(1, 4), each = 15L), 1, 1, 0),
+        shape = 30, denoise = FALSE
+    )$fit
+    spill <- log(fractions(fit)[, "D"])
+    expect_lt(t.test(spill[1:15], spill[16:30])$p.value, 0.01)
+    table <- testComposition(fit, ~group)
+    expect_identical(table$FDR < 0.05, c(TRUE, FALSE, FALSE, FALSE))
+    expect_identical(table$note[4L], "not measurably present")
+    expect_identical(c(table$lower[4L], table$upper[4L]), c(-Inf, Inf))
+    expect_identical(table$relativeTo[1L], "B + C")
+    expect_silent(ggplot2::ggplot_build(plotCompositionTest(table)))
+})
+
+test_that("markers that cannot be checked are noted, and the test goes on", {
+    fit <- doubledCase()$fit
+    few <- testComposition(withErrors(fit, numeric(60L)), ~group)
+    expect_match(few$note, "not checked: too few genes")
+    expect_lt(few$FDR[2L], 0.05)
 })
 
 test_that("the reference can be named", {
@@ -29,13 +91,6 @@ test_that("the reference can be named", {
         class = "ursm_error"
     )
 })
-
-# The same shares, with the given own variance of each and no shared error.
-withErrors <- function(fit, variance) {
-    fit@bulk$covariance <- outer(diag(4L) - 1 / 4, variance)
-    fit@bulk$shared <- .noSharedError(4L)
-    fit
-}
 
 test_that("without errors it is a quasi-binomial regression", {
     case <- doubledCase()
@@ -71,7 +126,9 @@ test_that("an uncertain sample counts for less", {
 })
 
 test_that("random groups give uniform p-values, also small ones", {
-    x <- deconvolution(doubledCase()$fit)
+    fit <- doubledCase()$fit
+    fit@bulk$counts[21:600, ] <- 0L
+    x <- deconvolution(fit)
     withr::local_seed(1L)
     for (n in c(30L, 10L)) {
         p <- replicate(100L, {

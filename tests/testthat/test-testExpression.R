@@ -107,13 +107,52 @@ test_that("pairing finds what the differences between subjects hide", {
     expect_lte(found(~group), 2L)
 })
 
-test_that("a hidden batch widens the tests, and says so", {
-    x <- rep(0:1, each = 15L)
-    batch <- withr::with_seed(4L, outer(rnorm(600L, 0, 0.1), x))
-    fit <- changeStudy(twoGroups(15L), function(k) batch)$fit
-    expect_message(table <- testExpression(fit, ~group), "add it to")
-    expect_gt(attr(table, "inflation"), 3)
-    expect_lte(nrow(hitsOf(table)), 6L)
+test_that("a broad response keeps its power, and is said to be broad", {
+    case <- responseCase()
+    expect_message(table <- testExpression(case$fit, ~group), "from a batch")
+    expect_identical(attr(table, "inflation"), 1)
+    truth <- case$change[cbind(table$gene, as.character(table$cellType))]
+    hit <- !is.na(table$FDR) & table$FDR < 0.05
+    right <- hit & sign(table$logFC) == sign(truth)
+    expect_gt(mean(right[which(abs(truth) > log(2) & table$share > 0.3)]), 0.7)
+    expect_lt(sum(hit & !right) / sum(hit), 0.08)
+    covered <- table$lower < truth / log(2) & truth / log(2) < table$upper
+    expect_gt(mean(covered[right]), 0.85)
+    several <- table(table$gene[right]) > 1L
+    expect_gt(sum(several), 10L)
+})
+
+test_that("a response of all genes finds as many as limma does", {
+    x <- rep(0:1, each = 10L)
+    change <- withr::with_seed(4L, outer(rnorm(600L, 0, 0.5), x))
+    case <- changeStudy(
+        twoGroups(10L), function(k) change,
+        shape = 50, denoise = FALSE
+    )
+    table <- suppressMessages(testExpression(case$fit, ~group))
+    limma <- limma::eBayes(limma::lmFit(
+        limma::voom(SummarizedExperiment::assay(case$bulk), cbind(1, x))
+    ))
+    expect_gt(
+        length(unique(table$gene[which(table$geneFDR < 0.05)])),
+        0.9 * sum(p.adjust(limma$p.value[, 2L], "BH") < 0.05)
+    )
+})
+
+test_that("random groups find nothing, though a few genes scatter widely", {
+    noise <- withr::with_seed(6L, {
+        matrix(rnorm(4800L), 600L) * 0.3 / sqrt(rchisq(600L, 3) / 3)
+    })
+    fit <- suppressWarnings(changeStudy(
+        twoGroups(4L), function(k) .clamp(noise, -3, 3),
+        denoise = FALSE
+    ))$fit
+    found <- apply(utils::combn(2:8, 3L), 2L, function(others) {
+        design <- cbind(1, 1:8 %in% c(1L, others))
+        table <- suppressWarnings(testExpression(fit, design))
+        any(table$geneFDR < 0.05, na.rm = TRUE)
+    })
+    expect_lte(mean(found), 0.1)
 })
 
 test_that("a rare type and an unexpressed gene are not tested", {
