@@ -1,8 +1,8 @@
 # The genes that are most specific to each state.
 
-# For each state, the positions of its `count` markers against the states outside
-# its `group`. With s the standard error of log A, genes are ranked by A (1 - 2 s)
-# over the largest A (1 + 2 s) of those states.
+# For each state, the positions of its `count` markers against the states
+# outside its `group`. With s the standard error of log A, genes are ranked by
+# A (1 - 2 s) over the largest A (1 + 2 s) of those states.
 .specificGenes <- function(profile, variance, group, count) {
     reach <- 2 * sqrt(variance)
     fold <- profile * pmax(1 - reach, 1e-3) /

@@ -44,8 +44,8 @@
     .scaleColumns(counts, .readsPerValue(counts))
 }
 
-# Values that are not counts may be on any scale, so a sample with a smaller total
-# is raised to that of TPM.
+# Values that are not counts may be on any scale, so a sample with a smaller
+# total is raised to that of TPM.
 .readsPerValue <- function(counts) {
     counted <- .areCounts(colSums(counts != round(counts)), colSums(counts > 0))
     ifelse(counted, 1, pmax(.normalisedReads / colSums(counts), 1))

@@ -4,7 +4,8 @@
 .programmeConstants <- list(
     # A state has this many. Eight predict a sample's expression no better.
     count = 4L,
-    # They are learnt from at most this many of its cells, and at least this many.
+    # They are learnt from at most this many of its cells, and at least this
+    # many.
     mostCells = 400L,
     fewestCells = 20L,
     # The cells' scores come from this many of its highest genes.
@@ -19,8 +20,8 @@
     loadingVariance = 0.2
 )
 
-# For each state, genes x programmes. One with few cells has none. `cells` is the
-# input's, `packed` is from .packCells(), and either may be NULL.
+# For each state, genes x programmes. One with few cells has none. `cells` is
+# the input's, `packed` is from .packCells(), and either may be NULL.
 .learnProgrammes <- function(cells, packed, profile, threads) {
     constants <- .programmeConstants
     lapply(seq_len(ncol(profile)), function(k) {
@@ -59,9 +60,9 @@
         inflation / constants$loadingVariance)
 }
 
-# Cells x programmes: the leading principal components of the Pearson residuals of
-# `counts`, with variance one. The power iteration starts from the most variable
-# genes, so that the order of genes and cells does not matter.
+# Cells x programmes: the leading principal components of the Pearson residuals
+# of `counts`, with variance one. The power iteration starts from the most
+# variable genes, so that the order of genes and cells does not matter.
 .cellScores <- function(counts, depth) {
     constants <- .programmeConstants
     mean <- outer(rowSums(counts) / sum(depth), depth) + .Machine$double.eps

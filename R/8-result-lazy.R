@@ -49,7 +49,8 @@ setMethod("chunkdim", "UrsmSeed", function(x) {
 .entriesPerTemporary <- 2^18
 
 # A block of a lazy matrix. `values(seed, counts, rows, columns)` turns counts
-# into it. A gene's count is that of all its rows, so its other rows are read too.
+# into it. A gene's count is that of all its rows, so its other rows are read
+# too.
 .extractWholeGenes <- function(seed, index, values) {
     index <- .fullIndex(seed, index)
     rows <- unique(index[[1L]])

@@ -1,7 +1,7 @@
 # The bulk that the model of changes takes from a result of one or more cohorts.
 
-# For the `samples` of a result from .readWithCounts(). If `few`, it has only the
-# markers and some well-expressed genes.
+# For the `samples` of a result from .readWithCounts(). If `few`, it has only
+# the markers and some well-expressed genes.
 #   genes     the names of those that every cohort and its reference have;
 #   counts    genes x samples;
 #   profiles  see .newProfiles(). Where cohorts differ in them, as in those of a
@@ -19,8 +19,9 @@
     profiles <- .newProfiles(0, 0)
     for (cohort in cohorts) {
         rows <- match(genes, cohort$fit@genes$name)
+        part <- mean(samples %in% cohort$samples)
         profiles <- Map(function(total, own) {
-            total + own[rows, , drop = FALSE] * mean(samples %in% cohort$samples)
+            total + own[rows, , drop = FALSE] * part
         }, profiles, cohort$fit@reference[names(profiles)])
     }
     marker <- .flagMarkers(profiles)
@@ -47,10 +48,7 @@
         profile, profiles$variance, seq_len(ncol(profile)),
         .changeConstants$markers
     )
-    matrix(
-        vapply(markers, `%in%`, logical(nrow(profile)), x = seq_len(nrow(profile))),
-        nrow(profile)
-    )
+    do.call(cbind, lapply(markers, `%in%`, x = seq_len(nrow(profile))))
 }
 
 .fewGenes <- function(profiles, marker) {

@@ -8,19 +8,20 @@
     # They are learnt from the markers and this many genes,
     # over all levels of expression.
     learntGenes = 2000L,
-    # They are learnt in turn, this often. Each round mends the last one's linear
-    # approximations.
+    # They are learnt in turn, this often. Each round mends the last one's
+    # linear approximations.
     rounds = 4L,
     # EM iterations for the noise, the shifts and the priors of the types.
     iterations = 30L,
-    # And for the variances of the samples' errors, from this standard deviation.
+    # And for the variances of the samples' errors, from this standard
+    # deviation.
     errorIterations = 5L,
     startError = 0.1,
     # It is at most this, or a rare state would soak up whatever is unexplained.
     widestError = 0.5,
     # No log amount moves further in one round, by either correction.
     longestStep = 0.5,
-    # Equation 18's terms at the start: Poisson counts, and 20% of scatter.
+    # Equation 17's terms at the start: Poisson counts, and 20% of scatter.
     startNoise = list(
         reads = 0.7, molecules = 0.3, common = 0.02, cells = 0.002, typed = 0.02
     ),
@@ -65,8 +66,8 @@
     # Where EM starts the spread of a state's effects.
     startSpread = 0.2,
     # A state's typical gene is taken as unchanged only if most genes agree. Its
-    # effect may be off by spread^2 / tightSpread, which is negligible below this
-    # spread, and leaves it no say at ten times as much.
+    # effect may be off by spread^2 / tightSpread, which is negligible below
+    # this spread, and leaves it no say at ten times as much.
     tightSpread = 0.02,
     # A response is called broad if it has more than this part of the genes.
     broadResponse = 0.25,
@@ -78,7 +79,8 @@
     alike = 0.6,
     # The prior chance that a change is in several types, before that is learnt.
     several = 0.25,
-    # That prior, and the even ones over types and sizes, are worth so many genes.
+    # That prior, and the even ones over types and sizes, are worth so many
+    # genes.
     priorGenes = 10,
     # A type is named if it changed with this probability, given that one did.
     clearProbability = 0.85,

@@ -43,7 +43,8 @@
 
 # Tests the last effect of the hypotheses in `columns`, each against the one
 # `without` it, by the moderated F statistic (Q_without - Q) / sigma^2. Returns
-# the effect, se, df, pValue and the part `kept` by the prior, as genes x columns.
+# the effect, se, df, pValue and the part `kept` by the prior, as genes x
+# columns.
 .testEffects <- function(hypotheses, columns, without) {
     of <- function(x, which = columns) {
         x[, rep_len(which, length(columns)), drop = FALSE]
@@ -54,7 +55,8 @@
     df <- of(hypotheses$df)
     statistic <- pmax(gain, 0) / effect$kept / scale
     list(
-        effect = effect$effect, se = sqrt(scale * effect$variance), df = df, kept = effect$kept,
+        effect = effect$effect, se = sqrt(scale * effect$variance), df = df,
+        kept = effect$kept,
         pValue = stats::pf(statistic, 1, df, lower.tail = FALSE)
     )
 }

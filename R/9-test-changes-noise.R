@@ -1,5 +1,5 @@
 # Learns from the genes' pilot fits how counts scatter, and how far levels are
-# from the reference's: equations 17 and 18 of vignette("model").
+# from the reference's: equations 16 and 17 of vignette("model").
 
 # With a the fitted log level less the reference's, v its prior variance and
 # e = 1 - posterior / prior variance its degrees of freedom, E[a] = e * offset
@@ -92,8 +92,8 @@
 # The genes, with limma's prior of their scales, which follows the mean count.
 # It is the robust one, which has fewer degrees of freedom for an outlying gene.
 # A gene's squares are spread over all of the design's residual `df`, though the
-# levels take a part of each. With the pilot's own df, chance would be blamed for
-# the real spread of the scales, and the prior would count for too much.
+# levels take a part of each. With the pilot's own df, chance would be blamed
+# for the real spread of the scales, and the prior would count for too much.
 .learnScales <- function(genes, pilot, df) {
     abundance <- log(colMeans(genes$counts))
     # A gene that the design all but interpolates says nothing of its scale.

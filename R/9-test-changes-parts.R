@@ -3,23 +3,31 @@
 
 # The model of one cohort's samples:
 #   study  see .newStudy(), with a row for every sample;
-#   genes  see .newGenes(), for all genes of the fit and without counts. The
-#          `centre` is their fitted log levels, and `priorScale` their sigma^2;
+#   genes  see .partGenes(). The `centre` is their fitted log levels;
 #   reads  the factor that turns each sample's values into the model's reads.
 .newParts <- function(study, genes, reads) {
-    list(study = study, genes = genes[names(genes) != "counts"], reads = reads)
+    list(study = study, genes = genes, reads = reads)
+}
+
+# The .newGenes() of all genes of a fit, without counts, and with a flag for
+# those that were `fitted`.
+.partGenes <- function(profiles, programmes = list()) {
+    none <- matrix(0, nrow(profiles$profile), 0L)
+    loading <- do.call(cbind, c(list(none), programmes))
+    genes <- .newGenes(none, profiles, loading)
+    c(genes[names(genes) != "counts"], list(fitted = logical(nrow(none))))
 }
 
 # The model in which no state deviates from its `profile`, so that a count is
 # split in proportion to profile times `fraction`.
 .plainParts <- function(profile, fraction) {
     study <- .newStudy(
-        unname(t(fraction)) + .Machine$double.eps, factor(seq_len(ncol(profile)))
+        unname(t(fraction)) + .Machine$double.eps,
+        factor(seq_len(ncol(profile)))
     )
     study$noise[c("typed", "cells")] <- 0
-    genes <- .newGenes(
-        matrix(0, nrow(profile), 0L), .newProfiles(unname(profile), 0 * unname(profile))
-    )
+    profile <- unname(profile) + .Machine$double.eps^2
+    genes <- .partGenes(.newProfiles(profile, 0 * profile))
     .newParts(study, genes, rep(1, ncol(fraction)))
 }
 
@@ -27,52 +35,46 @@
 # if it has too few samples or genes for that.
 .learnParts <- function(fit, fraction, threads) {
     constants <- .changeConstants
-    bulk <- fit@bulk
-    samples <- which(!is.na(colSums(bulk$fraction)))
+    samples <- which(!is.na(colSums(fit@bulk$fraction)))
     if (length(samples) < constants$fewestVarying) {
         return(NULL)
     }
     profiles <- fit@reference[c("profile", "variance")]
     programmes <- fit@reference$programmes
-    genes <- .newGenes(
-        matrix(0, nrow(profiles$profile), 0L), profiles, do.call(cbind, programmes)
-    )
-    read <- function(places) {
-        some <- .someGenes(genes, places)
-        some$counts <- t(.denseBlock(bulk, samples, places, threads))
-        some
+    genes <- .partGenes(profiles, programmes)
+    read <- function(places, reads = 1) {
+        counts <- .denseBlock(fit@bulk, samples, places, threads)
+        c(.someGenes(genes, places), list(counts = t(counts) * reads))
     }
-    shared <- .sharedGenes(bulk)
-    few <- lapply(profiles, `[`, shared, , drop = FALSE)
-    some <- read(shared[.fewGenes(few, .flagMarkers(few))])
-    reads <- .readsPerValue(t(some$counts))
-    some$counts <- some$counts * reads
-    some <- .someGenes(some, which(colMeans(some$counts) >= constants$leastMean))
-    if (ncol(some$counts) < constants$fewestGenes) {
+    shared <- .sharedGenes(fit@bulk)
+    profiles <- lapply(profiles, `[`, shared, , drop = FALSE)
+    few <- read(shared[.fewGenes(profiles, .flagMarkers(profiles))])
+    reads <- .readsPerValue(t(few$counts))
+    few$counts <- few$counts * reads
+    few <- .someGenes(few, which(colMeans(few$counts) >= constants$leastMean))
+    if (ncol(few$counts) < constants$fewestGenes) {
         return(NULL)
     }
+    # A sample without such counts is taken to have one read.
+    depth <- replace(numeric(ncol(fraction)), samples, rowSums(few$counts)) + 1
+    counts <- vapply(programmes, ncol, 0L)
     whole <- .newStudy(
-        unname(t(fraction)) + constants$leastShare, fit@stateType,
-        programmeState = rep(seq_along(programmes), vapply(programmes, ncol, 0L))
+        (unname(t(fraction)) + constants$leastShare) * depth, fit@stateType,
+        programmeState = rep(seq_along(programmes), counts)
     )
     whole$levelVariance <- 0
-    study <- .someSamplesOf(whole, samples)
-    study$amount <- study$amount * rowSums(some$counts)
-    study$depth <- rowSums(some$counts) / mean(rowSums(some$counts))
-    study <- .learnScores(study, some, threads)
+    study <- .learnScores(.someSamplesOf(whole, samples), few, threads)
     for (run in .splitEvenly(shared, .bulkBlockDoubles / length(samples))) {
-        some <- read(run)
-        some$counts <- some$counts * reads
+        some <- read(run, reads)
         pilot <- .fitPilots(study, some, threads)
         fitted <- !is.na(pilot$df) & colSums(some$counts) > 0
         level <- pilot$level + .byColumn(pilot$intercept, nrow(pilot$level))
         genes$centre[, run[fitted]] <- level[, fitted]
-        genes$priorScale[run[fitted]] <- pilot$scale[fitted]
+        genes$fitted[run] <- fitted
     }
     whole$amount[samples, ] <- study$amount
     whole$score[samples, ] <- study$score
     whole$noise <- study$noise
-    whole$depth[samples] <- study$depth
     .newParts(whole, genes, replace(rep(1, ncol(fraction)), samples, reads))
 }
 
@@ -112,12 +114,13 @@
     ))
 }
 
-# For each gene, the part of equation 18's variance in the mean sample that is the
-# `chosen` states' own: sum(s^2 T) over them, divided by V.
+# For each gene, the part of equation 17's variance in the mean sample that is
+# the `chosen` states' own: sum(s^2 T) over them, divided by V.
 .ownVariation <- function(parts, chosen) {
     noise <- .studyForC(parts$study)
     reads <- exp(parts$genes$centre) * colMeans(parts$study$amount)
     typed <- .normaliseColumns(reads)^2 * colMeans(noise$typed)
-    colSums(typed * chosen) / (mean(noise$counting) / colSums(reads) +
-        mean(noise$common) + colSums(typed))
+    total <- mean(noise$counting) / colSums(reads) + mean(noise$common) +
+        colSums(typed)
+    parts$genes$fitted * colSums(typed * chosen) / total
 }

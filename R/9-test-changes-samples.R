@@ -1,5 +1,5 @@
-# How each sample departs from its estimated shares and from the profiles, as the
-# genes show it: epsilon and z in equation 17 of vignette("model").
+# How each sample departs from its estimated shares and from the profiles, as
+# the genes show it: epsilon and z in equation 16 of vignette("model").
 
 # For the K states' log amounts and then the P programmes:
 #   mean      samples x (K + P): the posterior means;
@@ -16,9 +16,9 @@
     .newSampleErrors(matrix(0, nrow(study$amount), length(variance)), variance)
 }
 
-# Each sample's residuals are regressed on each state's share s of the genes, and
-# on s times the `loading` of its programmes. The genes' weights are multiplied by
-# their `trust`. The study already has the `last` errors.
+# Each sample's residuals are regressed on each state's share s of the genes,
+# and on s times the `loading` of its programmes. The genes' weights are
+# multiplied by their `trust`. The study already has the `last` errors.
 .sampleErrors <- function(pilot, study, loading, trust, last) {
     level <- exp(pilot$level)
     states <- seq_len(nrow(level))
@@ -32,8 +32,8 @@
         reads <- level * study$amount[j, ]
         reads[varying, ] <- reads[varying, ] *
             exp(rowsum(loading * study$score[j, ], ofProgramme))
-        weighted <- factor *
-            .scaleColumns(reads, root[j, ] / colSums(reads))[state, , drop = FALSE]
+        share <- .scaleColumns(reads, root[j, ] / colSums(reads))
+        weighted <- factor * share[state, , drop = FALSE]
         normal <- tcrossprod(weighted)
         score <- weighted %*% (root[j, ] * pilot$residual[j, ])
         list(normal = normal, score = score + normal %*% last$mean[j, ])
@@ -43,7 +43,10 @@
         equations, last$variance,
         .changeConstants$widestShift^2 * tcrossprod(isAmount)
     )
-    step <- .shortStep(t(fit$mean) - last$mean)
+    step <- t(fit$mean) - last$mean
+    # An error of the depth is linear at any size. A few genes can make it huge.
+    depth <- rowSums(step[, states] * proportions(study$amount, 1L))
+    step <- .shortStep(step - outer(depth, isAmount)) + outer(depth, isAmount)
     .newSampleErrors(last$mean + step, fit$variance)
 }
 
@@ -58,10 +61,8 @@
         covariances <- lapply(equations, function(x) {
             chol2inv(chol(x$normal + precision))
         })
-        mean <- matrix(
-            mapply(function(x, covariance) covariance %*% x$score, equations, covariances),
-            length(variance)
-        )
+        scores <- lapply(equations, `[[`, "score")
+        mean <- do.call(cbind, Map(`%*%`, covariances, scores))
         unknown <- Reduce(`+`, covariances) / length(equations)
         # The expected square of the part of each effect that is not shared.
         variance <- variance + variance^2 * (rowMeans((precision %*% mean)^2) -

@@ -1,5 +1,5 @@
 # How far a response has biased the estimated change of each state's share:
-# equation 20 of vignette("model").
+# equation 19 of vignette("model").
 
 # What the detailed pilot fits say of each gene, as if the amounts had not been
 # shifted by `applied`: its `effect`, with that one's `variance` and `df`; each
@@ -24,8 +24,9 @@
     })
 }
 
-# The posterior of the shifts delta. They are the sum of a bias from the response
-# of the genes that `marker` flags, and of errors with the variances `other`.
+# The posterior of the shifts delta. They are the sum of a bias from the
+# response of the genes that `marker` flags, and of errors with the variances
+# `other`.
 #   mean              of delta. Only differences between states matter;
 #   bias, covariance  the mean and covariance of its first part;
 #   markers           see .markerResponses();
@@ -83,8 +84,8 @@
     # Genes share much of their noise, which the scatter between samples shows.
     ofSamples <- covariance %*% crossprod(weight * share, effects$noise)
     list(
-        mean = mean, covariance = covariance + tcrossprod(ofSamples), spread = spread,
-        departure = as.vector(effect - share %*% mean)
+        mean = mean, covariance = covariance + tcrossprod(ofSamples),
+        spread = spread, departure = as.vector(effect - share %*% mean)
     )
 }
 
@@ -92,9 +93,9 @@
 #   departure, pValue  each one's effect, less the typical one among markers;
 #   covariance         of the error that this gives the states' log shares.
 # That is the sandwich H^-1 sum(w^2 e s s') H^-1 of a regression on the states'
-# shares s of each marker, with H = sum(w s s') and a wide prior. A departure r of
-# variance v has the weight w = 1 / (v + markerSd^2), and its squared response e
-# is what r^2 has beyond the 95% reach of its noise.
+# shares s of each marker, with H = sum(w s s') and a wide prior. A departure r
+# of variance v has the weight w = 1 / (v + markerSd^2), and its squared
+# response e is what r^2 has beyond the 95% reach of its noise.
 .markerResponses <- function(effects) {
     constants <- .changeConstants
     share <- effects$share

@@ -8,7 +8,7 @@
 #   strata     see .stratify();
 #   score      n x P: z, for each of the P programmes that are used;
 #   programmeState  the state of each;
-#   noise      the terms of equation 18; `typed` has one for each state, or all;
+#   noise      the terms of equation 17; `typed` has one for each state, or all;
 #   levelVariance  of a log level around the reference's, beyond its own error.
 # Without a `design`, x is zero.
 .newStudy <- function(amount, stateType, design = NULL,
@@ -42,7 +42,8 @@
 #   centre, variance  states x genes: the reference's log level and its error;
 #   loading           programmes x genes: L;
 #   priorScale, priorDf  the prior of the gene's sigma^2.
-.newGenes <- function(counts, reference, loading = matrix(0, nrow(counts), 0L)) {
+.newGenes <- function(counts, reference,
+                      loading = matrix(0, nrow(counts), 0L)) {
     list(
         counts = t(counts), centre = t(log(reference$profile)),
         variance = t(reference$variance), loading = t(loading),
@@ -58,7 +59,7 @@
 }
 
 # Samples x states: what a state's squared share of a gene is multiplied by in
-# equation 18's last term. A rare state is a sum of few cells.
+# equation 17's last term. A rare state is a sum of few cells.
 .perCell <- function(amount) {
     1 / pmax(amount / rowSums(amount), .changeConstants$rareShare)
 }

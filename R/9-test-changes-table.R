@@ -106,7 +106,7 @@
     c(test, list(pValue = chosen("pValue")))
 }
 
-# A row is false with the probability 1 - C P of equation 21. Its FDR is the
+# A row is false with the probability 1 - C P of equation 20. Its FDR is the
 # mean of that over the rows that are at least as sure, or its own if P is not
 # clear.
 .rowFdr <- function(chance, probability, tested) {

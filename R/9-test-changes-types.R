@@ -1,4 +1,4 @@
-# Which types changed, given that a gene did: equation 21 of vignette("model").
+# Which types changed, given that a gene did: equation 20 of vignette("model").
 
 # Genes x types: the probability that the type changed `alone`, `alike` with the
 # rest, or by an effect of its `own` beside theirs. `chance` is each gene's
@@ -13,9 +13,10 @@
     lapply(terms[c("alone", "alike", "own")], `/`, total)
 }
 
-# For each size of effects, the prior times the likelihood of each way in which a
-# gene can change, as genes x types. Seen from type k, a change in several types
-# leaves k as it is (`rest`), or changes it `alike` or by its `own` effect.
+# For each size of effects, the prior times the likelihood of each way in which
+# a gene can change, as genes x types. Seen from type k, a change in several
+# types leaves k as it is (`rest`), or changes it `alike` or by its `own`
+# effect.
 .jointTerms <- function(likelihood, prior) {
     among <- .changeConstants$among
     alike <- .changeConstants$alike
@@ -72,8 +73,8 @@
 }
 
 # For each of the prior's sizes, the marginal likelihoods of the hypotheses
-# `alone`, `rest`, `alike` and `both`, as genes x types, over the gene's greatest.
-# They are Laplace's, with sigma^2 integrated out:
+# `alone`, `rest`, `alike` and `both`, as genes x types, over the gene's
+# greatest. They are Laplace's, with sigma^2 integrated out:
 # (1 + (Q - Q_best) / (df sigma^2))^(-df / 2) sqrt(ridge^effects / det). Each
 # effect's wide prior is then exchanged for one of that size.
 .hypothesisLikelihoods <- function(hypotheses, nTypes) {

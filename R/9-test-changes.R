@@ -1,5 +1,5 @@
 # The model of how each type's expression differs between samples, which both
-# tests and typeExpression() use: equations 17 to 20 of vignette("model").
+# tests and typeExpression() use: equations 16 to 19 of vignette("model").
 
 # Learns it from the `bulk` of .testedBulk(). Returns
 #   fitted  the places in `bulk` of the genes that have enough reads;
@@ -40,7 +40,9 @@
             marker[chosen[usable]], stretch + errors$variance / sum(study$x^2)
         )
         before <- errors$mean
-        errors <- .sampleErrors(pilot, study, learnt$loading, shift$trust, errors)
+        errors <- .sampleErrors(
+            pilot, study, learnt$loading, shift$trust, errors
+        )
         step <- errors$mean - before
         levels <- .levelErrors(pilot, learnt, study)
         study <- .revise(
@@ -54,8 +56,8 @@
         applied <- shift$mean
     }
     list(
-        fitted = fitted, genes = genes, marked = fitted[intersect(chosen[usable], which(marker))],
-        study = study, shift = shift
+        fitted = fitted, genes = genes, study = study, shift = shift,
+        marked = fitted[intersect(chosen[usable], which(marker))]
     )
 }
 
@@ -77,7 +79,8 @@
 .startAmounts <- function(result, samples, depth) {
     rows <- .diagonalRows(nrow(result$share))
     variance <- result$own()[rows, samples, drop = FALSE]
-    least <- .changeConstants$leastShareSes * sqrt(pmax(variance, 0)) + .changeConstants$leastShare
+    least <- .changeConstants$leastShareSes * sqrt(pmax(variance, 0)) +
+        .changeConstants$leastShare
     share <- pmax(result$share[, samples, drop = FALSE], least, na.rm = TRUE)
     unname(t(share)) * depth
 }

@@ -1,5 +1,5 @@
 # The effect of a variable on the odds of some states against others: equation
-# 16 of vignette("model").
+# 21 of vignette("model").
 
 # What the tests need of a result, for the design's n samples:
 #   share       states x n: the model's shares of RNA;
@@ -89,7 +89,7 @@
     )
 }
 
-# Equation 16. An unweighted regression gives the whole dispersion. tau is that
+# Equation 21. An unweighted regression gives the whole dispersion. tau is that
 # less the mean own one, o, and a sample's weight is 1 / (tau + o). Returns the
 # estimate, in natural logarithms, and two variances between samples: Wald's,
 # which holds near the estimate, and the one that gives the F test of the

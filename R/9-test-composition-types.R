@@ -1,8 +1,8 @@
 # Which types can be tested, and which serve as their reference.
 
-# The types that the samples measurably hold. At one end of the tested variable or
-# the other, on some platform, their mean share is beyond the 95% reach of what
-# other types may spill into them and of a sample's own error.
+# The types that the samples measurably hold. At one end of the tested variable
+# or the other, on some platform, their mean share is beyond the 95% reach of
+# what other types may spill into them and of a sample's own error.
 .heldTypes <- function(data, groups) {
     members <- 1 * outer(seq_len(nlevels(groups)), as.integer(groups), "==")
     own <- crossprod(.columnProducts(t(members)), data$own)
@@ -29,8 +29,9 @@
 # Types that no sample holds are commonly given up to this mean share.
 .strayShare <- 0.02
 
-# The types that are tested: those `held`, and other ones that are not small if no
-# held type has changed. A spill follows its source, so it cannot change alone.
+# The types that are tested: those `held`, and other ones that are not small if
+# no held type has changed. A spill follows its source, so it cannot change
+# alone.
 .testedTypes <- function(data, groups, held, steady) {
     pValue <- .oddsTable(data, groups, held, steady)$pValue
     if (any(stats::p.adjust(pValue, "BH") < .changedFdr, na.rm = TRUE)) {
@@ -41,8 +42,9 @@
 }
 
 # The default reference, from the K types that are `held`, if they are several.
-# The r-th type to leave has changed, with p < 0.05 r / K. Failing that, it is the
-# one whose variance comes most from a change of state, if that is over half.
+# The r-th type to leave has changed, with p < 0.05 r / K. Failing that, it is
+# the one whose variance comes most from a change of state, if that is over
+# half.
 .steadyTypes <- function(data, groups, held) {
     steady <- if (length(held) > 1L) held else levels(groups)
     count <- length(held)

@@ -8,11 +8,10 @@
 #' reference types, in log2: an estimate of 1 says that the type doubled
 #' relative to them. The column `relativeTo` names them.
 #'
-#' By default they are all other types, less those that changed. Types are taken
-#' out of the reference one at a time, the clearest first, while their change is
-#' significant at an FDR of 0.05 and more than half of the types stay. This
-#' assumes that most types keep their ratios. With two types it cannot be told
-#' which one changed.
+#' By default they are all other types, less those that changed in number or
+#' much in state. Types are taken out of the reference one at a time, the
+#' clearest first, while more than half of them stay. This assumes that most
+#' types keep their ratios. With two types it cannot be told which one changed.
 #'
 #' Samples are weighted by their own errors and the scatter between them. The
 #' intervals also allow for the errors that a cohort shares, by which one
@@ -21,6 +20,23 @@
 #' cancels from a change of ratio. Where joined platforms go with the tested
 #' variable, their errors widen the intervals: add the platform to `design` if
 #' you can. `vignette("model", package = "ursm")` has the equations.
+#'
+#' @section What it can and cannot tell apart:
+#' * **More cells from cells that express their markers more.** A change in
+#'   number moves all of a type's markers alike. If they disagree, `note` names
+#'   those that stand out. Where most of the type's other genes are unchanged,
+#'   they correct the estimate, which then differs from the change in the
+#'   [fractions()]. Where most genes respond, they cannot, and the interval
+#'   widens. A response that moves half or more of a type's markers in one
+#'   direction can still pass for a change in number.
+#' * **A small type from the spill of a large one.** A type that no sample holds
+#'   still gets a share of a percent or so, which follows the types that it
+#'   resembles. A share that is within its error of zero is "not measurably
+#'   present", with infinite limits and a p-value of 1. One over 2% is tested
+#'   all the same if no other type changed.
+#'
+#' The check of the markers reads the bulk's counts, and takes a second or so.
+#' Without them the shares are tested as they are, and `note` says so.
 #'
 #' @param x A [UrsmFit-class] with bulk samples, or a `UrsmDeconvolution`. Pass
 #'   `deconvolution(fit, "state")` to test states, or `x[, samples]` to test
@@ -43,7 +59,8 @@
 #'   * `pValue`, and `FDR` by Benjamini and Hochberg;
 #'   * `share`: the type's mean share;
 #'   * `relativeTo`: its reference types. A type that is the only reference has
-#'     none, and `NA` for its results.
+#'     none, and `NA` for its results;
+#'   * `note`: as above, or empty.
 #'
 #'   The attribute `"coef"` names what was tested.
 #' @seealso [testExpression()], [plotCompositionTest()]
@@ -102,10 +119,10 @@ testComposition <- function(x, design, coef = NULL, reference = NULL) {
     }))
 }
 
-# For each of `types` against the `steady` ones: the `estimate` of .fitOdds(), its
-# `variance` and that `atZero`, both with what a change of state leaves unsure,
-# the part `ofState` of the latter that this is, and the `pValue`. `groups` gives
-# each state's type.
+# For each of `types` against the `steady` ones: the `estimate` of .fitOdds(),
+# its `variance` and that `atZero`, both with what a change of state leaves
+# unsure, the part `ofState` of the latter that this is, and the `pValue`.
+# `groups` gives each state's type.
 .oddsTable <- function(data, groups, types, steady) {
     share <- rowMeans(data$reported)
     odds <- vapply(types, function(type) {

@@ -17,23 +17,27 @@
 #'   error. Nothing is estimated.
 #'
 #' Select hits by `FDR`, which counts a hit in the wrong type as false.
-#' Adjusting `pValue` yourself does not.
+#' Adjusting `pValue` yourself does not. `geneFDR` asks only whether the gene
+#' changed, as limma would once the proportions are allowed for.
 #'
-#' @section What it assumes:
-#' * Most of each type's genes do not change. If nearly all do, in one
-#'   direction, that is read as a change in the type's share.
-#' * A change is in one type, unless the gene's own counts show two, or all
-#'   alike. With few samples, or shares that hardly vary, a change in several
-#'   types is put down to the one that gives most of the gene, whose `logFC` is
-#'   then too large.
-#' * The reference has every type that matters. Genes of a missing one are put
-#'   down to others; see `unknown` in [deconvolve()]. If none is missing, that
-#'   type can be made of genes that rose together, which are then lost.
-#' * Covariates act on all types alike.
+#' @section What it can and cannot tell apart:
+#' * **One type from several.** A gene may change in any number of types. Each
+#'   is named only on evidence of its own, so one that gives little of the gene
+#'   is often not named though it changed. Where the types' shares hardly vary,
+#'   the interval is wide: the same rise of the bulk is a large change in one
+#'   type, or a small one in all.
+#' * **Expression from number,** if most of each type's genes do not change. If
+#'   nearly all do, in one direction, that is read as a change in its share.
+#' * **Not a response from a batch.** A batch that goes with the tested variable
+#'   gives hits like any response, so put it in `design`. A message says when
+#'   more than a quarter of the genes changed.
+#' * **Not a type from one that the reference lacks.** Genes of a missing one
+#'   are put down to others; see `unknown` in [deconvolve()]. If none is
+#'   missing, that type can be made of genes that rose together, which are then
+#'   lost.
 #'
-#' If unchanged genes differ between the groups by more than their scatter
-#' explains, as with a batch that `design` lacks, all tests are widened to
-#' match. `vignette("model", package = "ursm")` has the equations.
+#' Covariates are taken to act on all types alike.
+#' `vignette("model", package = "ursm")` has the equations.
 #'
 #' @param fit A [UrsmFit-class] with bulk samples, or a `UrsmDeconvolution`.
 #'   Joined cohorts are tested on the genes that all have, and each gene is
@@ -52,8 +56,8 @@
 #'   * `share`: the type's part of the gene's reads in the mean sample. Like
 #'     `geneFDR`, it is `NA` for a gene that is rare in every type.
 #'
-#'   The attribute `"coef"` names what was tested, and `"inflation"` is the
-#'   factor by which variances were widened.
+#'   The attribute `"coef"` names what was tested, and `"inflation"` is
+#'   always 1.
 #' @seealso [testComposition()], [plotExpressionTest()]
 #' @examples
 #' set.seed(1)

@@ -1,31 +1,49 @@
-#' The part of each bulk sample that comes from one type
+#' Each sample's expression in one type
 #'
-#' Splits each bulk count between the types, in proportion to the gene's value
-#' in each type's profile times the type's share of the sample. The parts of
-#' all types add up to the bulk.
+#' Splits each bulk count between the types, whose parts add up to the bulk. It
+#' is the posterior of the model behind [testExpression()], in which every
+#' type's expression varies from sample to sample. Divide by the column sums to
+#' compare samples, since a part also grows with the type's share.
 #'
-#' A row that matches none of the model's genes has no profile, and is split by
-#' the sample's proportions alone. If a sample has counts only in such rows,
-#' they are split equally between the states.
+#' A departure from the profiles is put down to a type where other genes move as
+#' they do among that type's cells in the reference. What is left goes mostly to
+#' the types that give most of the gene and vary most.
 #'
-#' @section Use in a differential test:
-#' All samples share one profile for each type, so a gene that rises in one type
-#' is seen to rise in every type that expresses it. The result can describe a
-#' gene that one type dominates, after dividing by the column sums to remove
-#' changes in that type's abundance. It cannot show which type a change in a
-#' shared gene comes from: use [testExpression()]. The values are expectations
-#' and not counts, so tests that assume counts overstate their precision.
+#' How types vary is learnt from the samples of `fit`, each cohort by itself, so
+#' take columns of the matrix and not a subset of `fit`. That takes some seconds
+#' for the first type, and is kept for the next. With under three samples a
+#' count is split by profile times proportion. A row that matches none of the
+#' model's genes is split by the proportions alone, or equally if the sample has
+#' none.
+#'
+#' @section What it can and cannot tell apart:
+#' One count cannot say which of many types moved it. Where a type gives little
+#' of a gene, its values mostly follow the other types, and a change in one type
+#' shows in the others too, though smaller. For eQTL, co-expression or survival,
+#' keep the genes whose `"own"` value is over 0.2 or so. The values are
+#' expectations and not counts, so tests that assume counts overstate their
+#' precision. To ask in which type a condition changed a gene, use
+#' [testExpression()].
+#'
+#' A table of profiles, or a fit from ursm 0.99.1 or earlier, does not say how
+#' cells vary, and separates the types less well.
 #'
 #' @param fit A [UrsmFit-class] with bulk samples, or a `UrsmDeconvolution`.
 #' @param type String. The name of a type, or else of a state.
+#' @param value String. `"counts"`, or `"own"` for the measure to filter by.
 #'
-#' @return A DelayedMatrix with the rows and columns of the bulk; for joined
-#'   cohorts, with the rows that all have. It is computed when it is read, and
-#'   only for the block that is read.
+#' @return For `"counts"`, a DelayedMatrix with the rows and columns of the
+#'   bulk; for joined cohorts, with the rows that all have. It is computed when
+#'   it is read, and only for the block that is read.
+#'
+#'   For `"own"`, a number from 0 to 1 for each row: the part of the gene's
+#'   scatter between samples that is this type's own. The rest is that of other
+#'   types, and noise. It is 0 where nothing was learnt.
 #' @examples
-#' sim <- simulateUrsm(nSamples = 10)
+#' sim <- simulateUrsm(nSamples = 30, biologicalSd = 0.3)
 #' fit <- ursm(sim$sc, sim$bulk, sim$cellType)
-#' typeExpression(fit, "type1")
+#' own <- typeExpression(fit, "type1", "own")
+#' typeExpression(fit, "type1")[order(-own)[1:5], ]
 #' @export
 typeExpression <- function(fit, type, value = c("counts", "own")) {
     result <- .readWithCounts(fit, "fit")

@@ -44,8 +44,8 @@ unit of the tested variable, and its 95\% interval;
 \code{geneFDR}, it is \code{NA} for a gene that is rare in every type.
 }
 
-The attribute \code{"coef"} names what was tested, and \code{"inflation"} is the
-factor by which variances were widened.
+The attribute \code{"coef"} names what was tested, and \code{"inflation"} is
+always 1.
 }
 \description{
 Tests the effect of a condition on each gene's expression within each cell
@@ -68,26 +68,30 @@ error. Nothing is estimated.
 }
 
 Select hits by \code{FDR}, which counts a hit in the wrong type as false.
-Adjusting \code{pValue} yourself does not.
+Adjusting \code{pValue} yourself does not. \code{geneFDR} asks only whether the gene
+changed, as limma would once the proportions are allowed for.
 }
-\section{What it assumes}{
+\section{What it can and cannot tell apart}{
 
 \itemize{
-\item Most of each type's genes do not change. If nearly all do, in one
-direction, that is read as a change in the type's share.
-\item A change is in one type, unless the gene's own counts show two, or all
-alike. With few samples, or shares that hardly vary, a change in several
-types is put down to the one that gives most of the gene, whose \code{logFC} is
-then too large.
-\item The reference has every type that matters. Genes of a missing one are put
-down to others; see \code{unknown} in \code{\link[=deconvolve]{deconvolve()}}. If none is missing, that
-type can be made of genes that rose together, which are then lost.
-\item Covariates act on all types alike.
+\item \strong{One type from several.} A gene may change in any number of types. Each
+is named only on evidence of its own, so one that gives little of the gene
+is often not named though it changed. Where the types' shares hardly vary,
+the interval is wide: the same rise of the bulk is a large change in one
+type, or a small one in all.
+\item \strong{Expression from number,} if most of each type's genes do not change. If
+nearly all do, in one direction, that is read as a change in its share.
+\item \strong{Not a response from a batch.} A batch that goes with the tested variable
+gives hits like any response, so put it in \code{design}. A message says when
+more than a quarter of the genes changed.
+\item \strong{Not a type from one that the reference lacks.} Genes of a missing one
+are put down to others; see \code{unknown} in \code{\link[=deconvolve]{deconvolve()}}. If none is
+missing, that type can be made of genes that rose together, which are then
+lost.
 }
 
-If unchanged genes differ between the groups by more than their scatter
-explains, as with a batch that \code{design} lacks, all tests are widened to
-match. \code{vignette("model", package = "ursm")} has the equations.
+Covariates are taken to act on all types alike.
+\code{vignette("model", package = "ursm")} has the equations.
 }
 
 \examples{

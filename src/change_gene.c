@@ -29,7 +29,7 @@ static const double CLEAR_GAIN = 9.0;
 /* Under this gain, a p-value of 0.05, it is not asked which types changed. */
 static const double LEAST_GAIN = 3.84;
 
-/* Equation 18 for sample j, less its first term, at the shares in `work`. */
+/* Equation 17 for sample j, less its first term, at the shares in `work`. */
 static double biological_variance(const change_study *study,
                                   const change_work *work, size_t j) {
     const size_t n = (size_t)study->samples;

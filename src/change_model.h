@@ -1,5 +1,5 @@
 /* One gene's levels and changes within types, by penalised least squares:
- * equations 17 and 19 of the model vignette. */
+ * equations 16 and 18 of the model vignette. */
 #ifndef URSM_CHANGE_MODEL_H
 #define URSM_CHANGE_MODEL_H
 
@@ -28,7 +28,7 @@ typedef struct {
     const double *covariate; /* x covariates, independent of the strata */
     const int *programme_state; /* of each programme, from 0 */
     const double *score;        /* x programmes: z */
-    /* Equation 18: v = counting / mu + common + sum of typed * share^2. */
+    /* Equation 17: v = counting / mu + common + sum of typed * share^2. */
     const double *counting;
     const double *common;
     const double *typed;    /* x states */

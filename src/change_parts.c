@@ -52,7 +52,7 @@ double change_intercept(const change_study *study, const change_work *work,
 }
 
 /* With s a state's share of the mean mu, T its own variance and V that of
- * equation 18, its deviation is d = s T / V log(y / mu), and its part is in
+ * equation 17, its deviation is d = s T / V log(y / mu), and its part is in
  * proportion to s exp(d). */
 void change_parts(const change_study *study, const change_gene *gene,
                   change_work *work, const double *chosen, double *part) {

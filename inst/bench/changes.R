@@ -48,7 +48,8 @@ drawFolds <- function(cells, share, least) {
 }
 
 # Genes x types: three in ten genes respond, each in six of ten types. The log2
-# fold changes have a standard deviation of 1.5, and differ between types by 30%.
+# fold changes have a standard deviation of 1.5, and differ between types by
+# 30%.
 drawResponse <- function(cells, share) {
     size <- c(nrow(cells$pool), length(share))
     change <- stats::rnorm(size[1L], 0, 1.5) * (stats::runif(size[1L]) < 0.3) *
@@ -242,15 +243,15 @@ benchResponse <- function(sets) {
 }
 
 # The mean correlation across samples with a type's true log CPM, for the genes
-# with 50 CPM in it: of the estimate, of that where `own` is over 0.2, and of the
-# bulk itself.
+# with 50 CPM in it: of the estimate, of that where `own` is over 0.2, and of
+# the bulk itself.
 benchParts <- function(sets) {
     centred <- function(x) {
         x <- log(1e6 * proportions(x + 1e-9, 2L) + 10)
         x <- x - rowMeans(x)
         x / sqrt(rowSums(x^2) + 1e-300)
     }
-    bench$report("Each sample's expression", overSets(sets, 1L, function(cells) {
+    bench$report("Samples' expression", overSets(sets, 1L, function(cells) {
         study <- simulateStudy(cells, 20L)
         rows <- Map(function(type, truth) {
             r <- function(x) rowSums(centred(as.matrix(x)) * centred(truth))

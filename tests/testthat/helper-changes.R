@@ -69,8 +69,8 @@ hitsOf <- function(table) {
 }
 
 # Three in ten genes respond, each by about the same fold in most types. Type A
-# also turns down a third of its markers, and type B turns up a third of its own.
-# Only type D changes in number: it doubles.
+# also turns down a third of its markers, and type B turns up a third of its
+# own. Only type D changes in number: it doubles.
 responseCase <- function() {
     cachedCase("response", function() {
         x <- rep(0:1, each = 20L)
@@ -82,11 +82,12 @@ responseCase <- function() {
         third <- function(k) genesOf(k, 0.7, most = 600L)[c(TRUE, FALSE, FALSE)]
         change[third(1L), 1L] <- -1
         change[third(2L), 2L] <- 0.7
-        study <- changeStudy(
+        # The fit warns that it cannot settle on one platform for both groups.
+        study <- suppressWarnings(changeStudy(
             twoGroups(20L), function(k) outer(change[, k], x),
             rbind(1, 1, 1, 2^x),
             shape = 30, denoise = FALSE
-        )
+        ))
         c(study, list(change = `colnames<-`(change, LETTERS[1:4])))
     })()
 }

@@ -16,7 +16,7 @@ smallStudy <- function() {
     list(study = study, genes = genes, nuisance = nuisance)
 }
 
-# Equation 19 by optim(), with a column of `targets` for each effect.
+# Equation 18 by optim(), with a column of `targets` for each effect.
 twinFit <- function(case, pilot, targets) {
     study <- case$study
     genes <- case$genes

@@ -180,6 +180,13 @@ test_that("a type is judged by the scatter of the samples that hold it", {
     expect_lt(mean(noisy < 0.001, na.rm = TRUE), 0.03)
 })
 
+test_that("one gene that swamps a sample does not set its depth", {
+    fit <- doubledCase()$fit
+    fit@bulk$counts[600L, 3L] <- 1000000000L
+    hits <- hitsOf(testExpression(fit, ~group))
+    expect_gte(sum(hits$gene %in% genesOf(1L) & hits$cellType == "A"), 13L)
+})
+
 test_that("a floor under the values is not taken for expression", {
     case <- doubledCase()
     tpm <- 1e6 * proportions(SummarizedExperiment::assay(case$bulk), 2L)
