@@ -5,8 +5,8 @@
     leastMean = 1,
     # The noise and the shifts are learnt from genes that do not change.
     fewestGenes = 30L,
-    # They are learnt from the markers and this many genes,
-    # over all levels of expression.
+    # They are learnt from the markers and this many genes, over all levels of
+    # expression.
     learntGenes = 2000L,
     # They are learnt in turn, this often. Each round mends the last one's
     # linear approximations.
@@ -59,7 +59,8 @@
     markerReach = 0.5,
     # A marker whose effect is known better than this has the full weight.
     markerSd = 0.3,
-    # To check the markers, testComposition() takes this many other genes.
+    # testComposition() and typeExpression() learn from the markers, and from
+    # this many of the highest genes.
     checkedGenes = 1000L,
     # No shift is expected to be much greater than this.
     widestShift = 1,

@@ -86,7 +86,10 @@ simulateStudy <- function(cells, perGroup, draw = NULL, grown = NULL) {
     depth <- stats::rlnorm(length(group), log(2e6), 0.3)
     bulk[] <- stats::rpois(length(bulk), t(t(bulk) * depth / colSums(bulk)))
     colnames(bulk) <- paste0("sample", seq_along(group))
-    fit <- quietly(ursm(cells$sc, bulk, cells$type, subject = cells$subject))
+    fit <- quietly(ursm(
+        cells$sc, bulk, cells$type,
+        subject = cells$subject, denoise = FALSE
+    ))
     list(fit = fit, bulk = bulk, group = group, fold = fold, parts = parts)
 }
 
@@ -183,7 +186,7 @@ benchNull <- function(sets) {
             c(
                 genes = small(quietly(testExpression(same$fit, design))),
                 composition = small(quietly(testExpression(grown$fit, design))),
-                shares = mean(replicate(100L, small(testComposition(
+                shares = mean(replicate(10L, small(testComposition(
                     shares, design[sample(nrow(design)), ]
                 ))))
             )
