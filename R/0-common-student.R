@@ -17,3 +17,8 @@
 .tailWeight <- function(square, df = .tailDf) {
     (df + 1) / (df + square)
 }
+
+# The two-sided p-value of a t statistic.
+.twoSided <- function(statistic, df) {
+    2 * stats::pt(-abs(statistic), df)
+}

@@ -117,3 +117,28 @@
     atZero <- if (informative) estimate^2 * dispersion / gain else wald
     c(estimate, wald, atZero)
 }
+
+# For each of `types` against the `steady` ones: the `estimate` of .fitOdds(),
+# its `variance` and that `atZero`, both with what a change of state leaves
+# unsure, the part `ofState` of the latter that this is, and the `pValue`.
+# `groups` gives each state's type.
+.oddsTable <- function(data, groups, types, steady) {
+    share <- rowMeans(data$reported)
+    odds <- vapply(types, function(type) {
+        member <- groups == type
+        reference <- groups %in% setdiff(steady, type)
+        if (!any(reference)) {
+            return(rep(NA_real_, 4L))
+        }
+        c(
+            .fitOdds(data, member, reference),
+            .biasVariance(data$check, share, member, reference)
+        )
+    }, numeric(4L), USE.NAMES = FALSE)
+    atZero <- odds[3L, ] + odds[4L, ]
+    list(
+        estimate = odds[1L, ], variance = odds[2L, ] + odds[4L, ],
+        atZero = atZero, ofState = odds[4L, ] / atZero,
+        pValue = .twoSided(odds[1L, ] / sqrt(atZero), data$design$df)
+    )
+}

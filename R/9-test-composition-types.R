@@ -1,5 +1,9 @@
 # Which types can be tested, and which serve as their reference.
 
+# At this false discovery rate a type leaves the default reference, and its
+# change may show in other types. Genes and markers count as changed at it too.
+.changedFdr <- 0.05
+
 # The types that the samples measurably hold. At one end of the tested variable
 # or the other, on some platform, their mean share is beyond the 95% reach of
 # what other types may spill into them and of a sample's own error.

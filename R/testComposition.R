@@ -119,39 +119,6 @@ testComposition <- function(x, design, coef = NULL, reference = NULL) {
     }))
 }
 
-# For each of `types` against the `steady` ones: the `estimate` of .fitOdds(),
-# its `variance` and that `atZero`, both with what a change of state leaves
-# unsure, the part `ofState` of the latter that this is, and the `pValue`.
-# `groups` gives each state's type.
-.oddsTable <- function(data, groups, types, steady) {
-    share <- rowMeans(data$reported)
-    odds <- vapply(types, function(type) {
-        member <- groups == type
-        reference <- groups %in% setdiff(steady, type)
-        if (!any(reference)) {
-            return(rep(NA_real_, 4L))
-        }
-        c(
-            .fitOdds(data, member, reference),
-            .biasVariance(data$check, share, member, reference)
-        )
-    }, numeric(4L), USE.NAMES = FALSE)
-    atZero <- odds[3L, ] + odds[4L, ]
-    list(
-        estimate = odds[1L, ], variance = odds[2L, ] + odds[4L, ],
-        atZero = atZero, ofState = odds[4L, ] / atZero,
-        pValue = .twoSided(odds[1L, ] / sqrt(atZero), data$design$df)
-    )
-}
-
-.twoSided <- function(statistic, df) {
-    2 * stats::pt(-abs(statistic), df)
-}
-
-# At this false discovery rate a type leaves the default reference, and its
-# change may show in other types.
-.changedFdr <- 0.05
-
 # A column for each type: the estimate and its limits in log2, and the p-value.
 # Nothing can be said of a type that is not `tested`.
 .typeEffects <- function(data, groups, steady, tested) {
