@@ -1,5 +1,5 @@
 # The ways in which each state's cells vary, along which samples may vary too: L
-# in equation 17 of vignette("model").
+# in equation 16 of vignette("model").
 
 .programmeConstants <- list(
     # A state has this many. Eight predict a sample's expression no better.
