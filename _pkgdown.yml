@@ -17,6 +17,7 @@ reference:
 - title: Tests
   contents:
   - starts_with("test")
+  - ursm-designs
 - title: New cells
   contents:
   - starts_with("predict")

@@ -28,8 +28,8 @@ message(length(lints), " lints in ", length(paths), " files")
 exports <- getNamespaceExports("ursm")
 named <- c(
     exports[!grepl("^([.]__|[[])", exports)],
-    "as.data.frame", "cbind", "predict", "summary", "ursm-inputs",
-    "ursm-package", "ursmExample"
+    "as.data.frame", "cbind", "predict", "summary", "ursm-designs",
+    "ursm-inputs", "ursm-package", "ursmExample"
 )
 files <- sub("[.]R$", "", list.files("R", "^[^0-9]"))
 misnamed <- c(setdiff(named, files), setdiff(files, named))

@@ -49,8 +49,9 @@
     if (certain) names(certain) else NA_character_
 }
 
-# Turns columns of text into doubles. `lines` are the rows' line numbers.
-.parseNumbers <- function(columns, dec, sep, lines, path) {
+# Turns columns of text into doubles. `lines` are the rows' line numbers, and
+# `remedy` is for a caller that has no argument `dec`.
+.parseNumbers <- function(columns, dec, sep, lines, path, remedy = NULL) {
     written <- unique(unlist(lapply(columns, unique), use.names = FALSE))
     text <- chartr("\u2212", "-", .cleanField(written))
     missing <- .isMissingMark(text)
@@ -60,8 +61,8 @@
             x = "The mark in
             {(.firstOf(grep('[0-9][.,]', written, value = TRUE), columns,
             lines))} could set off decimals or thousands.",
-            i = "Say which is the decimal mark: {.code dec = \".\"} or
-            {.code dec = \",\"}."
+            i = .orElse(remedy, "Say which is the decimal mark:
+            {.code dec = \".\"} or {.code dec = \",\"}.")
         ))
     }
     bad <- !missing & !.fitsMark(text, dec)

@@ -30,7 +30,7 @@
 # .readWorkbook() adds.
 .readSource <- function(path, options) {
     if (.isWorkbook(path)) {
-        return(.readWorkbook(path, options$sheet))
+        return(.readWorkbook(path, options$sheet, isTRUE(options$wholeDates)))
     }
     if (!is.null(options$sheet)) {
         .abortFile(path, c(x = "{.arg sheet} is given, but it is no workbook."))
@@ -41,10 +41,12 @@
 # The lines, named by their numbers.
 .readText <- function(path, encoding) {
     if (!file.exists(path) || dir.exists(path)) {
-        .abortFile(path, c(x = if (dir.exists(path)) {
+        .abortFile(path, c(x = if (!dir.exists(path)) {
+            "There is no such file."
+        } else if (is.null(attr(path, "holds"))) {
             "It is a folder, and has no {.file matrix.mtx} of 10x."
         } else {
-            "There is no such file."
+            "It is a folder."
         }))
     }
     bytes <- .readBytes(path)

@@ -15,7 +15,8 @@
 
 # Returns the `lines`, named by their rows, and the names of the `sheet` that
 # was read and of the `others`. By default it is the first that is not empty.
-.readWorkbook <- function(path, sheet) {
+# With `wholeDates` no date is taken for a gene's name that Excel changed.
+.readWorkbook <- function(path, sheet, wholeDates = FALSE) {
     .needReader("readxl", path)
     # readxl goes by the extension, which may be wrong or missing.
     zipped <- .startsWithBytes(readBin(path, "raw", 2L), "PK")
@@ -31,7 +32,7 @@
         ))
     }
     for (name in wanted) {
-        lines <- .orAbortFile(path, .sheetLines(copy, name))
+        lines <- .orAbortFile(path, .sheetLines(copy, name, wholeDates))
         if (length(lines) > 0L) {
             break
         }
@@ -45,7 +46,7 @@
 # Names are in one of the first few columns.
 .namingColumns <- 4L
 
-.sheetLines <- function(path, sheet) {
+.sheetLines <- function(path, sheet, wholeDates) {
     read <- function(types) {
         readxl::read_excel(
             path, sheet,
@@ -58,19 +59,21 @@
         return(character())
     }
     # As text a date is its serial number, and "2-Sep" could not be matched.
-    first <- seq_along(columns) <= .namingColumns
+    first <- seq_along(columns) <= .namingColumns | wholeDates
     columns[first] <- Map(
-        .restoreDates, columns[first], read(ifelse(first, "list", "skip"))
+        .restoreDates, columns[first], read(ifelse(first, "list", "skip")),
+        wholeDates
     )
     do.call(paste, c(lapply(columns, .asField), sep = "\t"))
 }
 
-.restoreDates <- function(text, cells) {
+.restoreDates <- function(text, cells, wholeDates) {
     dated <- which(vapply(cells, inherits, NA, "POSIXct"))
     dates <- as.POSIXlt(.POSIXct(as.double(unlist(cells[dated])), "UTC"))
     # Those in the first row head samples, and keep their year.
     text[dated] <- ifelse(
-        dated == match(FALSE, is.na(text)), format(dates, "%Y-%m-%d"),
+        dated == match(FALSE, is.na(text)) | wholeDates,
+        format(dates, if (wholeDates) "" else "%Y-%m-%d"),
         paste0(dates$mday, "-", month.abb[dates$mon + 1L])
     )
     text

@@ -74,11 +74,14 @@
     )
 }
 
+# What a deconvolution adds to the colData for each sample, beside its shares.
+.sampleMeasures <- c("depth", "correlation", "misfit", "unexplained")
+
 # The bulk's colData, with the columns that a deconvolution adds.
 .sampleColumns <- function(bulk) {
     composition <- t(bulk$fraction)
     rownames(composition) <- NULL
-    measures <- bulk[c("depth", "correlation", "misfit", "unexplained")]
+    measures <- bulk[.sampleMeasures]
     .addColumns(
         .annotation(bulk$colData, nrow(composition)),
         c(lapply(measures, as.vector), list(

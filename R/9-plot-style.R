@@ -62,6 +62,14 @@
     if (length(unique(short)) == length(unique(labels))) short else labels
 }
 
+# The characters of a caption that fit a plot of four inches.
+.captionWidth <- 48L
+
+.wrapped <- function(text, width = .captionWidth) {
+    lines <- strwrap(as.character(text), width, simplify = FALSE)
+    vapply(lines, paste, "", collapse = "\n")
+}
+
 # How many of the panels of `labels` facet_wrap() puts in a row.
 .panelsAcross <- function(labels) {
     grDevices::n2mfrow(length(unique(labels)))[1L]
@@ -71,10 +79,7 @@
 # after the theme.
 .facetBy <- function(data, column, ...) {
     across <- .panelsAcross(data[[column]])
-    wrap <- function(labels) {
-        lines <- strwrap(.shorten(labels), 80 / across, simplify = FALSE)
-        vapply(lines, paste, "", collapse = "\n")
-    }
+    wrap <- function(labels) .wrapped(.shorten(labels), 80 / across)
     list(
         ggplot2::facet_wrap(
             column,

@@ -65,17 +65,5 @@
     platforms <- vapply(.byPlatform(cohorts), function(platform) {
         1 * (design$samples %in% platform$samples)
     }, numeric(length(design$samples)))
-    columns <- cbind(design$nuisance, platforms)
-    decomposition <- qr(columns)
-    rank <- decomposition$rank
-    if (rank == ncol(design$nuisance)) {
-        return(design)
-    }
-    adjusted <- .newDesign(
-        design$samples, design$name, design$x,
-        columns[, decomposition$pivot[seq_len(rank)], drop = FALSE]
-    )
-    possible <- adjusted$df >= .fewestResidualDf &&
-        qr(cbind(columns, design$x))$rank > rank
-    if (possible) adjusted
+    .addCovariates(design, platforms)
 }

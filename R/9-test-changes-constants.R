@@ -37,6 +37,8 @@
     startDf = 4,
     # And at most, since some genes always stand out from the trend.
     mostDf = 20,
+    # Until it is learnt, a donor's effect varies as much as its samples do.
+    startDonorRatio = 1,
     # Limits of the variance of a log level around the reference's.
     levelVariances = c(0.01, 4),
     # Its start, and its least for a gene under test: a changed level can be off

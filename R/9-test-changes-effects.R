@@ -11,27 +11,26 @@
 
 # What the kernel `solved`, as genes x hypotheses:
 #   objective, logDet  as the kernel gives them;
-#   df, scale          the moderated sigma^2. It is the greater of that from all
-#                      samples and that from those which the effect rests on,
-#                      with the latter's df;
+#   df, scale          see .moderatedScatter();
 #   last, first        the effects on the type and on the rest, or both the one
-#                      effect, each from .withoutPrior();
+#                      effect: for each tested variable, see .withoutPrior();
 # and for each gene `ridge`, the weight of an effect's prior in the objective.
 .newHypotheses <- function(solved, genes) {
     ridge <- solved$scale / .changeConstants$effectSd^2
-    list(
-        objective = t(solved$objective), logDet = t(solved$logDet),
-        df = genes$priorDf + t(solved$localDf),
-        scale = pmax(
-            .moderatedScale(genes, t(solved$squares), t(solved$df)),
-            .moderatedScale(genes, t(solved$localSquares), t(solved$localDf))
-        ),
-        last = .withoutPrior(t(solved$effect), t(solved$variance), ridge),
-        first = .withoutPrior(
-            t(solved$firstEffect), t(solved$firstVariance), ridge
-        ),
-        ridge = ridge
-    )
+    fits <- lapply(Filter(is.matrix, solved), t)
+    slopes <- function(effect, variance) {
+        variables <- .splitEvenly(seq_len(ncol(effect)), ncol(fits$objective))
+        lapply(variables, function(k) {
+            .withoutPrior(
+                effect[, k, drop = FALSE], variance[, k, drop = FALSE], ridge
+            )
+        })
+    }
+    scatter <- .moderatedScatter(genes, fits, local = TRUE)
+    c(fits[c("objective", "logDet")], scatter, list(
+        last = slopes(fits$effect, fits$variance),
+        first = slopes(fits$firstEffect, fits$firstVariance), ridge = ridge
+    ))
 }
 
 # The prior leaves `kept` = 1 - ridge * variance of an effect, of its variance,
@@ -42,22 +41,25 @@
 }
 
 # Tests the last effect of the hypotheses in `columns`, each against the one
-# `without` it, by the moderated F statistic (Q_without - Q) / sigma^2. Returns
-# the effect, se, df, pValue and the part `kept` by the prior, as genes x
-# columns.
+# `without` it, by the moderated F statistic (Q_without - Q) / (q sigma^2).
+# Returns the df and pValue, as genes x columns; the `slopes`, a list with the
+# effect of each of the q variables; and the first one's effect, se, and the
+# part `kept` by the prior.
 .testEffects <- function(hypotheses, columns, without) {
     of <- function(x, which = columns) {
         x[, rep_len(which, length(columns)), drop = FALSE]
     }
-    effect <- lapply(hypotheses$last, of)
+    effects <- lapply(hypotheses$last, lapply, of)
     gain <- of(hypotheses$objective, without) - of(hypotheses$objective)
     scale <- of(hypotheses$scale)
     df <- of(hypotheses$df)
-    statistic <- pmax(gain, 0) / effect$kept / scale
+    kept <- Reduce(`+`, lapply(effects, `[[`, "kept"))
+    statistic <- pmax(gain, 0) / kept / scale
+    first <- effects[[1L]]
     list(
-        effect = effect$effect, se = sqrt(scale * effect$variance), df = df,
-        kept = effect$kept,
-        pValue = stats::pf(statistic, 1, df, lower.tail = FALSE)
+        effect = first$effect, se = sqrt(scale * first$variance), df = df,
+        kept = first$kept, slopes = lapply(effects, `[[`, "effect"),
+        pValue = stats::pf(statistic, length(effects), df, lower.tail = FALSE)
     )
 }
 

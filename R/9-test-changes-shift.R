@@ -1,20 +1,20 @@
 # How far a response has biased the estimated change of each state's share:
 # equation 19 of vignette("model").
 
-# What the detailed pilot fits say of each gene, as if the amounts had not been
-# shifted by `applied`: its `effect`, with that one's `variance` and `df`; each
-# state's `share` of it (genes x states); and the `noise` that each sample's
-# residual stands for in the effect (genes x samples).
-.newGeneEffects <- function(study, genes, pilot, applied) {
+# What the detailed pilot fits say of each gene and the `k`-th tested variable,
+# as if the amounts had not been shifted by `applied`: its `effect`, with that
+# one's `variance` and `df`; each state's `share` of it (genes x states); and the
+# `noise` that each row's residual stands for in the effect (genes x rows).
+.newGeneEffects <- function(study, genes, pilot, applied, k) {
     share <- .geneShares(study, pilot)
-    scale <- .moderatedScale(genes, pilot$squares, pilot$df)
-    slope <- pilot$weight * study$x
+    x <- as.vector(.donorRows(study$x[, k], study$donor))
+    slope <- pilot$weight * x
     noise <- slope * pilot$residual / sqrt(pmax(1 - pilot$leverage, 0.1))
+    scatter <- .moderatedScatter(genes, pilot, local = FALSE)
     list(
-        effect = pilot$effect + as.vector(share %*% applied),
-        variance = scale * pilot$effectVariance / pilot$scale,
-        df = genes$priorDf + pilot$df, share = share,
-        noise = t(noise) / colSums(slope * study$x)
+        effect = pilot$effect[k, ] + as.vector(share %*% applied),
+        variance = scatter$scale * pilot$effectVariance[k, ], df = scatter$df,
+        share = share, noise = t(noise) / colSums(slope * x)
     )
 }
 

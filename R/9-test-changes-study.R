@@ -4,8 +4,10 @@
 #   amount     n x K: w, each state's reads;
 #   depth      each sample's reads, over their mean;
 #   stateType  as in a fit;
-#   x          the tested variable, adjusted for the covariates, over `span`;
-#   strata     see .stratify();
+#   x          n x q: see .testedVariables();
+#   strata     see .stratify(). With donors, they are the strata;
+#   donor      as in a design;
+#   donorRatio  rho / (1 - rho), with rho as in equation 23;
 #   score      n x P: z, for each of the P programmes that are used;
 #   programmeState  the state of each;
 #   noise      the terms of equation 17; `typed` has one for each state, or all;
@@ -14,11 +16,17 @@
 .newStudy <- function(amount, stateType, design = NULL,
                       programmeState = integer()) {
     n <- nrow(amount)
+    ratio <- if (is.null(design$donor)) 0 else .changeConstants$startDonorRatio
     list(
         amount = amount, depth = rowSums(amount) / mean(rowSums(amount)),
         stateType = stateType,
-        x = if (is.null(design)) numeric(n) else design$adjusted / design$span,
-        strata = .stratify(.orElse(design$nuisance, matrix(1, n))),
+        x = if (is.null(design)) matrix(0, n) else .testedVariables(design, ratio),
+        strata = if (is.null(design$donor)) {
+            .stratify(.orElse(design$nuisance, matrix(1, n)))
+        } else {
+            list(stratum = design$donor, covariate = qr.Q(qr(design$nuisance)))
+        },
+        donor = design$donor, donorRatio = ratio,
         score = matrix(0, n, length(programmeState)),
         programmeState = programmeState,
         noise = .changeConstants$startNoise,
@@ -26,12 +34,24 @@
     )
 }
 
+# The design's variables over their `span`, less their regression on the
+# covariates. That is weighted as the fits are, by the donors' `ratio`.
+.testedVariables <- function(design, ratio) {
+    x <- design$adjusted
+    if (!is.null(design$donor)) {
+        root <- sqrt(.rowWeights(rep(1, nrow(x)), design$donor, ratio))
+        rows <- function(values) root * .donorRows(values, design$donor)
+        x <- x - design$nuisance %*% qr.coef(qr(rows(design$nuisance)), rows(x))
+    }
+    .scaleColumns(x, 1 / design$span)
+}
+
 # Some `samples` of a study without a design.
 .someSamplesOf <- function(study, samples) {
     .revise(
         study,
         amount = study$amount[samples, , drop = FALSE],
-        depth = study$depth[samples], x = study$x[samples],
+        depth = study$depth[samples], x = study$x[samples, , drop = FALSE],
         strata = .stratify(matrix(1, length(samples))),
         score = study$score[samples, , drop = FALSE]
     )
@@ -41,14 +61,19 @@
 #   counts            samples x genes;
 #   centre, variance  states x genes: the reference's log level and its error;
 #   loading           programmes x genes: L;
-#   priorScale, priorDf  the prior of the gene's sigma^2.
+#   priorScale, priorDf  the prior of the gene's sigma^2;
+#   donorPriorScale, donorPriorDf  and of that between donors;
+#   donorWeight       kappa, by which the donors' means are weighted.
 .newGenes <- function(counts, reference,
                       loading = matrix(0, nrow(counts), 0L)) {
     list(
         counts = t(counts), centre = t(log(reference$profile)),
         variance = t(reference$variance), loading = t(loading),
         priorScale = rep(1, nrow(counts)),
-        priorDf = rep(.changeConstants$startDf, nrow(counts))
+        priorDf = rep(.changeConstants$startDf, nrow(counts)),
+        donorPriorScale = rep(1, nrow(counts)),
+        donorPriorDf = rep(.changeConstants$startDf, nrow(counts)),
+        donorWeight = rep(1, nrow(counts))
     )
 }
 
@@ -73,8 +98,9 @@
         type = as.integer(study$stateType) - 1L,
         types = nlevels(study$stateType), covariate = study$strata$covariate,
         stratum = study$strata$stratum - 1L, strata = max(study$strata$stratum),
+        random = !is.null(study$donor), correlation = .donorCorrelation(study),
         counting = noise$reads + noise$molecules * study$depth,
-        common = rep(noise$common, length(study$x)),
+        common = rep(noise$common, nrow(study$x)),
         typed = t(noise$typed + noise$cells * t(.perCell(study$amount))),
         effectVariance = .changeConstants$effectSd^2
     )
@@ -88,7 +114,7 @@
 .mapGenes <- function(study, genes, kernel) {
     genes$variance <- genes$variance + study$levelVariance
     shared <- .studyForC(study)
-    columns <- ncol(study$amount) + ncol(shared$covariate) + 2
+    columns <- ncol(study$amount) + ncol(shared$covariate) + 2 * ncol(study$x)
     work <- nrow(study$amount) * columns^3
     runs <- .splitEvenly(
         seq_len(ncol(genes$counts)), max(.changeWorkPerCall / work, 32)

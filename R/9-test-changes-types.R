@@ -75,7 +75,7 @@
 # For each of the prior's sizes, the marginal likelihoods of the hypotheses
 # `alone`, `rest`, `alike` and `both`, as genes x types, over the gene's
 # greatest. They are Laplace's, with sigma^2 integrated out:
-# (1 + (Q - Q_best) / (df sigma^2))^(-df / 2) sqrt(ridge^effects / det). Each
+# (1 + (Q - Q_best) / (df sigma^2))^(-df / 2) sqrt(ridge^slopes / det). Each
 # effect's wide prior is then exchanged for one of that size.
 .hypothesisLikelihoods <- function(hypotheses, nTypes) {
     objective <- hypotheses$objective
@@ -87,12 +87,15 @@
     scale <- hypotheses$scale[best]
     # A second effect cannot remove more than all of the squares.
     excess <- pmax((objective - objective[best]) / (df * scale), -0.999)
-    wide <- ((1 + hasTwo) * log(hypotheses$ridge) - hypotheses$logDet -
+    slopes <- (1 + hasTwo) * length(hypotheses$last)
+    wide <- (slopes * log(hypotheses$ridge) - hypotheses$logDet -
         df * log1p(excess)) / 2
-    exchange <- function(effect, sd) {
+    exchange <- function(effects, sd) {
         density <- function(sd) {
-            spread <- sqrt(scale * effect$variance + sd^2)
-            stats::dnorm(effect$effect, 0, spread, log = TRUE)
+            Reduce(`+`, lapply(effects, function(effect) {
+                spread <- sqrt(scale * effect$variance + sd^2)
+                stats::dnorm(effect$effect, 0, spread, log = TRUE)
+            }))
         }
         density(sd) - density(.changeConstants$effectSd)
     }

@@ -6,7 +6,7 @@
 #   genes   those: see .newGenes();
 #   marked  the places of the markers among the ones that it was learnt from;
 #   study   see .newStudy(), with its noise learnt and its amounts corrected;
-#   shift   see .estimateShift().
+#   shifts  for each tested variable, see .estimateShift().
 .learnChanges <- function(result, design, bulk, threads) {
     constants <- .changeConstants
     fitted <- .fittedGenes(bulk$counts)
@@ -26,39 +26,64 @@
         .startAmounts(result, design$samples, colSums(bulk$counts)),
         result$stateType, design
     )
-    change <- as.vector(crossprod(log(study$amount), study$x)) / sum(study$x^2)
-    stretch <- (.stretchSd * (change - stats::median(change)))^2
-    applied <- 0 * change
-    errors <- .startErrors(study)
+    change <- .scaleColumns(
+        crossprod(log(study$amount), study$x), 1 / colSums(study$x^2)
+    )
+    stretch <- (.stretchSd * sweep(change, 2L, apply(change, 2L, stats::median)))^2
+    learnt <- .newLearning(study, .startErrors(study), 0 * change)
     for (round in seq_len(constants$rounds)) {
-        pilot <- .fitPilots(study, some, threads, detail = TRUE)
-        usable <- which(!is.na(pilot$df))
-        pilot <- .someGenes(pilot, usable)
-        learnt <- .someGenes(some, usable)
-        shift <- .estimateShift(
-            .newGeneEffects(study, learnt, pilot, applied),
-            marker[chosen[usable]], stretch + errors$variance / sum(study$x^2)
-        )
-        before <- errors$mean
-        errors <- .sampleErrors(
-            pilot, study, learnt$loading, shift$trust, errors
-        )
-        step <- errors$mean - before
-        levels <- .levelErrors(pilot, learnt, study)
-        study <- .revise(
-            study,
-            noise = .noiseTerms(pilot, study), levelVariance = levels$variance,
-            amount = study$amount * exp(
-                step + outer(study$x, shift$mean - applied) +
-                    .byColumn(levels$offset, nrow(step))
-            )
-        )
-        applied <- shift$mean
+        learnt <- .learningRound(learnt, design, some, marker[chosen], stretch, threads)
     }
     list(
-        fitted = fitted, genes = genes, study = study, shift = shift,
-        marked = fitted[intersect(chosen[usable], which(marker))]
+        fitted = fitted, genes = genes, study = learnt$study, shifts = learnt$shifts,
+        marked = fitted[intersect(chosen[learnt$usable], which(marker))]
     )
+}
+
+# What the rounds of learning move:
+#   study, shifts  as from .learnChanges();
+#   errors         see .newSampleErrors();
+#   applied        states x tested variables: the shifts that the amounts have;
+#   usable         the genes that the last round could fit.
+.newLearning <- function(study, errors, applied, shifts = NULL, usable = NULL) {
+    list(
+        study = study, errors = errors, applied = applied, shifts = shifts,
+        usable = usable
+    )
+}
+
+# The next .newLearning(), from the `genes`, of which some are flagged as a
+# `marker`. `stretch` is a variance for each entry of `applied`.
+.learningRound <- function(last, design, genes, marker, stretch, threads) {
+    study <- last$study
+    pilot <- .fitPilots(study, genes, threads, detail = TRUE)
+    usable <- which(!is.na(pilot$df))
+    pilot <- .someGenes(pilot, usable)
+    genes <- .someGenes(genes, usable)
+    shifts <- lapply(seq_len(ncol(study$x)), function(k) {
+        .estimateShift(
+            .newGeneEffects(study, genes, pilot, last$applied[, k], k),
+            marker[usable], stretch[, k] + last$errors$variance /
+                .informationOn(study$x[, k], study, 0, 1)
+        )
+    })
+    bySample <- .bySample(pilot, study)
+    errors <- .sampleErrors(
+        bySample, study, genes$loading,
+        do.call(pmin, lapply(shifts, `[[`, "trust")), last$errors
+    )
+    levels <- .levelErrors(pilot, genes, study)
+    ratio <- .learnDonorRatio(pilot, study)
+    x <- .testedVariables(design, ratio)
+    applied <- do.call(cbind, lapply(shifts, `[[`, "mean"))
+    step <- errors$mean - last$errors$mean + .byColumn(levels$offset, nrow(x)) +
+        tcrossprod(x, applied) - tcrossprod(study$x, last$applied)
+    study <- .revise(
+        study,
+        noise = .noiseTerms(bySample, study), levelVariance = levels$variance,
+        amount = study$amount * exp(step), x = x, donorRatio = ratio
+    )
+    .newLearning(study, errors, applied, shifts, usable)
 }
 
 .fittedGenes <- function(counts) {

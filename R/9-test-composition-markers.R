@@ -1,9 +1,10 @@
 # Whether the change in a type's share is one of number, or one of state: what
 # testComposition() takes from the model of changes.
 
-# For each state, and a unit of the tested variable:
-#   bias        what must be added to the estimated change of its log share;
-#   covariance  of that bias's error;
+# For each state, and a unit of each tested variable:
+#   bias        states x variables: what must be added to the estimated change
+#               of its log share;
+#   covariance  a list with that of each variable's bias;
 #   note        what a user should know of its markers, or "".
 .newMarkerCheck <- function(bias, covariance, note) {
     list(bias = bias, covariance = covariance, note = note)
@@ -14,7 +15,8 @@
     unchecked <- function(reason) {
         states <- length(.readResult(x)$stateType)
         .newMarkerCheck(
-            numeric(states), matrix(0, states, states),
+            matrix(0, states, ncol(design$x)),
+            rep(list(matrix(0, states, states)), ncol(design$x)),
             rep(paste("markers not checked:", reason), states)
         )
     }
@@ -31,15 +33,20 @@
     design <- .orElse(.adjustForPlatforms(design, result$cohorts), design)
     bulk <- .testedBulk(result, design$samples, threads, few = TRUE)
     model <- .learnChanges(result, design, bulk, threads)
-    shift <- model$shift
-    note <- vapply(seq_along(shift$bias), function(k) {
-        .markerNote(
-            shift$markers, k, which(bulk$marker[model$marked, k]),
-            bulk$genes[model$marked]
-        )
+    shifts <- model$shifts
+    note <- vapply(seq_along(result$stateType), function(k) {
+        notes <- vapply(shifts, function(shift) {
+            .markerNote(
+                shift$markers, k, which(bulk$marker[model$marked, k]),
+                bulk$genes[model$marked], length(shifts) == 1L
+            )
+        }, "")
+        notes[which.max(nzchar(notes))]
     }, "")
+    bias <- do.call(cbind, lapply(shifts, `[[`, "bias"))
     .newMarkerCheck(
-        shift$bias / design$span, shift$covariance / design$span^2, note
+        .scaleColumns(bias, 1 / design$span),
+        Map(`/`, lapply(shifts, `[[`, "covariance"), design$span^2), note
     )
 }
 
@@ -50,8 +57,9 @@
 .namedMarkers <- 5L
 
 # Names those of state k's `own` markers that depart most, and beyond chance.
-# `markers` is from .markerResponses(), and `genes` names them all.
-.markerNote <- function(markers, k, own, genes) {
+# `markers` is from .markerResponses(), and `genes` names them all. Only a
+# `signed` variable has a way up.
+.markerNote <- function(markers, k, own, genes, signed) {
     variance <- diag(markers$covariance)
     chance <- stats::p.adjust(markers$pValue[own], "holm") * length(variance)
     sure <- own[chance < .changedFdr]
@@ -60,15 +68,16 @@
     }
     departure <- markers$departure
     named <- utils::head(sure[order(-abs(departure[sure]))], .namedMarkers)
-    paste("markers disagree:", toString(paste(
-        genes[named], ifelse(departure[named] > 0, "up", "down")
+    paste("markers disagree:", toString(paste0(
+        genes[named], if (signed) ifelse(departure[named] > 0, " up", " down")
     )))
 }
 
-# The variance that the `check` leaves in the change of the log odds of the
-# `member` states against the `reference` states, at the states' mean `share`.
+# For each tested variable, the variance that the `check` leaves in the change of
+# the log odds of the `member` states against the `reference` states, at the
+# states' mean `share`.
 .biasVariance <- function(check, share, member, reference) {
     share <- share + .leastPart
     slope <- proportions(share * member) - proportions(share * reference)
-    max(sum(slope * (check$covariance %*% slope)), 0)
+    vapply(check$covariance, function(x) max(sum(slope * (x %*% slope)), 0), 0)
 }

@@ -34,7 +34,7 @@
         share = result$share[, design$samples, drop = FALSE],
         reported = reported,
         shifted = .normaliseColumns(
-            reported * exp(outer(check$bias, design$adjusted))
+            reported * exp(tcrossprod(check$bias, design$adjusted))
         ),
         own = replace(own, is.na(own), 0), design = design, check = check,
         platforms = Filter(function(x) length(x$samples), platforms)
@@ -72,73 +72,100 @@
 # be real.
 .leastRealScatter <- 0.25
 
-# A quasi-binomial regression of u: each sample's fitted `logit` and `spread`
-# mu (1 - mu), the `deviance`, and Pearson's statistic.
-.fitLogistic <- function(columns, u, weight) {
-    # glm.fit() warns if a type that a group lacks takes the odds near zero.
-    regression <- suppressWarnings(stats::glm.fit(
-        columns, u, weight / mean(weight),
-        family = stats::quasibinomial(),
-        control = list(maxit = 100L, epsilon = 1e-12)
-    ))
-    spread <- regression$fitted.values * (1 - regression$fitted.values)
-    list(
-        logit = regression$linear.predictors, spread = spread,
-        deviance = regression$deviance * mean(weight),
-        pearson = sum(weight * (u - regression$fitted.values)^2 / spread)
-    )
-}
+# The scatter is at least that of counting a million cells. This floor, and the
+# next, keep rounding errors from passing for an effect.
+.leastScatter <- 1e-6
+
+# With the weights of equation 21, sigma^2 is near one. It is at least this.
+.leastDispersion <- 1e-3
 
 # Equation 21. An unweighted regression gives the whole dispersion. tau is that
 # less the mean own one, o, and a sample's weight is 1 / (tau + o). Returns the
-# estimate, in natural logarithms, and two variances between samples: Wald's,
-# which holds near the estimate, and the one that gives the F test of the
-# deviance, which holds near zero. They part where a group all but lacks the
-# type.
+# `estimate`s, in natural logarithms, their `df`, and two covariances between
+# samples: Wald's `variance`, which holds near the estimate, and the one that
+# gives the F test of the deviance, which holds `atZero`. They part where a group
+# all but lacks the type.
 .fitOdds <- function(data, member, reference) {
     design <- data$design
     u <- .pairShare(data$shifted, member, reference)$u
     columns <- cbind(design$nuisance, design$x)
+    tested <- ncol(design$nuisance) + seq_len(ncol(design$x))
     own <- .ownDispersion(data, member, reference)
-    # The scatter is at least that of counting a million cells. This floor, and
-    # the next, keep rounding errors from passing for an effect.
-    total <- .fitLogistic(columns, u, rep(1, length(u)))$pearson / design$df +
-        1e-6
+    plain <- .fitLogistic(columns, u, rep(1, length(u)), design$donor)
+    total <- plain$within$scale + .leastScatter
     weight <- 1 / (own + max(total - mean(own), .leastRealScatter * total))
-    full <- .fitLogistic(columns, u, weight)
-    dispersion <- max(full$pearson / design$df, 1e-3)
-    information <- weight * full$spread
-    x <- stats::lm.wfit(design$nuisance, design$x, information)$residuals
-    wald <- dispersion / sum(information * x^2)
-    estimate <- sum(design$adjusted * full$logit) / sum(design$adjusted^2)
-    gain <- .fitLogistic(design$nuisance, u, weight)$deviance - full$deviance
+    full <- .fitLogistic(columns, u, weight, design$donor)
+    null <- .fitLogistic(design$nuisance, u, weight, design$donor, full$ratio)
+    # The rows of x, free of the covariates.
+    x <- qr.resid(
+        qr(full$rows[, -tested, drop = FALSE], tol = 0),
+        full$rows[, tested, drop = FALSE]
+    )
+    influence <- rowSums(qr.Q(qr(x, tol = 0))^2)
+    scatter <- .combineScatters(
+        .atLeast(full$within), .atLeast(full$between),
+        sum(influence[-seq_along(u)]) / length(tested)
+    )
+    estimate <- full$coefficients[tested]
+    variance <- scatter$scale * chol2inv(qr.R(qr(x, tol = 0)))
+    gain <- null$deviance - full$deviance
     # Near zero the two agree, and the ratio would be one of rounding errors.
-    informative <- gain > 0.01 * dispersion
-    atZero <- if (informative) estimate^2 * dispersion / gain else wald
-    c(estimate, wald, atZero)
+    informative <- gain > 0.01 * scatter$scale
+    list(
+        estimate = estimate, df = scatter$df, variance = variance,
+        atZero = variance *
+            if (informative) sum((x %*% estimate)^2) / gain else 1
+    )
 }
 
-# For each of `types` against the `steady` ones: the `estimate` of .fitOdds(),
-# its `variance` and that `atZero`, both with what a change of state leaves
-# unsure, the part `ofState` of the latter that this is, and the `pValue`.
-# `groups` gives each state's type.
-.oddsTable <- function(data, groups, types, steady) {
+.atLeast <- function(scatter) {
+    .revise(scatter, scale = max(scatter$scale, .leastDispersion))
+}
+
+# A covariance that is no less than any with these `variances`, whatever the
+# correlations: diag(s sum(s)), with s their roots.
+.widestCovariance <- function(variances) {
+    diag(sqrt(variances) * sum(sqrt(variances)), length(variances))
+}
+
+# The F `statistic` and `pValue` of the `odds` of .fitOdds(), if they have this
+# further `covariance`.
+.testOdds <- function(odds, covariance = 0) {
+    q <- length(odds$estimate)
+    statistic <- sum(
+        odds$estimate * solve(odds$atZero + covariance, odds$estimate, tol = 0)
+    ) / q
+    list(
+        statistic = statistic,
+        pValue = stats::pf(statistic, q, odds$df, lower.tail = FALSE)
+    )
+}
+
+# A list of the .fitOdds() of each of `types` against the `steady` ones. Their
+# covariances include what a change of state leaves unsure, which is the part
+# `ofState` of that at zero, and they have the fields of .testOdds(). A type
+# without a reference has NULL. `groups` gives each state's type.
+.oddsOfTypes <- function(data, groups, types, steady) {
     share <- rowMeans(data$reported)
-    odds <- vapply(types, function(type) {
+    lapply(types, function(type) {
         member <- groups == type
         reference <- groups %in% setdiff(steady, type)
         if (!any(reference)) {
-            return(rep(NA_real_, 4L))
+            return(NULL)
         }
-        c(
-            .fitOdds(data, member, reference),
+        odds <- .fitOdds(data, member, reference)
+        ofState <- .widestCovariance(
             .biasVariance(data$check, share, member, reference)
         )
-    }, numeric(4L), USE.NAMES = FALSE)
-    atZero <- odds[3L, ] + odds[4L, ]
-    list(
-        estimate = odds[1L, ], variance = odds[2L, ] + odds[4L, ],
-        atZero = atZero, ofState = odds[4L, ] / atZero,
-        pValue = .twoSided(odds[1L, ] / sqrt(atZero), data$design$df)
-    )
+        odds <- .revise(
+            odds,
+            variance = odds$variance + ofState, atZero = odds$atZero + ofState
+        )
+        c(odds, .testOdds(odds), ofState = sum(ofState) / sum(diag(odds$atZero)))
+    })
+}
+
+# One number of each of those, or NA.
+.ofEach <- function(odds, name) {
+    vapply(odds, function(x) .orElse(x[[name]], NA_real_), 0)
 }

@@ -16,7 +16,7 @@
         spill <- sqrt(diag(conversion$covariance)[-seq_along(groups)]) *
             conversion$background * outer(groups, groups, "!=")
         samples <- platform$samples
-        for (end in split(samples, data$design$adjusted[samples] > 0)) {
+        for (end in .endsOf(data$design$adjusted, samples)) {
             average <- function(x) rowMeans(x[, end, drop = FALSE])
             share <- average(data$share)
             reported <- members %*% average(data$reported)
@@ -30,6 +30,14 @@
     levels(groups)[held]
 }
 
+# A list of those of the `samples` that lie at each end of each column of `x`. A
+# group that a contrast leaves out lies at neither.
+.endsOf <- function(x, samples) {
+    side <- sign(zapsmall(x))[samples, , drop = FALSE]
+    ends <- apply(cbind(side > 0, side < 0), 2L, function(at) samples[at], simplify = FALSE)
+    Filter(length, ends)
+}
+
 # Types that no sample holds are commonly given up to this mean share.
 .strayShare <- 0.02
 
@@ -37,7 +45,7 @@
 # no held type has changed. A spill follows its source, so it cannot change
 # alone.
 .testedTypes <- function(data, groups, held, steady) {
-    pValue <- .oddsTable(data, groups, held, steady)$pValue
+    pValue <- .ofEach(.oddsOfTypes(data, groups, held, steady), "pValue")
     if (any(stats::p.adjust(pValue, "BH") < .changedFdr, na.rm = TRUE)) {
         return(held)
     }
@@ -53,12 +61,13 @@
     steady <- if (length(held) > 1L) held else levels(groups)
     count <- length(held)
     for (rank in seq_len(max(count - 1L, 0L) %/% 2L)) {
-        table <- .oddsTable(data, groups, steady, steady)
-        clearest <- which.max(table$estimate^2 / table$atZero)
-        if (table$pValue[clearest] <= .changedFdr * rank / count) {
+        odds <- .oddsOfTypes(data, groups, steady, steady)
+        ofState <- .ofEach(odds, "ofState")
+        clearest <- order(.ofEach(odds, "pValue"), -.ofEach(odds, "statistic"))[1L]
+        if (odds[[clearest]]$pValue <= .changedFdr * rank / count) {
             steady <- steady[-clearest]
-        } else if (max(table$ofState) > 0.5) {
-            steady <- steady[-which.max(table$ofState)]
+        } else if (max(ofState) > 0.5) {
+            steady <- steady[-which.max(ofState)]
         } else {
             break
         }

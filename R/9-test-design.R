@@ -1,183 +1,71 @@
-# From a user's `design` and `coef` to the variable that is tested, and the
-# covariates that it is adjusted for.
+# From a user's `design`, `coef`, `data` and `block` to the variables that are
+# tested, and the covariates that they are adjusted for.
 
-# A design, for the n samples that have counts:
+# A design, for n samples and q tested variables. A joint test has several.
 #   samples   their places among all samples;
-#   name      of the coefficient;
-#   x         the tested variable, whose slope is that coefficient;
-#   nuisance  n x q, of full rank: the rest of the design. It spans a constant;
+#   x         n x q: the tested variables, whose slopes are tested;
+#   nuisance  n x p, of full rank: the rest of the design. It spans a constant;
+#   donor     each sample's, from 1, or NULL if the samples are independent;
 #   adjusted  the part of x that `nuisance` does not explain;
-#   span      its step from one group to the other: the range of a variable that
-#             marks groups, and otherwise two standard deviations;
-#   df        the residual degrees of freedom.
-.newDesign <- function(samples, name, x, nuisance) {
-    marksGroups <- length(unique(x)) <= 3L
+#   span      each variable's step from one group to the other: the range of one
+#             that marks groups, and otherwise two standard deviations;
+#   df        the residual degrees of freedom;
+#   toCoef    q x q, with named rows: turns the slopes into the user's
+#             coefficients;
+#   name      of those coefficients, and `comparison`, what they compare.
+.newDesign <- function(samples, x, nuisance, donor = NULL,
+                       toCoef = diag(NCOL(x)), name = "", comparison = "") {
+    x <- unname(as.matrix(x))
+    marksGroups <- ncol(x) == 1L && length(unique(x[, 1L])) <= 3L
     list(
-        samples = samples, name = name, x = x, nuisance = nuisance,
+        samples = samples, x = x, nuisance = nuisance, donor = donor,
         adjusted = qr.resid(qr(nuisance), x),
-        span = if (marksGroups) diff(range(x)) else 2 * stats::sd(x),
-        df = length(x) - ncol(nuisance) - 1L
+        span = if (marksGroups) diff(range(x)) else 2 * apply(x, 2L, stats::sd),
+        df = nrow(x) - ncol(nuisance) - ncol(x), toCoef = toCoef, name = name,
+        comparison = comparison
+    )
+}
+
+# The design with other covariates or donors.
+.reviseDesign <- function(design, nuisance, donor = design$donor) {
+    .newDesign(
+        design$samples, design$x, nuisance, donor, design$toCoef, design$name,
+        design$comparison
     )
 }
 
 # A test needs this many residual degrees of freedom: two samples a group.
 .fewestResidualDf <- 2L
 
-# `table` is the samples' colData. `share` has a column for each, which is
-# missing without counts. A NULL `coef` is the last column of the design.
-.readDesign <- function(design, coef, table, share) {
-    if (missing(design)) {
-        .abort("{.arg design} is missing. Write, say, {.code ~ group}.")
-    }
-    names <- colnames(share)
-    usable <- !is.na(unname(colSums(share)))
-    columns <- if (inherits(design, "formula")) {
-        .formulaColumns(design, table, usable)
-    } else {
-        .matrixColumns(design, names, length(usable))[usable, , drop = FALSE]
-    }
-    .checkKnownValues(columns, .orElse(names, seq_along(usable))[usable])
-    if (!all(usable)) {
-        .inform("Left out {sum(!usable)} sample{?s} without counts.")
-    }
-    .checkEstimable(columns)
-    contrast <- .chooseContrast(coef, columns)
-    # X beta = x (c' beta) + Z gamma, with m the contrast's largest entry,
-    # x = X_m / c_m, and Z_l = X_l - x c_l for the other columns l.
-    m <- which.max(abs(contrast$weights))
-    x <- unname(columns[, m]) / contrast$weights[m]
-    nuisance <- unname(columns - outer(x, contrast$weights))[, -m, drop = FALSE]
-    if (qr(cbind(nuisance, 1))$rank > ncol(nuisance)) {
-        .abort(c(
-            "The coefficient {.val {contrast$name}} is a level, not a change.",
-            i = "Give {.arg design} an intercept, as in {.code ~ group}, and
-                test another column. Or pass a contrast as {.arg coef}."
+# A list with a design for each test that the arguments ask of a `result`.
+.readDesigns <- function(result, design, coef = NULL, data = NULL,
+                         block = NULL) {
+    variables <- .sampleVariables(result, data)
+    model <- .readModel(design, block, variables)
+    .checkEstimable(model$columns)
+    designs <- lapply(.readContrasts(coef, model), function(contrast) {
+        design <- .contrastDesign(contrast, model)
+        .alongShares(design, result$share[, model$samples, drop = FALSE])
+    })
+    .cautionNumbered(model, designs)
+    .cautionRepeats(model, variables)
+    term <- model$term[ncol(model$columns)]
+    if (is.null(coef) && nzchar(term) && sum(model$term == term) > 1L) {
+        .inform(c(
+            "Only the design's last column is tested:
+            {designs[[1L]]$comparison}.",
+            i = "{.code coef = \"{term}\"} tests all of that term."
         ))
     }
-    .newDesign(which(usable), contrast$name, x, nuisance)
-}
-
-# As in lm(), a variable that the table lacks is sought where the formula was
-# written. The attribute "term" gives each column's term.
-.formulaColumns <- function(formula, table, usable) {
-    if (length(formula) != 2L) {
-        .abort("{.arg design} must have no left side, as in {.code ~ group}.")
-    }
-    table <- .annotation(table, length(usable))
-    data <- list2DF(Filter(.isPlainColumn, as.list(table)), length(usable))
-    failed <- function(error) {
-        .abort(c(
-            "{.arg design} cannot be evaluated.",
-            i = if (ncol(data)) {
-                "The samples' colData has {(.examples(names(data), 10L))}."
-            } else {
-                "The samples have no colData. Name variables of your own, with
-                a value for each sample, or pass a design matrix."
-            }
-        ), parent = error)
-    }
-    frame <- tryCatch(
-        stats::model.frame(formula, data, na.action = stats::na.pass),
-        error = failed
-    )
-    .checkRowCount(nrow(frame), length(usable))
-    terms <- attr(frame, "terms")
-    random <- any(grepl("|", names(frame), fixed = TRUE))
-    if (random || !is.null(attr(terms, "offset"))) {
-        .abort(c(
-            "{.arg design} can have neither offsets nor random effects.",
-            i = "For paired samples, write {.code ~ subject + group}."
-        ))
-    }
-    frame <- frame[usable, , drop = FALSE]
-    frame[] <- Map(.designVariable, frame, names(frame))
-    columns <- tryCatch(stats::model.matrix(terms, frame), error = failed)
-    attr(columns, "term") <-
-        c("", attr(terms, "term.labels"))[attr(columns, "assign") + 1L]
-    columns
-}
-
-# One variable of a formula, without levels that no sample has.
-.designVariable <- function(values, name) {
-    blank <- if (is.numeric(values)) {
-        !is.finite(values)
-    } else {
-        is.na(values) | as.character(values) == ""
-    }
-    if (any(blank)) {
-        .abort(c(
-            "{.field {name}} is missing for {sum(blank)} sample{?s}.",
-            i = "Fill it in, or leave {cli::qty(sum(blank))}{?that sample/those
-                samples} out of the bulk."
-        ))
-    }
-    if (NROW(unique(values)) < 2L) {
-        .abort("{.field {name}} is the same in all samples.")
-    }
-    # droplevels() would also drop a factor's own contrasts.
-    unused <- is.factor(values) && !all(levels(values) %in% values)
-    if (unused) droplevels(values) else values
-}
-
-.matrixColumns <- function(design, names, nSamples) {
-    if (is(design, "Matrix")) {
-        design <- as.matrix(design)
-    }
-    if (!is.matrix(design) || !is.numeric(design) || !ncol(design)) {
-        .abort(c(
-            "{.arg design} must be a formula or a numeric matrix.",
-            i = "Write {.code ~ group}, or use {.fn model.matrix} on a table."
-        ))
-    }
-    .checkRowCount(nrow(design), nSamples)
-    design <- .inSampleOrder(design, names)
-    labels <- .orElse(colnames(design), character(ncol(design)))
-    blank <- labels %in% c(NA, "")
-    colnames(design) <- replace(labels, blank, paste("column", which(blank)))
-    design
-}
-
-# Rows that are named after the samples are put in their order. model.matrix()
-# numbers its rows, and such numbers are not names.
-.inSampleOrder <- function(design, names) {
-    rows <- rownames(design)
-    numbered <- identical(rows, as.character(seq_len(nrow(design))))
-    if (numbered || !any(rows %in% names) || identical(rows, names)) {
-        return(design)
-    }
-    unmatched <- c(setdiff(names, rows), names[duplicated(names)])
-    if (length(unmatched)) {
-        .abort(paste(
-            "The row names of {.arg design} match only some samples. It lacks",
-            "{(.examples(unmatched))}."
-        ))
-    }
-    design[names, , drop = FALSE]
-}
-
-.checkRowCount <- function(rows, nSamples) {
-    if (rows != nSamples) {
-        .abort(c(
-            "{.arg design} describes {rows} sample{?s}, but there are
-            {nSamples}.",
-            i = if (rows < nSamples && rows > 1L) {
-                "{.fn model.matrix} drops samples with missing values."
-            }
-        ))
-    }
-}
-
-.checkKnownValues <- function(columns, names) {
-    blank <- rowSums(!is.finite(columns)) > 0
-    if (any(blank)) {
-        .abort(paste(
-            "{.arg design} has missing or infinite values for",
-            "{cli::qty(sum(blank))}sample{?s} {(.examples(names[blank]))}."
-        ))
-    }
+    .withTestableDonors(designs)
 }
 
 .checkEstimable <- function(columns) {
+    if (!ncol(columns)) {
+        .abort(
+            "{.arg design} has nothing to test. Write, say, {.code ~ group}."
+        )
+    }
     decomposition <- qr(columns)
     needed <- decomposition$rank + .fewestResidualDf
     if (nrow(columns) < needed) {
@@ -196,64 +84,82 @@
             "{.arg design} cannot be estimated: its other columns determine
             {(.examples(aliased))}.",
             i = "A variable may be confounded with another, as when each batch
-                or subject has only one group. Leave one of them out."
+                has only one group. Leave one of them out. If each donor has
+                only one group, pass the donors as {.arg block}."
         ))
     }
 }
 
-# The `weights` of the columns' coefficients that `coef` stands for, and its
-# `name`.
-.chooseContrast <- function(coef, columns) {
-    names <- colnames(columns)
-    if (is.numeric(coef) && length(coef) > 1L) {
-        return(.checkContrast(coef, names))
-    }
-    column <- if (is.null(coef)) {
-        length(names)
-    } else if (is.numeric(coef)) {
-        .checkCount(coef, "coef", 1L, length(names))
-    } else {
-        .namedCoefficient(coef, names, attr(columns, "term"))
-    }
-    list(weights = 1 * (seq_along(names) == column), name = names[column])
-}
-
-# A term that has one column can stand for it: "group" for "grouptreated".
-.namedCoefficient <- function(coef, names, terms) {
-    if (is.character(coef) && length(coef) == 1L) {
-        column <- which((if (coef %in% names) names else terms) == coef)
-        if (length(column) == 1L && nzchar(coef)) {
-            return(column)
-        }
-    }
-    .abort(c(
-        "{.arg coef} must be one column of the design, or a contrast.",
-        i = "The columns are {(.examples(names, 10L))}."
-    ))
-}
-
-.checkContrast <- function(coef, names) {
-    weights <- drop(coef)
-    named <- .namesOnEach(weights)
-    matched <- if (named) {
-        all(names(weights) %in% names) && !anyDuplicated(names(weights))
-    } else {
-        length(weights) == length(names)
-    }
-    if (!matched || !all(is.finite(weights)) || all(weights == 0)) {
-        .abort(c(
-            "A contrast in {.arg coef} needs a number for each column of the
-            design, or numbers named after columns, and not only zeros.",
-            i = "The columns are {(.examples(names, 10L))}."
-        ))
-    }
-    if (named) {
-        weights <- replace(
-            numeric(length(names)), match(names(weights), names), weights
+# With C the contrast's weights and m those of its rows that are furthest from
+# singular, X beta = x (C' beta) + Z gamma, for x = X_m (C_m')^-1 and
+# Z_l = X_l - x C_l' in the other columns l.
+.contrastDesign <- function(contrast, model) {
+    weights <- contrast$weights
+    if (ncol(weights) > .mostTested) {
+        .abort(
+            "A joint test can have up to {(.mostTested)} coefficients, and
+            {.arg coef} has {ncol(weights)}."
         )
     }
-    terms <- paste(sprintf("%+g", weights), names)[weights != 0]
-    list(weights = as.vector(weights), name = paste(terms, collapse = " "))
+    columns <- unname(model$columns)
+    m <- qr(t(weights), LAPACK = TRUE)$pivot[seq_len(ncol(weights))]
+    x <- columns[, m, drop = FALSE] %*% solve(t(weights[m, , drop = FALSE]))
+    nuisance <- (columns - tcrossprod(x, weights))[, -m, drop = FALSE]
+    if (qr(cbind(nuisance, 1))$rank > ncol(nuisance)) {
+        .abort(c(
+            "The coefficient {.val {contrast$name}} is a level, not a change.",
+            i = "Give {.arg design} an intercept, as in {.code ~ group}, and
+                test another column. Or pass a contrast as {.arg coef}."
+        ))
+    }
+    .newDesign(
+        model$samples, x, nuisance, model$donor,
+        `rownames<-`(diag(ncol(x)), colnames(weights)), contrast$name,
+        .comparisonOf(weights, model)
+    )
+}
+
+# A joint test must not depend on how its groups were coded, but priors and
+# corrections take its variables one at a time. So these are made orthogonal,
+# of one length, and such that the first goes most with the `share`s (states x
+# samples).
+.alongShares <- function(design, share) {
+    if (ncol(design$x) == 1L) {
+        return(design)
+    }
+    parts <- svd(design$adjusted)
+    turn <- svd(crossprod(parts$u, t(sqrt(share))), ncol(design$x))$u
+    toCoef <- parts$v %*% (turn / parts$d)
+    .newDesign(
+        design$samples, parts$u %*% turn, design$nuisance, design$donor,
+        design$toCoef %*% toCoef, design$name, design$comparison
+    )
+}
+
+# The table of a test: `test(design)` gives a data frame for each of `designs`.
+.joinTests <- function(designs, test) {
+    names <- vapply(designs, `[[`, "", "name")
+    tables <- Map(function(design, name) {
+        table <- test(design)
+        table$comparison <- rep(design$comparison, nrow(table))
+        if (length(designs) == 1L) {
+            return(table)
+        }
+        cbind(contrast = rep(name, nrow(table)), table)
+    }, designs, make.unique(names))
+    table <- do.call(rbind, unname(tables))
+    rownames(table) <- NULL
+    structure(table, coef = names)
+}
+
+# For a joint test, a column for each of the user's coefficients, from `slopes`
+# (rows x tested variables).
+.coefficientColumns <- function(slopes, design, heading) {
+    values <- tcrossprod(slopes, design$toCoef)
+    stats::setNames(
+        lapply(seq_len(ncol(values)), function(k) values[, k]),
+        paste0(heading, ".", rownames(design$toCoef))
+    )
 }
 
 # Splits the nuisance columns into strata, each with a free level, and the rest:

@@ -2,7 +2,11 @@
 #'
 #' `plotCompositionTest()` shows each type's change with its 95% interval.
 #' `plotExpressionTest()` shows a volcano plot for each type. Its caption counts
-#' the genes that changed in a type that the data do not reveal.
+#' the genes that changed in a type that the data do not reveal. Both say what
+#' was compared with what, and give each contrast its own panels.
+#'
+#' A joint test has no intervals. `plotCompositionTest()` then has a panel for
+#' each coefficient, and `plotExpressionTest()` shows each row's largest.
 #'
 #' @param x Data frame. The result of [testComposition()] or [testExpression()],
 #'   or some of its rows.
@@ -18,15 +22,10 @@
 #' plotExpressionTest(testExpression(fit, ~group))
 #' @export
 plotCompositionTest <- function(x, fdr = 0.05) {
-    data <- .testRows(
-        x, c("estimate", "lower", "upper", "FDR"), "relativeTo",
-        "testComposition"
-    )
+    data <- .compositionRows(x)
     fdr <- .checkNumber(fdr, "fdr", 0, 1)
-    row <- as.character(.orElse(data[["cellState"]], data$cellType))
-    data$row <- factor(row, rev(unique(row)))
+    data$row <- factor(data$row, rev(unique(as.character(data$row))))
     data$hit <- factor(data$FDR < fdr, c(TRUE, FALSE))
-    reference <- unique(unlist(strsplit(data$relativeTo, " + ", fixed = TRUE)))
     ggplot2::ggplot(data[!is.na(data$estimate), ], ggplot2::aes(
         .data$estimate, .data$row,
         colour = .data$cellType
@@ -34,7 +33,7 @@ plotCompositionTest <- function(x, fdr = 0.05) {
         ggplot2::geom_vline(xintercept = 0, colour = "grey50") +
         ggplot2::geom_linerange(
             ggplot2::aes(xmin = .data$lower, xmax = .data$upper),
-            linewidth = 0.7
+            linewidth = 0.7, na.rm = TRUE
         ) +
         ggplot2::geom_point(
             ggplot2::aes(shape = .data$hit),
@@ -48,23 +47,51 @@ plotCompositionTest <- function(x, fdr = 0.05) {
         ggplot2::scale_y_discrete(labels = .shorten) +
         .testColours(data) +
         ggplot2::labs(
-            x = .effectTitle("log2 change in ratio", x), y = NULL,
-            caption = .referenceCaption(reference)
+            x = "log2 change in ratio", y = NULL, subtitle = .testSubtitle(data),
+            caption = .referenceCaption(data)
         ) +
-        .plotTheme()
+        .plotTheme() +
+        if (nlevels(data$panel) > 1L) {
+            ggplot2::facet_wrap("panel", labeller = function(labels) {
+                lapply(labels, .wrapped, 80 / .panelsAcross(data$panel))
+            })
+        }
+}
+
+# The rows to draw, each with its `panel`: its test, or a joint test's
+# coefficient.
+.compositionRows <- function(x) {
+    joint <- .jointColumns(x, "estimate")
+    data <- .testRows(
+        x, c(.orElse(joint, c("estimate", "lower", "upper")), "FDR"),
+        "relativeTo", "testComposition"
+    )
+    if (is.null(joint)) {
+        return(cbind(data, panel = data$test))
+    }
+    names <- sub("^estimate[.]", "", joint)
+    cbind(
+        data[rep(seq_len(nrow(data)), length(joint)), ],
+        estimate = unlist(data[joint], use.names = FALSE), lower = NA_real_,
+        upper = NA_real_, panel = factor(rep(names, each = nrow(data)), names)
+    )
 }
 
 # More reference types than this are counted, not named.
 .namedReferences <- 4L
 
-# The characters of a caption that fit a plot of four inches.
-.captionWidth <- 48L
-
-.referenceCaption <- function(reference) {
+.referenceCaption <- function(data) {
+    references <- lapply(split(data$relativeTo, data$test), function(sums) {
+        unique(unlist(strsplit(sums, " + ", fixed = TRUE)))
+    })
+    reference <- references[[1L]]
+    if (!all(vapply(references, setequal, NA, reference))) {
+        return(.wrapped("Each panel has its own reference types: see relativeTo"))
+    }
     caption <- paste("Relative to", if (length(reference) > .namedReferences) {
         .counted(length(reference), "reference type")
     } else {
         paste(.shorten(reference), collapse = " + ")
     }, "(each without itself)")
-    paste(strwrap(caption, .captionWidth), collapse = "\n")
+    .wrapped(caption)
 }

@@ -12,9 +12,12 @@
 #' of more than 32 characters are shortened.
 #'
 #' @inheritParams fractions
-#' @param group String or vector. The name of a column of the bulk's `colData`,
-#'   or a value for each sample. Numbers with more than 10 distinct values are
-#'   drawn on a continuous axis.
+#' @param group String or vector. The name of a column of `data` or of the bulk's
+#'   `colData`, or a value for each sample, which is matched by its name if it
+#'   has one. Numbers with more than 10 distinct values are drawn on a
+#'   continuous axis.
+#' @param data Data frame, string or `NULL`. A sample sheet or its file: see
+#'   [ursm-designs].
 #'
 #' @return A ggplot.
 #' @examples
@@ -24,7 +27,8 @@
 #' plotFractions(fit, group = rep(c("control", "treated"), 6))
 #' @export
 plotFractions <- function(x, group = NULL, unit = c("rna", "cells"),
-                          content = NULL, by = c("type", "state")) {
+                          content = NULL, by = c("type", "state"),
+                          data = NULL) {
     x <- suppressMessages(
         .report(x, if (!missing(by)) by, if (!missing(unit)) unit, content)
     )
@@ -33,23 +37,24 @@ plotFractions <- function(x, group = NULL, unit = c("rna", "cells"),
     if (all(is.na(share))) {
         .abort("{.arg x} has no proportions to plot.")
     }
+    variables <- .sampleVariables(result, data)
     labels <- result$rows
-    data <- data.frame(
+    points <- data.frame(
         sample = c(row(share)), fraction = c(share),
         label = factor(labels, unique(labels))[c(col(share))]
     )
     plot <- if (is.null(group)) {
-        .stackedFractions(data, share)
+        .stackedFractions(points, share)
     } else {
         assays <- SummarizedExperiment::assays(x)
         for (name in intersect(c("lower", "upper", "ownSe"), names(assays))) {
-            data[[name]] <- c(t(assays[[name]]))
+            points[[name]] <- c(t(assays[[name]]))
         }
-        .groupedFractions(data, .sampleGroups(x, group))
+        .groupedFractions(points, .sampleGroups(group, variables))
     }
     aesthetic <- if (is.null(group)) "fill" else "colour"
     plot + .labelScale(
-        aesthetic, data$label, result$stateType, result$by, is.null(group)
+        aesthetic, points$label, result$stateType, result$by, is.null(group)
     ) + ggplot2::labs(y = c(
         rna = "Share of RNA", cells = "Share of cells",
         known = "Calibrated share"
@@ -92,20 +97,10 @@ plotFractions <- function(x, group = NULL, unit = c("rna", "cells"),
         .turnLabels(names)
 }
 
-.sampleGroups <- function(x, group) {
-    table <- SummarizedExperiment::colData(x)
-    title <- "Group"
-    if (is.character(group) && .isOneOf(group, names(table))) {
-        title <- group
-        group <- table[[group]]
-    }
-    if (!.isPlainColumn(group) || length(group) != ncol(x)) {
-        .abort(c(
-            "{.arg group} must name a column of the bulk's colData, or have a
-            value for each of the {ncol(x)} samples.",
-            i = "The columns are {(.examples(names(table), 10L))}."
-        ))
-    }
+.sampleGroups <- function(group, variables) {
+    columns <- c(.columnsOf(variables), names(variables$added))
+    title <- if (.isString(group) && group %in% columns) group else "Group"
+    group <- .sampleValues(group, variables, "group")
     if (!is.numeric(group) || length(unique(group)) <= 10L) {
         group <- addNA(droplevels(as.factor(group)), ifany = TRUE)
     }

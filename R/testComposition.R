@@ -41,29 +41,34 @@
 #' @param x A [UrsmFit-class] with bulk samples, or a `UrsmDeconvolution`. Pass
 #'   `deconvolution(fit, "state")` to test states, or `x[, samples]` to test
 #'   some of the samples.
-#' @param design A formula without a left side, such as `~ age + group`, or
-#'   `~ subject + group` for paired samples. Its variables are columns of the
-#'   bulk's `colData`, or else your own, with a value for each sample in order.
-#'   Or a numeric design matrix with a row for each sample; rows that are named
-#'   after the samples can be in any order. Samples without counts are left out.
-#' @param coef What to test: the name or number of a column of the design, the
-#'   name of a term that has one column, or a numeric contrast such as
-#'   `c(groupB = 1, groupA = -1)`. `NULL` is the last column.
+#' @param design Formula or numeric matrix. Such as `~ age + group`, or
+#'   `~ time + (1 | donor)` for repeated samples. [ursm-designs] has the rules of
+#'   this argument, and of `coef`, `data` and `block`.
+#' @param coef Character, numeric or `NULL`. What to test: a column of the
+#'   design, a term or several columns jointly, or contrasts. `NULL` is the last
+#'   column.
 #' @param reference Character vector or `NULL`. The types that you take to be
 #'   unchanged. Name all types to compare each with the sum of the others.
+#' @param data Data frame, string or `NULL`. A sample sheet or its file, which is
+#'   matched to the samples by name.
+#' @param block String, vector or `NULL`. The column of donors, or each sample's
+#'   donor. Donors get a random effect.
 #'
 #' @return A data frame with a row for each type:
+#'   * `contrast`, if `coef` has several. Each has all rows, and its own `FDR`;
 #'   * `cellType`, and `cellState` if `x` has states;
 #'   * `estimate`, `lower`, `upper`: the change in the log2 ratio for one unit
-#'     of the tested variable, and its 95% interval;
+#'     of the tested variable, and its 95% interval. A joint test has instead
+#'     a column `estimate.` and its name for each coefficient;
 #'   * `pValue`, and `FDR` by Benjamini and Hochberg;
 #'   * `share`: the type's mean share;
 #'   * `relativeTo`: its reference types. A type that is the only reference has
 #'     none, and `NA` for its results;
-#'   * `note`: as above, or empty.
+#'   * `note`: as above, or empty;
+#'   * `comparison`: what was compared with what, in words.
 #'
-#'   The attribute `"coef"` names what was tested.
-#' @seealso [testExpression()], [plotCompositionTest()]
+#'   The attribute `"coef"` names the coefficients or contrasts.
+#' @seealso [ursm-designs], [testExpression()], [plotCompositionTest()]
 #' @examples
 #' set.seed(1)
 #' sim <- simulateUrsm(nSamples = 30)
@@ -75,9 +80,10 @@
 #' changes
 #' plotCompositionTest(changes)
 #' @export
-testComposition <- function(x, design, coef = NULL, reference = NULL) {
+testComposition <- function(x, design, coef = NULL, reference = NULL,
+                            data = NULL, block = NULL) {
     result <- .convertResult(.readResult(x))
-    design <- .readDesign(design, coef, result$colData, result$share)
+    designs <- .readDesigns(result, design, coef, data, block)
     # The states that a subset has dropped still serve as reference.
     groups <- .reportedAs(result$stateType, result$by)
     if (nlevels(groups) < 2L) {
@@ -86,19 +92,26 @@ testComposition <- function(x, design, coef = NULL, reference = NULL) {
     if (!is.null(reference)) {
         reference <- .checkReferenceTypes(reference, levels(groups))
     }
-    data <- .newShareData(result, design, .markerCheck(x, design))
+    .joinTests(designs, function(design) {
+        shares <- .newShareData(result, design, .markerCheck(x, design))
+        .testShares(result, shares, groups, reference)
+    })
+}
+
+# The table of one design, whose `data` are from .newShareData().
+.testShares <- function(result, data, groups, reference) {
     held <- .heldTypes(data, groups)
     steady <- .orElse(reference, .steadyTypes(data, groups, held))
     rows <- .chooseRows(result)
     tested <- .testedTypes(data, groups, held, steady)
-    effects <- .typeEffects(data, groups, steady, tested)
-    effects <- unname(effects[, rows$rows, drop = FALSE])
+    effects <- lapply(
+        .typeEffects(data, groups, steady, tested), `[`,
+        match(rows$rows, levels(groups))
+    )
     tested <- rows$rows %in% tested
-    table <- list2DF(c(as.list(.rowLabels(result$stateType, rows)), list(
-        estimate = effects[1L, ], lower = effects[2L, ], upper = effects[3L, ],
-        pValue = effects[4L, ],
+    list2DF(c(as.list(.rowLabels(result$stateType, rows)), effects, list(
         FDR = replace(
-            effects[4L, ], tested, stats::p.adjust(effects[4L, tested], "BH")
+            effects$pValue, tested, stats::p.adjust(effects$pValue[tested], "BH")
         ),
         share = as.vector(rows$members %*% rowMeans(data$reported)),
         relativeTo = vapply(rows$rows, function(type) {
@@ -109,7 +122,6 @@ testComposition <- function(x, design, coef = NULL, reference = NULL) {
             "not measurably present"
         )
     )))
-    structure(table, coef = design$name)
 }
 
 # Each row's note joins those of its states.
@@ -119,36 +131,56 @@ testComposition <- function(x, design, coef = NULL, reference = NULL) {
     }))
 }
 
-# A column for each type: the estimate and its limits in log2, and the p-value.
-# Nothing can be said of a type that is not `tested`.
+# Columns with a value for each type: the estimate and its limits in log2, or
+# the estimates of a joint test, and the pValue. Nothing can be said of a type
+# that is not `tested`.
 .typeEffects <- function(data, groups, steady, tested) {
     types <- levels(groups)
-    table <- .oddsTable(data, groups, types, steady)
-    changed <- stats::p.adjust(table$pValue, "BH") < .changedFdr &
+    odds <- .oddsOfTypes(data, groups, types, steady)
+    variables <- seq_len(ncol(data$design$x))
+    estimates <- do.call(rbind, lapply(odds, function(x) {
+        .orElse(x$estimate, NA * variables)
+    }))
+    changed <- stats::p.adjust(.ofEach(odds, "pValue"), "BH") < .changedFdr &
         types %in% setdiff(tested, steady)
-    changes <- ifelse(changed, table$estimate, 0)[groups]
-    df <- data$design$df
-    vapply(stats::setNames(seq_along(types), types), function(k) {
-        estimate <- table$estimate[k]
-        if (is.na(estimate)) {
-            return(rep(NA_real_, 4L))
+    changes <- replace(estimates, !changed, 0)[groups, , drop = FALSE]
+    tests <- vapply(seq_along(types), function(k) {
+        if (is.null(odds[[k]])) {
+            return(rep(NA_real_, 3L))
         }
         if (!types[k] %in% tested) {
-            return(c(estimate / log(2), -Inf, Inf, 1))
+            return(c(-Inf, Inf, 1))
         }
-        shared <- .sharedEffectVariance(
-            data, groups == types[k], groups %in% setdiff(steady, types[k]),
-            changes
+        .withSharedErrors(odds[[k]], lapply(variables, function(v) {
+            .sharedEffectVariance(
+                data, groups == types[k], groups %in% setdiff(steady, types[k]),
+                changes[, v], v
+            )
+        }))
+    }, numeric(3L))
+    c(if (length(variables) > 1L) {
+        .coefficientColumns(estimates / log(2), data$design, "estimate")
+    } else {
+        list(
+            estimate = estimates[, 1L] / log(2), lower = tests[1L, ] / log(2),
+            upper = tests[2L, ] / log(2)
         )
-        # At a true effect that is this part of the estimate.
-        se <- function(part) {
-            between <- (1 - part) * sqrt(table$atZero[k]) +
-                part * sqrt(table$variance[k])
-            sqrt(between^2 + shared(part * estimate))
-        }
-        c(
-            c(estimate, .effectLimits(estimate, se, df)) / log(2),
-            .twoSided(estimate / se(0), df)
-        )
-    }, numeric(4L))
+    }, list(pValue = tests[3L, ]))
+}
+
+# The limits of a type's `odds`, which a joint test lacks, and its p-value.
+# `shared` has the .sharedEffectVariance() of each tested variable.
+.withSharedErrors <- function(odds, shared) {
+    atZero <- vapply(shared, function(variance) variance(0), 0)
+    pValue <- .testOdds(odds, .widestCovariance(atZero))$pValue
+    if (length(shared) > 1L) {
+        return(c(NA, NA, pValue))
+    }
+    # At a true effect that is this part of the estimate.
+    se <- function(part) {
+        between <- (1 - part) * sqrt(odds$atZero[1L]) +
+            part * sqrt(odds$variance[1L])
+        sqrt(between^2 + shared[[1L]](part * odds$estimate))
+    }
+    c(.effectLimits(odds$estimate, se, odds$df), pValue)
 }

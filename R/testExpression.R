@@ -42,23 +42,28 @@
 #' @param fit A [UrsmFit-class] with bulk samples, or a `UrsmDeconvolution`.
 #'   Joined cohorts are tested on the genes that all have, and each gene is
 #'   adjusted for the platform. A warning says if `design` does not allow that.
+#' @param by String. `"type"`, or `"state"` to test each state by itself. States
+#'   that are alike give more ambiguous genes than their type does.
 #' @inheritParams testComposition
 #' @inheritParams ursm
 #'
 #' @return A data frame with a row for each type and each gene that the
 #'   reference and the bulk share, ordered by `FDR`:
-#'   * `gene`, `cellType`;
+#'   * `contrast`, if `coef` has several. Each has all rows, and its own `FDR`;
+#'   * `gene`, `cellType`, and with `by = "state"` `cellState`;
 #'   * `logFC`, `lower`, `upper`: the log2 fold change within the type for one
-#'     unit of the tested variable, and its 95% interval;
+#'     unit of the tested variable, and its 95% interval. A joint test has
+#'     instead a column `logFC.` and its name for each coefficient;
 #'   * `pValue`, `FDR`, `status`: as above;
 #'   * `probability`: that the gene changed in this type;
 #'   * `geneFDR`: for a change of the gene in any type;
 #'   * `share`: the type's part of the gene's reads in the mean sample. Like
-#'     `geneFDR`, it is `NA` for a gene that is rare in every type.
+#'     `geneFDR`, it is `NA` for a gene that is rare in every type;
+#'   * `comparison`: what was compared with what, in words.
 #'
-#'   The attribute `"coef"` names what was tested, and `"inflation"` is
-#'   always 1.
-#' @seealso [testComposition()], [plotExpressionTest()]
+#'   The attribute `"coef"` names the coefficients or contrasts, and
+#'   `"inflation"` is always 1.
+#' @seealso [ursm-designs], [testComposition()], [plotExpressionTest()]
 #' @examples
 #' set.seed(1)
 #' sim <- simulateUrsm(nGenes = 400, nSamples = 40, geneSd = 1.5)
@@ -77,37 +82,48 @@
 #' plotExpressionTest(changes)
 #' @export
 testExpression <- function(fit, design, coef = NULL,
-                           threads = getOption("ursm.threads", 2L)) {
+                           threads = getOption("ursm.threads", 2L), data = NULL,
+                           block = NULL, by = c("type", "state")) {
     result <- .readWithCounts(fit, "fit")
     threads <- .checkCount(threads, "threads", 1L, 4096L)
-    design <- .designForGenes(
-        .readDesign(design, coef, result$colData, result$share), result$cohorts
+    by <- .checkBy(by)
+    designs <- lapply(
+        .readDesigns(result, design, coef, data, block), .designForGenes,
+        result$cohorts
     )
-    bulk <- .testedBulk(result, design$samples, threads)
+    bulk <- .testedBulk(result, designs[[1L]]$samples, threads)
+    .cautionForeign(bulk)
+    table <- .joinTests(designs, function(design) {
+        .testGenes(result, design, bulk, by, threads)
+    })
+    structure(table, inflation = 1)
+}
+
+# The table of one design.
+.testGenes <- function(result, design, bulk, by, threads) {
+    groups <- .reportedAs(result$stateType, by)
     model <- .learnChanges(result, design, bulk, threads)
-    study <- .revise(model$study, levelVariance = max(
+    study <- .revise(model$study, stateType = groups, levelVariance = max(
         model$study$levelVariance, .changeConstants$testedVariance
     ))
-    stateType <- result$stateType
     pilot <- .fitPilots(study, model$genes, threads)
-    genes <- .learnScales(model$genes, pilot, design$df)
+    genes <- .learnScales(model$genes, pilot, design)
     rows <- .testableRows(study, genes, pilot, .commonTypes(
-        rowsum(result$share[, design$samples, drop = FALSE], stateType)
+        rowsum(result$share[, design$samples, drop = FALSE], groups)
     ))
     tested <- which(rowSums(rows$testable) > 0)
     genes <- .someGenes(genes, tested)
     columns <- .changeColumns(
         .newHypotheses(.fitChanges(study, genes, threads), genes),
         rows$share[tested, , drop = FALSE],
-        rows$testable[tested, , drop = FALSE], design$span
+        rows$testable[tested, , drop = FALSE], design
     )
-    .cautionChanges(bulk, columns$geneFDR)
-    table <- .changeTable(
-        columns, bulk$genes, model$fitted[tested], levels(stateType)
+    .cautionBreadth(columns$geneFDR, design)
+    .changeTable(
+        columns, bulk$genes, model$fitted[tested],
+        .labelColumns(result$stateType, by),
+        which(levels(groups) %in% groups[.heldStates(result)])
     )
-    table <- table[table$cellType %in% stateType[.heldStates(result)], ]
-    rownames(table) <- NULL
-    structure(table, coef = design$name, inflation = 1)
 }
 
 .designForGenes <- function(design, cohorts) {
@@ -127,7 +143,7 @@ testExpression <- function(fit, design, coef = NULL,
     adjusted
 }
 
-.cautionChanges <- function(bulk, geneFDR) {
+.cautionForeign <- function(bulk) {
     if (bulk$foreign) {
         .warn(c(
             "Some samples hold much RNA of a type that the reference lacks. Its
@@ -135,26 +151,28 @@ testExpression <- function(fit, design, coef = NULL,
             i = "Fit again with {.code unknown = TRUE} or {.arg markers}."
         ))
     }
+}
+
+.cautionBreadth <- function(geneFDR, design) {
     changed <- mean(geneFDR < .changedFdr, na.rm = TRUE)
     if (isTRUE(changed > .changeConstants$broadResponse)) {
         .inform(c(
-            "{round(100 * changed)}% of the genes go with the tested variable.
-            The data cannot tell so broad a response from a batch.",
+            "{round(100 * changed)}% of the genes go with
+            {.val {design$name}}. The data cannot tell so broad a response from a batch.",
             i = "If a batch or another covariate may be the cause, add it to
                 {.arg design}."
         ))
     }
 }
 
-# `columns` cover the `tested` ones of the genes. The rest are too rare.
-.changeTable <- function(columns, genes, tested, types) {
-    place <- rep(match(seq_along(genes), tested), length(types)) +
-        .byColumn(length(tested) * (seq_along(types) - 1L), length(genes))
+# `columns` cover the `tested` ones of the genes. The rest are too rare. `labels`
+# are from .labelColumns(), and those at `shown` get rows.
+.changeTable <- function(columns, genes, tested, labels, shown) {
+    place <- rep(match(seq_along(genes), tested), length(shown)) +
+        .byColumn(length(tested) * (shown - 1L), length(genes))
     table <- list2DF(c(
-        list(
-            gene = rep(genes, length(types)),
-            cellType = factor(rep(types, each = length(genes)), types)
-        ),
+        list(gene = rep(genes, length(shown))),
+        lapply(labels, `[`, .byColumn(shown, length(genes))),
         lapply(columns, function(column) unname(column[place]))
     ))
     table$status <- factor(

@@ -15,6 +15,7 @@ typedef struct {
     const double *loading;
     const double *prior_scale;
     const double *prior_df;
+    const double *donor_weight;
 } gene_block;
 
 /* Every thread's working memory. */
@@ -52,7 +53,15 @@ static change_study read_study(SEXP list) {
     study.strata = arg_int(list_get(list, "strata"), 1, n, "strata");
     study.stratum = arg_indices(list_get(list, "stratum"), n, 0,
                                 study.strata - 1, "stratum");
-    study.x = list_doubles(list, "x", n);
+    study.donors =
+        arg_flag(list_get(list, "random"), "random") ? study.strata : 0;
+    study.correlation =
+        arg_double(list_get(list, "correlation"), "correlation");
+    study.x = arg_matrix(list_get(list, "x"), &rows, &study.tested, "x");
+    if (rows != n || study.tested < 1 || study.tested > MAX_TESTED) {
+        Rf_error("`x` must have the samples of `amount`, and 1 to %d columns.",
+                 MAX_TESTED);
+    }
     study.counting = list_doubles(list, "counting", n);
     study.common = list_doubles(list, "common", n);
     study.typed = list_doubles(list, "typed", (R_xlen_t)n * study.states);
@@ -76,6 +85,7 @@ static gene_block read_genes(SEXP list, const change_study *study) {
                                  (R_xlen_t)study->programmes * block.count);
     block.prior_scale = list_doubles(list, "priorScale", block.count);
     block.prior_df = list_doubles(list, "priorDf", block.count);
+    block.donor_weight = list_doubles(list, "donorWeight", block.count);
     return block;
 }
 
@@ -88,7 +98,8 @@ static change_gene gene_at(const gene_block *block, const change_study *study,
                          .loading =
                              block->loading + i * (size_t)study->programmes,
                          .prior_scale = block->prior_scale[i],
-                         .prior_df = block->prior_df[i]};
+                         .prior_df = block->prior_df[i],
+                         .donor_weight = block->donor_weight[i]};
 }
 
 /* A thread's memory holds the fitted counts, the gene's own amounts, and then
@@ -127,55 +138,110 @@ static gene_job start_job(const change_study *study, const gene_block *block,
     return job;
 }
 
+/* Both results start with these tables, which describe a fit. */
+#define FIT_NAMES                                                              \
+    "objective", "logDet", "squares", "df", "localSquares", "localDf",         \
+        "donorSquares", "donorDf", "donorLocalSquares", "donorLocalDf",        \
+        "donorPart"
+enum { FIT_TABLES = 11 };
+
+static void write_failure(double *const *tables, int count, size_t at) {
+    for (int t = 0; t < count; t++) {
+        tables[t][at] = NAN;
+    }
+}
+
+static void write_fit(const change_fit *fit, double *const *tables, size_t at) {
+    const change_scatter *within = &fit->within;
+    const change_scatter *between = &fit->between;
+    const double part =
+        between->influence > 0.0
+            ? between->influence / (within->influence + between->influence)
+            : 0.0;
+    const double values[FIT_TABLES] = {fit->objective,
+                                       fit->log_det,
+                                       within->squares,
+                                       within->df,
+                                       within->local_squares,
+                                       within->local_df,
+                                       between->squares,
+                                       between->df,
+                                       between->local_squares,
+                                       between->local_df,
+                                       part};
+    for (int t = 0; t < FIT_TABLES; t++) {
+        tables[t][at] = values[t];
+    }
+}
+
+/* Writes the slopes of one effect, and their variances over sigma^2, `stride`
+ * apart. */
+static void write_effect(const change_study *study, const change_fit *fit,
+                         int effect, double *slope, double *variance,
+                         size_t stride) {
+    const size_t first = (size_t)effect * (size_t)study->tested;
+    for (size_t c = 0; c < (size_t)study->tested; c++) {
+        slope[c * stride] = fit->value[(size_t)study->states + first + c];
+        variance[c * stride] = fit->variance[first + c];
+    }
+}
+
 SEXP fit_pilots(SEXP study, SEXP genes, SEXP detail, SEXP threads) {
     const change_study shared = read_study(study);
     const gene_block block = read_genes(genes, &shared);
-    const int shown = arg_flag(detail, "detail") ? shared.samples : 0;
+    const int detailed = arg_flag(detail, "detail");
+    const int samples = detailed ? shared.samples : 0;
+    const int rows = detailed ? shared.samples + shared.donors : 0;
     const team_memory team = allocate_team(&shared, threads);
-    const char *names[] = {
-        "level",    "levelVariance", "effect", "effectVariance", "squares",
-        "df",       "scale",         "mean",   "residual",       "weight",
-        "leverage", "intercept",     ""};
+    const char *names[] = {FIT_NAMES,   "level",          "levelVariance",
+                           "effect",    "effectVariance", "scale",
+                           "intercept", "mean",           "residual",
+                           "weight",    "leverage",       ""};
     SEXP out = PROTECT(Rf_mkNamed(VECSXP, names));
-    double *level = out_matrix(out, 0, shared.states, block.count);
-    double *level_variance = out_matrix(out, 1, shared.states, block.count);
-    double *effect = out_doubles(out, 2, block.count);
-    double *effect_variance = out_doubles(out, 3, block.count);
-    double *squares = out_doubles(out, 4, block.count);
-    double *df = out_doubles(out, 5, block.count);
-    double *scale = out_doubles(out, 6, block.count);
-    double *fitted = out_matrix(out, 7, shown, block.count);
-    double *residual = out_matrix(out, 8, shown, block.count);
-    double *weight = out_matrix(out, 9, shown, block.count);
-    double *leverage = out_matrix(out, 10, shown, block.count);
-    double *intercept = out_doubles(out, 11, block.count);
+    double *tables[FIT_TABLES];
+    int next = 0;
+    for (; next < FIT_TABLES; next++) {
+        tables[next] = out_doubles(out, next, block.count);
+    }
+    double *level = out_matrix(out, next++, shared.states, block.count);
+    double *level_variance =
+        out_matrix(out, next++, shared.states, block.count);
+    double *effect = out_matrix(out, next++, shared.tested, block.count);
+    double *effect_variance =
+        out_matrix(out, next++, shared.tested, block.count);
+    double *scale = out_doubles(out, next++, block.count);
+    double *intercept = out_doubles(out, next++, block.count);
+    double *fitted = out_matrix(out, next++, samples, block.count);
+    double *residual = out_matrix(out, next++, rows, block.count);
+    double *weight = out_matrix(out, next++, rows, block.count);
+    double *leverage = out_matrix(out, next, rows, block.count);
     const size_t states = (size_t)shared.states;
+    const size_t tested = (size_t)shared.tested;
 
     const double steps = pilot_steps(&shared, &block);
     PARALLEL(team.threads, steps, for schedule(dynamic, 8))
     for (size_t i = 0; i < (size_t)block.count; i++) {
         gene_job job = start_job(&shared, &block, &team, i);
         change_fit fit;
-        df[i] = change_pilot(&job.study, &job.gene, &job.work, &fit, job.mean);
-        if (isnan(df[i])) {
+        if (!change_pilot(&job.study, &job.gene, &job.work, &fit, job.mean)) {
+            write_failure(tables, FIT_TABLES, i);
             continue;
         }
+        write_fit(&fit, tables, i);
+        write_effect(&shared, &fit, 0, effect + i * tested,
+                     effect_variance + i * tested, 1);
         for (size_t k = 0; k < states; k++) {
             level[i * states + k] = fit.value[k];
             level_variance[i * states + k] =
-                job.work.scale * job.work.inverse[k * (states + 2)];
+                job.work.scale * job.work.inverse[k * (states + tested + 1)];
         }
-        effect[i] = fit.value[states];
-        effect_variance[i] = job.work.scale * fit.variance[0];
         intercept[i] = change_intercept(&job.study, &job.work, &fit);
-        squares[i] = fit.squares;
         scale[i] = job.work.scale;
-        if (shown > 0) {
-            change_set_leverages(&job.study, &job.work, &fit);
+        for (size_t j = 0; j < (size_t)samples; j++) {
+            fitted[i * (size_t)samples + j] = job.mean[j];
         }
-        for (int j = 0; j < shown; j++) {
-            const size_t at = i * (size_t)shown + (size_t)j;
-            fitted[at] = job.mean[j];
+        for (size_t j = 0; j < (size_t)rows; j++) {
+            const size_t at = i * (size_t)rows + j;
             residual[at] = job.work.residual[j] / job.work.root_weight[j];
             weight[at] = job.work.root_weight[j] * job.work.root_weight[j];
             leverage[at] = job.work.leverage[j];
@@ -185,59 +251,55 @@ SEXP fit_pilots(SEXP study, SEXP genes, SEXP detail, SEXP threads) {
     return out;
 }
 
-/* The tables of fit_changes(), in the order of their names. */
-enum { TABLES = 10 };
-
-static void write_fit(const change_fit *fit, int states, double free_df,
-                      double *const *tables, size_t at) {
-    double values[TABLES] = {NAN, NAN, NAN, NAN, NAN, NAN, NAN, NAN, NAN, NAN};
-    if (isfinite(fit->objective) && isfinite(free_df)) {
-        values[0] = fit->objective;
-        values[1] = fit->log_det;
-        values[2] = fit->squares;
-        values[3] = fmax(free_df - fit->used_df, 0.0);
-        values[4] = fit->local_squares;
-        values[5] = fit->local_df;
-        if (fit->effects > 0) {
-            values[6] = fit->value[states + fit->effects - 1];
-            values[7] = fit->variance[fit->effects - 1];
-            values[8] = fit->value[states];
-            values[9] = fit->variance[0];
-        }
-    }
-    for (int t = 0; t < TABLES; t++) {
-        tables[t][at] = values[t];
-    }
-}
+/* The slopes and variances of the last effect, and those of the first. */
+enum { EFFECT_TABLES = 4 };
 
 SEXP fit_changes(SEXP study, SEXP genes, SEXP threads) {
     const change_study shared = read_study(study);
     const gene_block block = read_genes(genes, &shared);
     const team_memory team = allocate_team(&shared, threads);
     const size_t count = (size_t)change_hypothesis_count(&shared);
+    const size_t slopes = count * (size_t)shared.tested;
     change_fit *all_fits =
         scratch((size_t)team.threads * count, sizeof(change_fit));
-    const char *names[] = {
-        "objective",    "logDet",        "squares", "df",
-        "localSquares", "localDf",       "effect",  "variance",
-        "firstEffect",  "firstVariance", "scale",   ""};
+    const char *names[] = {FIT_NAMES,       "effect", "variance", "firstEffect",
+                           "firstVariance", "scale",  ""};
     SEXP out = PROTECT(Rf_mkNamed(VECSXP, names));
-    double *tables[TABLES];
-    for (int t = 0; t < TABLES; t++) {
+    double *tables[FIT_TABLES];
+    double *effects[EFFECT_TABLES];
+    for (int t = 0; t < FIT_TABLES; t++) {
         tables[t] = out_matrix(out, t, (int)count, block.count);
     }
-    double *scale = out_doubles(out, TABLES, block.count);
+    for (int t = 0; t < EFFECT_TABLES; t++) {
+        effects[t] = out_matrix(out, FIT_TABLES + t, (int)slopes, block.count);
+    }
+    double *scale = out_doubles(out, FIT_TABLES + EFFECT_TABLES, block.count);
 
     const double steps = pilot_steps(&shared, &block) * shared.types;
     PARALLEL(team.threads, steps, for schedule(dynamic, 8))
     for (size_t i = 0; i < (size_t)block.count; i++) {
         gene_job job = start_job(&shared, &block, &team, i);
         change_fit *fits = all_fits + (size_t)thread_index() * count;
-        const double free_df =
+        const int sound =
             change_hypotheses(&job.study, &job.gene, &job.work, job.mean, fits);
         scale[i] = job.work.scale;
+        for (size_t s = 0; s < slopes; s++) {
+            write_failure(effects, EFFECT_TABLES, i * slopes + s);
+        }
         for (size_t h = 0; h < count; h++) {
-            write_fit(fits + h, shared.states, free_df, tables, i * count + h);
+            const change_fit *fit = fits + h;
+            if (!sound || !isfinite(fit->objective)) {
+                write_failure(tables, FIT_TABLES, i * count + h);
+                continue;
+            }
+            write_fit(fit, tables, i * count + h);
+            if (fit->effects > 0) {
+                const size_t at = i * slopes + h;
+                write_effect(&shared, fit, fit->effects - 1, effects[0] + at,
+                             effects[1] + at, count);
+                write_effect(&shared, fit, 0, effects[2] + at, effects[3] + at,
+                             count);
+            }
         }
     }
     UNPROTECT(1);

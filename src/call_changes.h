@@ -7,14 +7,21 @@
 
 #include "call_args.h"
 
-/* Each gene's pilot fit: level and levelVariance (states), effect,
- * effectVariance, squares, df, scale and intercept. With `detail` also mean,
- * residual (on the log scale), weight and leverage (samples). */
+/* The next two describe each fit by its objective and logDet; by the squares,
+ * df, localSquares and localDf of its change_scatter within donors; by those
+ * between them, as donorSquares and so on; and by donorPart, the part of the
+ * effects' influence that is between donors. Variances of effects are over
+ * sigma^2. */
+
+/* Each gene's pilot fit, with level and levelVariance (states), effect and
+ * effectVariance (tested variables), scale and intercept. With `detail` also
+ * mean (samples), and residual (on the log scale), weight and leverage (the
+ * rows of change_work). */
 SEXP fit_pilots(SEXP study, SEXP genes, SEXP detail, SEXP threads);
 
-/* Each gene's hypotheses (see change_gene.h): objective, logDet, squares and
- * df, localSquares and localDf; effect and variance of the last effect;
- * firstEffect and firstVariance; and the gene's scale. */
+/* Each gene's hypotheses (see change_gene.h), with the effect and variance of
+ * the last effect, and firstEffect and firstVariance (hypotheses within tested
+ * variables); and the gene's scale. */
 SEXP fit_changes(SEXP study, SEXP genes, SEXP threads);
 
 /* Samples x genes: the part of each count that comes from the states that

@@ -3,12 +3,12 @@
 #include <float.h>
 #include <math.h>
 
+#include "change_scatter.h"
+
 /* The first response is the logarithm of the count plus this. */
 static const double START_COUNT = 0.5;
 /* A fitted count stays above this, where a group or a pair has only zeros. */
 static const double LEAST_MEAN = 0.01;
-/* Below this fitted count a zero is certain, and is no degree of freedom. */
-static const double COUNTED_MEAN = 0.05;
 /* Anscombe's offset, which evens the variance of a negative binomial's
  * logarithm, in units of the count at which counting is half of the noise. */
 static const double OFFSET = 0.5;
@@ -28,6 +28,14 @@ static const double LEAST_SHARE = 0.005;
 static const double CLEAR_GAIN = 9.0;
 /* Under this gain, a p-value of 0.05, it is not asked which types changed. */
 static const double LEAST_GAIN = 3.84;
+/* Both grow by about this for each further tested variable. */
+static const double GAIN_PER_SLOPE = 1.5;
+
+/* One of these gains, on the scale of the objective. */
+static double needed_gain(const change_study *study, const change_work *work,
+                          double gain) {
+    return (gain + GAIN_PER_SLOPE * (study->tested - 1)) * work->scale;
+}
 
 /* Equation 17 for sample j, less its first term, at the shares in `work`. */
 static double biological_variance(const change_study *study,
@@ -41,13 +49,15 @@ static double biological_variance(const change_study *study,
     return variance;
 }
 
-static void set_weights(const change_study *study, change_work *work,
-                        const double *mean) {
+static void set_weights(const change_study *study, const change_gene *gene,
+                        change_work *work, const double *mean) {
     for (size_t j = 0; j < (size_t)study->samples; j++) {
+        const double biological = biological_variance(study, work, j);
+        work->of_donor[j] = study->correlation * biological;
         work->root_weight[j] = 1.0 / sqrt(study->counting[j] / mean[j] +
-                                          biological_variance(study, work, j));
+                                          biological - work->of_donor[j]);
     }
-    change_reweigh(study, work);
+    change_reweigh(study, gene, work);
 }
 
 /* log mu + log(1 + g (y - mu) / mu) / g, where g = mu / (mu + offset). That is
@@ -65,31 +75,33 @@ static void set_response(const change_study *study, const change_gene *gene,
     }
 }
 
+/* Sample j's residual on the log scale. The best prediction of its donor's
+ * effect leaves kept^2 of that donor's mean residual in it. */
+static double log_residual(const change_study *study, const change_work *work,
+                           int j) {
+    const double own = work->residual[j] / work->root_weight[j];
+    if (study->donors == 0) {
+        return own;
+    }
+    const int donor = study->stratum[j];
+    const int row = study->samples + donor;
+    return own + fmin(work->kept[donor] * work->kept[donor], 1.0) *
+                     work->residual[row] / work->root_weight[row];
+}
+
 /* Moves `mean` to the fit. Returns the longest move, in standard deviations. */
 static double update_mean(const change_study *study, const change_work *work,
                           double *mean) {
     double longest = 0.0;
     for (int j = 0; j < study->samples; j++) {
         const double from = log(mean[j]);
-        const double to =
-            work->response[j] - work->residual[j] / work->root_weight[j];
+        const double to = work->response[j] - log_residual(study, work, j);
         const double move = fmax(fmin(to - from, LONGEST_MOVE),
                                  fmax(-LONGEST_MOVE, log(LEAST_MEAN) - from));
         mean[j] *= exp(move);
         longest = fmax(longest, fabs(move) * work->root_weight[j]);
     }
     return longest / sqrt(work->scale);
-}
-
-static double free_df(const change_study *study, const change_work *work,
-                      const double *mean) {
-    double df = 0.0;
-    for (int j = 0; j < study->samples; j++) {
-        if (mean[j] > COUNTED_MEAN) {
-            df += 1.0 - change_covariate_leverage(study, work, j);
-        }
-    }
-    return df;
 }
 
 /* Reweights until `mean`, the scale and `fit` agree. Returns 0 on a failure. */
@@ -100,11 +112,12 @@ static int settle(const change_study *study, const change_gene *gene,
             return 0;
         }
         const double moved = update_mean(study, work, mean);
-        const double df = fmax(free_df(study, work, mean) - fit->used_df, 0.0);
+        const double df =
+            fmax(change_free_df(study, work, mean) - fit->used_df, 0.0);
         work->scale = fmax((gene->prior_df * gene->prior_scale + fit->squares) /
                                (gene->prior_df + df),
                            LEAST_SCALE);
-        set_weights(study, work, mean);
+        set_weights(study, gene, work, mean);
         set_response(study, gene, work, mean);
         if (round > 0 && moved < SETTLED_SDS) {
             break;
@@ -113,8 +126,8 @@ static int settle(const change_study *study, const change_gene *gene,
     return change_solve(study, gene, work, fit, MANY_STEPS);
 }
 
-double change_pilot(const change_study *study, const change_gene *gene,
-                    change_work *work, change_fit *fit, double *mean) {
+int change_pilot(const change_study *study, const change_gene *gene,
+                 change_work *work, change_fit *fit, double *mean) {
     const size_t n = (size_t)study->samples;
     const size_t states = (size_t)study->states;
     *fit = (change_fit){.effects = 1, .target = {ALL_TYPES}};
@@ -129,11 +142,12 @@ double change_pilot(const change_study *study, const change_gene *gene,
         work->response[j] = log(mean[j]);
     }
     work->scale = gene->prior_scale;
-    set_weights(study, work, mean);
+    set_weights(study, gene, work, mean);
     if (!settle(study, gene, work, fit, mean)) {
-        return NAN;
+        return 0;
     }
-    return fmax(free_df(study, work, mean) - fit->used_df, 0.0);
+    change_measure_scatter(study, work, mean, fit);
+    return 1;
 }
 
 int change_hypothesis_count(const change_study *study) {
@@ -153,45 +167,56 @@ static void type_shares(const change_study *study, const change_work *work,
 
 /* Fits a hypothesis from the values that it holds. Returns 0 on a failure. */
 static int fit_hypothesis(const change_study *study, const change_gene *gene,
-                          change_work *work, change_fit *fit) {
+                          change_work *work, const double *mean,
+                          change_fit *fit) {
     if (!change_solve(study, gene, work, fit, MANY_STEPS)) {
         fit->objective = NAN;
         return 0;
     }
-    change_local_scatter(study, work, fit);
+    change_measure_scatter(study, work, mean, fit);
     return 1;
 }
 
-/* The fit of one effect on `target`, from the levels of `base`. */
+/* Starts an effect of `fit` at the first of `from`, or at zero without one. */
+static void start_effect(const change_study *study, change_fit *fit, int effect,
+                         const change_fit *from) {
+    for (int c = 0; c < study->tested; c++) {
+        fit->value[study->states + effect * study->tested + c] =
+            from == NULL ? 0.0 : from->value[study->states + c];
+    }
+}
+
+/* The fit of one effect on `target`, from the levels of `base` and the effect
+ * of `from`. */
 static change_fit fit_one(const change_study *study, const change_gene *gene,
-                          change_work *work, const change_fit *base, int target,
-                          double start) {
+                          change_work *work, const double *mean,
+                          const change_fit *base, int target,
+                          const change_fit *from) {
     change_fit fit = *base;
     fit.effects = 1;
     fit.target[0] = target;
-    fit.value[study->states] = start;
-    fit_hypothesis(study, gene, work, &fit);
+    start_effect(study, &fit, 0, from);
+    fit_hypothesis(study, gene, work, mean, &fit);
     return fit;
 }
 
 /* The fit of one effect on `type` and another on the rest. It starts from the
  * best of the fits that it includes, so it is no worse than any of them. */
 static change_fit fit_both(const change_study *study, const change_gene *gene,
-                           change_work *work, const change_fit *fits,
-                           int type) {
+                           change_work *work, const double *mean,
+                           const change_fit *fits, int type) {
     const change_fit *alone = fits + FIRST_ALONE + type;
     const change_fit *rest = alone + study->types;
     const change_fit *best = fits + ALL_ALIKE;
     best = alone->objective < best->objective ? alone : best;
     best = rest->objective < best->objective ? rest : best;
-    const double effect = best->value[study->states];
     change_fit fit = *best;
     fit.effects = 2;
     fit.target[0] = ALL_BUT(type);
     fit.target[1] = type;
-    fit.value[study->states] = best == alone ? 0.0 : effect;
-    fit.value[study->states + 1] = best == rest ? 0.0 : effect;
-    fit_hypothesis(study, gene, work, &fit);
+    start_effect(study, &fit, 0, best == alone ? NULL : best);
+    start_effect(study, &fit, 1, best == rest ? NULL : best);
+    fit_hypothesis(study, gene, work, mean, &fit);
     return fit;
 }
 
@@ -199,8 +224,8 @@ static change_fit fit_both(const change_study *study, const change_gene *gene,
  * the type that fits best, or -1. `tried` flags the types that give enough of
  * the gene. */
 static int fit_alone(const change_study *study, const change_gene *gene,
-                     change_work *work, const change_fit *start,
-                     change_fit *fits, int *tried) {
+                     change_work *work, const double *mean,
+                     const change_fit *start, change_fit *fits, int *tried) {
     change_fit *none = fits + NO_CHANGE;
     change_fit *alone = fits + FIRST_ALONE;
     double before[MAX_TYPES] = {0.0};
@@ -208,7 +233,7 @@ static int fit_alone(const change_study *study, const change_gene *gene,
     type_shares(study, work, before);
     *none = *start;
     none->effects = 0;
-    if (!fit_hypothesis(study, gene, work, none)) {
+    if (!fit_hypothesis(study, gene, work, mean, none)) {
         return -1;
     }
     type_shares(study, work, after);
@@ -218,7 +243,7 @@ static int fit_alone(const change_study *study, const change_gene *gene,
         alone[t].objective = NAN;
         if (tried[t]) {
             /* Without an effect the levels bend, so `none` is no start. */
-            alone[t] = fit_one(study, gene, work, start, t, 0.0);
+            alone[t] = fit_one(study, gene, work, mean, start, t, NULL);
         }
         if (isfinite(alone[t].objective) &&
             (leader < 0 || alone[t].objective < alone[leader].objective)) {
@@ -228,8 +253,8 @@ static int fit_alone(const change_study *study, const change_gene *gene,
     return leader;
 }
 
-double change_hypotheses(const change_study *study, const change_gene *gene,
-                         change_work *work, double *mean, change_fit *fits) {
+int change_hypotheses(const change_study *study, const change_gene *gene,
+                      change_work *work, double *mean, change_fit *fits) {
     change_fit *alike = fits + ALL_ALIKE;
     change_fit *alone = fits + FIRST_ALONE;
     change_fit *rest = alone + study->types;
@@ -239,32 +264,32 @@ double change_hypotheses(const change_study *study, const change_gene *gene,
         fits[h].objective = NAN;
     }
     change_fit pilot;
-    if (isnan(change_pilot(study, gene, work, &pilot, mean))) {
-        return NAN;
+    if (!change_pilot(study, gene, work, &pilot, mean)) {
+        return 0;
     }
     *alike = pilot;
-    change_local_scatter(study, work, alike);
-    int leader = fit_alone(study, gene, work, &pilot, fits, tried);
+    int leader = fit_alone(study, gene, work, mean, &pilot, fits, tried);
     if (leader >= 0 &&
-        alone[leader].objective < pilot.objective - CLEAR_GAIN * work->scale) {
+        alone[leader].objective <
+            pilot.objective - needed_gain(study, work, CLEAR_GAIN)) {
         /* The pilot misfits, so the weights come from the leader instead. */
         change_fit best = alone[leader];
         if (!settle(study, gene, work, &best, mean)) {
-            return NAN;
+            return 0;
         }
-        leader = fit_alone(study, gene, work, &best, fits, tried);
-        fit_hypothesis(study, gene, work, alike);
+        leader = fit_alone(study, gene, work, mean, &best, fits, tried);
+        fit_hypothesis(study, gene, work, mean, alike);
     }
     if (leader >= 0 && isfinite(alike->objective) &&
         fmin(alone[leader].objective, alike->objective) <
-            fits[NO_CHANGE].objective - LEAST_GAIN * work->scale) {
+            fits[NO_CHANGE].objective - needed_gain(study, work, LEAST_GAIN)) {
         for (int t = 0; t < study->types; t++) {
             if (tried[t]) {
-                rest[t] = fit_one(study, gene, work, alike, ALL_BUT(t),
-                                  alike->value[study->states]);
-                both[t] = fit_both(study, gene, work, fits, t);
+                rest[t] =
+                    fit_one(study, gene, work, mean, alike, ALL_BUT(t), alike);
+                both[t] = fit_both(study, gene, work, mean, fits, t);
             }
         }
     }
-    return free_df(study, work, mean);
+    return 1;
 }

@@ -7,9 +7,9 @@
 
 /* Fits the counts with one effect on all types alike, by reweighting. It leaves
  * the fitted counts in `mean`, and in `work` the response, weights and scale
- * that belong to them. Returns the residual degrees of freedom, or NaN. */
-double change_pilot(const change_study *study, const change_gene *gene,
-                    change_work *work, change_fit *fit, double *mean);
+ * that belong to them. Returns 0 on a failure. */
+int change_pilot(const change_study *study, const change_gene *gene,
+                 change_work *work, change_fit *fit, double *mean);
 
 /* The hypotheses, in order: no change; all types alike; each type alone; for
  * each type, the rest alike; for each type, both it and the rest, with an
@@ -19,9 +19,8 @@ enum { NO_CHANGE, ALL_ALIKE, FIRST_ALONE };
 int change_hypothesis_count(const change_study *study);
 
 /* Fits them all. One that is not tried, or fails, has a NaN objective. Returns
- * the degrees of freedom that the strata and covariates leave. `mean` is
- * working memory. */
-double change_hypotheses(const change_study *study, const change_gene *gene,
-                         change_work *work, double *mean, change_fit *fits);
+ * 0 if none can be trusted. `mean` is working memory. */
+int change_hypotheses(const change_study *study, const change_gene *gene,
+                      change_work *work, double *mean, change_fit *fits);
 
 #endif

@@ -13,55 +13,44 @@ static const double LONGEST_STEP = 2.0;
 /* A step is halved at most this often. */
 static const int HALVINGS = 6;
 
+static size_t most_parameters(const change_study *study) {
+    return (size_t)study->states + MAX_EFFECTS * (size_t)study->tested;
+}
+
 size_t change_work_doubles(const change_study *study) {
-    const size_t most = (size_t)study->states + MAX_EFFECTS;
+    const size_t most = most_parameters(study);
     const size_t columns =
-        6 + (size_t)study->covariates + (size_t)study->states + most;
-    return columns * (size_t)study->samples + (size_t)study->strata +
+        7 + (size_t)study->covariates + (size_t)study->states + most;
+    return columns * change_rows(study) + 2 * (size_t)study->strata +
            2 * most * most;
 }
 
 change_work change_work_in(const change_study *study, double *memory) {
-    const size_t n = (size_t)study->samples;
-    const size_t most = (size_t)study->states + MAX_EFFECTS;
+    const size_t rows = change_rows(study);
+    const size_t most = most_parameters(study);
     change_work work = {0};
     work.response = memory;
-    work.root_weight = work.response + n;
-    work.in_stratum = work.root_weight + n;
-    work.residual = work.in_stratum + n;
-    work.leverage = work.residual + n;
-    work.influence = work.leverage + n;
-    work.basis = work.influence + n;
-    work.share = work.basis + n * (size_t)study->covariates;
-    work.slope = work.share + n * (size_t)study->states;
-    work.sums = work.slope + n * most;
-    work.factor = work.sums + study->strata;
+    work.root_weight = work.response + rows;
+    work.of_donor = work.root_weight + rows;
+    work.in_stratum = work.of_donor + rows;
+    work.residual = work.in_stratum + rows;
+    work.leverage = work.residual + rows;
+    work.influence = work.leverage + rows;
+    work.basis = work.influence + rows;
+    work.share = work.basis + rows * (size_t)study->covariates;
+    work.slope = work.share + rows * (size_t)study->states;
+    work.sums = work.slope + rows * most;
+    work.kept = work.sums + study->strata;
+    work.factor = work.kept + study->strata;
     work.inverse = work.factor + most * most;
     return work;
-}
-
-/* Separate sums, in a fixed order, let the compiler use vectors. */
-static double dot(const double *a, const double *b, size_t n) {
-    enum { LANES = 4 };
-    double sum[LANES] = {0.0};
-    size_t j = 0;
-    for (; j + LANES <= n; j += LANES) {
-        sum[0] += a[j] * b[j];
-        sum[1] += a[j + 1] * b[j + 1];
-        sum[2] += a[j + 2] * b[j + 2];
-        sum[3] += a[j + 3] * b[j + 3];
-    }
-    for (; j < n; j++) {
-        sum[0] += a[j] * b[j];
-    }
-    return (sum[0] + sum[2]) + (sum[1] + sum[3]);
 }
 
 /* work->sums becomes the sum of a * b in each stratum. */
 static void sum_strata(const change_study *study, change_work *work,
                        const double *a, const double *b) {
     if (study->strata == 1) {
-        work->sums[0] = dot(a, b, (size_t)study->samples);
+        work->sums[0] = inner_product(a, b, (size_t)study->samples);
         return;
     }
     memset(work->sums, 0, (size_t)study->strata * sizeof(double));
@@ -70,37 +59,63 @@ static void sum_strata(const change_study *study, change_work *work,
     }
 }
 
-/* Takes the strata and the first `covariates` out of a weighted column. Strata
- * are orthogonal, so a paired design costs no more than a simple one. */
+/* Turns the samples' weighted values into a column (see change_work), and takes
+ * the first `covariates` out of it. Strata are orthogonal, so a paired design
+ * costs no more than a simple one. */
 static void project(const change_study *study, change_work *work,
                     int covariates, double *column) {
     const size_t n = (size_t)study->samples;
+    const size_t rows = change_rows(study);
     sum_strata(study, work, work->in_stratum, column);
     for (size_t j = 0; j < n; j++) {
         column[j] -= work->in_stratum[j] * work->sums[study->stratum[j]];
     }
+    for (size_t d = 0; d < (size_t)study->donors; d++) {
+        column[n + d] = work->kept[d] * work->sums[d];
+    }
     for (size_t c = 0; c < (size_t)covariates; c++) {
-        const double *unit = work->basis + c * n;
-        add_multiple(column, -dot(unit, column, n), unit, n);
+        const double *unit = work->basis + c * rows;
+        add_multiple(column, -inner_product(unit, column, rows), unit, rows);
     }
 }
 
-void change_reweigh(const change_study *study, change_work *work) {
+/* With W the sum of a donor's weights w, in work->sums, its mean has the weight
+ * kappa W / (1 + sum(w rho B)). */
+static void weigh_donors(const change_study *study, const change_gene *gene,
+                         change_work *work) {
     const size_t n = (size_t)study->samples;
+    memset(work->kept, 0, (size_t)study->donors * sizeof(double));
+    for (size_t j = 0; j < n; j++) {
+        work->kept[study->stratum[j]] +=
+            work->root_weight[j] * work->root_weight[j] * work->of_donor[j];
+    }
+    for (size_t d = 0; d < (size_t)study->donors; d++) {
+        work->kept[d] = sqrt(gene->donor_weight / (1.0 + work->kept[d]));
+        work->root_weight[n + d] = work->kept[d] * sqrt(work->sums[d]);
+    }
+}
+
+void change_reweigh(const change_study *study, const change_gene *gene,
+                    change_work *work) {
+    const size_t n = (size_t)study->samples;
+    const size_t rows = change_rows(study);
     sum_strata(study, work, work->root_weight, work->root_weight);
     for (size_t j = 0; j < n; j++) {
         work->in_stratum[j] =
             work->root_weight[j] / sqrt(work->sums[study->stratum[j]]);
     }
+    if (study->donors > 0) {
+        weigh_donors(study, gene, work);
+    }
     for (int c = 0; c < study->covariates; c++) {
-        double *column = work->basis + (size_t)c * n;
+        double *column = work->basis + (size_t)c * rows;
         for (size_t j = 0; j < n; j++) {
             column[j] =
                 work->root_weight[j] * study->covariate[(size_t)c * n + j];
         }
         project(study, work, c, column);
-        const double length = sqrt(dot(column, column, n));
-        for (size_t j = 0; j < n; j++) {
+        const double length = sqrt(inner_product(column, column, rows));
+        for (size_t j = 0; j < rows; j++) {
             column[j] /= length;
         }
     }
@@ -137,8 +152,14 @@ static void expect_reads(const change_study *study, change_work *work,
     }
     double *fold = work->residual;
     for (int e = 0; e < fit->effects; e++) {
+        const double *slopes =
+            fit->value + study->states + (size_t)e * (size_t)study->tested;
+        memset(fold, 0, n * sizeof(double));
+        for (size_t c = 0; c < (size_t)study->tested; c++) {
+            add_multiple(fold, slopes[c], study->x + c * n, n);
+        }
         for (size_t j = 0; j < n; j++) {
-            fold[j] = exp(fit->value[study->states + e] * study->x[j]);
+            fold[j] = exp(fold[j]);
         }
         for (int k = 0; k < study->states; k++) {
             if (is_changed(study, fit->target[e], k)) {
@@ -169,9 +190,10 @@ static void evaluate(const change_study *study, const change_gene *gene,
             work->root_weight[j] * (work->response[j] - log(total));
     }
     project(study, work, study->covariates, work->residual);
-    fit->squares = dot(work->residual, work->residual, n);
+    fit->squares =
+        inner_product(work->residual, work->residual, change_rows(study));
     fit->objective = fit->squares;
-    for (int p = 0; p < study->states + fit->effects; p++) {
+    for (int p = 0; p < change_parameters(study, fit); p++) {
         const double away = departure(study, gene, fit, p);
         fit->objective += ridge(study, gene, work, p) * away * away;
     }
@@ -182,25 +204,30 @@ static void evaluate(const change_study *study, const change_gene *gene,
 static void set_slopes(const change_study *study, change_work *work,
                        const change_fit *fit) {
     const size_t n = (size_t)study->samples;
+    const size_t rows = change_rows(study);
+    const int count = change_parameters(study, fit);
     for (size_t k = 0; k < (size_t)study->states; k++) {
         for (size_t j = 0; j < n; j++) {
-            work->slope[k * n + j] =
+            work->slope[k * rows + j] =
                 work->root_weight[j] * work->share[k * n + j];
         }
     }
-    for (int e = 0; e < fit->effects; e++) {
-        double *column = work->slope + (size_t)(study->states + e) * n;
+    for (int p = study->states; p < count; p++) {
+        const int target = fit->target[(p - study->states) / study->tested];
+        const double *x =
+            study->x + (size_t)((p - study->states) % study->tested) * n;
+        double *column = work->slope + (size_t)p * rows;
         memset(column, 0, n * sizeof(double));
         for (int k = 0; k < study->states; k++) {
-            if (is_changed(study, fit->target[e], k)) {
+            if (is_changed(study, target, k)) {
                 for (size_t j = 0; j < n; j++) {
-                    column[j] += study->x[j] * work->slope[(size_t)k * n + j];
+                    column[j] += x[j] * work->slope[(size_t)k * rows + j];
                 }
             }
         }
     }
-    for (int p = 0; p < study->states + fit->effects; p++) {
-        project(study, work, study->covariates, work->slope + (size_t)p * n);
+    for (int p = 0; p < count; p++) {
+        project(study, work, study->covariates, work->slope + (size_t)p * rows);
     }
 }
 
@@ -209,19 +236,20 @@ static void set_slopes(const change_study *study, change_work *work,
 static double newton_step(const change_study *study, const change_gene *gene,
                           change_work *work, const change_fit *fit,
                           double *step) {
-    const size_t n = (size_t)study->samples;
-    const int count = study->states + fit->effects;
-    double score[MAX_TYPES + MAX_EFFECTS] = {0.0};
+    const size_t rows = change_rows(study);
+    const int count = change_parameters(study, fit);
+    double score[MAX_PARAMETERS] = {0.0};
     set_slopes(study, work, fit);
     for (int p = 0; p < count; p++) {
-        const double *column = work->slope + (size_t)p * n;
+        const double *column = work->slope + (size_t)p * rows;
         double *normal = work->factor + (size_t)p * (size_t)count;
         for (int r = p; r < count; r++) {
-            normal[r] = dot(column, work->slope + (size_t)r * n, n);
+            normal[r] =
+                inner_product(column, work->slope + (size_t)r * rows, rows);
         }
         const double precision = ridge(study, gene, work, p);
         normal[p] += precision;
-        score[p] = dot(column, work->residual, n) -
+        score[p] = inner_product(column, work->residual, rows) -
                    precision * departure(study, gene, fit, p);
         step[p] = score[p];
     }
@@ -229,13 +257,13 @@ static double newton_step(const change_study *study, const change_gene *gene,
         return NAN;
     }
     cholesky_solve(work->factor, count, step);
-    return dot(score, step, (size_t)count);
+    return inner_product(score, step, (size_t)count);
 }
 
 /* Moves along `step` as far as lowers the objective. Returns 0 if none does. */
 static int take_step(const change_study *study, const change_gene *gene,
                      change_work *work, change_fit *fit, const double *step) {
-    const int count = study->states + fit->effects;
+    const int count = change_parameters(study, fit);
     double length = 1.0;
     for (int p = 0; p < count; p++) {
         length = fmin(length, LONGEST_STEP / fabs(step[p]));
@@ -260,7 +288,7 @@ static int take_step(const change_study *study, const change_gene *gene,
  * of I - N^-1 R. */
 static void summarise(const change_study *study, const change_gene *gene,
                       change_work *work, change_fit *fit) {
-    const int count = study->states + fit->effects;
+    const int count = change_parameters(study, fit);
     cholesky_invert(work->factor, count, work->inverse);
     fit->log_det = cholesky_log_det(work->factor, count);
     fit->used_df = 0.0;
@@ -275,7 +303,7 @@ static void summarise(const change_study *study, const change_gene *gene,
 
 int change_solve(const change_study *study, const change_gene *gene,
                  change_work *work, change_fit *fit, int steps) {
-    double step[MAX_TYPES + MAX_EFFECTS] = {0.0};
+    double step[MAX_PARAMETERS] = {0.0};
     evaluate(study, gene, work, fit);
     for (int taken = 0;; taken++) {
         const double gain = newton_step(study, gene, work, fit, step);
@@ -289,60 +317,4 @@ int change_solve(const change_study *study, const change_gene *gene,
     }
     summarise(study, gene, work, fit);
     return 1;
-}
-
-double change_covariate_leverage(const change_study *study,
-                                 const change_work *work, int sample) {
-    double leverage = work->in_stratum[sample] * work->in_stratum[sample];
-    for (size_t c = 0; c < (size_t)study->covariates; c++) {
-        const double entry =
-            work->basis[c * (size_t)study->samples + (size_t)sample];
-        leverage += entry * entry;
-    }
-    return leverage;
-}
-
-/* With L the factor of the normal equations, a sample's leverage is the sum of
- * squares of L^-1 times its slopes. The effects' terms come last. */
-void change_set_leverages(const change_study *study, change_work *work,
-                          const change_fit *fit) {
-    const size_t n = (size_t)study->samples;
-    const size_t states = (size_t)study->states;
-    const size_t count = states + (size_t)fit->effects;
-    for (size_t j = 0; j < n; j++) {
-        work->leverage[j] = change_covariate_leverage(study, work, (int)j);
-        work->influence[j] = 0.0;
-    }
-    for (size_t p = 0; p < count; p++) {
-        double *column = work->slope + p * n;
-        for (size_t r = 0; r < p; r++) {
-            add_multiple(column, -work->factor[r * count + p],
-                         work->slope + r * n, n);
-        }
-        const double per_pivot = 1.0 / work->factor[p * count + p];
-        for (size_t j = 0; j < n; j++) {
-            column[j] *= per_pivot;
-            const double square = column[j] * column[j];
-            work->leverage[j] += square;
-            work->influence[j] += p >= states ? square : 0.0;
-        }
-    }
-}
-
-void change_local_scatter(const change_study *study, change_work *work,
-                          change_fit *fit) {
-    change_set_leverages(study, work, fit);
-    double squares = 0.0; /* sum(u r^2) */
-    double first = 0.0;   /* sum(u m) */
-    double second = 0.0;  /* sum(u^2 m) */
-    for (int j = 0; j < study->samples; j++) {
-        const double u = fit->effects > 0 ? work->influence[j] : 1.0;
-        const double m = fmax(1.0 - work->leverage[j], 0.0);
-        squares += u * work->residual[j] * work->residual[j];
-        first += u * m;
-        second += u * u * m;
-    }
-    const double ratio = second > 0.0 ? first / second : 0.0;
-    fit->local_squares = ratio * squares;
-    fit->local_df = ratio * first;
 }

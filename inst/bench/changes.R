@@ -11,42 +11,6 @@ here <- dirname(gsub("~+~", " ", script, fixed = TRUE))
 bench <- new.env()
 sys.source(file.path(here, "common.R"), bench)
 
-# Splits a set's cells in two: by subject if it has several, else at random.
-# Keeps at most `nGenes` of the genes that ten cells express.
-splitCells <- function(set, nGenes = 2000L) {
-    subject <- if (length(unique(set$subject)) > 1L) as.character(set$subject)
-    held <- if (is.null(subject)) {
-        sample(rep_len(c(TRUE, FALSE), ncol(set$sc)))
-    } else {
-        subject %in% unique(subject)[c(FALSE, TRUE)]
-    }
-    seen <- Matrix::rowSums(set$sc > 0)
-    genes <- which(seen >= 10)
-    weight <- pmin(seen[genes], 200)
-    genes <- sample(genes, min(nGenes, length(genes)), prob = weight)
-    type <- factor(set$cell_type)
-    list(
-        sc = set$sc[genes, !held], type = type[!held], subject = subject[!held],
-        pool = set$sc[genes, held], poolType = type[held]
-    )
-}
-
-# Genes x types: one in ten genes is doubled in a type that gives at least
-# `least` of its reads.
-drawFolds <- function(cells, share, least) {
-    members <- stats::model.matrix(~ 0 + cells$poolType)
-    reads <- as.matrix(cells$pool %*% t(t(members) * share / colSums(members)))
-    part <- reads / (rowSums(reads) + 1e-300)
-    expressed <- rowSums(reads) > stats::quantile(rowSums(reads), 0.4)
-    places <- which(part >= least & expressed, arr.ind = TRUE)
-    places <- places[sample(nrow(places)), ]
-    places <- places[!duplicated(places[, 1L]), ]
-    fold <- matrix(1, nrow(part), ncol(part), dimnames = list(
-        rownames(cells$pool), levels(cells$poolType)
-    ))
-    replace(fold, utils::head(places, nrow(part) %/% 10L), 2)
-}
-
 # Genes x types: three in ten genes respond, each in six of ten types. The log2
 # fold changes have a standard deviation of 1.5, and differ between types by
 # 30%.
@@ -86,21 +50,17 @@ simulateStudy <- function(cells, perGroup, draw = NULL, grown = NULL) {
     depth <- stats::rlnorm(length(group), log(2e6), 0.3)
     bulk[] <- stats::rpois(length(bulk), t(t(bulk) * depth / colSums(bulk)))
     colnames(bulk) <- paste0("sample", seq_along(group))
-    fit <- quietly(ursm(
+    fit <- bench$quietly(ursm(
         cells$sc, bulk, cells$type,
         subject = cells$subject, denoise = FALSE
     ))
     list(fit = fit, bulk = bulk, group = group, fold = fold, parts = parts)
 }
 
-quietly <- function(code) {
-    suppressWarnings(suppressMessages(code))
-}
-
 # Each method gives genes x types of FDRs. The peers get ursm's proportions and
 # counts per million.
 ursmFdr <- function(study) {
-    table <- quietly(testExpression(study$fit, cbind(1, study$group)))
+    table <- bench$quietly(testExpression(study$fit, cbind(1, study$group)))
     fdr <- study$fold * NA
     replace(fdr, cbind(table$gene, as.character(table$cellType)), table$FDR)
 }
@@ -144,23 +104,15 @@ scoreCalls <- function(fdr, fold) {
     )
 }
 
-# A row for each set: the mean of `times` runs of score(cells).
-overSets <- function(sets, times, score) {
-    table <- bench$bySet(sets, function(set) {
-        rowMeans(replicate(times, score(splitCells(set))), na.rm = TRUE)
-    })
-    rbind(table, mean = colMeans(table, na.rm = TRUE))
-}
-
 benchPower <- function(sets) {
     peers <- list(leastSquares = leastSquares)
     if (requireNamespace("TCA", quietly = TRUE)) {
         peers$tca <- tca
     }
     for (least in c(0.3, 0.05)) {
-        table <- overSets(sets, 2L, function(cells) {
+        table <- bench$overSets(sets, 2L, function(cells) {
             study <- simulateStudy(cells, 40L, function(cells, share) {
-                drawFolds(cells, share, least)
+                bench$drawFolds(cells, share, least)
             })
             fdrs <- c(
                 list(ursm = ursmFdr(study)),
@@ -175,7 +127,7 @@ benchPower <- function(sets) {
 benchNull <- function(sets) {
     small <- function(table) mean(table$pValue < 0.05, na.rm = TRUE)
     for (perGroup in c(40L, 5L)) {
-        table <- overSets(sets, 2L, function(cells) {
+        table <- bench$overSets(sets, 2L, function(cells) {
             same <- simulateStudy(cells, perGroup)
             grown <- simulateStudy(
                 cells, perGroup,
@@ -184,8 +136,8 @@ benchNull <- function(sets) {
             design <- cbind(1, same$group)
             shares <- deconvolution(same$fit)
             c(
-                genes = small(quietly(testExpression(same$fit, design))),
-                composition = small(quietly(testExpression(grown$fit, design))),
+                genes = small(bench$quietly(testExpression(same$fit, design))),
+                composition = small(bench$quietly(testExpression(grown$fit, design))),
                 shares = mean(replicate(10L, small(testComposition(
                     shares, design[sample(nrow(design)), ]
                 ))))
@@ -196,7 +148,7 @@ benchNull <- function(sets) {
 }
 
 benchShares <- function(sets) {
-    bench$report("A type doubled", overSets(sets, 12L, function(cells) {
+    bench$report("A type doubled", bench$overSets(sets, 12L, function(cells) {
         grown <- sample(nlevels(cells$type), 1L)
         study <- simulateStudy(cells, 40L, grown = grown)
         table <- testComposition(study$fit, cbind(1, study$group))
@@ -213,7 +165,7 @@ benchShares <- function(sets) {
 # A type's change is clear if it is twofold, and the type gives 30% of the gene.
 scoreResponse <- function(study) {
     design <- cbind(1, study$group)
-    table <- quietly(testExpression(study$fit, design))
+    table <- bench$quietly(testExpression(study$fit, design))
     truth <- log2(study$fold)[cbind(table$gene, as.character(table$cellType))]
     hit <- !is.na(table$FDR) & table$FDR < 0.05
     right <- hit & sign(table$logFC) == sign(truth)
@@ -233,7 +185,7 @@ scoreResponse <- function(study) {
 }
 
 benchResponse <- function(sets) {
-    bench$report("A broad response", overSets(sets, 4L, function(cells) {
+    bench$report("A broad response", bench$overSets(sets, 4L, function(cells) {
         grown <- sample(nlevels(cells$type), 1L)
         study <- simulateStudy(cells, 20L, drawResponse, grown)
         types <- testComposition(study$fit, cbind(1, study$group))
@@ -254,7 +206,7 @@ benchParts <- function(sets) {
         x <- x - rowMeans(x)
         x / sqrt(rowSums(x^2) + 1e-300)
     }
-    bench$report("Samples' expression", overSets(sets, 1L, function(cells) {
+    bench$report("Samples' expression", bench$overSets(sets, 1L, function(cells) {
         study <- simulateStudy(cells, 20L)
         rows <- Map(function(type, truth) {
             r <- function(x) rowSums(centred(as.matrix(x)) * centred(truth))
@@ -272,14 +224,14 @@ benchParts <- function(sets) {
 # Few samples have few splits, so each one that is drawn is tested once.
 benchReal <- function(sets, draws = 100L) {
     table <- bench$bySet(sets, function(set) {
-        fit <- quietly(bench$fitSet(set, denoise = FALSE))
+        fit <- bench$quietly(bench$fitSet(set, denoise = FALSE))
         set.seed(1)
         groups <- replicate(draws, sample(rep_len(0:1, ncol(set$bulk))))
         split <- apply(groups, 2L, function(x) toString(x == x[1L]))
         first <- match(split, split)
         scores <- vapply(unique(first), function(draw) {
             design <- cbind(1, groups[, draw])
-            genes <- quietly(testExpression(fit, design))
+            genes <- bench$quietly(testExpression(fit, design))
             c(
                 genes = any(genes$FDR < 0.05, na.rm = TRUE),
                 anyType = any(genes$geneFDR < 0.05, na.rm = TRUE),
@@ -320,10 +272,7 @@ benchSpeed <- function() {
 }
 
 sets <- bench$readSets()
-# Sets with enough real cells to split. One reference serves two of them.
-summed <- Filter(function(set) ncol(set$sc) >= 400, sets)
-summed <- summed[!grepl("simref", names(summed)) &
-    !duplicated(lapply(summed, function(set) dim(set$sc)))]
+summed <- bench$summableSets(sets)
 parts <- list(
     power = function() benchPower(summed),
     null = function() benchNull(summed),

@@ -159,3 +159,58 @@ accuracy <- function(estimate, truth) {
     r[is.na(r)] <- 0
     c(rmse = sqrt(mean((estimate - truth)^2)), r = mean(r))
 }
+
+# Splits a set's cells in two: by subject if it has several, else at random.
+# Keeps at most `nGenes` of the genes that ten cells express.
+splitCells <- function(set, nGenes = 2000L) {
+    subject <- if (length(unique(set$subject)) > 1L) as.character(set$subject)
+    held <- if (is.null(subject)) {
+        sample(rep_len(c(TRUE, FALSE), ncol(set$sc)))
+    } else {
+        subject %in% unique(subject)[c(FALSE, TRUE)]
+    }
+    seen <- Matrix::rowSums(set$sc > 0)
+    genes <- which(seen >= 10)
+    weight <- pmin(seen[genes], 200)
+    genes <- sample(genes, min(nGenes, length(genes)), prob = weight)
+    type <- factor(set$cell_type)
+    list(
+        sc = set$sc[genes, !held], type = type[!held], subject = subject[!held],
+        pool = set$sc[genes, held], poolType = type[held]
+    )
+}
+
+# Genes x types: one in ten genes is doubled in a type that gives at least
+# `least` of its reads.
+drawFolds <- function(cells, share, least) {
+    members <- stats::model.matrix(~ 0 + cells$poolType)
+    reads <- as.matrix(cells$pool %*% t(t(members) * share / colSums(members)))
+    part <- reads / (rowSums(reads) + 1e-300)
+    expressed <- rowSums(reads) > stats::quantile(rowSums(reads), 0.4)
+    places <- which(part >= least & expressed, arr.ind = TRUE)
+    places <- places[sample(nrow(places)), ]
+    places <- places[!duplicated(places[, 1L]), ]
+    fold <- matrix(1, nrow(part), ncol(part), dimnames = list(
+        rownames(cells$pool), levels(cells$poolType)
+    ))
+    replace(fold, utils::head(places, nrow(part) %/% 10L), 2)
+}
+
+quietly <- function(code) {
+    suppressWarnings(suppressMessages(code))
+}
+
+# A row for each set: the mean of `times` runs of score(cells).
+overSets <- function(sets, times, score) {
+    table <- bySet(sets, function(set) {
+        rowMeans(replicate(times, score(splitCells(set))), na.rm = TRUE)
+    })
+    rbind(table, mean = colMeans(table, na.rm = TRUE))
+}
+
+# Sets with enough real cells to split. One reference serves two of them.
+summableSets <- function(sets) {
+    sets <- Filter(function(set) ncol(set$sc) >= 400, sets)
+    sets[!grepl("simref", names(sets)) &
+        !duplicated(lapply(sets, function(set) dim(set$sc)))]
+}

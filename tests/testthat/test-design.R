@@ -1,89 +1,202 @@
-plan <- data.frame(
-    group = rep(c("a", "b", "c"), 4L),
-    age = c(3, 1, 4, 1, 5, 9, 2, 6, 5, 3, 5, 8),
-    subject = factor(rep(1:4, each = 3L))
-)
-present <- matrix(1, 1L, 12L, dimnames = list(NULL, letters[1:12]))
-
-readDesign <- function(design, coef = NULL, table = plan, share = present) {
-    .readDesign(design, coef, table, share)
-}
-
-slopeOf <- function(design, y) {
-    sum(design$adjusted * y) / sum(design$adjusted^2)
-}
+plan <- designPlan()
+y <- sin(1:12)
 
 test_that("every way to name a coefficient gives lm()'s", {
-    y <- sin(1:12)
     beta <- coef(lm(y ~ age + group, plan))
     slope <- function(...) slopeOf(readDesign(...), y)
     expect_equal(slope(~ age + group), beta[["groupc"]])
     expect_equal(slope(~ age + group, "groupb"), beta[["groupb"]])
     expect_equal(slope(~ age + group, 2), beta[["age"]])
+    expect_equal(slope(~ age + group, c(age = 2)), beta[["age"]])
+    expect_equal(slope(~ age + group, c(groupb = 1)), beta[["groupb"]])
     expect_equal(slope(model.matrix(~ age + group, plan)), beta[["groupc"]])
     difference <- beta[["groupc"]] - beta[["groupb"]]
     expect_equal(slope(~ age + group, c(0, 0, -1, 1)), difference)
+    expect_equal(slope(~ age + group, rbind(c(0, 0, -1, 1))), difference)
     expect_equal(
         slope(~ 0 + group + age, c(groupc = 2, groupb = -2)), 2 * difference
     )
     expect_identical(readDesign(~ age + group)$df, 8L)
 })
 
+test_that("contrasts are read from text and from makeContrasts()", {
+    beta <- coef(lm(y ~ group * age, plan))
+    slope <- function(coef) slopeOf(readDesign(~ group * age, coef), y)
+    expect_equal(slope("groupc-groupb"), beta[[3L]] - beta[[2L]])
+    expect_equal(slope("(groupb + groupc) / 2"), mean(beta[2:3]))
+    expect_equal(slope("groupb + 4 * groupb:age"), beta[[2L]] + 4 * beta[[5L]])
+    expect_equal(slope("-`groupc:age` + groupb.age"), beta[[5L]] - beta[[6L]])
+
+    columns <- model.matrix(~ age + group, plan)
+    beta <- unname(coef(lm(y ~ age + group, plan)))
+    contrasts <- suppressWarnings(limma::makeContrasts(
+        CvsB = groupc - groupb, groupb,
+        levels = columns
+    ))
+    text <- c(CvsB = "groupc - groupb", "groupb")
+    for (coef in list(contrasts, contrasts[4:1, ], text)) {
+        designs <- readDesigns(columns, coef)
+        expect_equal(vapply(designs, slopeOf, 0, y), c(beta[4L] - beta[3L], beta[3L]))
+        expect_identical(vapply(designs, `[[`, "", "name"), c("CvsB", "groupb"))
+    }
+})
+
+test_that("a term or several columns give anova()'s joint test", {
+    fStatistic <- function(design) {
+        rest <- qr.resid(qr(design$nuisance), y)
+        gain <- sum(qr.fitted(qr(design$adjusted), rest)^2)
+        gain / ncol(design$x) / ((sum(rest^2) - gain) / design$df)
+    }
+    last <- function(formula) utils::tail(na.omit(anova(lm(formula, plan))$F), 1L)
+    columns <- model.matrix(~ age + group, plan)
+    designs <- list(
+        readDesign(~ age + group, "group"), readDesign(columns, 3:4),
+        readDesign(columns, "group"), readDesign(columns, c("groupb", "groupc")),
+        readDesign(~ 0 + group + age, "group")
+    )
+    for (design in designs) {
+        expect_equal(fStatistic(design), last(y ~ age + group))
+        expect_equal(
+            slopeOf(design, y), unname(coef(lm(y ~ age + group, plan))[3:4])
+        )
+    }
+    expect_equal(
+        fStatistic(readDesign(~ group * age, "age:group")), last(y ~ group * age)
+    )
+    expect_equal(
+        fStatistic(readDesign(~ poly(age, 3) + group, "poly(age,3)")),
+        last(y ~ group + poly(age, 3))
+    )
+})
+
+test_that("each design says what it compares", {
+    says <- function(text, ...) {
+        expect_identical(readDesign(...)$comparison, text)
+    }
+    day <- rep(c("early", "late"), each = 6L)
+    says("group: c vs a", ~ age + group)
+    says("age: per unit", ~ group + age)
+    says("group: b vs c", ~group, c(0, 1, -1))
+    says("group: 0.5 b + 0.5 c vs a", ~ 0 + group, "(groupb+groupc)/2 - groupa")
+    says("group: any difference among a, b, c", ~group, "group")
+    says("ordered(group): 0.707 c vs 0.707 a", ~ ordered(group), 2)
+    says("group: b vs a, where day is early", ~ group * day, "groupb")
+    says("(group: c vs a) by (day: late vs early)", ~ group * day)
+    says("day: late vs early, where group is c", ~ group + group:day)
+    says("any effect of group:day", ~ group * day, "group:day")
+    says("groupc: 1 vs 0", model.matrix(~group, plan))
+    says("groupb vs groupc", model.matrix(~group, plan), c(0, 1, -1))
+    expect_message(readDesigns(~group), "last column.*c vs a")
+    expect_no_message(readDesigns(~ group + day))
+})
+
 test_that("a term of one column, and the caller's variables, are found", {
     dose <- rep(c("low", "high"), 6L)
     design <- readDesign(~ dose + age, "dose")
     expect_identical(design$name, "doselow")
-    expect_identical(design$x, rep(c(1, 0), 6L))
+    expect_identical(design$x[, 1L], rep(c(1, 0), 6L))
     expect_identical(readDesign(~dose, table = NULL)$x, design$x)
     unused <- factor(dose, c("low", "high", "none"))
     expect_identical(readDesign(~unused)$name, "unusedhigh")
+    breaks <- c(low = 0, middle = 4, high = 10)
+    expect_identical(readDesign(~ cut(age, breaks))$x[, 1L], 1 * (plan$age > 4))
+    expect_identical(readDesign(~ . - litter)$x[, 1L], plan$age)
 })
 
-test_that("the rows of a matrix are matched to the samples by name", {
-    columns <- cbind(1, plan$age)
-    rownames(columns) <- letters[1:12]
-    expect_identical(readDesign(columns[12:1, ])$x, plan$age)
-    rownames(columns)[1L] <- "z"
-    expect_error(readDesign(columns), "lacks \"a\"", class = "ursm_error")
-})
-
-test_that("samples without counts are left out, with their missing values", {
-    share <- replace(present, 2L, NA)
+test_that("samples without counts or values are left out, and named", {
+    share <- designShares()
+    share[, 2L] <- NA
     table <- transform(plan, age = replace(age, 2L, NA))
-    expect_message(design <- readDesign(~age, NULL, table, share), "1 sample")
+    expect_message(
+        design <- readDesigns(~age, NULL, table, share)[[1L]], "counts: \"b\""
+    )
     expect_identical(design$samples, c(1L, 3:12))
-    expect_identical(design$x, plan$age[-2L])
+    expect_identical(design$x[, 1L], plan$age[-2L])
+
+    table$group[c(4L, 7L)] <- c(NA, " ")
+    for (design in list(~ group + age, ~ group + poly(age, 1))) {
+        expect_message(
+            design <- readDesigns(design, NULL, table)[[1L]], "\"b\", \"d\", \"g\""
+        )
+        expect_identical(design$samples, setdiff(1:12, c(2L, 4L, 7L)))
+    }
+    expect_identical(readDesign(cbind(1, table$age))$samples, c(1L, 3:12))
+    expect_identical(
+        readDesign(~group, block = c(NA, 1:11 %/% 2L))$samples, 2:12
+    )
+    expect_length(readDesign(~ is.na(age) + litter, NULL, table)$samples, 12L)
+})
+
+test_that("numbered labels, and numbers as text, get a warning", {
+    warns <- function(pattern, ...) {
+        expect_warning(readDesign(...), pattern, class = "ursm_design")
+    }
+    who <- rep(c(11, 25, 31, 47, 58, 62), 2L)
+    arm <- rep(c("u", "v"), each = 6L)
+    patientId <- rep(1:4, each = 3L)
+    warns("factor\\(who\\)", ~ who + arm)
+    warns("factor\\(who\\)", model.matrix(~ who + arm))
+    warns("factor\\(patientId\\)", ~ patientId + arm)
+    donorAge <- who
+    week <- rep(1:6, 2L)
+    for (design in list(~ donorAge + arm, ~ week + arm, ~ age + arm, ~ arm + who)) {
+        expect_no_warning(readDesign(design))
+    }
+    typed <- c("unknown", as.character(plan$age[-1L]))
+    warns("\"unknown\"", ~ typed + arm)
+    spelt <- rep(c("control", "Control", "treated"), 4L)
+    warns("case", ~spelt)
+})
+
+test_that("donors that repeat and are not allowed for get a message", {
+    table <- data.frame(donor = rep(letters[1:6], 2L), arm = rep(0:1, each = 6L))
+    expect_message(readDesigns(~arm, NULL, table), "block = \"donor\"")
+    expect_no_message(readDesigns(~ donor + arm, NULL, table))
+    expect_no_message(readDesigns(~arm, NULL, table, block = "donor"))
 })
 
 test_that("designs that cannot be tested say why", {
-    refuses <- function(pattern, ...) {
-        expect_error(readDesign(...), pattern, class = "ursm_error")
-    }
+    refuses <- function(pattern, ...) expectRefusal(readDesign(...), pattern)
     batch <- plan$group == "c"
     refuses("determine \"groupc\"", ~ batch + group)
-    refuses("too few samples", ~ subject * group)
+    refuses("too few samples", ~ litter * group)
     refuses("colData has \"group\"", ~treatment)
     refuses("no colData", ~treatment, table = NULL)
-    gap <- transform(plan, group = replace(group, 1:2, c(NA, "")))
-    refuses("group is missing for 2", ~group, table = gap)
-    refuses("age.* is missing for 2", ~ log(age - 1))
+    refuses("infinite", ~ log(age - 1))
     refuses("same in all", ~ I(age > 0))
+    refuses("No sample has", ~ I(age + NA))
     refuses("is a level", ~ 0 + group)
     refuses("is a level", ~group, 1)
     refuses("is a level", ~1)
+    refuses("is a level", ~ (1 | litter))
+    refuses("nothing to test", ~0)
+    refuses("nothing to test", ~ -1)
+    refuses("nothing to test", matrix(0, 12L, 0L))
     refuses("no left side", age ~ group)
-    refuses("random effects", ~ group + (1 | age))
+    refuses("offset", ~ group + offset(age))
+    refuses("class \"function\"", ~time)
+    refuses("cannot be evaluated", ~ log(group))
+    refuses("cannot be evaluated", ~ age^group)
+    refuses("cannot be evaluated", ~., table = NULL)
     refuses("11 samples, but there are 12", cbind(1, 1:11))
-    refuses("for sample \"b\"", cbind(1, c(1, NA, 3:12)))
+    refuses("3 samples, but there are 12", ~ I(1:3))
+    refuses("for \"b\"", cbind(1, c(1, Inf, 3:12)))
     refuses("formula or a numeric matrix", plan)
-    refuses("The columns are", ~group, "group")
+    refuses("The columns are", ~group, "dose")
+    refuses("no column \"groupa\"", ~group, "groupb - groupa")
+    for (text in c("groupb * groupc", "groupb + 1", "stop()", "groupb -", "")) {
+        refuses("no weighted sum", ~group, text)
+    }
     refuses("between 1 and 3", ~group, 4)
+    refuses("between 1 and 3", ~group, 3:4)
     refuses("A contrast", ~group, c(1, -1))
     refuses("A contrast", ~group, c(0, 0, 0))
+    refuses("A contrast", ~group, "groupb - groupb")
+    refuses("no column \"B\"", ~group, c(B = 1, groupc = -1))
 })
 
 test_that("strata and covariates span the nuisance columns", {
-    for (formula in c(~group, ~ subject + age + group, ~ 0 + group + age)) {
+    for (formula in c(~group, ~ litter + age + group, ~ 0 + group + age)) {
         nuisance <- readDesign(formula)$nuisance
         parts <- .stratify(nuisance)
         strata <- diag(max(parts$stratum))[parts$stratum, , drop = FALSE]
@@ -91,6 +204,6 @@ test_that("strata and covariates span the nuisance columns", {
         expect_identical(ncol(both), ncol(nuisance))
         expect_equal(qr.fitted(qr(both), nuisance), nuisance)
     }
-    paired <- .stratify(readDesign(~ subject + age)$nuisance)
-    expect_identical(paired$stratum, as.integer(plan$subject))
+    paired <- .stratify(readDesign(~ litter + age)$nuisance)
+    expect_identical(paired$stratum, as.integer(plan$litter))
 })

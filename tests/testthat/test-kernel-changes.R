@@ -1,14 +1,14 @@
 # Three states in two types, two strata and a covariate. The gene changes in the
 # first type, whose share hardly varies, so that the pilot fits too.
-smallStudy <- function() {
+smallStudy <- function(x = rep(0:1, 12L), donor = NULL) {
     withr::local_seed(1L)
     n <- 24L
     nuisance <- cbind(1, rep(0:1, each = 12L), rnorm(n))
-    design <- .newDesign(seq_len(n), "x", rep(0:1, 12L), nuisance)
+    design <- .newDesign(seq_len(n), x, nuisance, donor)
     amount <- matrix(rgamma(3L * n, 20) * 50, n)
     study <- .newStudy(amount, factor(c("a", "b", "a")), design)
     level <- c(0.2, 0.15, 0.1)
-    mean <- (amount * exp(outer(study$x, c(1, 0, 1)))) %*% level
+    mean <- (amount * exp(outer(study$x[, 1L], c(1, 0, 1)))) %*% level
     counts <- t(round(mean * exp(0.2 * nuisance[, 3L] + runif(n, -0.2, 0.2))))
     genes <- .newGenes(counts, list(
         profile = t(level * c(1.3, 1, 0.8)), variance = matrix(0.1, 1L, 3L)
@@ -31,7 +31,7 @@ twinFit <- function(case, pilot, targets) {
         c(genes$variance + study$levelVariance, rep(4, ncol(targets)))
     start <- c(genes$centre, numeric(ncol(targets)))
     residuals <- function(value) {
-        fold <- exp(outer(study$x, as.vector(targets %*% value[-(1:3)])))
+        fold <- exp(study$x %*% t(targets %*% value[-(1:3)]))
         fitted <- log((study$amount * fold) %*% exp(value[1:3]))
         as.vector(qr.resid(projection, root * (response - fitted)))
     }
@@ -91,20 +91,86 @@ test_that("each hypothesis is the minimum of its objective", {
     expect_equal(as.vector(pilot$leverage), alike$leverage, tolerance = 0.01)
 })
 
+# Equation 18 with the whole covariance of equation 23, for an effect on the
+# `target` states with a slope on each tested variable. Returns the minimum, the
+# slopes and their variances, and the residuals' squares between donors.
+twinMixedFit <- function(case, pilot, target) {
+    study <- case$study
+    genes <- case$genes
+    donor <- study$donor
+    mean <- as.vector(pilot$mean)
+    rho <- .donorCorrelation(study)
+    counting <- .studyForC(study)$counting
+    within <- 1 / pilot$weight[1:24]
+    biological <- (within - counting / mean) / (1 - rho)
+    offset <- counting / 2 / (pilot$scale * biological)
+    response <- log(mean) + (1 + offset / mean) *
+        log((as.vector(genes$counts) + offset) / (mean + offset))
+    total <- ave(1 / within, donor, FUN = sum)
+    ofMean <- (1 + rho * ave(biological / within, donor, FUN = sum)) /
+        (total * genes$donorWeight)
+    covariance <- diag(within) + outer(donor, donor, "==") * (ofMean - 1 / total)
+    whiten <- solve(t(chol(covariance)))
+    projection <- qr(whiten %*% case$nuisance)
+    q <- ncol(study$x)
+    precision <- pilot$scale / c(genes$variance + study$levelVariance, rep(4, q))
+    start <- c(genes$centre, numeric(q))
+    residuals <- function(value) {
+        fold <- exp(study$x %*% value[-(1:3)] %*% t(target))
+        fitted <- log((study$amount * fold) %*% exp(value[1:3]))
+        as.vector(qr.resid(projection, whiten %*% (response - fitted)))
+    }
+    best <- optim(start, function(value) {
+        sum(residuals(value)^2) + sum(precision * (value - start)^2)
+    }, method = "BFGS", control = list(reltol = 1e-14, maxit = 1000L))
+    slopes <- vapply(seq_along(start), function(p) {
+        step <- 1e-5 * (seq_along(start) == p)
+        (residuals(best$par - step) - residuals(best$par + step)) / 2e-5
+    }, mean)
+    means <- ave(solve(whiten, residuals(best$par)) / within, donor, FUN = sum) /
+        total
+    list(
+        objective = best$value, effect = best$par[-(1:3)],
+        variance = diag(solve(crossprod(slopes) + diag(precision)))[-(1:3)],
+        between = sum((means^2 / ofMean)[!duplicated(donor)])
+    )
+}
+
+test_that("with donors and two variables, a fit is generalised least squares", {
+    donor <- rep(1:8, c(1L, 5L, 2L, 4L, 3L, 3L, 5L, 1L))
+    case <- smallStudy(cbind(rep(0:1, 12L), donor %% 2L), donor)
+    case$genes$donorWeight <- 0.6
+    pilot <- .fitPilots(case$study, case$genes, 1L, detail = TRUE)
+    fits <- .fitChanges(case$study, case$genes, 1L)
+    targets <- list(NULL, rep(1, 3L), c(1, 0, 1), c(0, 1, 0))
+    for (h in 2:4) {
+        twin <- twinMixedFit(case, pilot, targets[[h]])
+        expect_lt(abs(fits$objective[h] - twin$objective), 0.03 * pilot$scale)
+        se <- sqrt(pilot$scale * twin$variance)
+        expect_lt(max(abs(fits$effect[h + c(0L, 8L)] - twin$effect) / se), 0.2)
+        expect_equal(
+            fits$variance[h + c(0L, 8L)] / twin$variance, c(1, 1),
+            tolerance = 0.1
+        )
+        expect_equal(fits$donorSquares[h] / twin$between, 1, tolerance = 0.1)
+    }
+    expect_equal(pilot$df + pilot$donorDf, 32 - sum(pilot$leverage))
+})
+
 test_that("with one type and no extra noise, the pilot is a Poisson GLM", {
     withr::local_seed(2L)
     x <- rep(0:1, 40L)
     depth <- runif(80L, 1, 4)
     y <- rpois(80L, depth * exp(0.5 * x))
-    design <- .newDesign(1:80, "x", x, matrix(1, 80L))
+    design <- .newDesign(1:80, x, matrix(1, 80L))
     study <- .newStudy(matrix(depth), factor("a"), design)
     study$noise[] <- c(1, 0, 0, 0, 0)
     genes <- .newGenes(t(as.double(y)), list(profile = t(1), variance = t(1)))
     pilot <- .fitPilots(study, genes, 1L)
     twin <- glm(y ~ x + offset(log(depth)), poisson)
-    expect_equal(pilot$effect, coef(twin)[["x"]], tolerance = 0.01)
+    expect_equal(pilot$effect[1L], coef(twin)[["x"]], tolerance = 0.01)
     expect_equal(
-        pilot$effectVariance / pilot$scale / vcov(twin)["x", "x"], 1,
+        pilot$effectVariance[1L] / pilot$scale / vcov(twin)["x", "x"], 1,
         tolerance = 0.02
     )
     expect_equal(

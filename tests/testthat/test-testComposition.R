@@ -4,20 +4,11 @@ trueChange <- function() {
     diff(qlogis(tapply(case$share[2L, ], case$plan$group, mean)))[[1L]] / log(2)
 }
 
-# The same shares, with the given own variance of each and no shared error. The
-# counts are too few to check the markers.
-withErrors <- function(fit, variance) {
-    fit@bulk$covariance <- outer(diag(4L) - 1 / 4, variance)
-    fit@bulk$shared <- .noSharedError(4L)
-    fit@bulk$counts[21:600, ] <- 0L
-    fit
-}
-
 test_that("a grown type is found, and the others are not", {
     table <- testComposition(doubledCase()$fit, ~group)
     expect_named(table, c(
         "cellType", "estimate", "lower", "upper", "pValue", "FDR", "share",
-        "relativeTo", "note"
+        "relativeTo", "note", "comparison"
     ))
     expect_identical(table$FDR < 0.05, c(FALSE, TRUE, FALSE, FALSE))
     expect_equal(table$estimate[2L], trueChange(), tolerance = 0.1)
@@ -147,7 +138,7 @@ test_that("the shared errors' variance is that of drawing them", {
     )
     data <- list(
         share = cbind(share, share), platforms = list(platform),
-        design = list(span = 1, adjusted = c(-0.5, 0.5))
+        design = list(span = 1, adjusted = cbind(c(-0.5, 0.5)))
     )
     member <- c(TRUE, FALSE, FALSE)
     changes <- c(0.7, 0, 0)

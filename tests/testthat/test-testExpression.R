@@ -2,7 +2,7 @@ test_that("doubled genes are found in their type, beside a grown type", {
     table <- testExpression(doubledCase()$fit, ~group)
     expect_named(table, c(
         "gene", "cellType", "logFC", "lower", "upper", "pValue", "FDR",
-        "status", "probability", "geneFDR", "share"
+        "status", "probability", "geneFDR", "share", "comparison"
     ))
     expect_identical(nrow(table), 2400L)
     expect_identical(attr(table, "coef"), "groupb")

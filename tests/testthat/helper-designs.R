@@ -1,0 +1,59 @@
+# Twelve samples, "a" to "l", as far as a design needs them.
+designPlan <- function() {
+    data.frame(
+        group = rep(c("a", "b", "c"), 4L),
+        age = c(3, 1, 4, 1, 5, 9, 2, 6, 5, 3, 5, 8),
+        litter = factor(rep(1:4, each = 3L))
+    )
+}
+
+designShares <- function(names = letters[1:12]) {
+    first <- plogis(sin(seq_along(names)))
+    matrix(rbind(first, 1 - first), 2L, dimnames = list(NULL, names))
+}
+
+# All designs of these arguments, for samples with the colData `table`.
+readDesigns <- function(design, coef = NULL, table = designPlan(),
+                        share = designShares(), ...) {
+    .readDesigns(list(share = share, colData = table), design, coef, ...)
+}
+
+readDesign <- function(...) {
+    suppressMessages(readDesigns(...))[[1L]]
+}
+
+# The user's coefficients in the least-squares fit of `y`.
+slopeOf <- function(design, y) {
+    slopes <- qr.coef(qr(design$adjusted), y[design$samples])
+    as.vector(design$toCoef %*% slopes)
+}
+
+# A result with these shares (states x samples), known without error. It has too
+# few counts for a check of the markers.
+exactShares <- function(share) {
+    fit <- withErrors(doubledCase()$fit, numeric(60L))[, seq_len(ncol(share))]
+    fit@bulk$fraction[] <- proportions(share, 2L)
+    fit
+}
+
+# The same shares, with the given own variance of each and no shared error. The
+# counts are too few to check the markers.
+withErrors <- function(fit, variance) {
+    fit@bulk$covariance <- outer(diag(4L) - 1 / 4, variance)
+    fit@bulk$shared <- .noSharedError(4L)
+    fit@bulk$counts[21:600, ] <- 0L
+    fit
+}
+
+# Three groups of eight. In the second, type B triples in number, and fifteen
+# genes triple in type A.
+threeGroupCase <- function() {
+    cachedCase("threeGroups", function() {
+        x <- rep(c(0, 1, 0), each = 8L)
+        changeStudy(
+            data.frame(group = rep(c("control", "drugA", "drugB"), each = 8L)),
+            changeIn(1L, genesOf(1L), x, log(3)), rbind(1, 3^x, 1, 1),
+            shape = 20, denoise = FALSE
+        )
+    })()
+}

@@ -1,0 +1,167 @@
+samples <- sprintf("S-%02d", 1:12)
+sheet <- cbind(sample = samples, designPlan())
+shuffle <- c(7L, 2L, 12L, 5L, 9L, 1L, 4L, 11L, 3L, 8L, 10L, 6L)
+shuffled <- `rownames<-`(sheet[shuffle, ], NULL)
+rowNamed <- data.frame(shuffled[-1L], row.names = shuffled$sample)
+
+# The tested variable, for samples without colData.
+testedBy <- function(design, ..., names = samples) {
+    readDesign(design, table = NULL, share = designShares(names), ...)$x[, 1L]
+}
+
+test_that("a sheet is matched by name, wherever its names are", {
+    sheets <- list(
+        shuffled, rowNamed, shuffled[4:1], S4Vectors::DataFrame(rowNamed),
+        transform(shuffled, sample = make.names(sample)),
+        transform(shuffled, sample = factor(paste0(tolower(sample), " "))),
+        rbind(shuffled, transform(shuffled[1:2, ], sample = c("x", "y"))),
+        stats::setNames(shuffled, c("who", names(shuffled)[-1L]))
+    )
+    for (data in sheets) {
+        expect_identical(testedBy(~age, data = data), sheet$age)
+    }
+    numbered <- transform(shuffled, sample = 100 + shuffle, row = 1:12)
+    expect_identical(
+        testedBy(~age, data = numbered, names = paste0("X", 101:112)), sheet$age
+    )
+    expect_message(
+        design <- readDesigns(~age, table = NULL, data = sheet[-1L]), "in order"
+    )
+    expect_identical(design[[1L]]$x[, 1L], sheet$age)
+})
+
+test_that("vectors, matrices and columns of tables are matched by name", {
+    named <- stats::setNames(shuffled$age, shuffled$sample)
+    columns <- model.matrix(~age, rowNamed)
+    dotted <- `rownames<-`(columns, make.names(rownames(columns)))
+    more <- c(other = 0, named)
+    back <- order(shuffle)
+    designs <- list(
+        ~named, ~more, ~ as.vector(named), ~ named[samples], ~ shuffled$age,
+        ~ rowNamed[["age"]], ~ rowNamed[, "age"], ~ shuffled$age[back],
+        ~ I((named + sheet$age) / 2), ~ columns[, "age"], columns, dotted
+    )
+    for (design in designs) {
+        expect_identical(testedBy(design), sheet$age)
+    }
+    ageOf <- c(a = 2, b = 7, c = 4)
+    looked <- ageOf[sheet$group]
+    expect_identical(testedBy(~looked), unname(looked))
+    expect_identical(testedBy(~ ageOf[group], data = shuffled), unname(looked))
+})
+
+test_that("names that do not match are an error, and never a position", {
+    wrong <- paste0("T", 1:12)
+    partly <- replace(samples, 3L, "S-30")
+    for (names in list(wrong, partly, replace(samples, 3L, "S-04"))) {
+        named <- stats::setNames(sheet$age, names)
+        expectRefusal(testedBy(~named), "`named`", "do not match")
+        expectRefusal(testedBy(~ log(named)), "do not match")
+        expectRefusal(testedBy(cbind(1, named)), "`design`", "do not match")
+        expectRefusal(testedBy(~ sheet$age, block = named), "`block`")
+        expectRefusal(
+            testedBy(~age, data = transform(sheet, sample = names)), "`data`"
+        )
+    }
+    expectRefusal(testedBy(~age, data = sheet[-5L, ]), "lacks \"S-05\"")
+    expectRefusal(testedBy(~age, data = sheet[c(1:12, 2L), ]), "repeat: \"S-02\"")
+    expectRefusal(testedBy(~age, data = sheet[-5L, -1L]), "11 rows")
+    expectRefusal(
+        testedBy(~age, data = transform(sheet, sample = 1:12)), "do not match"
+    )
+    both <- data.frame(left = samples, right = rev(samples), age = sheet$age)
+    expectRefusal(testedBy(~age, data = both), "\"left\", \"right\"")
+})
+
+test_that("where the order is in doubt, the user is told", {
+    columns <- model.matrix(~age, shuffled)
+    expect_warning(testedBy(columns, data = shuffled), "order of `data`")
+    expectRefusal(testedBy(columns, names = paste(shuffle)), "may number")
+    expect_warning(
+        testedBy(model.matrix(~age, sheet[shuffle, ])),
+        class = "ursm_samples"
+    )
+    design <- readDesign(
+        ~age,
+        table = NULL, share = designShares(samples), data = shuffled,
+        block = shuffled$litter
+    )
+    expect_identical(design$donor, as.integer(sheet$litter))
+})
+
+test_that("a sheet's file is read as people write it", {
+    shuffled$age <- shuffled$age + 0.5
+    rowNamed$age <- shuffled$age
+    file <- withr::local_tempfile()
+    csv <- capture.output(write.csv(shuffled, row.names = FALSE, quote = FALSE))
+    writers <- list(
+        function() write.csv(shuffled, file),
+        function() write.csv2(rowNamed, file),
+        function() write.table(rowNamed, file),
+        function() write.table(rowNamed["age"], file, sep = "\t"),
+        function() writeLines(c("\ufeffsep=,", csv), file, "\r\n", TRUE),
+        function() writeLines(c("Our study, 2024", "", csv, "", "By A B"), file),
+        function() writeLines(c("# Exported", paste0(csv, ",,"), ",,,,,"), file),
+        function() writeLines(gsub(",", " , ", csv), file)
+    )
+    for (write in writers) {
+        write()
+        expect_identical(testedBy(~age, data = file), sheet$age + 0.5)
+    }
+    writeLines(c("id,age", paste0(sprintf("%03d,", 12:1), c("n/a", 11:1))), file)
+    expect_equal(testedBy(~age, data = file, names = sprintf("%03d", 1:12)), 1:11)
+    writeLines(c("id\tage", paste0(samples, "\t1,", 101:112)), file)
+    expectRefusal(testedBy(~age, data = file), "line 2", "thousands")
+    writeLines(replace(csv, 4L, "S-12,c"), file)
+    expectRefusal(testedBy(~age, data = file), "Line 4")
+    expectRefusal(testedBy(~age, data = "absent.csv"), "no such file")
+})
+
+test_that("a workbook's dates keep their year", {
+    skip_if_not_installed("openxlsx")
+    skip_if_not_installed("readxl")
+    file <- withr::local_tempfile(fileext = ".xlsx")
+    day <- as.Date(c("2021-09-02", "2022-09-02"))[1L + shuffle %% 2L]
+    openxlsx::write.xlsx(cbind(day, shuffled), file)
+    expect_identical(testedBy(~age, data = file), sheet$age)
+    expect_equal(testedBy(~day, data = file), 1:12 %% 2L)
+})
+
+test_that("the user's variables win over the columns that ursm adds", {
+    result <- deconvolution(threeGroupCase()$fit)
+    tested <- function(x, design, ...) {
+        .readDesigns(.readResult(x), design, ...)[[1L]]$x[, 1L]
+    }
+    expect_equal(tested(result, ~depth), result$depth)
+    depth <- sin(1:24)
+    expect_identical(tested(result, ~depth), depth)
+    data <- data.frame(depth = cos(1:24), row.names = colnames(result))
+    expect_identical(tested(result, ~depth, data = data), cos(1:24))
+    result$depth <- tan(1:24)
+    expect_identical(tested(result, ~depth), tan(1:24))
+
+    fit <- threeGroupCase()$fit
+    fit@bulk$colData$misfit <- sqrt(1:24)
+    result <- suppressMessages(deconvolution(fit))
+    expect_identical(tested(result, ~misfit), sqrt(1:24))
+    for (x in list(fit, result)) {
+        expect_identical(plotFractions(x, "misfit")$data$group[1:24], sqrt(1:24))
+    }
+})
+
+test_that("tests and plots give the result of the sheet in order", {
+    case <- threeGroupCase()
+    arm <- stats::setNames(case$plan$group, colnames(case$bulk))[24:1]
+    data <- data.frame(arm)
+    right <- testComposition(case$fit, ~group, 2)
+    expect_lt(right$FDR[2L], 0.01)
+    expect_equal(testComposition(case$fit, ~arm, 2)[1:8], right[1:8])
+    expect_equal(
+        testExpression(case$fit, ~arm, 2, data = data)$FDR,
+        testExpression(case$fit, ~group, 2)$FDR
+    )
+    drawn <- plotFractions(case$fit, "group")$data
+    expect_identical(plotFractions(case$fit, arm)$data, drawn)
+    expect_identical(plotFractions(case$fit, "arm", data = data)$data, drawn)
+    expectRefusal(plotFractions(case$fit, arm[-1L]), "lacks \"s24\"")
+})
