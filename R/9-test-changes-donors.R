@@ -1,30 +1,20 @@
 # Repeated samples in the model of changes: equation 23 of vignette("model").
-# With donors, a detailed pilot has the rows of .donorRows().
 
 # rho: the part of equation 17 beyond counting that a donor's samples share.
 .donorCorrelation <- function(study) {
     study$donorRatio / (1 + study$donorRatio)
 }
 
-# The pilot with a row for each sample: its whole residual, and the weight and
-# leverage that go with that.
-.bySample <- function(pilot, study) {
+# Each sample's weight in the estimate of the effect of `x`, up to a factor, as
+# samples x genes. With donors it is x times the inverse of the samples'
+# correlations, in which a donor's effect cancels as far as it does in the fits.
+.effectWeights <- function(x, study, pilot) {
     donor <- study$donor
     if (is.null(donor)) {
-        return(pilot)
+        return(pilot$weight * x)
     }
-    own <- function(x) x[seq_along(donor), , drop = FALSE]
-    ofDonor <- function(x) x[length(donor) + donor, , drop = FALSE]
-    # The variance of a donor's mean that comes from within it.
-    ofMean <- 1 / unname(rowsum(own(pilot$weight), donor))[donor, , drop = FALSE]
-    variance <- 1 / own(pilot$weight) + 1 / ofDonor(pilot$weight) - ofMean
-    fitted <- pilot$leverage / pilot$weight
-    .revise(
-        pilot,
-        residual = own(pilot$residual) + ofDonor(pilot$residual),
-        weight = 1 / variance,
-        leverage = (own(fitted) + ofDonor(fitted) - ofMean) / variance
-    )
+    shared <- 1 - 1 / (1 + study$donorRatio * tabulate(donor)[donor])
+    matrix(x - shared * stats::ave(x, donor), length(x), ncol(pilot$weight))
 }
 
 # A step towards the ratio at which the genes scatter as much between donors as

@@ -4,12 +4,14 @@
 # What the detailed pilot fits say of each gene and the `k`-th tested variable,
 # as if the amounts had not been shifted by `applied`: its `effect`, with that
 # one's `variance` and `df`; each state's `share` of it (genes x states); and the
-# `noise` that each row's residual stands for in the effect (genes x rows).
+# `noise` that each sample's or donor's residuals stand for in the effect
+# (genes x those).
 .newGeneEffects <- function(study, genes, pilot, applied, k) {
     share <- .geneShares(study, pilot)
-    x <- as.vector(.donorRows(study$x[, k], study$donor))
-    slope <- pilot$weight * x
+    x <- study$x[, k]
+    slope <- .effectWeights(x, study, pilot)
     noise <- slope * pilot$residual / sqrt(pmax(1 - pilot$leverage, 0.1))
+    noise <- unname(rowsum(noise, .orElse(study$donor, seq_along(x))))
     scatter <- .moderatedScatter(genes, pilot, local = FALSE)
     list(
         effect = pilot$effect[k, ] + as.vector(share %*% applied),

@@ -67,9 +67,8 @@
                 .informationOn(study$x[, k], study, 0, 1)
         )
     })
-    bySample <- .bySample(pilot, study)
     errors <- .sampleErrors(
-        bySample, study, genes$loading,
+        pilot, study, genes$loading,
         do.call(pmin, lapply(shifts, `[[`, "trust")), last$errors
     )
     levels <- .levelErrors(pilot, genes, study)
@@ -80,7 +79,7 @@
         tcrossprod(x, applied) - tcrossprod(study$x, last$applied)
     study <- .revise(
         study,
-        noise = .noiseTerms(bySample, study), levelVariance = levels$variance,
+        noise = .noiseTerms(pilot, study), levelVariance = levels$variance,
         amount = study$amount * exp(step), x = x, donorRatio = ratio
     )
     .newLearning(study, errors, applied, shifts, usable)

@@ -2,8 +2,10 @@
 
 #include <math.h>
 
+#include "change_donors.h"
 #include "change_gene.h"
 #include "change_parts.h"
+#include "change_scatter.h"
 #include "common_threads.h"
 
 /* The genes of one call, as arrays of change_gene's members. */
@@ -154,21 +156,11 @@ static void write_failure(double *const *tables, int count, size_t at) {
 static void write_fit(const change_fit *fit, double *const *tables, size_t at) {
     const change_scatter *within = &fit->within;
     const change_scatter *between = &fit->between;
-    const double part =
-        between->influence > 0.0
-            ? between->influence / (within->influence + between->influence)
-            : 0.0;
-    const double values[FIT_TABLES] = {fit->objective,
-                                       fit->log_det,
-                                       within->squares,
-                                       within->df,
-                                       within->local_squares,
-                                       within->local_df,
-                                       between->squares,
-                                       between->df,
-                                       between->local_squares,
-                                       between->local_df,
-                                       part};
+    const double values[FIT_TABLES] = {
+        fit->objective,    fit->log_det,          within->squares,
+        within->df,        within->local_squares, within->local_df,
+        between->squares,  between->df,           between->local_squares,
+        between->local_df, fit->donor_part};
     for (int t = 0; t < FIT_TABLES; t++) {
         tables[t][at] = values[t];
     }
@@ -189,9 +181,7 @@ static void write_effect(const change_study *study, const change_fit *fit,
 SEXP fit_pilots(SEXP study, SEXP genes, SEXP detail, SEXP threads) {
     const change_study shared = read_study(study);
     const gene_block block = read_genes(genes, &shared);
-    const int detailed = arg_flag(detail, "detail");
-    const int samples = detailed ? shared.samples : 0;
-    const int rows = detailed ? shared.samples + shared.donors : 0;
+    const int shown = arg_flag(detail, "detail") ? shared.samples : 0;
     const team_memory team = allocate_team(&shared, threads);
     const char *names[] = {FIT_NAMES,   "level",          "levelVariance",
                            "effect",    "effectVariance", "scale",
@@ -211,10 +201,10 @@ SEXP fit_pilots(SEXP study, SEXP genes, SEXP detail, SEXP threads) {
         out_matrix(out, next++, shared.tested, block.count);
     double *scale = out_doubles(out, next++, block.count);
     double *intercept = out_doubles(out, next++, block.count);
-    double *fitted = out_matrix(out, next++, samples, block.count);
-    double *residual = out_matrix(out, next++, rows, block.count);
-    double *weight = out_matrix(out, next++, rows, block.count);
-    double *leverage = out_matrix(out, next, rows, block.count);
+    double *fitted = out_matrix(out, next++, shown, block.count);
+    double *residual = out_matrix(out, next++, shown, block.count);
+    double *weight = out_matrix(out, next++, shown, block.count);
+    double *leverage = out_matrix(out, next, shown, block.count);
     const size_t states = (size_t)shared.states;
     const size_t tested = (size_t)shared.tested;
 
@@ -237,14 +227,15 @@ SEXP fit_pilots(SEXP study, SEXP genes, SEXP detail, SEXP threads) {
         }
         intercept[i] = change_intercept(&job.study, &job.work, &fit);
         scale[i] = job.work.scale;
-        for (size_t j = 0; j < (size_t)samples; j++) {
-            fitted[i * (size_t)samples + j] = job.mean[j];
-        }
-        for (size_t j = 0; j < (size_t)rows; j++) {
-            const size_t at = i * (size_t)rows + j;
-            residual[at] = job.work.residual[j] / job.work.root_weight[j];
-            weight[at] = job.work.root_weight[j] * job.work.root_weight[j];
-            leverage[at] = job.work.leverage[j];
+        change_sample_residuals(&job.study, &job.gene, &job.work, 1);
+        for (int j = 0; j < shown; j++) {
+            const size_t at = i * (size_t)shown + (size_t)j;
+            const double within =
+                job.work.root_weight[j] * job.work.root_weight[j];
+            fitted[at] = job.mean[j];
+            residual[at] = job.work.spare[j];
+            weight[at] = within / (1.0 + within * job.work.of_donor[j]);
+            leverage[at] = change_sample_leverage(&job.study, &job.work, j);
         }
     }
     UNPROTECT(1);

@@ -9,14 +9,13 @@
 
 /* The next two describe each fit by its objective and logDet; by the squares,
  * df, localSquares and localDf of its change_scatter within donors; by those
- * between them, as donorSquares and so on; and by donorPart, the part of the
- * effects' influence that is between donors. Variances of effects are over
- * sigma^2. */
+ * between them, as donorSquares and so on; and by donorPart. Variances of
+ * effects are over sigma^2. */
 
 /* Each gene's pilot fit, with level and levelVariance (states), effect and
  * effectVariance (tested variables), scale and intercept. With `detail` also
- * mean (samples), and residual (on the log scale), weight and leverage (the
- * rows of change_work). */
+ * mean, residual (on the log scale), weight and leverage (samples). The last
+ * three count a donor's effects as noise. */
 SEXP fit_pilots(SEXP study, SEXP genes, SEXP detail, SEXP threads);
 
 /* Each gene's hypotheses (see change_gene.h), with the effect and variance of

@@ -3,6 +3,7 @@
 #include <float.h>
 #include <math.h>
 
+#include "change_donors.h"
 #include "change_scatter.h"
 
 /* The first response is the logarithm of the count plus this. */
@@ -75,27 +76,14 @@ static void set_response(const change_study *study, const change_gene *gene,
     }
 }
 
-/* Sample j's residual on the log scale. The best prediction of its donor's
- * effect leaves kept^2 of that donor's mean residual in it. */
-static double log_residual(const change_study *study, const change_work *work,
-                           int j) {
-    const double own = work->residual[j] / work->root_weight[j];
-    if (study->donors == 0) {
-        return own;
-    }
-    const int donor = study->stratum[j];
-    const int row = study->samples + donor;
-    return own + fmin(work->kept[donor] * work->kept[donor], 1.0) *
-                     work->residual[row] / work->root_weight[row];
-}
-
 /* Moves `mean` to the fit. Returns the longest move, in standard deviations. */
-static double update_mean(const change_study *study, const change_work *work,
-                          double *mean) {
+static double update_mean(const change_study *study, const change_gene *gene,
+                          change_work *work, double *mean) {
     double longest = 0.0;
+    change_sample_residuals(study, gene, work, 0);
     for (int j = 0; j < study->samples; j++) {
         const double from = log(mean[j]);
-        const double to = work->response[j] - log_residual(study, work, j);
+        const double to = work->response[j] - work->spare[j];
         const double move = fmax(fmin(to - from, LONGEST_MOVE),
                                  fmax(-LONGEST_MOVE, log(LEAST_MEAN) - from));
         mean[j] *= exp(move);
@@ -111,7 +99,7 @@ static int settle(const change_study *study, const change_gene *gene,
         if (!change_solve(study, gene, work, fit, FEW_STEPS)) {
             return 0;
         }
-        const double moved = update_mean(study, work, mean);
+        const double moved = update_mean(study, gene, work, mean);
         const double df =
             fmax(change_free_df(study, work, mean) - fit->used_df, 0.0);
         work->scale = fmax((gene->prior_df * gene->prior_scale + fit->squares) /

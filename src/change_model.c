@@ -3,6 +3,7 @@
 #include <math.h>
 #include <string.h>
 
+#include "change_donors.h"
 #include "common_cholesky.h"
 #include "common_vector.h"
 
@@ -20,8 +21,9 @@ static size_t most_parameters(const change_study *study) {
 size_t change_work_doubles(const change_study *study) {
     const size_t most = most_parameters(study);
     const size_t columns =
-        7 + (size_t)study->covariates + (size_t)study->states + most;
-    return columns * change_rows(study) + 2 * (size_t)study->strata +
+        8 + (size_t)study->covariates + 2 * (size_t)study->states + most;
+    return columns * change_rows(study) +
+           (2 + (size_t)study->states) * (size_t)study->strata +
            2 * most * most;
 }
 
@@ -36,62 +38,29 @@ change_work change_work_in(const change_study *study, double *memory) {
     work.residual = work.in_stratum + rows;
     work.leverage = work.residual + rows;
     work.influence = work.leverage + rows;
-    work.basis = work.influence + rows;
+    work.spare = work.influence + rows;
+    work.term = work.spare + rows;
+    work.basis = work.term + rows * (size_t)study->states;
     work.share = work.basis + rows * (size_t)study->covariates;
     work.slope = work.share + rows * (size_t)study->states;
     work.sums = work.slope + rows * most;
     work.kept = work.sums + study->strata;
-    work.factor = work.kept + study->strata;
+    work.term_root = work.kept + study->strata;
+    work.factor =
+        work.term_root + (size_t)study->strata * (size_t)study->states;
     work.inverse = work.factor + most * most;
     return work;
 }
 
-/* work->sums becomes the sum of a * b in each stratum. */
-static void sum_strata(const change_study *study, change_work *work,
-                       const double *a, const double *b) {
-    if (study->strata == 1) {
-        work->sums[0] = inner_product(a, b, (size_t)study->samples);
-        return;
-    }
-    memset(work->sums, 0, (size_t)study->strata * sizeof(double));
-    for (int j = 0; j < study->samples; j++) {
-        work->sums[study->stratum[j]] += a[j] * b[j];
-    }
-}
-
-/* Turns the samples' weighted values into a column (see change_work), and takes
- * the first `covariates` out of it. Strata are orthogonal, so a paired design
- * costs no more than a simple one. */
+/* Turns the samples' weighted values into rows, and takes the first
+ * `covariates` out of them. */
 static void project(const change_study *study, change_work *work,
                     int covariates, double *column) {
-    const size_t n = (size_t)study->samples;
     const size_t rows = change_rows(study);
-    sum_strata(study, work, work->in_stratum, column);
-    for (size_t j = 0; j < n; j++) {
-        column[j] -= work->in_stratum[j] * work->sums[study->stratum[j]];
-    }
-    for (size_t d = 0; d < (size_t)study->donors; d++) {
-        column[n + d] = work->kept[d] * work->sums[d];
-    }
+    change_to_rows(study, work, column);
     for (size_t c = 0; c < (size_t)covariates; c++) {
         const double *unit = work->basis + c * rows;
         add_multiple(column, -inner_product(unit, column, rows), unit, rows);
-    }
-}
-
-/* With W the sum of a donor's weights w, in work->sums, its mean has the weight
- * kappa W / (1 + sum(w rho B)). */
-static void weigh_donors(const change_study *study, const change_gene *gene,
-                         change_work *work) {
-    const size_t n = (size_t)study->samples;
-    memset(work->kept, 0, (size_t)study->donors * sizeof(double));
-    for (size_t j = 0; j < n; j++) {
-        work->kept[study->stratum[j]] +=
-            work->root_weight[j] * work->root_weight[j] * work->of_donor[j];
-    }
-    for (size_t d = 0; d < (size_t)study->donors; d++) {
-        work->kept[d] = sqrt(gene->donor_weight / (1.0 + work->kept[d]));
-        work->root_weight[n + d] = work->kept[d] * sqrt(work->sums[d]);
     }
 }
 
@@ -99,14 +68,7 @@ void change_reweigh(const change_study *study, const change_gene *gene,
                     change_work *work) {
     const size_t n = (size_t)study->samples;
     const size_t rows = change_rows(study);
-    sum_strata(study, work, work->root_weight, work->root_weight);
-    for (size_t j = 0; j < n; j++) {
-        work->in_stratum[j] =
-            work->root_weight[j] / sqrt(work->sums[study->stratum[j]]);
-    }
-    if (study->donors > 0) {
-        weigh_donors(study, gene, work);
-    }
+    change_weigh_strata(study, gene, work);
     for (int c = 0; c < study->covariates; c++) {
         double *column = work->basis + (size_t)c * rows;
         for (size_t j = 0; j < n; j++) {

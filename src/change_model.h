@@ -63,7 +63,6 @@ typedef struct {
     double df;            /* sum(m) */
     double local_squares; /* that sigma^2, times its degrees of freedom, */
     double local_df;      /* which are these */
-    double influence;     /* sum(u) */
 } change_scatter;
 
 /* A hypothesis, and its fit. */
@@ -77,31 +76,33 @@ typedef struct {
     double used_df;            /* the hat matrix's trace */
     double log_det;            /* of the normal equations */
     double variance[MAX_EFFECTS * MAX_TESTED]; /* of the slopes, over sigma^2 */
-    change_scatter within;                     /* these two are set by */
-    change_scatter between;                    /* change_measure_scatter() */
+    /* Set by change_measure_scatter(). */
+    change_scatter within;
+    change_scatter between;
+    double donor_part; /* of the effects' variance, what is not within donors */
 } change_fit;
 
 /* One thread's working memory. The caller sets the first four members.
- *
- * A weighted column has a row for each sample, with its departure from its
- * stratum's mean, and then a row for each donor, with that mean. The rows are
- * then independent, with the variance sigma^2. */
+ * change_donors.h explains the rows, and the terms of the donors. */
 typedef struct {
     double *response;    /* the working response, on the log scale */
-    double *root_weight; /* rows: 1 / sqrt(v). The caller sets the samples' */
-    double *of_donor;    /* the part of v that is left out of that: rho B */
+    double *root_weight; /* 1 / sqrt(v), less the donor's part of v, */
+    double *of_donor;    /* which is this: rho B */
     double scale;        /* sigma^2, which weighs the priors */
     double *in_stratum;  /* root_weight, with unit length in each stratum */
-    double *kept;      /* donors: a mean's root weight, over that at rho = 0 */
-    double *basis;     /* the weighted covariates, made orthonormal */
-    double *sums;      /* one for each stratum */
-    double *share;     /* x states: each one's part of the gene's reads */
-    double *residual;  /* rows: weighted, and free of the covariates */
-    double *slope;     /* rows x parameters: likewise */
-    double *leverage;  /* rows: h, the hat matrix's diagonal */
-    double *influence; /* rows: u, the part of h that the effects add */
-    double *factor;    /* of the normal equations */
-    double *inverse;   /* and their inverse */
+    double *kept;        /* donors: the factor on each one's mean */
+    double *term;        /* rows x states: g */
+    double *term_root;   /* donors x states: r */
+    double *spare;       /* rows */
+    double *basis;       /* the weighted covariates, made orthonormal */
+    double *sums;        /* one for each stratum */
+    double *share;       /* x states: each one's part of the gene's reads */
+    double *residual;    /* rows: weighted, and free of the covariates */
+    double *slope;       /* rows x parameters: likewise */
+    double *leverage;    /* rows: h, the hat matrix's diagonal */
+    double *influence;   /* rows: u, the part of h that the effects add */
+    double *factor;      /* of the normal equations */
+    double *inverse;     /* and their inverse */
 } change_work;
 
 static inline size_t change_rows(const change_study *study) {

@@ -2,6 +2,7 @@
 
 #include <math.h>
 
+#include "change_donors.h"
 #include "common_vector.h"
 
 /* Below this fitted count a zero is certain, and is no degree of freedom. */
@@ -78,7 +79,6 @@ static change_scatter scatter_of(const change_work *work, size_t from,
         const double square = work->residual[j] * work->residual[j];
         scatter.squares += square;
         scatter.df += m;
-        scatter.influence += u;
         squares += u * square;
         first += u * m;
         second += u * u * m;
@@ -89,15 +89,46 @@ static change_scatter scatter_of(const change_work *work, size_t from,
     return scatter;
 }
 
+/* The effects' columns are the last, as set_leverages() leaves them. */
+static double donor_part(const change_study *study, change_work *work,
+                         const change_fit *fit) {
+    const size_t rows = change_rows(study);
+    double within = 0.0;
+    double whole = 0.0;
+    for (int p = study->states; p < change_parameters(study, fit); p++) {
+        const double *column = work->slope + (size_t)p * rows;
+        within += change_within_variance(study, work, column);
+        whole += inner_product(column, column, rows);
+    }
+    return whole > 0.0 ? fmax(1.0 - within / whole, 0.0) : 0.0;
+}
+
 void change_measure_scatter(const change_study *study, change_work *work,
                             const double *mean, change_fit *fit) {
     const size_t n = (size_t)study->samples;
     set_leverages(study, work, fit);
     fit->within = scatter_of(work, 0, n);
     fit->between = scatter_of(work, n, change_rows(study));
+    fit->donor_part = study->donors > 0 ? donor_part(study, work, fit) : 0.0;
     /* Certain zeros are no degrees of freedom. */
     const double df =
         fmax(change_free_df(study, work, mean) - fit->used_df, 0.0);
     fit->between.df = fmin(fit->between.df, df);
     fit->within.df = df - fit->between.df;
+}
+
+/* With v the sample's variance within its donor, V its whole one, and e^2 its
+ * part of its donor's mean, its departure has (1 - e^2) v of V. The rest has
+ * the leverage of the donor's row. */
+double change_sample_leverage(const change_study *study,
+                              const change_work *work, int sample) {
+    if (study->donors == 0) {
+        return work->leverage[sample];
+    }
+    const double weight = work->root_weight[sample] * work->root_weight[sample];
+    const double within = 1.0 / (1.0 + weight * work->of_donor[sample]);
+    const double part = work->in_stratum[sample] * work->in_stratum[sample];
+    return (work->leverage[sample] - part) * within +
+           work->leverage[study->samples + study->stratum[sample]] *
+               (1.0 - (1.0 - part) * within);
 }

@@ -10,10 +10,15 @@
 double change_free_df(const change_study *study, const change_work *work,
                       const double *mean);
 
-/* Sets fit->within and fit->between, work->leverage and work->influence, for
- * the fit that was solved last. This uses up the slopes, so it can be called
- * once for each solution. */
+/* Sets the fit's scatters and donor_part, work->leverage and work->influence,
+ * for the fit that was solved last. This uses up the slopes, so it can be
+ * called once for each solution. */
 void change_measure_scatter(const change_study *study, change_work *work,
                             const double *mean, change_fit *fit);
+
+/* After that: the part of a sample's variance, with its donor's, that the fit
+ * takes up. */
+double change_sample_leverage(const change_study *study,
+                              const change_work *work, int sample);
 
 #endif
