@@ -67,8 +67,11 @@
                 .informationOn(study$x[, k], study, 0, 1)
         )
     })
+    # Levels that were fitted to a few donors have followed their effects. Errors
+    # that are read from such levels exaggerate how the donors' shares differ.
+    level <- if (is.null(study$donor)) pilot$level else genes$centre
     errors <- .sampleErrors(
-        pilot, study, genes$loading,
+        .revise(pilot, level = level), study, genes$loading,
         do.call(pmin, lapply(shifts, `[[`, "trust")), last$errors
     )
     levels <- .levelErrors(pilot, genes, study)

@@ -26,7 +26,7 @@
     fit <- NULL
     for (step in seq_len(constants$ratioSteps)) {
         fit <- .logisticMode(columns, u, weight, donor, ratio, fit)
-        scatter <- .logisticScatter(fit, length(u))
+        scatter <- .logisticScatter(fit, donor)
         if (!learn || step == constants$ratioSteps) {
             break
         }
@@ -115,20 +115,28 @@
 }
 
 # Pearson's dispersion `within` donors and `between` them, each a `scale` with
-# its `df`, for a fit of n samples. Where one kind of row shows no scatter, it
-# gets the other's scale.
-.logisticScatter <- function(fit, n) {
-    isDonor <- seq_along(fit$residuals) > n
-    donorDf <- if (any(isDonor)) sum(1 - rowSums(qr.Q(fit$qr)^2)[isDonor]) else 0
-    allDf <- n - ncol(fit$rows)
-    scatter <- function(rows, df) {
-        if (df < .logisticConstants$leastDf) {
-            return(list(scale = sum(fit$residuals^2) / allDf, df = 1))
-        }
-        list(scale = sum(fit$residuals[rows]^2) / df, df = df)
+# its `df`. With r the residuals, m one less their leverages and u the rows'
+# `influence`, it is sum(u r^2) / sum(u m), on sum(u m)^2 / sum(u^2 m) degrees of
+# freedom. Where one kind of row shows no scatter, it gets that of all.
+.logisticScatter <- function(fit, donor, influence = 1) {
+    square <- fit$residuals^2
+    df <- length(fit$information) - ncol(fit$rows)
+    all <- list(scale = sum(square) / df, df = df)
+    if (is.null(donor)) {
+        return(list(within = all, between = all))
     }
-    list(
-        within = scatter(!isDonor, allDf - donorDf),
-        between = scatter(isDonor, donorDf)
-    )
+    ofMean <- fit$information / rowsum(fit$information, donor)[donor]
+    free <- pmax(1 - rowSums(qr.Q(fit$qr)^2) - c(ofMean, numeric(max(donor))), 0)
+    scatter <- function(rows) {
+        u <- influence * rows
+        if (sum(free[rows]) < .logisticConstants$leastDf || sum(u * free) == 0) {
+            return(.revise(all, df = 1))
+        }
+        list(
+            scale = sum(u * square) / sum(u * free),
+            df = sum(u * free)^2 / sum(u^2 * free)
+        )
+    }
+    isDonor <- seq_along(square) > length(donor)
+    list(within = scatter(!isDonor), between = scatter(isDonor))
 }

@@ -102,8 +102,9 @@
         full$rows[, tested, drop = FALSE]
     )
     influence <- rowSums(qr.Q(qr(x, tol = 0))^2)
+    scatter <- .logisticScatter(full, design$donor, influence)
     scatter <- .combineScatters(
-        .atLeast(full$within), .atLeast(full$between),
+        .atLeast(scatter$within), .atLeast(scatter$between),
         sum(influence[-seq_along(u)]) / length(tested)
     )
     estimate <- full$coefficients[tested]

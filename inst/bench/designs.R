@@ -12,7 +12,7 @@ sys.source(file.path(here, "common.R"), bench)
 quietly <- bench$quietly
 
 # Studies for each set and layout.
-studies <- 3L
+studies <- 2L
 
 # A donor has its own Dirichlet proportions, its own weight on each real cell,
 # and its own level of each gene in each type. The spread of those levels is 25%
@@ -75,14 +75,19 @@ nullScores <- function(tests) {
     )
 }
 
+# Whether the grown type is found. Then, over the number of changed genes: those
+# found, the hits in the right type, and the false hits.
 powerScores <- function(tests, study) {
     genes <- tests$genes
     hit <- which(genes$FDR < 0.05)
     right <- study$fold[cbind(genes$gene, as.character(genes$cellType))] != 1
+    changed <- rownames(study$fold)[rowSums(study$fold != 1) > 0]
     c(
         type = tests$types$pValue[study$grown] < 0.05,
-        genes = sum(right[hit]) / sum(study$fold != 1),
-        fdr = sum(!right[hit]) / max(length(hit), 1)
+        changed = sum(changed %in% genes$gene[which(genes$geneFDR < 0.05)]) /
+            length(changed),
+        placed = sum(right[hit]) / length(changed),
+        misplaced = sum(!right[hit]) / length(changed)
     )
 }
 
@@ -188,7 +193,7 @@ benchJoint <- function(sets) {
 }
 
 # Real donors, in random groups.
-benchBrain <- function(draws = 50L) {
+benchBrain <- function(draws = 60L) {
     set <- readRDS(
         file.path(commandArgs(TRUE)[1L], "studies", "fetal_brainspan.rds")
     )

@@ -32,6 +32,7 @@ slopeOf <- function(design, y) {
 # few counts for a check of the markers.
 exactShares <- function(share) {
     fit <- withErrors(doubledCase()$fit, numeric(60L))[, seq_len(ncol(share))]
+    fit@bulk["colData"] <- list(NULL)
     fit@bulk$fraction[] <- proportions(share, 2L)
     fit
 }

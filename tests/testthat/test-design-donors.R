@@ -148,7 +148,7 @@ test_that("genes of groups of donors keep their error rate and their power", {
         expect_lt(small(table), 0.08)
         expect_lte(nrow(hitsOf(table)) - found(table), 2L)
         ignored <- suppressMessages(suppressWarnings(testExpression(case$fit, ~x)))
-        expect_gt(small(ignored), 0.12)
+        expect_gt(length(unique(ignored$gene[which(ignored$geneFDR < 0.05)])), 30L)
     }
     sums <- t(rowsum(t(SummarizedExperiment::assay(case$bulk)), donor))
     means <- suppressWarnings(deconvolve(case$fit, sums))
@@ -171,6 +171,17 @@ test_that("a time course with donors finds genes, on any number of threads", {
     expect_gte(sum(right), 10L)
     expect_lte(sum(!right), 2L)
     expect_identical(test(threads = 2L), table)
+})
+
+test_that("the donors' shares are not exaggerated to fit their genes", {
+    donor <- rep(1:6, each = 3L)
+    case <- donorStudy(donor, donor %% 2L, 0)
+    result <- .readWithCounts(case$fit, "fit")
+    design <- .readDesigns(result, ~x, block = donor)[[1L]]
+    model <- .learnChanges(result, design, .testedBulk(result, 1:18, 1L), 1L)
+    spread <- function(share) mean(apply(log(share), 1L, sd))
+    learnt <- t(proportions(model$study$amount, 1L))
+    expect_equal(spread(learnt) / spread(case$share), 1, tolerance = 0.15)
 })
 
 test_that("one donor with two samples changes little", {

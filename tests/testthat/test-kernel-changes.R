@@ -93,23 +93,24 @@ test_that("each hypothesis is the minimum of its objective", {
 
 # Equation 18 with the whole covariance of equation 23, for an effect on the
 # `target` states with a slope on each tested variable. Returns the minimum, the
-# slopes and their variances, and the residuals' squares between donors.
+# slopes and their variances, and the part of those that is not within donors.
 twinMixedFit <- function(case, pilot, target) {
     study <- case$study
     genes <- case$genes
-    donor <- study$donor
+    same <- outer(study$donor, study$donor, "==")
     mean <- as.vector(pilot$mean)
     rho <- .donorCorrelation(study)
-    counting <- .studyForC(study)$counting
-    within <- 1 / pilot$weight[1:24]
-    biological <- (within - counting / mean) / (1 - rho)
-    offset <- counting / 2 / (pilot$scale * biological)
+    noise <- .studyForC(study)
+    biological <- 1 / as.vector(pilot$weight) - noise$counting / mean
+    offset <- noise$counting / 2 / (pilot$scale * biological)
     response <- log(mean) + (1 + offset / mean) *
         log((as.vector(genes$counts) + offset) / (mean + offset))
-    total <- ave(1 / within, donor, FUN = sum)
-    ofMean <- (1 + rho * ave(biological / within, donor, FUN = sum)) /
-        (total * genes$donorWeight)
-    covariance <- diag(within) + outer(donor, donor, "==") * (ofMean - 1 / total)
+    own <- noise$counting / mean + (1 - rho) * biological
+    ofMean <- same / ave(1 / own, study$donor, FUN = sum)
+    share <- proportions(t(t(study$amount) * exp(pilot$level[, 1L])), 1L)
+    ofDonor <- rho * same * (noise$common + tcrossprod(share * sqrt(noise$typed)))
+    within <- diag(own) - ofMean
+    covariance <- within + (ofMean + ofDonor) / genes$donorWeight
     whiten <- solve(t(chol(covariance)))
     projection <- qr(whiten %*% case$nuisance)
     q <- ncol(study$x)
@@ -127,12 +128,16 @@ twinMixedFit <- function(case, pilot, target) {
         step <- 1e-5 * (seq_along(start) == p)
         (residuals(best$par - step) - residuals(best$par + step)) / 2e-5
     }, mean)
-    means <- ave(solve(whiten, residuals(best$par)) / within, donor, FUN = sum) /
-        total
+    normal <- crossprod(slopes) + diag(precision)
+    # The effects' slopes less their ridge regression on the levels', with unit
+    # information, as weights on the samples.
+    weights <- (t(whiten) %*% slopes %*% solve(chol(normal)))[, -(1:3)]
+    variance <- function(covariance) sum(weights * (covariance %*% weights))
     list(
         objective = best$value, effect = best$par[-(1:3)],
-        variance = diag(solve(crossprod(slopes) + diag(precision)))[-(1:3)],
-        between = sum((means^2 / ofMean)[!duplicated(donor)])
+        variance = diag(solve(normal))[-(1:3)],
+        donorPart = 1 - variance(within) / variance(covariance),
+        residual = solve(whiten, residuals(best$par))
     )
 }
 
@@ -152,9 +157,12 @@ test_that("with donors and two variables, a fit is generalised least squares", {
             fits$variance[h + c(0L, 8L)] / twin$variance, c(1, 1),
             tolerance = 0.1
         )
-        expect_equal(fits$donorSquares[h] / twin$between, 1, tolerance = 0.1)
+        expect_equal(fits$donorPart[h], twin$donorPart, tolerance = 0.03)
     }
-    expect_equal(pilot$df + pilot$donorDf, 32 - sum(pilot$leverage))
+    expect_equal(
+        as.vector(pilot$residual), twinMixedFit(case, pilot, rep(1, 3L))$residual,
+        tolerance = 0.05
+    )
 })
 
 test_that("with one type and no extra noise, the pilot is a Poisson GLM", {
