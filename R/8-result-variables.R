@@ -27,7 +27,8 @@
 
 # A vector or a matrix of values, which a design can use.
 .isVariable <- function(x) {
-    !is.null(x) && is.atomic(x) && length(dim(x)) <= 2L
+    typeof(x) %in% c("logical", "integer", "double", "character") &&
+        length(dim(x)) <= 2L
 }
 
 # A user may have put other values under one of ursm's names.
@@ -148,21 +149,18 @@
 # sample. Returns those values in the samples' order.
 .sampleValues <- function(x, variables, argument, asLabels = FALSE) {
     what <- paste0("`", argument, "`")
+    n <- length(variables$roster$needed)
     values <- if (.isString(x)) {
         .orElse(.userColumn(variables, x, asLabels), variables$added[[x]])
     }
-    if (is.null(values)) {
-        x <- .unwrapLabels(x)
-        single <- length(x) == 1L && length(variables$roster$needed) > 1L
-        if (.isVariable(x) && length(dim(x)) < 2L && !single) {
-            values <- .inSampleOrder(x, variables, what)
-        }
+    x <- .unwrapLabels(x)
+    if (is.null(values) && .isVariable(x) && length(x) >= min(n, 2L)) {
+        values <- .inSampleOrder(x, variables, what)
     }
-    if (is.null(values) || !.isPlainColumn(values) || is.raw(values) ||
-        is.complex(values)) {
+    if (!.isVariable(values) || !.isPlainColumn(values)) {
         .abort(c(
-            "{what} must name a column, or have a value for each of the
-            {length(variables$roster$needed)} samples.",
+            "{what} must name a column, or have a value for each of the {n}
+            samples.",
             i = .columnsHint(variables)
         ))
     }

@@ -10,8 +10,12 @@
     } else {
         .donorDf(cbind(design$nuisance, design$x), design$donor)
     }
-    within <- .scalePrior(pilot$squares, pilot$df, design$df - donorDf, abundance)
-    between <- .scalePrior(pilot$donorSquares, pilot$donorDf, donorDf, abundance)
+    within <- .scalePrior(
+        pilot$squares, pilot$df, design$df - donorDf, abundance
+    )
+    between <- .scalePrior(
+        pilot$donorSquares, pilot$donorDf, donorDf, abundance
+    )
     known <- .orElse(within, between)
     if (is.null(known)) {
         .abort(c(
@@ -38,8 +42,8 @@
 }
 
 # limma's prior of the scales, which follows the log mean count: each gene's
-# `scale` and `df`, or NULL if too few genes show their scatter. It is the robust
-# one, which has fewer degrees of freedom for an outlying gene.
+# `scale` and `df`, or NULL if too few genes show their scatter. It is the
+# robust one, which has fewer degrees of freedom for an outlying gene.
 # A gene's squares are spread over all of the design's residual `designDf`,
 # though the levels take a part of each. With the pilot's own `df`, chance would
 # be blamed for the real spread of the scales, and the prior would count for too
@@ -70,8 +74,8 @@
     )
 }
 
-# Each gene's sigma^2, from its `prior` (s0, d0) and `squares` on `df` degrees of
-# freedom: (d0 s0 + squares) / (d0 + df). Genes are entries or rows.
+# Each gene's sigma^2, from its `prior` (s0, d0) and `squares` on `df` degrees
+# of freedom: (d0 s0 + squares) / (d0 + df). Genes are entries or rows.
 .moderated <- function(prior, squares, df) {
     (prior$df * prior$scale + squares) / (prior$df + df)
 }

@@ -3,8 +3,8 @@
 
 # What the detailed pilot fits say of each gene and the `k`-th tested variable,
 # as if the amounts had not been shifted by `applied`: its `effect`, with that
-# one's `variance` and `df`; each state's `share` of it (genes x states); and the
-# `noise` that each sample's or donor's residuals stand for in the effect
+# one's `variance` and `df`; each state's `share` of it (genes x states); and
+# the `noise` that each sample's or donor's residuals stand for in the effect
 # (genes x those).
 .newGeneEffects <- function(study, genes, pilot, applied, k) {
     share <- .geneShares(study, pilot)

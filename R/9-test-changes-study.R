@@ -17,10 +17,10 @@
                       programmeState = integer()) {
     n <- nrow(amount)
     ratio <- if (is.null(design$donor)) 0 else .changeConstants$startDonorRatio
+    x <- if (is.null(design)) matrix(0, n) else .testedVariables(design, ratio)
     list(
         amount = amount, depth = rowSums(amount) / mean(rowSums(amount)),
-        stateType = stateType,
-        x = if (is.null(design)) matrix(0, n) else .testedVariables(design, ratio),
+        stateType = stateType, x = x,
         strata = if (is.null(design$donor)) {
             .stratify(.orElse(design$nuisance, matrix(1, n)))
         } else {

@@ -29,13 +29,17 @@
     change <- .scaleColumns(
         crossprod(log(study$amount), study$x), 1 / colSums(study$x^2)
     )
-    stretch <- (.stretchSd * sweep(change, 2L, apply(change, 2L, stats::median)))^2
+    typical <- apply(change, 2L, stats::median)
+    stretch <- (.stretchSd * sweep(change, 2L, typical))^2
     learnt <- .newLearning(study, .startErrors(study), 0 * change)
     for (round in seq_len(constants$rounds)) {
-        learnt <- .learningRound(learnt, design, some, marker[chosen], stretch, threads)
+        learnt <- .learningRound(
+            learnt, design, some, marker[chosen], stretch, threads
+        )
     }
     list(
-        fitted = fitted, genes = genes, study = learnt$study, shifts = learnt$shifts,
+        fitted = fitted, genes = genes, study = learnt$study,
+        shifts = learnt$shifts,
         marked = fitted[intersect(chosen[learnt$usable], which(marker))]
     )
 }
@@ -67,8 +71,9 @@
                 .informationOn(study$x[, k], study, 0, 1)
         )
     })
-    # Levels that were fitted to a few donors have followed their effects. Errors
-    # that are read from such levels exaggerate how the donors' shares differ.
+    # Levels that were fitted to a few donors have followed their effects.
+    # Errors that are read from such levels exaggerate how the donors' shares
+    # differ.
     level <- if (is.null(study$donor)) pilot$level else genes$centre
     errors <- .sampleErrors(
         .revise(pilot, level = level), study, genes$loading,

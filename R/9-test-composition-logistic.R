@@ -116,8 +116,8 @@
 
 # Pearson's dispersion `within` donors and `between` them, each a `scale` with
 # its `df`. With r the residuals, m one less their leverages and u the rows'
-# `influence`, it is sum(u r^2) / sum(u m), on sum(u m)^2 / sum(u^2 m) degrees of
-# freedom. Where one kind of row shows no scatter, it gets that of all.
+# `influence`, it is sum(u r^2) / sum(u m), on sum(u m)^2 / sum(u^2 m) degrees
+# of freedom. Where one kind of row shows no scatter, it gets that of all.
 .logisticScatter <- function(fit, donor, influence = 1) {
     square <- fit$residuals^2
     df <- length(fit$information) - ncol(fit$rows)
@@ -126,10 +126,13 @@
         return(list(within = all, between = all))
     }
     ofMean <- fit$information / rowsum(fit$information, donor)[donor]
-    free <- pmax(1 - rowSums(qr.Q(fit$qr)^2) - c(ofMean, numeric(max(donor))), 0)
+    free <- pmax(
+        1 - rowSums(qr.Q(fit$qr)^2) - c(ofMean, numeric(max(donor))), 0
+    )
     scatter <- function(rows) {
         u <- influence * rows
-        if (sum(free[rows]) < .logisticConstants$leastDf || sum(u * free) == 0) {
+        few <- sum(free[rows]) < .logisticConstants$leastDf
+        if (few || sum(u * free) == 0) {
             return(.revise(all, df = 1))
         }
         list(

@@ -73,8 +73,8 @@
     )))
 }
 
-# For each tested variable, the variance that the `check` leaves in the change of
-# the log odds of the `member` states against the `reference` states, at the
+# For each tested variable, the variance that the `check` leaves in the change
+# of the log odds of the `member` states against the `reference` states, at the
 # states' mean `share`.
 .biasVariance <- function(check, share, member, reference) {
     share <- share + .leastPart

@@ -77,14 +77,14 @@
 .leastScatter <- 1e-6
 
 # With the weights of equation 21, sigma^2 is near one. It is at least this.
-.leastDispersion <- 1e-3
+.leastOddsScale <- 1e-3
 
 # Equation 21. An unweighted regression gives the whole dispersion. tau is that
 # less the mean own one, o, and a sample's weight is 1 / (tau + o). Returns the
 # `estimate`s, in natural logarithms, their `df`, and two covariances between
 # samples: Wald's `variance`, which holds near the estimate, and the one that
-# gives the F test of the deviance, which holds `atZero`. They part where a group
-# all but lacks the type.
+# gives the F test of the deviance, which holds `atZero`. They part where a
+# group all but lacks the type.
 .fitOdds <- function(data, member, reference) {
     design <- data$design
     u <- .pairShare(data$shifted, member, reference)$u
@@ -120,7 +120,7 @@
 }
 
 .atLeast <- function(scatter) {
-    .revise(scatter, scale = max(scatter$scale, .leastDispersion))
+    .revise(scatter, scale = max(scatter$scale, .leastOddsScale))
 }
 
 # A covariance that is no less than any with these `variances`, whatever the
@@ -162,7 +162,8 @@
             odds,
             variance = odds$variance + ofState, atZero = odds$atZero + ofState
         )
-        c(odds, .testOdds(odds), ofState = sum(ofState) / sum(diag(odds$atZero)))
+        part <- sum(ofState) / sum(diag(odds$atZero))
+        c(odds, .testOdds(odds), ofState = part)
     })
 }
 

@@ -25,10 +25,10 @@
 
 # A function of the true effect on the `member` states: the variance that these
 # errors give its estimate against the `reference` states. `changes` are the
-# effects on all states. With x the `k`-th adjusted variable, a platform's stretch
-# counts by its part of sum(x^2). Its offset counts by the square of its sum(x)
-# over sum(x^2), which is zero if the design is balanced over platforms or
-# adjusts for them.
+# effects on all states. With x the `k`-th adjusted variable, a platform's
+# stretch counts by its part of sum(x^2). Its offset counts by the square of its
+# sum(x) over sum(x^2), which is zero if the design is balanced over platforms
+# or adjusts for them.
 .sharedEffectVariance <- function(data, member, reference, changes, k = 1L) {
     x <- data$design$adjusted[, k]
     span <- data$design$span[k]

@@ -34,7 +34,8 @@
 # group that a contrast leaves out lies at neither.
 .endsOf <- function(x, samples) {
     side <- sign(zapsmall(x))[samples, , drop = FALSE]
-    ends <- apply(cbind(side > 0, side < 0), 2L, function(at) samples[at], simplify = FALSE)
+    flags <- cbind(side > 0, side < 0)
+    ends <- apply(flags, 2L, function(at) samples[at], simplify = FALSE)
     Filter(length, ends)
 }
 
@@ -63,8 +64,9 @@
     for (rank in seq_len(max(count - 1L, 0L) %/% 2L)) {
         odds <- .oddsOfTypes(data, groups, steady, steady)
         ofState <- .ofEach(odds, "ofState")
-        clearest <- order(.ofEach(odds, "pValue"), -.ofEach(odds, "statistic"))[1L]
-        if (odds[[clearest]]$pValue <= .changedFdr * rank / count) {
+        pValue <- .ofEach(odds, "pValue")
+        clearest <- order(pValue, -.ofEach(odds, "statistic"))[1L]
+        if (pValue[clearest] <= .changedFdr * rank / count) {
             steady <- steady[-clearest]
         } else if (max(ofState) > 0.5) {
             steady <- steady[-which.max(ofState)]

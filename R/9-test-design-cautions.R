@@ -4,18 +4,36 @@
 # such as "0", "10" and "vehicle" are fewer.
 .mostNumberedGroups <- 5L
 
-# For a variable of text, or a factor.
-.cautionLevels <- function(values, name) {
+# Labels with one key are probably one label, typed in two ways. Case, accents,
+# full-width letters and a final stop do not count, nor what parts two words.
+# Case does count in one or two letters, as in the genotypes "Aa" and "aa".
+.spellingKey <- function(labels) {
+    key <- gsub("\\p{Mn}", "", .trimSpace(labels), perl = TRUE)
+    key <- chartr(intToUtf8(0xff10:0xff5a), intToUtf8(0x30:0x7a), key)
+    plain <- iconv(key, "UTF-8", "ASCII//TRANSLIT")
+    known <- !is.na(plain) & !grepl("?", plain, fixed = TRUE)
+    key[known] <- plain[known]
+    key <- gsub("[.,;]$|(?<=\\pL)[-_. ]+(?=\\w)", "", key, perl = TRUE)
+    ifelse(grepl("^\\pL{1,2}$", key, perl = TRUE), key, tolower(key))
+}
+
+.cautionSpelling <- function(values, name) {
     levels <- .validText(unique(as.vector(values)))
-    key <- tolower(.trimSpace(levels))
-    alike <- levels[key %in% key[duplicated(key)] & nchar(key) > 2L]
+    key <- .spellingKey(levels)
+    alike <- levels[key %in% key[duplicated(key)]]
     if (length(alike)) {
         .warn(c(
-            "{.field {name}} has groups that differ only in case or spaces:
+            "{.field {name}} has labels that differ only in case or spelling:
             {(.examples(alike))}.",
             i = "They are fitted apart. If they are one, spell them alike."
         ), class = "ursm_design")
     }
+}
+
+# For a variable of text, or a factor.
+.cautionLevels <- function(values, name) {
+    .cautionSpelling(values, name)
+    levels <- .validText(unique(as.vector(values)))
     isNumber <- .isNumberLike(.trimSpace(levels))
     if (is.character(values) && sum(isNumber) > .mostNumberedGroups &&
         mean(isNumber) > 0.5 && !.namesUnits(name)) {
@@ -65,23 +83,27 @@
     ), gsub("([a-z])([A-Z])", "\\1 \\2", name), ignore.case = TRUE)
 }
 
-# Warns of each column of the `model` that is a slope on numbered labels. Its
-# name may say so. Or it is a covariate that looks like the donors of a paired
-# study: many whole numbers, each in a few samples, which differ in what is
-# tested. `designs` are the model's.
+# Whether a covariate's `values` look like the numbered donors of a paired
+# study: there are many, each in a few samples, which differ in their `group`.
+.looksPaired <- function(values, group) {
+    sizes <- table(values)
+    crossed <- tapply(group, values, function(x) any(x != x[1L]))
+    length(sizes) >= max(sizes) && mean(crossed) > 0.75
+}
+
+# Warns of each column of the `model` that is a slope on numbered labels, by its
+# name or by its values. `designs` are the model's.
 .cautionNumbered <- function(model, designs) {
     tested <- do.call(cbind, lapply(designs, `[[`, "x"))
-    group <- do.call(paste, as.data.frame(tested))
-    for (k in seq_len(ncol(model$columns))) {
-        values <- model$columns[, k]
-        name <- colnames(model$columns)[k]
-        sizes <- table(values)
-        if (length(sizes) < 3L || any(values != round(values))) {
-            next
-        }
-        crossed <- tapply(group, values, function(x) any(x != x[1L]))
+    group <- do.call(paste, as.data.frame(signif(tested, 8L)))
+    names <- colnames(model$columns)
+    whole <- apply(model$columns, 2L, function(values) {
+        length(unique(values)) > 2L && all(values == round(values))
+    })
+    for (k in which(whole)) {
+        name <- names[k]
         paired <- is.null(model$donor) && !.namesAmounts(name) &&
-            length(sizes) >= max(sizes) && mean(crossed) > 0.75
+            .looksPaired(model$columns[, k], group)
         if (paired || .namesUnits(name)) {
             .warn(c(
                 "{.field {name}} is fitted as a slope on its number.",
@@ -95,21 +117,13 @@
 
 # Tells of a column of donors that repeat, which the `model` does not allow for.
 .cautionRepeats <- function(model, variables) {
-    if (!is.null(model$donor)) {
-        return(invisible())
-    }
     names <- .columnsOf(variables)
-    for (name in names[.isNamedAs(names, .donorWords)]) {
+    for (name in names[.isNamedAs(names, .donorWords) & is.null(model$donor)]) {
         values <- tryCatch(
             .userColumn(variables, name, TRUE),
             ursm_error = function(error) NULL
         )
-        if (is.null(values) || !.isPlainColumn(values) ||
-            any(.isMissingValue(values)[model$samples])) {
-            next
-        }
-        donor <- .donorNumbers(values, model$samples)
-        if (anyDuplicated(donor) && .donorDf(model$columns, donor) > 0L) {
+        if (.ignoresRepeats(model, values)) {
             .inform(c(
                 "Samples with the same {.field {name}} are taken to be
                 independent.",
@@ -118,4 +132,13 @@
             ))
         }
     }
+}
+
+.ignoresRepeats <- function(model, values) {
+    if (is.null(values) || !.isPlainColumn(values) ||
+        any(.isMissingValue(values)[model$samples])) {
+        return(FALSE)
+    }
+    donor <- .donorNumbers(values, model$samples)
+    anyDuplicated(donor) > 0L && .donorDf(model$columns, donor) > 0L
 }

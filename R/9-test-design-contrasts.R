@@ -18,10 +18,10 @@
     if (is.null(coef)) {
         return(list(.columnContrast(length(names), model)))
     }
-    if (is.character(coef) && length(coef) && !anyNA(coef)) {
-        return(.textContrasts(coef, model))
+    if (is.character(coef) && length(coef)) {
+        return(.textContrasts(replace(coef, is.na(coef), ""), model))
     }
-    if (!is.numeric(coef) || !length(coef) || length(dim(coef)) > 2L) {
+    if (!all(is.numeric(coef), length(coef) > 0L, length(dim(coef)) <= 2L)) {
         .abortCoef("{.arg coef} must be columns of the design, or contrasts.")
     }
     if (.numbersColumns(coef, names)) {
@@ -181,7 +181,7 @@
         weights <- t(weights)
     }
     rows <- rownames(weights)
-    byName <- !is.null(rows) && !any(.isBlank(rows)) && !identical(rows, names)
+    byName <- !any(is.null(rows), .isBlank(rows), identical(rows, names))
     places <- if (byName) .columnPlaces(rows, names) else seq_len(nrow(weights))
     if (anyNA(places) || anyDuplicated(places) ||
         (!byName && nrow(weights) != length(names))) {

@@ -61,7 +61,7 @@
         columns <- stats::model.matrix(terms, frame)
     })
     term <- c("", attr(terms, "term.labels"))[attr(columns, "assign") + 1L]
-    .newModel(samples, columns, term, frame, .donorNumbers(block, samples))
+    .newModel(samples, columns, term, frame, .testedDonors(block, samples))
 }
 
 # The right side of a formula, as its `fixed` part or NULL, and a list of its
@@ -157,6 +157,13 @@
     if (NCOL(levels) > 1L) .abortRandomEffects() else levels
 }
 
+.testedDonors <- function(block, samples) {
+    if (is.character(block) || is.factor(block)) {
+        .cautionSpelling(.trimSpace(.validText(block[samples])), "block")
+    }
+    .donorNumbers(block, samples)
+}
+
 .donorNumbers <- function(block, samples) {
     if (!is.null(block)) {
         donor <- .trimSpace(.validText(.asText(block[samples])))
@@ -208,7 +215,7 @@
 # One variable of a formula for the `samples`, without levels that none has.
 .designVariable <- function(values, name, samples) {
     values <- .takeRows(values, samples)
-    if (is.numeric(values) && any(is.infinite(values))) {
+    if (any(is.infinite(values))) {
         .abort("{.field {name}} has infinite values.")
     }
     if (NROW(unique(values)) < 2L) {
@@ -252,7 +259,7 @@
     }
     .newModel(
         samples, columns[samples, , drop = FALSE], .matrixTerms(design),
-        donor = .donorNumbers(block, samples)
+        donor = .testedDonors(block, samples)
     )
 }
 

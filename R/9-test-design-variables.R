@@ -52,7 +52,7 @@
         .takeRows(some, match(seq_len(n), known))
     })
     name <- deparse1(expression)
-    if (!.isVariable(values) || is.raw(values) || is.complex(values)) {
+    if (!.isVariable(values)) {
         .abort(c(
             "{.field {name}} must have a value for each sample, but is
             {(.describe(values))}.",
@@ -95,29 +95,34 @@
     name <- deparse1(operand)
     roster <- variables$roster
     table <- .tablePickedFrom(operand, env)
-    used <- if (is.null(table)) all.vars(operand)
-    columns <- lapply(stats::setNames(nm = used), function(name) {
-        .orElse(.userColumn(variables, name), if (!exists(name, env)) {
-            variables$added[[name]]
-        })
-    })
-    columns <- Filter(Negate(is.null), columns)
+    columns <- if (is.null(table)) .columnsUsed(operand, variables, env)
     values <- eval(operand, columns, env)
     if (!.isVariable(values)) {
         return(NULL)
     }
-    if (!is.null(table) && NROW(values) == nrow(table)) {
-        rows <- .sheetPlaces(table, roster, paste0("`", name, "`"))$rows
-        if (!is.null(rows)) {
-            return(.takeRows(values, rows))
-        }
+    rows <- if (identical(NROW(values), nrow(table))) {
+        .sheetPlaces(table, roster, paste0("`", name, "`"))$rows
     }
     # The names that a look-up by a column leaves are not the samples'.
     named <- !all(is.na(.samplePlaces(.rowNamesOf(values), roster)))
     if (length(columns) && !named && NROW(values) == length(roster$needed)) {
-        return(.takeRows(values, seq_len(NROW(values))))
+        rows <- seq_len(NROW(values))
     }
-    .ownValues(values, variables, name)
+    if (is.null(rows)) {
+        .ownValues(values, variables, name)
+    } else {
+        .takeRows(values, rows)
+    }
+}
+
+# A list of the samples' columns that a call names.
+.columnsUsed <- function(call, variables, env) {
+    columns <- lapply(stats::setNames(nm = all.vars(call)), function(name) {
+        .orElse(.userColumn(variables, name), if (!exists(name, env)) {
+            variables$added[[name]]
+        })
+    })
+    Filter(Negate(is.null), columns)
 }
 
 # The table of which `operand` takes whole columns, as sheet$age, sheet[[2]] and

@@ -93,7 +93,8 @@
         levels <- as.vector(role$weights %*% weights)
         paste0(role$name, ": ", .versus(levels, role$levels))
     } else if (length(weights) == 1L) {
-        unit <- if (weights == 1) "unit" else paste(signif(weights, 3L), "units")
+        size <- signif(weights, 3L)
+        unit <- if (size == 1) "unit" else paste(size, "units")
         paste0(role$name, ": per ", unit)
     } else if (sum(weights != 0) == 1L && sum(weights) == 1) {
         paste0(role$name, ": column ", role$levels[weights != 0])

@@ -60,7 +60,8 @@
     if (is.null(donor)) {
         return(values)
     }
-    means <- unname(rowsum(weight * values, donor)) / rowsum(weight, donor)[, 1L]
+    means <- unname(rowsum(weight * values, donor)) /
+        as.vector(rowsum(weight, donor))
     rbind(values - means[donor, , drop = FALSE], means)
 }
 

@@ -47,8 +47,8 @@ plotCompositionTest <- function(x, fdr = 0.05) {
         ggplot2::scale_y_discrete(labels = .shorten) +
         .testColours(data) +
         ggplot2::labs(
-            x = "log2 change in ratio", y = NULL, subtitle = .testSubtitle(data),
-            caption = .referenceCaption(data)
+            x = "log2 change in ratio", y = NULL,
+            subtitle = .testSubtitle(data), caption = .referenceCaption(data)
         ) +
         .plotTheme() +
         if (nlevels(data$panel) > 1L) {
@@ -86,7 +86,7 @@ plotCompositionTest <- function(x, fdr = 0.05) {
     })
     reference <- references[[1L]]
     if (!all(vapply(references, setequal, NA, reference))) {
-        return(.wrapped("Each panel has its own reference types: see relativeTo"))
+        return("Each panel has its own reference types")
     }
     caption <- paste("Relative to", if (length(reference) > .namedReferences) {
         .counted(length(reference), "reference type")

@@ -15,7 +15,9 @@ plotExpressionTest <- function(x, fdr = 0.05, labels = 3L) {
     data <- data[order(data$pValue), ]
     data$height <- -log10(pmax(data$pValue, .Machine$double.xmin))
     hits <- data[which(data$FDR < fdr), ]
-    rank <- stats::ave(seq_len(nrow(hits)), hits$row, hits$test, FUN = seq_along)
+    rank <- stats::ave(
+        seq_len(nrow(hits)), hits$row, hits$test, FUN = seq_along
+    )
     ggplot2::ggplot(data, ggplot2::aes(.data$logFC, .data$height)) +
         ggplot2::geom_point(colour = "grey75", size = 0.7, stroke = 0) +
         ggplot2::geom_point(
@@ -31,7 +33,7 @@ plotExpressionTest <- function(x, fdr = 0.05, labels = 3L) {
         ) +
         .testColours(data) +
         ggplot2::labs(
-            x = paste(c(if (length(joint)) "Largest", "log2 fold change"), collapse = " "),
+            x = paste0(if (length(joint)) "Largest ", "log2 fold change"),
             y = "-log10 p-value", subtitle = .testSubtitle(data),
             caption = paste0(
                 .counted(nrow(hits), "hit"), " at an FDR of ", fdr, ", and ",

@@ -12,9 +12,9 @@
 #' of more than 32 characters are shortened.
 #'
 #' @inheritParams fractions
-#' @param group String or vector. The name of a column of `data` or of the bulk's
-#'   `colData`, or a value for each sample, which is matched by its name if it
-#'   has one. Numbers with more than 10 distinct values are drawn on a
+#' @param group String or vector. The name of a column of `data` or of the
+#'   bulk's `colData`, or a value for each sample, which is matched by its name
+#'   if it has one. Numbers with more than 10 distinct values are drawn on a
 #'   continuous axis.
 #' @param data Data frame, string or `NULL`. A sample sheet or its file: see
 #'   [ursm-designs].

@@ -42,15 +42,15 @@
 #'   `deconvolution(fit, "state")` to test states, or `x[, samples]` to test
 #'   some of the samples.
 #' @param design Formula or numeric matrix. Such as `~ age + group`, or
-#'   `~ time + (1 | donor)` for repeated samples. [ursm-designs] has the rules of
-#'   this argument, and of `coef`, `data` and `block`.
+#'   `~ time + (1 | donor)` for repeated samples. [ursm-designs] has the rules
+#'   of this argument, and of `coef`, `data` and `block`.
 #' @param coef Character, numeric or `NULL`. What to test: a column of the
 #'   design, a term or several columns jointly, or contrasts. `NULL` is the last
 #'   column.
 #' @param reference Character vector or `NULL`. The types that you take to be
 #'   unchanged. Name all types to compare each with the sum of the others.
-#' @param data Data frame, string or `NULL`. A sample sheet or its file, which is
-#'   matched to the samples by name.
+#' @param data Data frame, string or `NULL`. A sample sheet or its file, which
+#'   is matched to the samples by name.
 #' @param block String, vector or `NULL`. The column of donors, or each sample's
 #'   donor. Donors get a random effect.
 #'
@@ -111,7 +111,8 @@ testComposition <- function(x, design, coef = NULL, reference = NULL,
     tested <- rows$rows %in% tested
     list2DF(c(as.list(.rowLabels(result$stateType, rows)), effects, list(
         FDR = replace(
-            effects$pValue, tested, stats::p.adjust(effects$pValue[tested], "BH")
+            effects$pValue, tested,
+            stats::p.adjust(effects$pValue[tested], "BH")
         ),
         share = as.vector(rows$members %*% rowMeans(data$reported)),
         relativeTo = vapply(rows$rows, function(type) {

@@ -158,15 +158,16 @@ testExpression <- function(fit, design, coef = NULL,
     if (isTRUE(changed > .changeConstants$broadResponse)) {
         .inform(c(
             "{round(100 * changed)}% of the genes go with
-            {.val {design$name}}. The data cannot tell so broad a response from a batch.",
+            {.val {design$name}}. The data cannot tell so broad a response from
+            a batch.",
             i = "If a batch or another covariate may be the cause, add it to
                 {.arg design}."
         ))
     }
 }
 
-# `columns` cover the `tested` ones of the genes. The rest are too rare. `labels`
-# are from .labelColumns(), and those at `shown` get rows.
+# `columns` cover the `tested` ones of the genes. The rest are too rare.
+# `labels` are from .labelColumns(), and those at `shown` get rows.
 .changeTable <- function(columns, genes, tested, labels, shown) {
     place <- rep(match(seq_along(genes), tested), length(shown)) +
         .byColumn(length(tested) * (shown - 1L), length(genes))

@@ -21,9 +21,9 @@
 #' leaves them, are no names.
 #'
 #' Samples without counts, or with a missing value, are left out with a message.
-#' A warning says if numbered donors or batches are fitted as a slope, if numbers
-#' are fitted as groups because one entry is text, or if groups differ only in
-#' case.
+#' A warning says if numbered donors or batches are fitted as a slope, if
+#' numbers are fitted as groups because one entry is text, or if groups differ
+#' only in case or spelling.
 #'
 #' @section What is tested:
 #' For `~ group`, with the groups control, A and B:

@@ -23,7 +23,12 @@ A ggplot.
 \description{
 \code{plotCompositionTest()} shows each type's change with its 95\% interval.
 \code{plotExpressionTest()} shows a volcano plot for each type. Its caption counts
-the genes that changed in a type that the data do not reveal.
+the genes that changed in a type that the data do not reveal. Both say what
+was compared with what, and give each contrast its own panels.
+}
+\details{
+A joint test has no intervals. \code{plotCompositionTest()} then has a panel for
+each coefficient, and \code{plotExpressionTest()} shows each row's largest.
 }
 \examples{
 sim <- simulateUrsm(nSamples = 20)

@@ -9,16 +9,18 @@ plotFractions(
   group = NULL,
   unit = c("rna", "cells"),
   content = NULL,
-  by = c("type", "state")
+  by = c("type", "state"),
+  data = NULL
 )
 }
 \arguments{
 \item{x}{A \linkS4class{UrsmFit}, or a \code{UrsmDeconvolution} from \code{\link[=deconvolution]{deconvolution()}},
 \code{\link[=deconvolve]{deconvolve()}} or \code{\link[=calibrate]{calibrate()}}.}
 
-\item{group}{String or vector. The name of a column of the bulk's \code{colData},
-or a value for each sample. Numbers with more than 10 distinct values are
-drawn on a continuous axis.}
+\item{group}{String or vector. The name of a column of \code{data} or of the
+bulk's \code{colData}, or a value for each sample, which is matched by its name
+if it has one. Numbers with more than 10 distinct values are drawn on a
+continuous axis.}
 
 \item{unit}{String. Shares of \code{"rna"} or of \code{"cells"}. A deconvolution keeps
 its own unit unless this is given, and a calibrated one cannot change it.}
@@ -31,6 +33,9 @@ exact; a state without a value of its own takes its type's.}
 
 \item{by}{String. Report each \code{"type"} or each \code{"state"}. A deconvolution
 keeps its own rows unless this is given.}
+
+\item{data}{Data frame, string or \code{NULL}. A sample sheet or its file: see
+\link{ursm-designs}.}
 }
 \value{
 A ggplot.

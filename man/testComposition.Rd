@@ -4,40 +4,54 @@
 \alias{testComposition}
 \title{Which types changed}
 \usage{
-testComposition(x, design, coef = NULL, reference = NULL)
+testComposition(
+  x,
+  design,
+  coef = NULL,
+  reference = NULL,
+  data = NULL,
+  block = NULL
+)
 }
 \arguments{
 \item{x}{A \linkS4class{UrsmFit} with bulk samples, or a \code{UrsmDeconvolution}. Pass
 \code{deconvolution(fit, "state")} to test states, or \code{x[, samples]} to test
 some of the samples.}
 
-\item{design}{A formula without a left side, such as \code{~ age + group}, or
-\code{~ subject + group} for paired samples. Its variables are columns of the
-bulk's \code{colData}, or else your own, with a value for each sample in order.
-Or a numeric design matrix with a row for each sample; rows that are named
-after the samples can be in any order. Samples without counts are left out.}
+\item{design}{Formula or numeric matrix. Such as \code{~ age + group}, or
+\code{~ time + (1 | donor)} for repeated samples. \link{ursm-designs} has the rules
+of this argument, and of \code{coef}, \code{data} and \code{block}.}
 
-\item{coef}{What to test: the name or number of a column of the design, the
-name of a term that has one column, or a numeric contrast such as
-\code{c(groupB = 1, groupA = -1)}. \code{NULL} is the last column.}
+\item{coef}{Character, numeric or \code{NULL}. What to test: a column of the
+design, a term or several columns jointly, or contrasts. \code{NULL} is the last
+column.}
 
 \item{reference}{Character vector or \code{NULL}. The types that you take to be
 unchanged. Name all types to compare each with the sum of the others.}
+
+\item{data}{Data frame, string or \code{NULL}. A sample sheet or its file, which
+is matched to the samples by name.}
+
+\item{block}{String, vector or \code{NULL}. The column of donors, or each sample's
+donor. Donors get a random effect.}
 }
 \value{
 A data frame with a row for each type:
 \itemize{
+\item \code{contrast}, if \code{coef} has several. Each has all rows, and its own \code{FDR};
 \item \code{cellType}, and \code{cellState} if \code{x} has states;
 \item \code{estimate}, \code{lower}, \code{upper}: the change in the log2 ratio for one unit
-of the tested variable, and its 95\% interval;
+of the tested variable, and its 95\% interval. A joint test has instead
+a column \code{estimate.} and its name for each coefficient;
 \item \code{pValue}, and \code{FDR} by Benjamini and Hochberg;
 \item \code{share}: the type's mean share;
 \item \code{relativeTo}: its reference types. A type that is the only reference has
 none, and \code{NA} for its results;
-\item \code{note}: as above, or empty.
+\item \code{note}: as above, or empty;
+\item \code{comparison}: what was compared with what, in words.
 }
 
-The attribute \code{"coef"} names what was tested.
+The attribute \code{"coef"} names the coefficients or contrasts.
 }
 \description{
 Tests the effect of a condition on each cell type's share of the bulk
@@ -95,5 +109,5 @@ changes
 plotCompositionTest(changes)
 }
 \seealso{
-\code{\link[=testExpression]{testExpression()}}, \code{\link[=plotCompositionTest]{plotCompositionTest()}}
+\link{ursm-designs}, \code{\link[=testExpression]{testExpression()}}, \code{\link[=plotCompositionTest]{plotCompositionTest()}}
 }

@@ -8,7 +8,10 @@ testExpression(
   fit,
   design,
   coef = NULL,
-  threads = getOption("ursm.threads", 2L)
+  threads = getOption("ursm.threads", 2L),
+  data = NULL,
+  block = NULL,
+  by = c("type", "state")
 )
 }
 \arguments{
@@ -16,36 +19,46 @@ testExpression(
 Joined cohorts are tested on the genes that all have, and each gene is
 adjusted for the platform. A warning says if \code{design} does not allow that.}
 
-\item{design}{A formula without a left side, such as \code{~ age + group}, or
-\code{~ subject + group} for paired samples. Its variables are columns of the
-bulk's \code{colData}, or else your own, with a value for each sample in order.
-Or a numeric design matrix with a row for each sample; rows that are named
-after the samples can be in any order. Samples without counts are left out.}
+\item{design}{Formula or numeric matrix. Such as \code{~ age + group}, or
+\code{~ time + (1 | donor)} for repeated samples. \link{ursm-designs} has the rules
+of this argument, and of \code{coef}, \code{data} and \code{block}.}
 
-\item{coef}{What to test: the name or number of a column of the design, the
-name of a term that has one column, or a numeric contrast such as
-\code{c(groupB = 1, groupA = -1)}. \code{NULL} is the last column.}
+\item{coef}{Character, numeric or \code{NULL}. What to test: a column of the
+design, a term or several columns jointly, or contrasts. \code{NULL} is the last
+column.}
 
 \item{threads}{Integer. The most threads to use, in this process and in each
 socket worker of \code{BPPARAM}. Small jobs, short ones on a busy machine, and
 forked processes use one.}
+
+\item{data}{Data frame, string or \code{NULL}. A sample sheet or its file, which
+is matched to the samples by name.}
+
+\item{block}{String, vector or \code{NULL}. The column of donors, or each sample's
+donor. Donors get a random effect.}
+
+\item{by}{String. \code{"type"}, or \code{"state"} to test each state by itself. States
+that are alike give more ambiguous genes than their type does.}
 }
 \value{
 A data frame with a row for each type and each gene that the
 reference and the bulk share, ordered by \code{FDR}:
 \itemize{
-\item \code{gene}, \code{cellType};
+\item \code{contrast}, if \code{coef} has several. Each has all rows, and its own \code{FDR};
+\item \code{gene}, \code{cellType}, and with \code{by = "state"} \code{cellState};
 \item \code{logFC}, \code{lower}, \code{upper}: the log2 fold change within the type for one
-unit of the tested variable, and its 95\% interval;
+unit of the tested variable, and its 95\% interval. A joint test has
+instead a column \code{logFC.} and its name for each coefficient;
 \item \code{pValue}, \code{FDR}, \code{status}: as above;
 \item \code{probability}: that the gene changed in this type;
 \item \code{geneFDR}: for a change of the gene in any type;
 \item \code{share}: the type's part of the gene's reads in the mean sample. Like
-\code{geneFDR}, it is \code{NA} for a gene that is rare in every type.
+\code{geneFDR}, it is \code{NA} for a gene that is rare in every type;
+\item \code{comparison}: what was compared with what, in words.
 }
 
-The attribute \code{"coef"} names what was tested, and \code{"inflation"} is
-always 1.
+The attribute \code{"coef"} names the coefficients or contrasts, and
+\code{"inflation"} is always 1.
 }
 \description{
 Tests the effect of a condition on each gene's expression within each cell
@@ -112,5 +125,5 @@ head(changes)
 plotExpressionTest(changes)
 }
 \seealso{
-\code{\link[=testComposition]{testComposition()}}, \code{\link[=plotExpressionTest]{plotExpressionTest()}}
+\link{ursm-designs}, \code{\link[=testComposition]{testComposition()}}, \code{\link[=plotExpressionTest]{plotExpressionTest()}}
 }

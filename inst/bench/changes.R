@@ -137,7 +137,9 @@ benchNull <- function(sets) {
             shares <- deconvolution(same$fit)
             c(
                 genes = small(bench$quietly(testExpression(same$fit, design))),
-                composition = small(bench$quietly(testExpression(grown$fit, design))),
+                composition = small(
+                    bench$quietly(testExpression(grown$fit, design))
+                ),
                 shares = mean(replicate(10L, small(testComposition(
                     shares, design[sample(nrow(design)), ]
                 ))))
@@ -206,7 +208,7 @@ benchParts <- function(sets) {
         x <- x - rowMeans(x)
         x / sqrt(rowSums(x^2) + 1e-300)
     }
-    bench$report("Samples' expression", bench$overSets(sets, 1L, function(cells) {
+    table <- bench$overSets(sets, 1L, function(cells) {
         study <- simulateStudy(cells, 20L)
         rows <- Map(function(type, truth) {
             r <- function(x) rowSums(centred(as.matrix(x)) * centred(truth))
@@ -218,7 +220,8 @@ benchParts <- function(sets) {
         rows <- do.call(rbind, rows)
         own <- rows[, "own"] > 0.2
         c(colMeans(rows[, 1:2]), own = mean(rows[own, 1L]), kept = mean(own))
-    }))
+    })
+    bench$report("Samples' expression", table)
 }
 
 # Few samples have few splits, so each one that is drawn is tested once.
@@ -253,12 +256,18 @@ benchSpeed <- function() {
     plan <- data.frame(pair = factor(rep(1:100, each = 2)), group = 0:1)
     simple <- stats::model.matrix(~group, plan)
     paired <- stats::model.matrix(~ pair + group, plan)
+    four <- stats::model.matrix(~ gl(4L, 50L))
     times <- c(
         fit = fitting,
         twoThreads = bench$seconds(testExpression(fit, simple, threads = 2)),
         oneThread = bench$seconds(testExpression(fit, simple, threads = 1)),
         paired = bench$seconds(testExpression(fit, paired, threads = 2)),
+        block = bench$seconds(testExpression(fit, simple, block = plan$pair)),
+        joint = bench$seconds(testExpression(fit, four, 2:4)),
         composition = bench$seconds(testComposition(fit, simple)),
+        compositionBlock = bench$seconds(
+            testComposition(fit, simple, block = plan$pair)
+        ),
         allTypesExpression = bench$seconds(
             for (type in colnames(fractions(fit))) {
                 as.matrix(typeExpression(fit, type))

@@ -17,9 +17,9 @@ studies <- 2L
 # A donor has its own Dirichlet proportions, its own weight on each real cell,
 # and its own level of each gene in each type. The spread of those levels is 25%
 # in the median gene, and differs twofold between genes. Each of its samples
-# has 15% of noise in its proportions, sums about 500 cells, and has 15% of noise
-# in each gene and type. In the `treated` samples the cells of one type double
-# in number, and one gene in ten doubles in a type that gives 30% of it.
+# has 15% of noise in its proportions, sums about 500 cells, and has 15% of
+# noise in each gene and type. In the `treated` samples the cells of one type
+# double in number, and one gene in ten doubles in a type that gives 30% of it.
 simulateStudy <- function(cells, donor, treated) {
     share <- proportions(sqrt(as.vector(table(cells$poolType))))
     fold <- bench$drawFolds(cells, share, 0.3)
@@ -171,7 +171,7 @@ benchWithin <- function(sets) {
 # gives one sample.
 benchJoint <- function(sets) {
     rows <- data.frame(balanced = c(TRUE, FALSE), donors = c(24L, 18L))
-    table <- overLayouts(sets, rows = rows, function(cells, deconvolved, donor) {
+    score <- function(cells, deconvolved, donor) {
         donor <- if (max(donor) == 24L) 1:24 else donor
         draw <- function() factor(sample(rep_len(1:3, max(donor)))[donor])
         test <- function(result, group, coef = 2:3) {
@@ -187,7 +187,8 @@ benchJoint <- function(sets) {
             treated = powerScores(test(result, group, 2L), study),
             untreated = nullScores(test(result, group, 3L))
         )
-    })
+    }
+    table <- overLayouts(sets, score, rows)
     rownames(table) <- c("24 samples", "18 donors, unbalanced")
     bench$report("Three groups", table)
 }
@@ -200,7 +201,7 @@ benchBrain <- function(draws = 60L) {
     result <- deconvolution(bench$fitSet(set, denoise = FALSE))
     everyone <- unique(set$samples$donor)
     sizes <- stats::setNames(nm = c(6L, length(everyone)))
-    bench$report("Real donors in random groups", bench$bySet(sizes, function(n) {
+    table <- bench$bySet(sizes, function(n) {
         rowMeans(replicate(draws, {
             donor <- match(set$samples$donor, sample(everyone, n))
             some <- result[, !is.na(donor)]
@@ -211,7 +212,8 @@ benchBrain <- function(draws = 60L) {
                 ignored = nullScores(bothTests(some, design))
             )
         }))
-    }))
+    })
+    bench$report("Real donors in random groups", table)
 }
 
 sets <- bench$summableSets(bench$readSets())

@@ -52,7 +52,8 @@ test_that("too few donors are refused, or given levels of their own", {
     donor <- rep(1:3, each = 4L)
     expectRefusal(readDesign(~ I(donor > 1L), block = donor), "too few donors")
     expect_message(
-        design <- readDesigns(~age, block = rep(1:2, 6L))[[1L]], "level of its own"
+        design <- readDesigns(~age, block = rep(1:2, 6L))[[1L]],
+        "level of its own"
     )
     expect_null(design$donor)
     expect_identical(design$df, 9L)
@@ -71,7 +72,9 @@ test_that("small effects in a balanced design get the split plot's F tests", {
             exactShares(share), ~ group + time, c("group", "time")[k], "B",
             block = donor
         )
-        expect_equal(table$pValue[1L], twin[[k]][[1L]][1L, "Pr(>F)"], tolerance = 0.02)
+        expect_equal(
+            table$pValue[1L], twin[[k]][[1L]][1L, "Pr(>F)"], tolerance = 0.02
+        )
     }
 })
 
@@ -94,12 +97,13 @@ test_that("the donors' effects minimise the penalised deviance", {
 
 test_that("groups of donors give uniform p-values for the shares", {
     withr::local_seed(3L)
-    for (donor in list(rep(1:6, each = 3L), unevenDonors(6L), unevenDonors(18L))) {
+    layouts <- list(rep(1:6, each = 3L), unevenDonors(6L), unevenDonors(18L))
+    for (donor in layouts) {
         p <- replicate(50L, {
             fit <- exactShares(donorShares(donor))
             design <- cbind(1, sample(rep_len(0:1, max(donor)))[donor])
             test <- function(...) {
-                testComposition(fit, design, reference = LETTERS[1:4], ...)$pValue
+                testComposition(fit, design, NULL, LETTERS[1:4], ...)$pValue
             }
             cbind(test(block = donor), test())
         })
@@ -147,8 +151,12 @@ test_that("genes of groups of donors keep their error rate and their power", {
         expect_gt(small(table), 0.025)
         expect_lt(small(table), 0.08)
         expect_lte(nrow(hitsOf(table)) - found(table), 2L)
-        ignored <- suppressMessages(suppressWarnings(testExpression(case$fit, ~x)))
-        expect_gt(length(unique(ignored$gene[which(ignored$geneFDR < 0.05)])), 30L)
+        ignored <- suppressMessages(
+            suppressWarnings(testExpression(case$fit, ~x))
+        )
+        expect_gt(
+            length(unique(ignored$gene[which(ignored$geneFDR < 0.05)])), 30L
+        )
     }
     sums <- t(rowsum(t(SummarizedExperiment::assay(case$bulk)), donor))
     means <- suppressWarnings(deconvolve(case$fit, sums))
@@ -188,6 +196,9 @@ test_that("one donor with two samples changes little", {
     fit <- threeGroupCase()$fit
     plain <- testExpression(fit, ~group, 2)
     table <- testExpression(fit, ~group, 2, block = c(1L, 1:23))
-    expect_gte(sum(hitsOf(table)$gene %in% hitsOf(plain)$gene), nrow(hitsOf(plain)) - 2L)
-    expect_lt(testComposition(fit, ~group, 2, block = c(1L, 1:23))$FDR[2L], 0.01)
+    expect_gt(nrow(hitsOf(plain)), 10L)
+    expect_lte(length(setdiff(hitsOf(plain)$gene, hitsOf(table)$gene)), 2L)
+    expect_lt(
+        testComposition(fit, ~group, 2, block = c(1L, 1:23))$FDR[2L], 0.01
+    )
 })

@@ -1,4 +1,4 @@
-test_that("the default says what it compared, and a joint test finds the rest", {
+test_that("the default says what it compared, and a joint test finds more", {
     fit <- threeGroupCase()$fit
     expect_message(last <- testComposition(fit, ~group), "drugB vs control")
     expect_output(print(last), "drugB vs control")
@@ -42,7 +42,9 @@ test_that("a joint test finds genes in their type, however it is coded", {
     expect_lte(sum(!right), 2L)
     expect_equal(mean(hits$logFC.groupdrugA[right]), log2(3), tolerance = 0.15)
     expect_lt(abs(mean(hits$logFC.groupdrugB[right])), 0.15)
-    small <- mean(table$pValue[!table$gene %in% genesOf(1L)] < 0.05, na.rm = TRUE)
+    small <- mean(
+        table$pValue[!table$gene %in% genesOf(1L)] < 0.05, na.rm = TRUE
+    )
     expect_gt(small, 0.025)
     expect_lt(small, 0.08)
     drawn <- ggplot2::layer_data(plotExpressionTest(table), 2L)$x
@@ -88,7 +90,9 @@ test_that("states are tested by themselves", {
     expect_identical(table$cellState, fine$cellType)
     expect_identical(table$cellType == "AC", table$cellState %in% c("A", "C"))
     expect_equal(table$FDR, fine$FDR)
-    expect_identical(levels(testExpression(merged, ~group)$cellType), c("AC", "B", "D"))
+    expect_identical(
+        levels(testExpression(merged, ~group)$cellType), c("AC", "B", "D")
+    )
     panels <- ggplot2::ggplot_build(plotExpressionTest(table))$layout$layout
     expect_identical(as.character(panels$row), LETTERS[1:4])
 })

@@ -64,7 +64,9 @@ test_that("names that do not match are an error, and never a position", {
         )
     }
     expectRefusal(testedBy(~age, data = sheet[-5L, ]), "lacks \"S-05\"")
-    expectRefusal(testedBy(~age, data = sheet[c(1:12, 2L), ]), "repeat: \"S-02\"")
+    expectRefusal(
+        testedBy(~age, data = sheet[c(1:12, 2L), ]), "repeat: \"S-02\""
+    )
     expectRefusal(testedBy(~age, data = sheet[-5L, -1L]), "11 rows")
     expectRefusal(
         testedBy(~age, data = transform(sheet, sample = 1:12)), "do not match"
@@ -100,16 +102,20 @@ test_that("a sheet's file is read as people write it", {
         function() write.table(rowNamed, file),
         function() write.table(rowNamed["age"], file, sep = "\t"),
         function() writeLines(c("\ufeffsep=,", csv), file, "\r\n", TRUE),
-        function() writeLines(c("Our study, 2024", "", csv, "", "By A B"), file),
-        function() writeLines(c("# Exported", paste0(csv, ",,"), ",,,,,"), file),
+        function() writeLines(c("Islets, 2024", "", csv, "", "By A B"), file),
+        function() writeLines(c("# Mine", paste0(csv, ",,"), ",,,,,"), file),
         function() writeLines(gsub(",", " , ", csv), file)
     )
     for (write in writers) {
         write()
         expect_identical(testedBy(~age, data = file), sheet$age + 0.5)
     }
-    writeLines(c("id,age", paste0(sprintf("%03d,", 12:1), c("n/a", 11:1))), file)
-    expect_equal(testedBy(~age, data = file, names = sprintf("%03d", 1:12)), 1:11)
+    writeLines(
+        c("id,age", paste0(sprintf("%03d,", 12:1), c("n/a", 11:1))), file
+    )
+    expect_equal(
+        testedBy(~age, data = file, names = sprintf("%03d", 1:12)), 1:11
+    )
     writeLines(c("id\tage", paste0(samples, "\t1,", 101:112)), file)
     expectRefusal(testedBy(~age, data = file), "line 2", "thousands")
     writeLines(replace(csv, 4L, "S-12,c"), file)
@@ -145,7 +151,9 @@ test_that("the user's variables win over the columns that ursm adds", {
     result <- suppressMessages(deconvolution(fit))
     expect_identical(tested(result, ~misfit), sqrt(1:24))
     for (x in list(fit, result)) {
-        expect_identical(plotFractions(x, "misfit")$data$group[1:24], sqrt(1:24))
+        expect_identical(
+            plotFractions(x, "misfit")$data$group[1:24], sqrt(1:24)
+        )
     }
 })
 

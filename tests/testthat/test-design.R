@@ -36,7 +36,9 @@ test_that("contrasts are read from text and from makeContrasts()", {
     text <- c(CvsB = "groupc - groupb", "groupb")
     for (coef in list(contrasts, contrasts[4:1, ], text)) {
         designs <- readDesigns(columns, coef)
-        expect_equal(vapply(designs, slopeOf, 0, y), c(beta[4L] - beta[3L], beta[3L]))
+        expect_equal(
+            vapply(designs, slopeOf, 0, y), c(beta[4L] - beta[3L], beta[3L])
+        )
         expect_identical(vapply(designs, `[[`, "", "name"), c("CvsB", "groupb"))
     }
 })
@@ -47,11 +49,12 @@ test_that("a term or several columns give anova()'s joint test", {
         gain <- sum(qr.fitted(qr(design$adjusted), rest)^2)
         gain / ncol(design$x) / ((sum(rest^2) - gain) / design$df)
     }
-    last <- function(formula) utils::tail(na.omit(anova(lm(formula, plan))$F), 1L)
+    last <- function(formula) rev(anova(lm(formula, plan))$F)[2L]
     columns <- model.matrix(~ age + group, plan)
     designs <- list(
         readDesign(~ age + group, "group"), readDesign(columns, 3:4),
-        readDesign(columns, "group"), readDesign(columns, c("groupb", "groupc")),
+        readDesign(columns, "group"),
+        readDesign(columns, c("groupb", "groupc")),
         readDesign(~ 0 + group + age, "group")
     )
     for (design in designs) {
@@ -61,7 +64,8 @@ test_that("a term or several columns give anova()'s joint test", {
         )
     }
     expect_equal(
-        fStatistic(readDesign(~ group * age, "age:group")), last(y ~ group * age)
+        fStatistic(readDesign(~ group * age, "age:group")),
+        last(y ~ group * age)
     )
     expect_equal(
         fStatistic(readDesign(~ poly(age, 3) + group, "poly(age,3)")),
@@ -116,7 +120,8 @@ test_that("samples without counts or values are left out, and named", {
     table$group[c(4L, 7L)] <- c(NA, " ")
     for (design in list(~ group + age, ~ group + poly(age, 1))) {
         expect_message(
-            design <- readDesigns(design, NULL, table)[[1L]], "\"b\", \"d\", \"g\""
+            design <- readDesigns(design, NULL, table)[[1L]],
+            "\"b\", \"d\", \"g\""
         )
         expect_identical(design$samples, setdiff(1:12, c(2L, 4L, 7L)))
     }
@@ -139,17 +144,25 @@ test_that("numbered labels, and numbers as text, get a warning", {
     warns("factor\\(patientId\\)", ~ patientId + arm)
     donorAge <- who
     week <- rep(1:6, 2L)
-    for (design in list(~ donorAge + arm, ~ week + arm, ~ age + arm, ~ arm + who)) {
+    slopes <- c(~ donorAge + arm, ~ week + arm, ~ age + arm, ~ arm + who)
+    for (design in slopes) {
         expect_no_warning(readDesign(design))
     }
     typed <- c("unknown", as.character(plan$age[-1L]))
     warns("\"unknown\"", ~ typed + arm)
-    spelt <- rep(c("control", "Control", "treated"), 4L)
-    warns("case", ~spelt)
+    for (typo in c("Drug A", "drug_A", "drug A.", "\uff44rug A")) {
+        spelt <- c(typo, rep(c("control", "drug A"), length.out = 11L))
+        warns("spelling", ~spelt)
+    }
+    warns("spelling", ~age, block = c("p1", paste0("P", 2:12 %/% 2L)))
+    distinct <- rep(c("CD4+", "CD4-", "1.5", "15", "Aa", "aa"), 2L)
+    expect_no_warning(readDesign(~distinct))
 })
 
 test_that("donors that repeat and are not allowed for get a message", {
-    table <- data.frame(donor = rep(letters[1:6], 2L), arm = rep(0:1, each = 6L))
+    table <- data.frame(
+        donor = rep(letters[1:6], 2L), arm = rep(0:1, each = 6L)
+    )
     expect_message(readDesigns(~arm, NULL, table), "block = \"donor\"")
     expect_no_message(readDesigns(~ donor + arm, NULL, table))
     expect_no_message(readDesigns(~arm, NULL, table, block = "donor"))

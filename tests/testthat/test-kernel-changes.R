@@ -108,13 +108,15 @@ twinMixedFit <- function(case, pilot, target) {
     own <- noise$counting / mean + (1 - rho) * biological
     ofMean <- same / ave(1 / own, study$donor, FUN = sum)
     share <- proportions(t(t(study$amount) * exp(pilot$level[, 1L])), 1L)
-    ofDonor <- rho * same * (noise$common + tcrossprod(share * sqrt(noise$typed)))
+    ofDonor <- rho * same *
+        (noise$common + tcrossprod(share * sqrt(noise$typed)))
     within <- diag(own) - ofMean
     covariance <- within + (ofMean + ofDonor) / genes$donorWeight
     whiten <- solve(t(chol(covariance)))
     projection <- qr(whiten %*% case$nuisance)
     q <- ncol(study$x)
-    precision <- pilot$scale / c(genes$variance + study$levelVariance, rep(4, q))
+    precision <- pilot$scale /
+        c(genes$variance + study$levelVariance, rep(4, q))
     start <- c(genes$centre, numeric(q))
     residuals <- function(value) {
         fold <- exp(study$x %*% value[-(1:3)] %*% t(target))
@@ -160,7 +162,8 @@ test_that("with donors and two variables, a fit is generalised least squares", {
         expect_equal(fits$donorPart[h], twin$donorPart, tolerance = 0.03)
     }
     expect_equal(
-        as.vector(pilot$residual), twinMixedFit(case, pilot, rep(1, 3L))$residual,
+        as.vector(pilot$residual),
+        twinMixedFit(case, pilot, rep(1, 3L))$residual,
         tolerance = 0.05
     )
 })
