@@ -26,7 +26,7 @@
     name <- as.character(x[["contrast"]])
     # A name that the user gave is one word, and a sum of columns is not.
     given <- which(make.names(name) == name)
-    words[given] <- paste0(name[given], " (", words[given], ")")
+    words[given] <- paste(name[given], "=", words[given])
     factor(words, unique(words))
 }
 

@@ -107,9 +107,20 @@
     }
     labels <- .orElse(names(text), text)
     labels[.isBlank(labels)] <- text[.isBlank(labels)]
-    unname(Map(function(text, label) {
-        .checkedContrast(.parseContrast(text, names), label, names)
-    }, text, labels))
+    unname(Map(function(text, label, columns) {
+        if (length(columns) > 1L) {
+            .abort(
+                "The term {.val {text}} needs a joint test, which cannot be one
+                of several contrasts. Test it in a call of its own."
+            )
+        }
+        weights <- if (length(columns)) {
+            1 * (seq_along(names) == columns)
+        } else {
+            .parseContrast(text, names)
+        }
+        .checkedContrast(weights, label, names)
+    }, text, labels, terms))
 }
 
 # The weights of the columns in text such as "(a + b) / 2 - c". Nothing in it is

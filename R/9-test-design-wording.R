@@ -22,11 +22,11 @@
     ), collapse = ", ")
 }
 
-# "a + b vs 2 c", for the weights 1, 1 and -2 of these `labels`.
+# "a + b vs 2 * c", for the weights 1, 1 and -2 of these `labels`.
 .versus <- function(weights, labels) {
     weights <- zapsmall(weights)
     sizes <- signif(abs(weights), 3L)
-    terms <- ifelse(sizes == 1, labels, paste(sizes, labels))
+    terms <- ifelse(sizes == 1, labels, paste(sizes, "*", labels))
     side <- function(flagged) {
         if (any(flagged)) paste(terms[flagged], collapse = " + ") else "0"
     }

@@ -40,7 +40,7 @@ plotCompositionTest <- function(x, fdr = 0.05) {
             size = 2.5, fill = "white"
         ) +
         ggplot2::scale_shape_manual(
-            "FDR",
+            if (is.null(.jointColumns(x, "estimate"))) "FDR" else "Joint FDR",
             values = c("TRUE" = 19, "FALSE" = 21), limits = c("TRUE", "FALSE"),
             labels = c(paste("under", fdr), "higher")
         ) +

@@ -77,7 +77,7 @@ test_that("several contrasts give one long table, and a panel each", {
         panels <- ggplot2::ggplot_build(plots[[k]](long))$layout$layout
         expect_identical(
             levels(.orElse(panels$panel, panels$test)),
-            c("AvsB (groupdrugA vs groupdrugB)", "B (groupdrugB: 1 vs 0)")
+            c("AvsB = groupdrugA vs groupdrugB", "B = groupdrugB: 1 vs 0")
         )
     }
 })

@@ -81,9 +81,9 @@ test_that("each design says what it compares", {
     says("group: c vs a", ~ age + group)
     says("age: per unit", ~ group + age)
     says("group: b vs c", ~group, c(0, 1, -1))
-    says("group: 0.5 b + 0.5 c vs a", ~ 0 + group, "(groupb+groupc)/2 - groupa")
+    says("group: b + c vs 2 * a", ~ 0 + group, "groupb + groupc - 2 * groupa")
     says("group: any difference among a, b, c", ~group, "group")
-    says("ordered(group): 0.707 c vs 0.707 a", ~ ordered(group), 2)
+    says("ordered(group): 0.707 * c vs 0.707 * a", ~ ordered(group), 2)
     says("group: b vs a, where day is early", ~ group * day, "groupb")
     says("(group: c vs a) by (day: late vs early)", ~ group * day)
     says("day: late vs early, where group is c", ~ group + group:day)
@@ -104,6 +104,7 @@ test_that("a term of one column, and the caller's variables, are found", {
     expect_identical(readDesign(~unused)$name, "unusedhigh")
     breaks <- c(low = 0, middle = 4, high = 10)
     expect_identical(readDesign(~ cut(age, breaks))$x[, 1L], 1 * (plan$age > 4))
+    expect_identical(readDesign(~ age:dose + dose)$name, "age:doselow")
     expect_identical(readDesign(~ . - litter)$x[, 1L], plan$age)
 })
 
@@ -200,6 +201,7 @@ test_that("designs that cannot be tested say why", {
     for (text in c("groupb * groupc", "groupb + 1", "stop()", "groupb -", "")) {
         refuses("no weighted sum", ~group, text)
     }
+    refuses("call of its own", ~group, c("group", "groupb - groupc"))
     refuses("between 1 and 3", ~group, 4)
     refuses("between 1 and 3", ~group, 3:4)
     refuses("A contrast", ~group, c(1, -1))
