@@ -43,10 +43,7 @@
     variables <- .sampleVariables(result, data)
     model <- .readModel(design, block, variables)
     .checkEstimable(model$columns)
-    designs <- lapply(.readContrasts(coef, model), function(contrast) {
-        design <- .contrastDesign(contrast, model)
-        .alongShares(design, result$share[, model$samples, drop = FALSE])
-    })
+    designs <- lapply(.readContrasts(coef, model), .contrastDesign, model)
     .cautionNumbered(model, designs)
     .cautionRepeats(model, variables)
     term <- model$term[ncol(model$columns)]
@@ -57,7 +54,8 @@
             i = "{.code coef = \"{term}\"} tests all of that term."
         ))
     }
-    .withTestableDonors(designs)
+    share <- result$share[, model$samples, drop = FALSE]
+    .withTestableDonors(lapply(designs, .alongShares, share))
 }
 
 .checkEstimable <- function(columns) {

@@ -36,9 +36,8 @@ typedef struct {
     /* Equation 17: v = counting / mu + common + sum of typed * share^2. */
     const double *counting;
     const double *common;
-    const double *typed; /* x states */
-    double
-        correlation; /* rho: the part of v beyond counting that is a donor's */
+    const double *typed;    /* x states */
+    double correlation;     /* rho: a donor's part of v beyond counting */
     double effect_variance; /* of an effect's prior */
 } change_study;
 
@@ -68,13 +67,12 @@ typedef struct {
 /* A hypothesis, and its fit. */
 typedef struct {
     int effects;
-    int target[MAX_EFFECTS]; /* see ALL_TYPES */
-    double
-        value[MAX_PARAMETERS]; /* the log levels, then each effect's slopes */
-    double objective;          /* squares + sigma^2 * penalty */
-    double squares;            /* of the weighted residuals */
-    double used_df;            /* the hat matrix's trace */
-    double log_det;            /* of the normal equations */
+    int target[MAX_EFFECTS];      /* see ALL_TYPES */
+    double value[MAX_PARAMETERS]; /* log levels, then effects' slopes */
+    double objective;             /* squares + sigma^2 * penalty */
+    double squares;               /* of the weighted residuals */
+    double used_df;               /* the hat matrix's trace */
+    double log_det;               /* of the normal equations */
     double variance[MAX_EFFECTS * MAX_TESTED]; /* of the slopes, over sigma^2 */
     /* Set by change_measure_scatter(). */
     change_scatter within;

@@ -16,6 +16,19 @@ smallStudy <- function(x = rep(0:1, 12L), donor = NULL) {
     list(study = study, genes = genes, nuisance = nuisance)
 }
 
+# Minimises the squares of residuals(value) and of the distance from `start`.
+# Returns optim()'s result, with the `slopes` of the fitted values there.
+penalisedFit <- function(residuals, start, precision) {
+    best <- optim(start, function(value) {
+        sum(residuals(value)^2) + sum(precision * (value - start)^2)
+    }, method = "BFGS", control = list(reltol = 1e-14, maxit = 1000L))
+    best$slopes <- vapply(seq_along(start), function(p) {
+        step <- 1e-5 * (seq_along(start) == p)
+        (residuals(best$par - step) - residuals(best$par + step)) / 2e-5
+    }, residuals(start))
+    best
+}
+
 # Equation 18 by optim(), with a column of `targets` for each effect.
 twinFit <- function(case, pilot, targets) {
     study <- case$study
@@ -35,13 +48,8 @@ twinFit <- function(case, pilot, targets) {
         fitted <- log((study$amount * fold) %*% exp(value[1:3]))
         as.vector(qr.resid(projection, root * (response - fitted)))
     }
-    best <- optim(start, function(value) {
-        sum(residuals(value)^2) + sum(precision * (value - start)^2)
-    }, method = "BFGS", control = list(reltol = 1e-14, maxit = 1000L))
-    slopes <- vapply(seq_along(start), function(p) {
-        step <- 1e-5 * (seq_along(start) == p)
-        (residuals(best$par - step) - residuals(best$par + step)) / 2e-5
-    }, root)
+    best <- penalisedFit(residuals, start, precision)
+    slopes <- best$slopes
     normal <- crossprod(slopes) + diag(precision)
     hat <- function(p) {
         rowSums(qr.Q(projection)^2) +
@@ -123,13 +131,8 @@ twinMixedFit <- function(case, pilot, target) {
         fitted <- log((study$amount * fold) %*% exp(value[1:3]))
         as.vector(qr.resid(projection, whiten %*% (response - fitted)))
     }
-    best <- optim(start, function(value) {
-        sum(residuals(value)^2) + sum(precision * (value - start)^2)
-    }, method = "BFGS", control = list(reltol = 1e-14, maxit = 1000L))
-    slopes <- vapply(seq_along(start), function(p) {
-        step <- 1e-5 * (seq_along(start) == p)
-        (residuals(best$par - step) - residuals(best$par + step)) / 2e-5
-    }, mean)
+    best <- penalisedFit(residuals, start, precision)
+    slopes <- best$slopes
     normal <- crossprod(slopes) + diag(precision)
     # The effects' slopes less their ridge regression on the levels', with unit
     # information, as weights on the samples.
