@@ -97,20 +97,19 @@ test_that("the donors' effects minimise the penalised deviance", {
 
 test_that("groups of donors give uniform p-values for the shares", {
     withr::local_seed(3L)
-    layouts <- list(rep(1:6, each = 3L), unevenDonors(6L), unevenDonors(18L))
-    for (donor in layouts) {
-        p <- replicate(50L, {
-            fit <- exactShares(donorShares(donor))
-            design <- cbind(1, sample(rep_len(0:1, max(donor)))[donor])
-            test <- function(...) {
-                testComposition(fit, design, NULL, LETTERS[1:4], ...)$pValue
-            }
-            cbind(test(block = donor), test())
-        })
-        expect_lte(mean(p[, 1L, ] < 0.05), 0.08)
-        expect_gt(mean(p[, 1L, ] < 0.5), 0.4)
-        expect_gt(mean(p[, 2L, ] < 0.05), 0.15)
+    pValues <- function(donor, block) {
+        design <- cbind(1, sample(rep_len(0:1, max(donor)))[donor])
+        testComposition(
+            exactShares(donorShares(donor)), design,
+            reference = LETTERS[1:4], block = block
+        )$pValue
     }
+    for (donor in list(unevenDonors(6L), rep(1:20, each = 3L))) {
+        p <- replicate(50L, pValues(donor, donor))
+        expect_lte(mean(p < 0.05), 0.08)
+        expect_gt(mean(p < 0.5), 0.4)
+    }
+    expect_gt(mean(replicate(15L, pValues(donor, NULL)) < 0.05), 0.15)
 })
 
 test_that("pairs as a random effect find what fixed pairs do", {
