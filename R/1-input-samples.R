@@ -164,6 +164,35 @@
     list(rows = places[[best[1L]]], key = names(candidates)[best[1L]])
 }
 
+# The row of each sample in a table that a formula takes a column of, or NULL
+# if its rows are taken in order.
+.tablePlaces <- function(table, roster, what) {
+    rows <- .sheetPlaces(table, roster, what)$rows
+    named <- .namesInSheet(table)
+    fits <- nrow(table) == length(roster$needed)
+    if (is.null(rows) && length(named) && fits) {
+        .warn(c(
+            "The table of {what} names no sample of the bulk
+            ({(.examples(named[[1L]], 2L))}), so it is taken to be in their
+            order.",
+            i = "If it is, wrap {what} in {.fn unname}. If not, name both
+                alike."
+        ), class = "ursm_samples")
+    }
+    rows
+}
+
+# A list of what looks like samples' names in a table, the likeliest first.
+.namesInSheet <- function(table) {
+    candidates <- .namingCandidates(table)
+    varied <- vapply(candidates, function(x) mean(duplicated(x)) < 0.25, NA)
+    words <- vapply(candidates, function(x) !all(.isNumberOrMissing(x)), NA)
+    headed <- .isSampleHeading(names(candidates))
+    numbered <- names(candidates) == "row names" & !words
+    naming <- which(varied & (words | headed) & !numbered)
+    candidates[naming[order(!headed[naming])]]
+}
+
 # As .sheetPlaces(), for the argument `data`. A sheet is taken in order only if
 # it has nothing that could be names of samples.
 .matchSheet <- function(table, roster) {
@@ -171,24 +200,18 @@
     if (!is.null(matched)) {
         return(matched)
     }
-    candidates <- .namingCandidates(table)
-    varied <- vapply(candidates, function(x) mean(duplicated(x)) < 0.25, NA)
-    words <- vapply(candidates, function(x) !all(.isNumberOrMissing(x)), NA)
-    headed <- .isSampleHeading(names(candidates))
-    numbered <- names(candidates) == "row names" & !words
-    naming <- which(varied & (words | headed) & !numbered)
+    named <- .namesInSheet(table)
     remedy <- "If its rows are in the samples' order, name them so."
-    if (length(naming)) {
+    if (length(named)) {
         if (is.null(roster$names)) {
             .abort(c(
                 "{.arg data} names its samples, but those of the bulk have no
                 names.",
                 i = "Name the bulk's columns, or put the rows in their order and
-                    drop {(.examples(names(candidates)[naming]))}."
+                    drop {(.examples(names(named)))}."
             ), class = "ursm_samples")
         }
-        named <- candidates[[naming[order(!headed[naming])][1L]]]
-        .abortUnmatched(named, roster, "`data`", remedy)
+        .abortUnmatched(named[[1L]], roster, "`data`", remedy)
     }
     if (nrow(table) != length(roster$needed)) {
         .abort(c(

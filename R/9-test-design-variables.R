@@ -101,7 +101,7 @@
         return(NULL)
     }
     rows <- if (identical(NROW(values), nrow(table))) {
-        .sheetPlaces(table, roster, paste0("`", name, "`"))$rows
+        .tablePlaces(table, roster, paste0("`", name, "`"))
     }
     # The names that a look-up by a column leaves are not the samples'.
     named <- !all(is.na(.samplePlaces(.rowNamesOf(values), roster)))

@@ -78,6 +78,8 @@ test_that("names that do not match are an error, and never a position", {
 test_that("where the order is in doubt, the user is told", {
     columns <- model.matrix(~age, shuffled)
     expect_warning(testedBy(columns, data = shuffled), "order of `data`")
+    expect_warning(testedBy(~ sheet$age, names = LETTERS[1:12]), "names no")
+    expect_no_warning(testedBy(~ unname(sheet$age), names = LETTERS[1:12]))
     expectRefusal(testedBy(columns, names = paste(shuffle)), "may number")
     expect_warning(
         testedBy(model.matrix(~age, sheet[shuffle, ])),
