@@ -9,7 +9,9 @@
 # Case does count in one or two letters, as in the genotypes "Aa" and "aa".
 .spellingKey <- function(labels) {
     key <- gsub("\\p{Mn}", "", .trimSpace(labels), perl = TRUE)
-    key <- chartr(intToUtf8(0xff10:0xff5a), intToUtf8(0x30:0x7a), key)
+    ascii <- seq(utf8ToInt("0"), utf8ToInt("z"))
+    fullWidth <- ascii + 0xfee0
+    key <- chartr(intToUtf8(fullWidth), intToUtf8(ascii), key)
     plain <- iconv(key, "UTF-8", "ASCII//TRANSLIT")
     known <- !is.na(plain) & !grepl("?", plain, fixed = TRUE)
     key[known] <- plain[known]
