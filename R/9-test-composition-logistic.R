@@ -9,6 +9,9 @@
     # Updates of the donors' ratio, which stop when the scatters within and
     # between donors agree to this part. The ratio only weighs the samples.
     ratioSteps = 25L, ratioTolerance = 1e-3,
+    # In an update a donor weighs at least this part of the mean sample, or one
+    # that all but lacks the type would set the step.
+    leastDonor = 0.25,
     # Rows with fewer degrees of freedom show no scatter of their own.
     leastDf = 0.5,
     # A fitted share stays this far from 0 and 1.
@@ -37,7 +40,7 @@
         # The ratio is bounded, and its step taken, at the mean information.
         unit <- mean(fit$information)
         following <- .nextDonorRatio(
-            ratio * unit, excess, pmax(total / unit, .leastRealScatter)
+            ratio * unit, excess, pmax(total / unit, constants$leastDonor)
         ) / unit
         if (abs(following - ratio) <=
             constants$ratioTolerance * (ratio + 1 / mean(total))) {

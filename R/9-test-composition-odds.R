@@ -101,14 +101,15 @@
         qr(full$rows[, -tested, drop = FALSE], tol = 0),
         full$rows[, tested, drop = FALSE]
     )
-    influence <- rowSums(qr.Q(qr(x, tol = 0))^2)
+    decomposition <- qr(x, tol = 0)
+    influence <- rowSums(qr.Q(decomposition)^2)
     scatter <- .logisticScatter(full, design$donor, influence)
     scatter <- .combineScatters(
         .atLeast(scatter$within), .atLeast(scatter$between),
         sum(influence[-seq_along(u)]) / length(tested)
     )
     estimate <- full$coefficients[tested]
-    variance <- scatter$scale * chol2inv(qr.R(qr(x, tol = 0)))
+    variance <- scatter$scale * chol2inv(qr.R(decomposition))
     gain <- null$deviance - full$deviance
     # Near zero the two agree, and the ratio would be one of rounding errors.
     informative <- gain > 0.01 * scatter$scale

@@ -26,14 +26,6 @@
     )
 }
 
-# The design with other covariates or donors.
-.reviseDesign <- function(design, nuisance, donor = design$donor) {
-    .newDesign(
-        design$samples, design$x, nuisance, donor, design$toCoef, design$name,
-        design$comparison
-    )
-}
-
 # A test needs this many residual degrees of freedom: two samples a group.
 .fewestResidualDf <- 2L
 

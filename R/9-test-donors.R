@@ -46,7 +46,10 @@
         return(design)
     }
     columns <- columns[, decomposition$pivot[seq_len(rank)], drop = FALSE]
-    wider <- .reviseDesign(design, columns)
+    wider <- .newDesign(
+        design$samples, design$x, columns, design$donor, design$toCoef,
+        design$name, design$comparison
+    )
     all <- cbind(columns, design$x)
     possible <- wider$df >= .fewestResidualDf && qr(all)$rank == ncol(all) &&
         (is.null(design$donor) || .donorDf(all, design$donor) > 0L)
