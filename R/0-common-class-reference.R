@@ -27,6 +27,8 @@ setClass("UrsmReference", slots = c(
     # Each state's number of labelled cells, and see .newContent().
     size = "integer",
     content = "list",
+    # Whether the profiles are of samples, or of a table, and not of cells.
+    ofSamples = "logical",
     # A "missing" state has no cells, and is measured in the bulk by its markers
     # (positions among the genes), or is the unknown one, which comes last. Its
     # column is a placeholder while it needs a profile from some bulk.

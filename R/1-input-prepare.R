@@ -3,8 +3,8 @@
 # Returns a list of
 #   genes      name (N), data (DataFrame) and what matching later inputs needs
 #   stateType  the type of each of the model's K columns, named by state
-#   cells      NULL or list(counts, gene, state, subject, condition, rowData,
-#              colData)
+#   cells      NULL or list(counts, gene, state, subject, condition, study,
+#              rowData, colData). A subject is nested in its study
 #   bulk       NULL or list(counts, gene, colData, total, scale)
 #   markers    NULL or a named list of gene indices
 #   notes      data.frame(argument, action, count, message)
@@ -13,11 +13,11 @@
 .prepareInputs <- function(sc = NULL, bulk = NULL, cellType = NULL,
                            subject = NULL, cellState = NULL, markers = NULL,
                            assay.type = NULL, # nolint: object_name_linter.
-                           threads = 1L, condition = NULL) {
+                           threads = 1L, condition = NULL, study = NULL) {
     markers <- .checkMarkers(markers)
     labels <- list(
         cellType = cellType, subject = subject, cellState = cellState,
-        condition = condition
+        condition = condition, study = study
     )
     .checkGiven(sc, bulk, labels, markers)
     if (!is.null(sc)) {
@@ -77,6 +77,7 @@
     types <- .prepareTypes(labels$cellType, labels$cellState, sc, marked)
     subject <- .prepareCovariate(labels$subject, sc, "subject")
     condition <- .prepareCovariate(labels$condition, sc, "condition")
+    study <- .prepareCovariate(labels$study, sc, "study")
     genes <- own$genes
     genes$least <- nlevels(types$stateType)
     .checkModelSize(length(genes$name), length(types$stateType), "sc")
@@ -90,14 +91,31 @@
     list(
         genes = genes, stateType = types$stateType, bulk = bulk$bulk,
         cells = append(sc$cells, list(
-            state = types$state, subject = subject$labels,
-            condition = condition$labels
+            state = types$state,
+            subject = .nestSubjects(subject$labels, study$labels),
+            condition = condition$labels, study = study$labels
         ), 2L),
         depth = sc$depth,
         notes = rbind(
-            sc$notes, types$notes, subject$notes, condition$notes, bulk$notes
+            sc$notes, types$notes, subject$notes, condition$notes, study$notes,
+            bulk$notes
         )
     )
+}
+
+# Studies differ at least as subjects do, so they stand in for those. A name
+# that several studies use is of several subjects, and gets the study's too.
+.nestSubjects <- function(subject, study) {
+    if (is.null(subject) || is.null(study)) {
+        return(.orElse(subject, study))
+    }
+    shared <- rowSums(table(subject, study) > 0L) > 1L
+    if (!any(shared)) {
+        return(subject)
+    }
+    factor(ifelse(
+        shared[subject], paste(study, subject, sep = ": "), paste(subject)
+    ))
 }
 
 .prepareBulkAlone <- function(bulk, markers, threads) {

@@ -86,9 +86,11 @@
 
 # Returns, for the labelled cells:
 #   size, reads  each state's number of cells and total depth;
-#   pooled, detected, mean, scatter   genes x states: the sum of the counts, the
-#       number of cells with any, the mean share (NA without cells), and the sum
-#       of squared residuals about the pooled share;
+#   pooled, square, detected, mean, scatter   genes x states: the sums of the
+#       counts and of their squares, the number of cells with any, the mean
+#       share (NA without cells), and the sum of squared residuals about the
+#       pooled share;
+#   measured     NULL, until .screenCells() sets it to .measuredShare();
 #   grouped, groupType   the counts of each group of subjects within a state;
 #   value, frequency     the histogram of the non-zero counts.
 .sumCells <- function(packed, subject, nTypes, run) {
@@ -117,7 +119,8 @@
     share <- .scaleColumns(pooled, 1 / reads)
     frequency <- rowSums(sums$histogram)
     list(
-        size = size, reads = reads, pooled = pooled, detected = moment(5L),
+        size = size, reads = reads, pooled = pooled, square = moment(4L),
+        detected = moment(5L), measured = NULL,
         mean = .scaleColumns(moment(2L), 1 / replace(size, size == 0L, NA)),
         scatter = moment(4L) + share *
             (.scaleColumns(share, byType(packed$depth^2)) - 2 * moment(3L)),

@@ -43,10 +43,12 @@
     .estimateContent(
         stateType, replace(.recogniseLineages(scores), size == 0L, "other"),
         cells$totals$reads / replace(size, size == 0L, NA),
-        .measureDepths(
-            cells$packed$type, cells$packed$depth, data$cells$subject, scores,
-            !is.null(molecules$detection), molecules$cells$size
-        )
+        if (!.areSamples(cells)) {
+            .measureDepths(
+                cells$packed$type, cells$packed$depth, data$cells$subject,
+                scores, !is.null(molecules$detection), molecules$cells$size
+            )
+        }
     )
 }
 

@@ -3,12 +3,21 @@
 # With y a gene's pooled count, R the state's reads, c the gene's mean share and
 # r the prior's reads, the profile is (y + r) / (R + r / c). The variance of y
 # is the largest of those between cells, between subjects, and the Poisson's.
+#
+# Where studies did not measure a gene, y and R are completed for them, and the
+# variance rests on the counts that there are.
 .observedProfile <- function(totals, amplification) {
     present <- totals$size > 0L
     nGenes <- nrow(totals$pooled)
     pooled <- totals$pooled[, present, drop = FALSE]
     size <- totals$size[present]
-    share <- .normaliseColumns(pooled)
+    completed <- pooled
+    if (!is.null(totals$measured)) {
+        completed <- .completedCounts(
+            pooled, totals$measured[, present, drop = FALSE]
+        )
+    }
+    share <- .normaliseColumns(completed)
     scatter <- pmax(
         .scaleColumns(
             totals$scatter[, present, drop = FALSE], size / pmax(size - 1, 1)
@@ -18,9 +27,9 @@
     )
     prior <- .priorReads * amplification
     centre <- pmax(rowMeans(share), .profileFloor(nGenes))
-    exposure <- .byColumn(totals$reads[present], nGenes) + prior / centre
+    exposure <- .byColumn(colSums(completed), nGenes) + prior / centre
     .newProfiles(
-        profile = .ontoSimplex((pooled + prior) / exposure),
+        profile = .ontoSimplex((completed + prior) / exposure),
         variance = (scatter + prior * amplification) / (pooled + prior)^2
     )
 }

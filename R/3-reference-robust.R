@@ -28,8 +28,10 @@
     } else {
         .extendTrial(.chooseLayer(setUp(trial), layer, run), whole, run)
     }
+    # The engine takes a gene that a study did not measure for a zero.
+    complete <- all(cells$totals$measured == 1)
     corrected <- .correctedProfile(
-        whole$observed, chosen$last, whole$problem$packed
+        whole$observed, if (complete) chosen$last, whole$problem$packed
     )
     isFree <- "profile" %in% whole$problem$free
     profile <- profileSe <- plain$profile

@@ -13,6 +13,27 @@
     list(packed = packed, totals = totals)
 }
 
+# The `cells` as the `model` fits them, and the `notes` on what was found in
+# them. The paper's model takes every count as it is.
+.screenCells <- function(cells, data, model, run) {
+    if (is.null(cells)) {
+        return(list())
+    }
+    screened <- list(cells = cells)
+    if (model == "robust") {
+        screened <- .withoutHugeCounts(cells, data, run)
+    }
+    cells <- screened$cells
+    notes <- .bindNotes(screened$notes, .noteSamples(cells))
+    if (!is.null(data$cells$study)) {
+        cells$totals$measured <- .measuredShare(cells, data$cells$study, run)
+        notes <- .bindNotes(notes, .noteStudies(cells$totals$measured))
+    } else if (!.areSamples(cells)) {
+        .warnAboutZeroBlocks(cells, data$cells, run)
+    }
+    list(cells = cells, notes = notes)
+}
+
 # Returns a .newEstimate(). The paper's model has one likelihood for cells and
 # bulk, so its profiles rest on both. The robust model's rest on the cells.
 .fitProfiles <- function(data, cells, model, method, run) {
@@ -55,6 +76,7 @@
             data$cells, cells$packed, estimate$profile, threads
         ),
         size = size, content = .referenceContent(estimate, data, cells),
+        ofSamples = !is.null(cells) && .areSamples(cells),
         markers = markers, unknown = unknown, needsProfile = marked | unknown,
         genesPerType = control$genesPerType, parameters = parameters,
         convergence = estimate$convergence, notes = .referenceNotes(data$notes)
@@ -87,7 +109,7 @@
     )
     initialize(
         .newReference(estimate, data, NULL, "paper", "laplace", control),
-        model = "robust", content = .estimateContent(
+        model = "robust", ofSamples = TRUE, content = .estimateContent(
             stateType,
             .recogniseLineages(.geneSetScores(plain$profile, table$genes))
         )

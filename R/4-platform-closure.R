@@ -30,15 +30,13 @@
     if (is.null(median)) {
         return(list(share = 0, shift = 0, logPrior = 0))
     }
-    constants <- .robustConstants
     grid <- expand.grid(
-        logOdds = seq(-7, 7, by = 0.025), likeness = constants$likenesses
+        logOdds = seq(-7, 7, by = 0.025), likeness = .robustConstants$likenesses
     )
     share <- stats::plogis(grid$logOdds)
-    z <- (grid$logOdds - stats::qlogis(median)) / constants$strangeSpread
     list(
         share = share, shift = -log1p(-(1 - grid$likeness) * share),
-        logPrior = -.tailLoss(z^2)
+        logPrior = -.tailLoss((grid$logOdds - stats::qlogis(median))^2)
     )
 }
 
@@ -82,16 +80,13 @@
     1 / (1 + (nSamples - 1) / .robustConstants$independentSamples)
 }
 
-# Equation 6, with its gradient, at x = (b, log totalSd).
-.closureObjective <- function(closure, x) {
-    constants <- .robustConstants
-    b <- x[-length(x)]
-    totalSd <- exp(x[length(x)])
+# Minus the logarithm of equation 6, with its gradient.
+.closureObjective <- function(closure, b) {
+    totalSd <- .robustConstants$totalSd
     at <- .closureGap(closure, closure$signal, b, totalSd)
     square <- at$gap^2 / at$variance
     weight <- .sampleWeight(length(square))
     prior <- .closurePrior(closure, b)
-    z <- log(totalSd / constants$totalSd) / constants$totalSpread
 
     # The loss's slopes in each sample's gap, variance and measured part.
     inGap <- .tailWeight(square) * at$gap / at$variance
@@ -102,37 +97,34 @@
         inMeasured * at$measured) + 2 * typed %*% inVariance +
         at$counted * at$share %*% inMeasured
     list(
-        value = prior$value + z^2 / 2 + weight *
+        value = prior$value + weight *
             sum(.tailLoss(square) + log(at$variance) / 2 - log(at$measured)),
-        gradient = c(
-            weight * slope + prior$gradient,
-            weight * sum(2 * inVariance * (at$measured * totalSd)^2) +
-                z / constants$totalSpread
-        )
+        gradient = as.vector(weight * slope + prior$gradient)
     )
 }
 
-# Minimises equation 6. A gap can be put down to the profiled types, to the
+# Maximises equation 6. A gap can be put down to the profiled types, to the
 # others, or to the last column alone, so the search starts from each. Returns
-#   b, totalSd  at the mode, and `covariance`, that of b;
+#   b           at the mode, with its `covariance`, and the `totalSd` used;
+#   settled     whether the search ended at a mode;
 #   constant    the constant share at the posterior mean of its log odds, and
 #               its mean squared error.
-.solveClosure <- function(closure) {
+.solveClosure <- function(closure, iterations = 1000L) {
     profiled <- closure$profiled
     last <- seq_along(profiled) == length(profiled)
     groups <- unique(Filter(any, list(profiled, !profiled, last)))
     modes <- lapply(groups, function(group) {
         stats::optim(
-            c(.fillGap(closure, group), log(.robustConstants$totalSd)),
-            function(x) .closureObjective(closure, x)$value,
-            function(x) .closureObjective(closure, x)$gradient,
+            .fillGap(closure, group),
+            function(b) .closureObjective(closure, b)$value,
+            function(b) .closureObjective(closure, b)$gradient,
             method = "L-BFGS-B", lower = -50, upper = 50,
-            control = list(maxit = 1000L, factr = 10, lmm = 20L)
+            control = list(maxit = iterations, factr = 10, lmm = 20L)
         )
     })
-    x <- modes[[which.min(vapply(modes, `[[`, 0, "value"))]]$par
-    b <- x[-length(x)]
-    totalSd <- exp(x[length(x)])
+    best <- modes[[which.min(vapply(modes, `[[`, 0, "value"))]]
+    b <- best$par
+    totalSd <- .robustConstants$totalSd
     weight <- .closurePrior(closure, b)$weight
     grid <- closure$constant
     around <- function(x, centre = sum(weight * x)) sum(weight * (x - centre)^2)
@@ -142,12 +134,15 @@
         .tailWeight(at$gap^2 / at$variance) / at$variance
     prior <- solve(closure$precision) +
         outer(profiled, profiled) * around(grid$shift)
+    covariance <- solve(at$share %*% (information * t(at$share)) + solve(prior))
+    # optim() also reports a failure where rounding ends its line search at the
+    # mode. A Newton step would then gain next to nothing.
+    gradient <- .closureObjective(closure, b)$gradient
     list(
-        b = b, totalSd = totalSd,
+        b = b, totalSd = totalSd, covariance = covariance,
         constant = c(share = constant, variance = around(grid$share, constant)),
-        covariance = solve(
-            at$share %*% (information * t(at$share)) + solve(prior)
-        )
+        settled = best$convergence == 0L ||
+            sum(gradient * covariance %*% gradient) / 2 < .negligibleGain
     )
 }
 

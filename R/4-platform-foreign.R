@@ -9,7 +9,7 @@
 #   indicator  of the varying part (see .newIndicator());
 #   constant   the prior median of the other part;
 #   genes      the rows that show either, the most reads first.
-.findForeign <- function(training, profile, variance, composition, marked) {
+.findForeign <- function(training, profile, composition, marked) {
     shares <- .scaleColumns(training$counts, 1 / training$total)
     rows <- .largest(.rowMaxima(shares), 1, .bulkLimits$searchedGenes)
     # Two standard errors of counting.
@@ -17,7 +17,7 @@
     profile <- .normaliseColumns(profile)
     # Marked types are foreign to the cells, and take any constant share.
     strange <- if (nrow(marked) == 0L) {
-        .strangeGenes(shares, error, profile, variance, composition)
+        .strangeGenes(shares, error, profile, composition)
     } else {
         list(share = 0, excess = numeric(nrow(shares)))
     }
@@ -35,14 +35,17 @@
         constants$strangeByTissue
     list(
         indicator = .excessIndicator(varying, rows),
-        constant = .clamp(
-            max(counted, sum(strange$excess)), constants$leastForeign,
-            constants$mostForeign
-        ),
+        constant = .plausibleShare(max(counted, sum(strange$excess))),
         genes = utils::head(
             order(-reads), min(sum(reads > 0), .bulkLimits$namedGenes)
         )
     )
+}
+
+# A prior share that rules nothing out.
+.plausibleShare <- function(share) {
+    least <- .robustConstants$leastShare
+    .clamp(share, least, 1 - least)
 }
 
 # Equation 9. Returns each gene's baseline, as an indicator has it, and its mean
@@ -88,22 +91,20 @@
         .largest(varying$excess[genes], 1, .bulkLimits$followedGenes)
     ]
     excess <- varying$excess[genes]
-    share <- min(
-        constants$excessScale * sum(varying$excess), constants$mostForeign
-    )
+    share <- min(constants$excessScale * sum(varying$excess), 1)
     above <- varying$above[genes]
     .newIndicator(
         rows[genes], varying$baseline[genes, , drop = FALSE], above / share,
         share * excess / (above * sum(excess)),
-        least = constants$leastSignal * max(share, constants$leastForeign),
-        variance = constants$excessSpread^2, own = constants$excessVariance
+        least = constants$leastShare * .plausibleShare(share),
+        variance = constants$scaleSpread^2, own = constants$usualVariance
     )
 }
 
 # Equation 10. Among the well-expressed genes, the `share` whose floor is
 # strangeFold times above every type, and each gene's `excess` over that. The
 # types are first put on the scale of the typical gene.
-.strangeGenes <- function(shares, error, profile, variance, composition) {
+.strangeGenes <- function(shares, error, profile, composition) {
     constants <- .robustConstants
     floor <- .rowQuantiles(pmax(shares - error, 0), constants$floorQuantile)
     expected <- as.vector(profile %*% rowMeans(composition))
@@ -111,15 +112,38 @@
     mean <- rowMeans(shares)
     both <- .largest(mean * expected, 1, count)
     scale <- stats::median(mean[both] / expected[both])
-    limit <- constants$strangeFold * scale *
-        .rowMaxima(profile * (1 + sqrt(variance)))
+    limit <- constants$strangeFold * scale * .rowMaxima(profile)
     high <- .largest(floor, 1, count)
     excess <- numeric(length(floor))
     if (scale > 0) {
         excess[high] <- pmax(floor - limit, 0)[high]
     }
-    list(
-        share = sum(excess > 0) / (count + constants$plainGenes),
-        excess = excess
-    )
+    list(share = sum(excess > 0) / count, excess = excess)
+}
+
+# The least scale c of the foreign signal f, the last row of `signal`, that the
+# other types bear out. Foreign RNA that passes for one type leaves closure no
+# gap, but it still displaces the rest: m_k = a_k (1 - c f). A treatment that
+# raises some genes displaces no more than their reads.
+#
+# Each type's regression on f gives c at the 95% limit of its slope. The result
+# is their median, weighted by a_k e^b, within one scaleSpread above one.
+.foreignScale <- function(signal, b) {
+    foreign <- signal[nrow(signal), ]
+    centred <- foreign - mean(foreign)
+    square <- sum(centred^2)
+    if (!.canLearn(length(foreign)) || square == 0) {
+        return(1)
+    }
+    others <- (signal * exp(b))[-nrow(signal), , drop = FALSE]
+    mean <- rowMeans(others)
+    slope <- as.vector(others %*% centred) / square
+    df <- length(foreign) - 2L
+    scatter <- rowSums((others - mean - outer(slope, centred))^2) / df
+    slope <- slope + stats::qt(0.975, df) * sqrt(scatter / square)
+    level <- pmax(mean - slope * mean(foreign), 1e-300)
+    scale <- -slope / level
+    sorted <- order(scale)
+    middle <- sorted[cumsum(level[sorted]) >= sum(level) / 2][1L]
+    .clamp(scale[middle], 1, exp(.robustConstants$scaleSpread))
 }

@@ -39,12 +39,11 @@
 
 # Equation 7: the indicator of a type from its markers, the cohort's `genes`.
 # `profile` is the profiled types' there, and `level` and `variance` are the
-# prior of the type's own. The signal's mean is a geometric mean, by precision,
-# of the share that those levels imply and an `even` one, since the user expects
-# the type to be there. The variance of e is sum(omega^2) times the markers'
+# prior of the type's own. The signal's mean is the geometric mean of the shares
+# that those levels imply. The variance of e is sum(omega^2) times the markers'
 # scatter around their common pattern.
 .markerIndicator <- function(training, genes, profile, composition, level,
-                             variance, even) {
+                             variance) {
     constants <- .robustConstants
     shares <- .scaleColumns(
         training$counts[genes, , drop = FALSE], 1 / training$total
@@ -57,8 +56,7 @@
     mean <- rowMeans(excess) + 0.01 / sum(training$total)
     relative <- excess / mean
 
-    weight <- sqrt(mean) *
-        pmax(.markerAgreement(relative), .markerNovelty(mean, profile))^2
+    weight <- sqrt(mean) * .markerAgreement(relative)^2
     weight <- weight / sum(weight)
     pattern <- colSums(weight * relative)
     scatter <- sum(weight * (relative - .byColumn(pattern, length(genes)))^2)
@@ -66,28 +64,16 @@
     free <- (ncol(shares) - 1) * (1 - sum(weight^2))
     scatter <- (scatter / max(mean(pattern^2), 1) + constants$usualVariance) /
         (free + 1)
-    precision <- 1 / c(sum(weight * variance), constants$newVariance)
-    share <- min(exp(stats::weighted.mean(
-        c(sum(weight * log(mean / level)), log(even)), precision
-    )), 1)
+    share <- min(exp(sum(weight * log(mean / level))), 1)
     .newIndicator(
         genes, factor * profile, mean / share, share * weight / mean,
-        least = constants$leastSignal * share, variance = 1 / precision[1L],
+        least = constants$leastShare * share, variance = sum(weight * variance),
         own = scatter * sum(weight^2)
     )
 }
 
 .canLearn <- function(nSamples) {
     nSamples >= .robustConstants$fewSamples
-}
-
-# The least rho of a marker: (1 - strangeFold max A / its mean excess) / 2. That
-# nears a half for one far above every profiled type, whatever the others say.
-.markerNovelty <- function(mean, profile) {
-    if (!ncol(profile)) {
-        return(0)
-    }
-    (1 - .robustConstants$strangeFold * .rowMaxima(profile) / mean) / 2
 }
 
 # Each marker's correlation with the sum of the others, on the scale of square
@@ -103,37 +89,47 @@
     pmax(correlation, 0.01)
 }
 
-# Equation 8: gives a prior to the profiles that a reference still needs, and to
-# the unknown type's, which differs from cohort to cohort. Where no type is
-# profiled, the cohort's mean stands in for them.
+# Equation 8: the .newProfiles() that a new type has a priori, as vectors, given
+# the `profile` of the profiled types.
+.newTypePrior <- function(profile) {
+    level <- log(profile)
+    .newProfiles(
+        exp(rowMeans(level)),
+        .robustConstants$newVariance +
+            rowSums((level - rowMeans(level))^2) / max(ncol(level) - 1L, 1L)
+    )
+}
+
+# Gives that prior to the profiles that a reference still needs, and to the
+# unknown type's, which differs from cohort to cohort. Where no type is
+# profiled, the cohort's mean stands in for them. A marker gets the level at
+# which its type has an even share, since the user expects it to be there.
 .withPriorProfiles <- function(reference, training) {
     new <- reference@needsProfile | reference@unknown
     if (!any(new)) {
         return(reference)
     }
-    typical <- numeric(nrow(reference@profile))
-    typical[training$genes] <- training$counts %*% (1 / training$total) /
-        length(training$total)
-    markers <- reference@markers
-    constants <- .robustConstants
-    missing <- reference@unknown | lengths(markers) > 0L
-    profiled <- log(reference@profile[, !missing, drop = FALSE])
-    centre <- typical
-    scatter <- constants$newVariance
-    if (ncol(profiled)) {
-        centre <- exp(rowMeans(profiled))
-        scatter <- rowSums((profiled - rowMeans(profiled))^2) /
-            max(ncol(profiled) - 1L, 1L)
-    }
-    marked <- unlist(markers)
-    centre[marked] <- pmin(centre, constants$markerLeak * typical)[marked]
     profile <- reference@profile
     variance <- reference@variance
-    profile[, new] <- pmax(centre, .profileFloor(length(centre)))
-    variance[, new] <- constants$newVariance + scatter
+    typical <- numeric(nrow(profile))
+    typical[training$genes] <- training$counts %*% (1 / training$total) /
+        length(training$total)
+    typical <- pmax(typical, .profileFloor(length(typical)))
+    markers <- reference@markers
+    missing <- reference@unknown | lengths(markers) > 0L
+    prior <- .newTypePrior(
+        if (all(missing)) cbind(typical) else profile[, !missing, drop = FALSE]
+    )
+    profile[, new] <- prior$profile
+    variance[, new] <- prior$variance
+    # A marker is all but absent from the other types.
+    marked <- unlist(markers)
+    profile[marked, new] <- pmin(
+        prior$profile, .robustConstants$leastShare * typical
+    )[marked]
     for (k in which(new)) {
-        profile[markers[[k]], k] <- constants$markerLevel / length(centre)
-        variance[markers[[k]], k] <- constants$markerSpread^2
+        profile[markers[[k]], k] <- ncol(profile) * typical[markers[[k]]]
+        variance[markers[[k]], k] <- .robustConstants$scaleSpread^2
     }
     initialize(
         reference,
@@ -156,14 +152,16 @@
     if (!.canLearn(ncol(w))) {
         variance[] <- .leastVariance
     }
-    wider <- .newSignature(
-        rows, cbind(signature$profile, centre),
-        cbind(signature$variance, variance), signature$overlap,
-        fixed = c(signature$fixed, rep(TRUE, nrow(w)))
+    wider <- .revise(
+        signature,
+        profile = cbind(signature$profile, centre),
+        variance = cbind(signature$variance, variance),
+        fixed = c(signature$fixed, rep(TRUE, nrow(w))),
+        alpha = c(signature$alpha, rep(1, nrow(w)))
     )
     start <- .newSignatureIterate(
-        cbind(iterate$factored, centre), c(iterate$alpha, rep(1, nrow(w))),
-        rbind(iterate$w, w), iterate
+        cbind(iterate$factored, centre), rbind(iterate$w, w),
+        iterate$factorVariance, iterate$biological
     )
     counts <- training$counts[rows, , drop = FALSE]
     .fitSignature("missing types", wider, counts, start, run)
@@ -211,8 +209,7 @@
             training, genes,
             profile[genes, states$profiled, drop = FALSE] / mass,
             .trainingComposition(platform, training), profile[genes, k] / mass,
-            profiles$variance[genes, k] + distance,
-            even = 1 / ncol(profile)
+            profiles$variance[genes, k] + distance
         )
     })
 }

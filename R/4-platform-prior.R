@@ -16,13 +16,13 @@
     )
     .revise(
         platform,
-        closure = closure, mode = .solveClosure(closure), sparse = prior$sparse,
+        closure = closure, mode = .solveClosure(closure),
         scatter = c(prior$scatter, field("own"))
     )
 }
 
 # The profiled columns' part of the arguments of .newClosure(): equations 4 and
-# 5. Also their `scatter` psi, and `sparse` = sparseBias mean(1 / (1 + mu)).
+# 5. Also their `scatter` psi.
 .profiledPrior <- function(platform, profiles, training, run) {
     last <- .lastModel(platform)
     if (is.null(last)) {
@@ -31,12 +31,11 @@
     constants <- .robustConstants
     iterate <- last$iterate
     counts <- training$counts[last$signature$rows, , drop = FALSE]
-    at <- .signatureEvidence(last$signature, counts, iterate, run$threads)
+    at <- .signatureObjective(last$signature, counts, iterate, run$threads)
     profiled <- platform$states$profiled
     columns <- seq_len(sum(profiled))
     scatter <- lapply(.markerScatter(counts, iterate, at), `[`, columns)
     w <- at$modes$w[columns, , drop = FALSE]
-    sparse <- constants$sparseBias * mean(1 / (1 + at$mean))
     list(
         signal = .scaleColumns(w * platform$mass, 1 / training$total),
         centre = .logMass(
@@ -45,10 +44,43 @@
         ),
         variance = .leastVariance + constants$sharedShare *
             (pmin(scatter$shared, constants$mostPlatform) + scatter$own),
-        level = constants$levelShare *
-            min(iterate$factorVariance, constants$mostPlatform) + sparse^2,
-        sparse = sparse, scatter = scatter$own,
+        level = constants$sharedShare *
+            min(iterate$factorVariance, constants$mostPlatform),
+        scatter = scatter$own,
         own = .leastVariance + constants$ownShare * scatter$own
+    )
+}
+
+# How far each type's own markers scatter, as variances of logarithms:
+#   shared  s: the mean of log(gamma)^2, where a gene weighs by p^2 and by how
+#           well its factor is resolved;
+#   own     psi: sum u ((y / mu - 1)^2 - f / mu) / sum u f, with f one less a
+#           count's leverage on its factor, and u = p^4 / (1 / mu + usual)^2.
+# p is the type's part in a gene or a count. A residual's square is cut at one,
+# so that a few genes cannot set a type's variance. `at` is from
+# .signatureObjective().
+.markerScatter <- function(counts, iterate, at) {
+    usual <- .robustConstants$usualVariance
+    information <- at$curvature * at$mean^2
+    precision <- rowSums(information) + at$prior$common
+    reads <- .scaleColumns(iterate$factored, rowSums(at$modes$w))
+    byGene <- (reads / rowSums(reads))^2 * at$prior$common *
+        rowSums(information) / precision
+
+    # The weights of a variance's estimate from counts of the usual variance.
+    weight <- 1 / (1 / at$mean + usual)^2
+    free <- 1 - information / precision
+    excess <- pmin((counts / at$mean - 1)^2, 1) - free / at$mean
+    weighted <- function(x) {
+        overSamples <- tcrossprod(x * weight / at$mean^4, at$modes$w^4)
+        colSums(iterate$factored^4 * overSamples)
+    }
+    # One more sample has the variance min(usual, sigma^2 + phi).
+    prior <- weighted(1) / ncol(counts)
+    list(
+        shared = colSums(byGene * at$prior$factor^2) / colSums(byGene),
+        own = (pmax(weighted(excess), 0) + prior *
+            min(usual, .bulkDistance(iterate))) / (weighted(free) + prior)
     )
 }
 

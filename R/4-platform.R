@@ -14,7 +14,7 @@
 #   foreign     the rows that show foreign RNA;
 #   constant    the prior median of the foreign share that all samples hold;
 #   closure     and its `mode` (see 4-platform-closure.R);
-#   sparse      how far sparse counts may lower the log signals;
+#   foreignScale  see .foreignScale();
 #   scatter     psi of each column; for an indicator, the variance of its e;
 #   toWhole     NULL, or the factors of .withWholeScale().
 .newPlatform <- function(genes, measured, states, mass) {
@@ -22,7 +22,7 @@
         genes = genes, measured = measured, states = states, mass = mass,
         initial = NULL, refitted = NULL, indicators = list(),
         foreign = integer(), constant = NULL, closure = NULL, mode = NULL,
-        sparse = NULL, scatter = NULL, toWhole = NULL
+        foreignScale = 1, scatter = NULL, toWhole = NULL
     )
 }
 
@@ -77,6 +77,11 @@
     if (any(profiled) && !all(profiled)) {
         platform <- .withMissingTypes(platform, profiles, training, run)
     }
+    if (any(profiled)) {
+        platform$foreignScale <- .foreignScale(
+            platform$closure$signal, platform$mode$b
+        )
+    }
     markersOnly <- isTRUE(reference@genes[["markersOnly"]])
     if (markersOnly) .withWholeScale(platform) else platform
 }
@@ -92,17 +97,15 @@
         profiles, states$profiled, states$type, run$control$genesPerType,
         without = unlist(states$markers)
     )
-    .fitSignature(
-        "platform", signature, training$counts[signature$rows, , drop = FALSE],
-        .newSignatureIterate(signature$profile, alpha), run
-    )
+    counts <- training$counts[signature$rows, , drop = FALSE]
+    pilot <- .fitPilot(signature, counts, alpha, run)
+    .fitSignature("platform", pilot$signature, counts, pilot$start, run)
 }
 
 # Adds the column of foreign RNA.
 .withForeign <- function(platform, profiles, training) {
-    own <- lapply(profiles, `[`, , platform$states$profiled, drop = FALSE)
     found <- .findForeign(
-        training, own$profile, own$variance,
+        training, profiles$profile[, platform$states$profiled, drop = FALSE],
         .trainingComposition(platform, training),
         .trainingSignals(platform, training)
     )

@@ -3,16 +3,21 @@
 # can measure them.
 
 # The covariance of b is closure's, and the background is
-# O_kl = (o_kl + hiddenBackground) .spillSd()_k. Both variances are multiplied
-# by 1 + loneVariance / n^2. `shares` are the cohort's, states x samples.
+# O_kl = (o_kl + hiddenBackground) .spillSd()_k. `shares` are the cohort's,
+# states x samples.
 #
 # The constant share u of foreign RNA is not scaled by b, so b counts only for
 # the rest of the unknown type. var(u) / (1 - u)^2 is added to that type's O^2.
-.sharedError <- function(platform, shares) {
+#
+# Pure samples can match the bulk so well that closure leaves b no error. But
+# the types yield unequal reads for their RNA, as cells do for their content, so
+# a reference `ofSamples` adds that error to each profiled type's b.
+.sharedError <- function(platform, shares, ofSamples) {
     states <- platform$states
     profiled <- platform$closure$profiled
     last <- length(profiled)
-    covariance <- platform$mode$covariance
+    covariance <- platform$mode$covariance +
+        diag(ofSamples * profiled * .depthError[["molecules"]]^2, last)
     level <- matrix(.robustConstants$hiddenBackground, last, last)
     if (any(profiled)) {
         level[profiled, profiled] <- level[profiled, profiled] +
@@ -29,10 +34,9 @@
     }
     diag(background) <- 0
     columns <- .stateColumns(states)
-    lone <- 1 + .robustConstants$loneVariance / ncol(shares)^2
     .newSharedError(
-        lone * covariance[columns, columns, drop = FALSE],
-        sqrt(lone) * background[columns, columns, drop = FALSE]
+        covariance[columns, columns, drop = FALSE],
+        background[columns, columns, drop = FALSE]
     )
 }
 

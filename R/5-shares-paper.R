@@ -42,11 +42,12 @@
         scale <- rep(1, ncol(counts))
     } else {
         scale <- colSums(counts) / as.vector(colSums(profile) %*% modes$w)
+        modes$settled <- rep(1L, ncol(counts))
     }
     rows <- shared$rows
     mean <- .scaleColumns(profile[rows, , drop = FALSE] %*% modes$w, scale)
     list(sums = list(), each = c(
-        modes[c("w", "covariance")],
+        modes[c("w", "covariance", "settled")],
         .goodnessOfFit(counts[rows, , drop = FALSE], mean, mean)
     ))
 }

@@ -92,11 +92,15 @@
 # weight t, and v is divided by t too. t is below one for an outlier. In a
 # profiled type that is the platform's doing, so t counts as at least one there.
 .shiftProfiles <- function(sharpening, sampling, missing, run) {
+    start <- list(ratio = .startRatios(sharpening, missing), damping = 0)
     em <- .runEm(.newEngine(
-        "sharpening", list(ratio = .startRatios(sharpening, missing)),
-        .iterationLimit(run$control),
-        step = function(iterate) .sharpenStep(sharpening, iterate$ratio, run),
-        finished = function(step) step$change < 10 * run$control$tolerance
+        "sharpening", start, .iterationLimit(run$control),
+        step = function(iterate) .sharpenStep(sharpening, iterate, run),
+        pack = function(iterate) as.vector(iterate$ratio),
+        unpack = function(vector, iterate) {
+            move <- .clamp(vector - iterate$ratio, -2, 2)
+            .revise(iterate, ratio = iterate$ratio + move)
+        }
     ), run)
     system <- .sharpenSystem(sharpening, em$iterate$ratio, run)
     tail <- system$diagonal * sharpening$ownSpread
@@ -149,14 +153,17 @@
 }
 
 # A Newton step of at most one in each ratio. Its change is the largest L1 move
-# of a profile.
-.sharpenStep <- function(sharpening, ratio, run) {
-    system <- .sharpenSystem(sharpening, ratio, run)
+# of a profile, and the stage ends below ten tolerances.
+.sharpenStep <- function(sharpening, iterate, run) {
+    system <- .sharpenSystem(sharpening, iterate$ratio, run)
     step <- .Call(C_invert_blocks, system, FALSE, run$threads)$solution
     step <- .clamp(step, -1, 1)
+    change <- max(colSums(sharpening$profile * abs(step)))
     .newStep(
-        list(ratio = ratio + step), system$objective,
-        max(colSums(sharpening$profile * abs(step)))
+        .revise(iterate, ratio = iterate$ratio + step), system$objective,
+        change,
+        volume = 0, noise = .negligibleGain,
+        final = change < 10 * run$control$tolerance
     )
 }
 

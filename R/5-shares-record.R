@@ -17,8 +17,9 @@
 #   platform      see .newPlatform(), or NULL.
 #
 # `found` has, for the samples with counts, w (on any scale) and its covariance,
-# the .goodnessMeasures, and perhaps `foreign`. `genes` are those of the model
-# that they were fitted on. The cohort's fields are those of the paper's model.
+# the .goodnessMeasures, and perhaps `foreign` and `settled`. `genes` are those
+# of the model that they were fitted on. The cohort's fields are those of the
+# paper's model.
 .newShares <- function(found, bulk, reference, genes,
                        compared = seq_len(nrow(found$w)),
                        usual = stats::median(found$overdispersion)) {
@@ -29,6 +30,8 @@
     fraction <- fractions$fraction[, place, drop = FALSE]
     dimnames(fraction) <- list(states, colnames(bulk$counts))
     foreign <- .orElse(found[["foreign"]], FALSE)[place] %in% TRUE
+    unsettled <- .orElse(found[["settled"]], TRUE)[place] %in% 0L
+    .warnIfUnsettled(.namesOrNumbers(fraction)[unsettled])
     measured <- seq_along(reference@genes$name) %in% bulk$gene
     c(bulk[c("counts", "gene", "colData")], list(
         fraction = fraction, covariance = array(
@@ -37,13 +40,27 @@
         ),
         depth = unname(bulk$total), correlation = found$correlation[place],
         misfit = found$misfit[place],
-        unexplained = foreign | .unexplained(found, usual)[place] %in% TRUE,
+        unexplained = foreign | unsettled |
+            .unexplained(found, usual)[place] %in% TRUE,
         foreign = foreign, geneFactor = ifelse(measured, 1, NA_real_),
         used = measured, foreignGenes = character(),
         confounded = matrix(states[pairs], ncol = 2L),
         shared = .noSharedError(length(states)), symmetric = FALSE,
         overdispersion = usual, platform = NULL
     ))
+}
+
+# More iterations would not help these `samples`, so the advice differs from
+# that of .warnIfUnconverged().
+.warnIfUnsettled <- function(samples) {
+    if (length(samples)) {
+        .warn(c(
+            "The search for the shares of {length(samples)} bulk sample{?s} did
+            not end at an optimum: {(.examples(samples))}.",
+            i = "They are flagged as unexplained. Look for types that are nearly
+                the same, and give them one label."
+        ), class = "ursm_unsettled")
+    }
 }
 
 # The record for the samples `j` of those that it has.

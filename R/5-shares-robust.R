@@ -31,11 +31,7 @@
         function(columns) {
             list(scale = bulk$scale[columns], total = bulk$total[columns])
         },
-        list(
-            platform = platform, rows = rows, threads = run$threads,
-            tolerance = run$control$tolerance
-        ),
-        run
+        list(platform = platform, rows = rows, threads = run$threads), run
     )
     .closedSignals(platform, signals)
 }
@@ -59,10 +55,7 @@
     }
     counts <- counts[seq_along(last$signature$rows), , drop = FALSE]
     settle <- function(model, w) {
-        .settleSignals(
-            model$signature, counts, model$iterate, w, shared$tolerance,
-            shared$threads
-        )
+        .fitSignals(model$signature, counts, model$iterate, w, shared$threads)
     }
     modes <- settle(platform$initial, NULL)
     signals <- indicated(.normaliseColumns(modes$w))
@@ -72,24 +65,25 @@
         modes <- settle(last, rbind(modes$w, .scaleColumns(fixed, total)))
     }
     list(sums = list(), each = c(
-        .joinSignals(modes, last$iterate$alpha, platform$mass, signals, total),
+        .joinSignals(modes, platform$mass, signals, total),
         .goodnessOfFit(
             counts, last$signature$profile %*% modes$w,
-            last$iterate$factored %*% modes$w, modes$noise
-        )
+            last$iterate$factored %*% modes$w, 1 / modes$loss$size
+        ),
+        modes["settled"]
     ))
 }
 
 # The profiled types' signals as shares of the reads, above the indicators'.
 # Only the former have a covariance of their own.
-.joinSignals <- function(modes, alpha, mass, indicated, total) {
+.joinSignals <- function(modes, mass, indicated, total) {
     profiled <- seq_along(mass)
     block <- .blockRows(profiled, nrow(modes$w))
     own <- list(covariance = modes$covariance[block, , drop = FALSE])
     own$w <- .signalMeans(
         modes$w[profiled, , drop = FALSE],
         own$covariance[.diagonalRows(length(profiled)), , drop = FALSE],
-        alpha[profiled]
+        modes$loss$alpha[profiled]
     )
     own <- .rescaleTypes(own, mass)
     signal <- rbind(.scaleColumns(own$w, 1 / total), indicated)
@@ -110,7 +104,8 @@
     covariance <- matrix(0, nrow(signal)^2, ncol(signal))
     c(
         list(signal = signal, covariance = covariance),
-        .goodnessOfFit(counts, mean, mean)
+        .goodnessOfFit(counts, mean, mean),
+        list(settled = rep(1L, ncol(signal)))
     )
 }
 
@@ -133,7 +128,8 @@
     block <- .blockRows(columns, nrow(closed$w))
     c(signals[.goodnessMeasures], list(
         w = closed$w[columns, , drop = FALSE], foreign = foreign,
-        covariance = closed$covariance[block, , drop = FALSE]
+        covariance = closed$covariance[block, , drop = FALSE],
+        settled = signals$settled == 1L & !isFALSE(platform$mode$settled)
     ))
 }
 
@@ -144,18 +140,18 @@
 
 # A sample is foreign if any of these holds, with f = flaggedShare:
 # * closure gives the foreign column more than f;
-# * its signal before closure is over f. Closure misses a type that passes for
-#   another, whose genes still show;
+# * its signal is over f, at the foreignScale. Closure misses a type that passes
+#   for another, whose genes still show;
 # * the other signals sum to less than f. Closure can excuse a wrong tissue as
 #   an odd platform.
 .isForeign <- function(platform, signal, share) {
     most <- .robustConstants$flaggedShare
     last <- nrow(share)
-    shown <- platform$constant + (1 - platform$constant) * signal[last, ]
+    shown <- platform$constant +
+        (1 - platform$constant) * platform$foreignScale * signal[last, ]
     found <- ifelse(platform$closure$profiled, 1, exp(platform$mode$b))
     explained <- colSums((signal * found)[-last, , drop = FALSE])
-    share[last, ] > most | shown > most |
-        explained < most * exp(-platform$sparse)
+    share[last, ] > most | shown > most | explained < most
 }
 
 # Normalises the shares, and moves the constant share u to the last column:

@@ -26,7 +26,7 @@
         slot(reference, name)[, missing] <- sharpened[[name]][, missing]
     }
     cohort <- list(
-        shared = .sharedError(platform, found$w),
+        shared = .sharedError(platform, found$w, reference@ofSamples),
         overdispersion = stats::median(found$overdispersion),
         geneFactor = .geneFactors(sharpened$profile, training, w)
     )

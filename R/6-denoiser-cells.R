@@ -67,8 +67,12 @@
     )
     sampled <- estimate$sampled$cells
     if (is.null(sampled)) {
-        labelled <- packed$type > 0L
-        step <- .cellStep(packed, profile, layer, estimate$theta, run, FALSE)
+        # A labelled cell may have been left out of the profiles.
+        labelled <- !is.na(input$state) & packed$depth > 0
+        step <- .cellStep(
+            packed, profile, layer, estimate$theta, run, FALSE,
+            replace(as.integer(input$state), !labelled, 0L)
+        )
         typed$theta[, labelled] <- step$theta[, labelled]
     }
     own <- .newCells(input, input$state, typed, packed, layer, nrow(profile))

@@ -25,6 +25,7 @@
             }, NA)),
         size = .isNumbers(slots$size, k, 0),
         content = .isContent(slots$content, k),
+        ofSamples = .isFlags(slots$ofSamples, 1L),
         markers = length(marked) == k &&
             all(unlist(slots$markers) %in% seq_len(shape[1L])),
         unknown = identical(slots$unknown, logical(k)) ||

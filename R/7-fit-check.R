@@ -225,7 +225,7 @@
 # `shape` is that of the model's profiles. The kernels check the rest.
 .isPlatform <- function(platform, shape) {
     fields <- names(.newPlatform(NULL, NULL, NULL, NULL))
-    is.list(platform) && setequal(names(platform), fields) &&
+    is.list(platform) && all(fields %in% names(platform)) &&
         is.list(platform$states) && all(
         rapply(platform, function(x) all(is.finite(x))),
         length(platform$states$profiled) == shape[2L],

@@ -74,7 +74,7 @@
         variance = profiles$variance,
         programmes = rep(list(matrix(0, nrow(fit@profile), 0L)), nStates),
         size = as.integer(.orElse(fit@cells[["size"]], integer(nStates))),
-        content = .migrateContent(fit),
+        content = .migrateContent(fit), ofSamples = FALSE,
         markers = .orElse(old[["markers"]], vector("list", nStates)),
         unknown = .orElse(old[["unknown"]], logical(nStates)),
         needsProfile = logical(nStates),
@@ -176,7 +176,27 @@
         .formatTwoNames
     )
     platform$states$type <- as.integer(platform$states$type)
-    platform
+    for (name in c("initial", "refitted")) {
+        model <- platform[[name]]
+        if (!is.null(model)) {
+            platform[[name]]$signature[c("noise", "alpha")] <-
+                list(.formatTwoNoise(model), model$iterate$alpha)
+        }
+    }
+    c(platform, list(foreignScale = 1))
+}
+
+# Format 2 gave each count the noise sum_k p_k^2 (v_k + 0.1 d) + 2 d o^2, with p
+# the types' parts of it. A gene now has one, which is taken at the cohort's
+# mean composition.
+.formatTwoNoise <- function(model) {
+    signature <- model$signature
+    distance <- .bulkDistance(model$iterate)
+    reads <- .scaleColumns(
+        model$iterate$factored, model$iterate$alpha * !signature$fixed
+    )
+    rowSums((reads / rowSums(reads))^2 * (signature$variance + distance / 10)) +
+        2 * distance * signature$overlap^2
 }
 
 ## Deconvolutions
@@ -308,31 +328,20 @@
 
 ## Checkpoints
 
-# Format 2 changed the robust model's equations for bulk. The platform stage of
-# format 1 goes on from its saved parameters, and the stage after it is then
-# redone, as after any further iteration. With markers, format 1 fitted the
-# types without cells in that stage, so it starts again.
 .migrateCheckpoint <- function(saved) {
     stages <- saved$stages
     if (saved$format == 1L) {
         stages <- lapply(stages, .migrateLoop)
+        # With markers, format 1 fitted the types without cells in this stage.
         labels <- saved$fingerprint$labels
         withCells <- length(unique(labels[[3L]][labels[[3L]] > 0L]))
-        if (!is.null(stages[["platform"]])) {
-            stages[["sharpening"]] <- NULL
-            stages[["platform"]] <- if (withCells == length(labels[[1L]])) {
-                .revise(
-                    stages[["platform"]],
-                    converged = FALSE, small = FALSE, origin = NULL,
-                    history = NULL
-                )
-            }
+        if (withCells < length(labels[[1L]])) {
+            stages[["platform"]] <- NULL
         }
     }
     if (saved$format <= 2L) {
-        stages <- .renameFields(
-            lapply(stages, .renameDeeply, .formatTwoNames["factorVariance"]),
-            c("missing types" = "open types")
+        stages <- .restartPlatform(
+            lapply(stages, .renameDeeply, .formatTwoNames["factorVariance"])
         )
         # These formats weighed the dropout layer on all the labelled cells.
         labelled <- which(saved$fingerprint$labels[[3L]] > 0L)
@@ -342,6 +351,17 @@
     }
     saved$stages <- stages
     saved
+}
+
+# Formats 1 and 2 had other equations for bulk. The platform stage goes on from
+# its saved parameters, and the stages after it are redone, as after any further
+# iteration.
+.restartPlatform <- function(stages) {
+    stages[c("open types", "sharpening")] <- NULL
+    if (!is.null(stages[["platform"]])) {
+        stages[["platform"]] <- .newLoop(stages[["platform"]]$iterate)
+    }
+    stages
 }
 
 # Format 1 called an iterate `state` and the last step `result`, and left out

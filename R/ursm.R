@@ -89,6 +89,11 @@
 #'   [imputation()]). A donor may have one condition or several. It moves no
 #'   profile and no proportion, and needs cells, the robust model and
 #'   `denoise = TRUE`.
+#' @param study Vector or column name: the study of each cell, in an atlas that
+#'   is merged from several. A gene that none of a study's cells shows is then
+#'   missing there, and not zero. A type takes its level from the other studies,
+#'   or else from the most similar type. Without `study`, such blocks of zeros
+#'   get a warning. It needs the robust model.
 #'
 #' @return A [UrsmFit-class], to read with [fractions()], [deconvolution()],
 #'   [profiles()], [imputation()], `coef()` and `summary()`.
@@ -112,7 +117,7 @@ ursm <- function(sc = NULL, bulk = NULL, cellType = NULL, subject = NULL,
                  verbose = interactive(), cellState = NULL,
                  assay.type = NULL, # nolint: object_name_linter.
                  checkpoint = NULL, unknown = FALSE, denoise = TRUE,
-                 condition = NULL) {
+                 condition = NULL, study = NULL) {
     method <- .checkChoice(method, "method", c("laplace", "gibbs"))
     chosen <- .chooseModel(model, method, BPPARAM)
     denoise <- .checkFlag(denoise, "denoise")
@@ -121,7 +126,9 @@ ursm <- function(sc = NULL, bulk = NULL, cellType = NULL, subject = NULL,
     run <- .openRun(.checkControl(control), threads, BPPARAM, verbose)
     on.exit(.closeRun(run))
     if (is(sc, "UrsmReference")) {
-        .checkBesideReference(bulk, list(cellType, subject, cellState), method)
+        .checkBesideReference(
+            bulk, list(cellType, subject, cellState, study), method
+        )
         bulk <- .openInput(bulk, "bulk", "samples", assay.type)
         reference <- .chooseReference(
             .checkReference(sc, "sc"), if (!missing(model)) chosen, NULL, bulk,
@@ -137,7 +144,7 @@ ursm <- function(sc = NULL, bulk = NULL, cellType = NULL, subject = NULL,
     unknown <- .checkUnknown(unknown, chosen)
     data <- .prepareInputs(
         sc, bulk, cellType, subject, cellState, markers, assay.type,
-        run$threads, condition
+        run$threads, condition, study
     )
     if (unknown) {
         data <- .addUnknownState(data)
@@ -173,16 +180,19 @@ ursm <- function(sc = NULL, bulk = NULL, cellType = NULL, subject = NULL,
     if (any(lengths(labels) > 0L) || method == "gibbs") {
         .abort(c(
             "A reference has no cells to label or to sample.",
-            i = "Pass {.arg cellType}, {.arg subject}, {.arg cellState} and
-                {.arg method} to {.fn ursmReference}."
+            i = "Pass {.arg cellType}, {.arg subject}, {.arg cellState},
+                {.arg study} and {.arg method} to {.fn ursmReference}."
         ))
     }
 }
 
 # Fits the profiles to the `data` of .prepareInputs(). Returns the `reference`,
-# and for the later stages its `estimate`, the `cells` of .readCells(), and the
-# `run` with its checkpoint open.
+# and for the later stages its `estimate`, the `cells` of .screenCells(), the
+# `notes` so far, and the `run` with its checkpoint open.
 .referenceStage <- function(data, model, method, run, checkpoint) {
+    if (!is.null(data$cells$study) && model == "paper") {
+        .abort("{.arg study} needs the robust {.arg model}.")
+    }
     .reportNotes(data$notes, run$verbose)
     if (method == "gibbs") {
         .checkGibbsSize(data, run$control)
@@ -192,12 +202,16 @@ ursm <- function(sc = NULL, bulk = NULL, cellType = NULL, subject = NULL,
     run <- .withCheckpoint(
         run, checkpoint, .fingerprint(data, cells, model, method, run)
     )
+    screened <- .screenCells(cells, data, model, run)
+    .reportNotes(screened$notes, run$verbose)
+    cells <- screened$cells
+    data$notes <- .bindNotes(data$notes, screened$notes)
     estimate <- .fitProfiles(data, cells, model, method, run)
     list(
         reference = .newReference(
             estimate, data, cells, model, method, run$control, run$threads
         ),
-        estimate = estimate, cells = cells, run = run
+        estimate = estimate, cells = cells, notes = data$notes, run = run
     )
 }
 
@@ -225,7 +239,7 @@ ursm <- function(sc = NULL, bulk = NULL, cellType = NULL, subject = NULL,
     }
     .newFit(
         found$reference, found$estimate, cells, as.list(found$shares),
-        estimate$draws, data$notes, run$control
+        estimate$draws, first$notes, run$control
     )
 }
 

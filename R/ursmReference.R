@@ -41,7 +41,7 @@
 #' head(fractions(deconvolve(readRDS(file), sim$bulk)))
 #' @export
 ursmReference <- function(sc, cellType = NULL, subject = NULL, cellState = NULL,
-                          ..., markers = NULL, unknown = FALSE,
+                          study = NULL, ..., markers = NULL, unknown = FALSE,
                           model = c("robust", "paper"),
                           method = c("laplace", "gibbs"),
                           control = ursmControl(),
@@ -63,7 +63,8 @@ ursmReference <- function(sc, cellType = NULL, subject = NULL, cellState = NULL,
     on.exit(.closeRun(run))
     data <- .prepareInputs(
         sc, NULL, cellType, subject, cellState,
-        if (model == "paper") markers, assay.type, run$threads
+        if (model == "paper") markers, assay.type, run$threads,
+        study = study
     )
     reference <- .referenceStage(data, model, method, run, checkpoint)$reference
     .warnIfUnconverged(reference@convergence)
