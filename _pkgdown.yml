@@ -13,7 +13,7 @@ reference:
 - title: Results
   contents:
   - matches("^(profiles|deconvolution|fractions|imputation|addImputation)$")
-  - matches("^(calibrate|mergeTypes|typeExpression|markerGenes|posteriorDraws)$")
+  - matches("^(diagnose|calibrate|mergeTypes|typeExpression|markerGenes|posteriorDraws)$")
 - title: Tests
   contents:
   - starts_with("test")

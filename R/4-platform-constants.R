@@ -37,6 +37,9 @@
     # The bulk may hold this much more of a type's markers in other types than
     # the cells show. It is what gives an absent type a percent or two.
     hiddenBackground = 0.05,
+    # Types yield unequal reads for their RNA. They are taken to differ by a
+    # quarter, as their cells do in capture.
+    yieldSd = 0.25,
 
     ## Types without cells (7 and 8)
     # The prior standard deviation of the log scale of a signal that has no

@@ -10,14 +10,14 @@
 # the rest of the unknown type. var(u) / (1 - u)^2 is added to that type's O^2.
 #
 # Pure samples can match the bulk so well that closure leaves b no error. But
-# the types yield unequal reads for their RNA, as cells do for their content, so
-# a reference `ofSamples` adds that error to each profiled type's b.
+# the types yield unequal reads for their RNA, so a reference `ofSamples` adds
+# yieldSd^2 to the variance of each profiled type's b.
 .sharedError <- function(platform, shares, ofSamples) {
     states <- platform$states
     profiled <- platform$closure$profiled
     last <- length(profiled)
     covariance <- platform$mode$covariance +
-        diag(ofSamples * profiled * .depthError[["molecules"]]^2, last)
+        diag(ofSamples * profiled * .robustConstants$yieldSd^2, last)
     level <- matrix(.robustConstants$hiddenBackground, last, last)
     if (any(profiled)) {
         level[profiled, profiled] <- level[profiled, profiled] +

@@ -15,6 +15,8 @@
 #   symmetric     whether intervals of RNA are the plain normal ones;
 #   overdispersion  of the typical sample, which others are compared with;
 #   platform      see .newPlatform(), or NULL.
+# Shares that combine several references also have `separate`: a named list of
+# each one's own `fraction`, which is NA for the types that it lacks.
 #
 # `found` has, for the samples with counts, w (on any scale) and its covariance,
 # the .goodnessMeasures, and perhaps `foreign` and `settled`. `genes` are those
@@ -67,6 +69,9 @@
 .someShares <- function(shares, j) {
     each <- c("depth", "correlation", "misfit", "unexplained", "foreign")
     shares[each] <- lapply(shares[each], `[`, j)
+    for (name in names(shares[["separate"]])) {
+        shares$separate[[name]] <- shares$separate[[name]][, j, drop = FALSE]
+    }
     .revise(
         shares,
         counts = shares$counts[, j, drop = FALSE],

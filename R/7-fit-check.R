@@ -217,6 +217,10 @@
         shared = .isSharedError(bulk$shared, k),
         symmetric = .isFlags(bulk$symmetric, 1L),
         overdispersion = .isNumbers(bulk$overdispersion, 1L, 0),
+        separate = all(vapply(
+            as.list(bulk[["separate"]]), .isNumbers, NA, dim(bulk$fraction),
+            missing = TRUE
+        )),
         platform = is.null(bulk$platform) ||
             .isPlatform(bulk$platform, c(genes, k))
     )

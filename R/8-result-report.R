@@ -23,6 +23,7 @@
             own[, cohort$samples, drop = FALSE], cohort$conversion, rows$members
         )
     })
+    assays <- c(assays, .separateAssays(result, rows$members))
     rowData <- .rowLabels(result$stateType, rows)
     if (is(x, "UrsmFit")) {
         fit <- result$cohorts[[1L]]$fit
@@ -51,6 +52,28 @@
         .newResult("UrsmDeconvolution", assays, rowData, colData, about),
         result$cohorts
     )
+}
+
+# Each reference's own shares, where every cohort combines the same ones.
+.separateAssays <- function(result, members) {
+    separate <- function(cohort) {
+        if (!is.null(cohort$fit)) cohort$fit@bulk[["separate"]]
+    }
+    names <- unique(lapply(lapply(result$cohorts, separate), names))
+    if (length(names) > 1L || is.null(names[[1L]])) {
+        return(NULL)
+    }
+    assays <- .mapCohorts(result, function(cohort) {
+        lapply(separate(cohort), function(p) {
+            has <- !is.na(p)
+            share <- .convertShares(replace(p, !has, 0), cohort$conversion)$share
+            replace(members %*% (share * has), members %*% has == 0, NA)
+        })
+    })
+    assays <- lapply(
+        assays, `dimnames<-`, list(rownames(members), colnames(result$share))
+    )
+    stats::setNames(assays, paste0("fraction.", names[[1L]]))
 }
 
 # What a deconvolution keeps of a fit. The notes lose the cells' barcodes.

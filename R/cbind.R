@@ -78,6 +78,14 @@ invisible(setMethod(
             i = "Use one reference for all, or join their {.fn fractions}."
         ))
     }
+    assays <- lapply(parts, SummarizedExperiment::assayNames)
+    odd <- setdiff(unlist(assays), Reduce(intersect, assays))
+    if (length(odd)) {
+        .abort(c(
+            "Only some of the deconvolutions have the assays {(.examples(odd))}.",
+            i = "Use the same references for all, or join their {.fn fractions}."
+        ))
+    }
 }
 
 # Gives each part the colData columns of the others.

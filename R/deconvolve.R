@@ -18,9 +18,24 @@
 #' samples must have been prepared and quantified like the cohort, and one that
 #' fits much worse than it is flagged as unexplained.
 #'
+#' @section Several references:
+#' The choice of a reference moves the shares, and the mean of several answers is
+#' better than the typical one. Given a list, each reference deconvolves the bulk
+#' on its own genes, and the shares are averaged. The errors are the mean of
+#' theirs, plus their disagreement. The assay `"fraction.<name>"` has each one's
+#' answer. It is put into the result's unit as the mean is, and is `NA` for a
+#' type that the reference lacks.
+#'
+#' Types are matched by name, and their states are summed, so first give the
+#' same cells one name with [mergeTypes()]. A type that only some references have
+#' gets its share from those, and the others' shares make room for it. The
+#' result holds the mean of the profiles, for the tests and the plots, but no
+#' platform for later samples.
+#'
 #' @param fit A reference from [ursmReference()]; a [UrsmFit-class]; a
 #'   `UrsmDeconvolution` of one platform; or a genes x types table of profiles
-#'   on a linear scale, in any form that `bulk` can take.
+#'   on a linear scale, in any form that `bulk` can take. Or a list of
+#'   references, fits and tables, which may be named.
 #' @param bulk Bulk counts, TPM or FPKM, genes x samples (see [ursm-inputs]).
 #' @param model String or `NULL`. `"robust"` or `"paper"`; by default the
 #'   reference's own, and `"robust"` for a matrix.
@@ -41,7 +56,7 @@
 #' @return A `UrsmDeconvolution` (see [deconvolution()]), which holds the counts
 #'   of `bulk`. Its `metadata()` also has the `notes` on the input, and any
 #'   unknown type's profile, `unknownProfile`.
-#' @seealso [ursm-subsets], [mergeTypes()], [calibrate()]
+#' @seealso [ursm-subsets], [diagnose()], [mergeTypes()], [calibrate()]
 #' @examples
 #' sim <- simulateUrsm(nSamples = 20)
 #' reference <- ursmReference(sim$sc, sim$cellType)
@@ -50,6 +65,14 @@
 #' # One more sample, under the platform of the others
 #' cohort <- deconvolve(reference, sim$bulk[, -1])
 #' fractions(deconvolve(cohort, sim$bulk[, 1, drop = FALSE]))
+#'
+#' # From two references
+#' halves <- lapply(c(odd = 1, even = 2), function(first) {
+#'     cells <- seq(first, ncol(sim$sc), by = 2)
+#'     ursmReference(sim$sc[, cells], sim$cellType[cells])
+#' })
+#' both <- deconvolve(halves, sim$bulk)
+#' SummarizedExperiment::assay(both, "fraction.odd")[, 1:3]
 #'
 #' # From profiles alone
 #' head(fractions(deconvolve(sim$truth$profile, sim$bulk)))
@@ -81,13 +104,17 @@ deconvolve <- function(fit, bulk, model = NULL, by = c("type", "state"),
         }
         return(.deconvolveLater(fit, bulk, by, control, run))
     }
-    reference <- .chooseReference(fit, model, signature, bulk, run$control)
-    run$control <- .inheritControl(control, reference)
-    notes <- .bindNotes(
-        if (!.isFitted(fit)) reference@notes,
-        .noteFewSamples(fit, reference, bulk)
-    )
-    fitted <- .fitCohort(reference, bulk, markers, unknown, run, notes)
+    fitWith <- function(fit) {
+        reference <- .chooseReference(fit, model, signature, bulk, run$control)
+        run$control <- .inheritControl(control, reference)
+        notes <- .bindNotes(
+            if (!.isFitted(fit)) reference@notes,
+            .noteFewSamples(fit, reference, bulk)
+        )
+        .fitCohort(reference, bulk, markers, unknown, run, notes)
+    }
+    fitted <- if (.isReferenceList(fit)) .fitEach(fit, fitWith) else fitWith(fit)
+    .warnAboutBulk(fitted@bulk, fitted@stateType)
     result <- .report(fitted, by)
     isUnknown <- fitted@reference$unknown
     S4Vectors::metadata(result)$unknownProfile <-
@@ -98,6 +125,48 @@ deconvolve <- function(fit, bulk, model = NULL, by = c("type", "state"),
 
 .isFitted <- function(x) {
     is(x, "UrsmReference") || is(x, "UrsmFit") || is(x, "UrsmDeconvolution")
+}
+
+# Any other plain list is a table of profiles, such as tximport's.
+.isReferenceList <- function(x) {
+    is.list(x) && !is.object(x) && (any(vapply(x, .isFitted, NA)) ||
+        (!"counts" %in% names(x) && length(x) > 0L &&
+            all(lengths(lapply(x, dim)) == 2L)))
+}
+
+# The combination of the fits that fitWith() gives for a list of `references`.
+.fitEach <- function(references, fitWith) {
+    given <- .orElse(names(references), character(length(references)))
+    names <- ifelse(given %in% c("", NA), seq_along(given), given)
+    if (anyDuplicated(names)) {
+        .abort("The references in {.arg fit} must have distinct names.")
+    }
+    fits <- Map(function(reference, name) {
+        withCallingHandlers(
+            .fitOneOfSeveral(reference, fitWith),
+            ursm_error = function(e) {
+                .abort("Reference {name} of {.arg fit} failed.", parent = e)
+            }
+        )
+    }, unname(references), names)
+    if (length(fits) == 1L) {
+        return(fits[[1L]])
+    }
+    .combineFits(stats::setNames(fits, names))
+}
+
+.fitOneOfSeveral <- function(reference, fitWith) {
+    if (is(reference, "UrsmDeconvolution")) {
+        .abort(c(
+            "A deconvolution cannot be combined with other references.",
+            i = "{.fn ursmReference} gives its reference."
+        ))
+    }
+    fit <- fitWith(reference)
+    if (fit@model != "robust") {
+        .abort("Several references need {.code model = \"robust\"}.")
+    }
+    fit
 }
 
 # The reference that `x` is or has, or that of a table of profiles, under the
@@ -151,7 +220,6 @@ deconvolve <- function(fit, bulk, model = NULL, by = c("type", "state"),
     )
     found <- .fitBulk(reference, data$bulk, run)
     .warnIfUnconverged(found$convergence)
-    .warnAboutBulk(found$shares, reference@stateType)
     .newFit(
         found$reference, found$estimate,
         bulk = found$shares, notes = notes, control = run$control
@@ -184,6 +252,13 @@ deconvolve <- function(fit, bulk, model = NULL, by = c("type", "state"),
 .deconvolveLater <- function(earlier, bulk, by, control, run) {
     result <- .readResult(earlier, "fit")
     fit <- .fitOf(earlier)
+    if (!is.null(fit@bulk[["separate"]])) {
+        .abort(c(
+            "{.arg fit} combines several references, and holds no one platform.",
+            i = "Pass the references with the earlier and the later samples
+                together."
+        ))
+    }
     if (fit@model == "robust" && is.null(fit@bulk$platform)) {
         .abort(c(
             "{.arg fit} holds no platform: it comes from ursm 0.99.0.",

@@ -3,8 +3,8 @@
 #' Draws each gene's observed count against the count that is expected,
 #' scaled to the same total over the genes that the deconvolution used. Those
 #' genes have the colour of the type that expresses them most, and the others
-#' are grey. A cloud of genes far above the diagonal suggests a type that the
-#' reference lacks.
+#' are grey. The genes that lie farthest from the diagonal are named. A cloud
+#' far above it suggests a type that the reference lacks.
 #'
 #' The robust model gives each gene a factor for the bulk's platform. Those are
 #' fitted to these same samples, which flatters the fit, the more so the fewer
@@ -60,6 +60,7 @@ plotFit <- function(fit, sample = 1L, platform = TRUE) {
             size = size, alpha = 0.8, stroke = 0
         ) +
         ggplot2::geom_abline(colour = "grey30", linewidth = 0.3) +
+        .outlierLayer(data, top) +
         .labelScale("colour", data$cellType[data$used], result$stateType) +
         ggplot2::facet_wrap("sample", labeller = function(labels) {
             list(titles[match(labels$sample, samples)])
@@ -67,6 +68,27 @@ plotFit <- function(fit, sample = 1L, platform = TRUE) {
         .countAxes(breaks, top, platform) +
         .plotTheme() +
         ggplot2::theme(aspect.ratio = 1)
+}
+
+# A gene is named if it is off by this factor, once this many reads are added to
+# both counts, so that chance alone names none. A panel names at most `most`.
+.outlierConstants <- list(fold = 3, reads = 10, most = 8L)
+
+# The worst genes come first, and so keep their names where those would overlap.
+# A name stands on the side of its gene that has more room.
+.outlierLayer <- function(data, top) {
+    constants <- .outlierConstants
+    off <- abs(log(
+        (data$observed + constants$reads) / (data$fitted + constants$reads)
+    ))
+    worst <- order(-off)[seq_len(sum(off > log(constants$fold)))]
+    rank <- stats::ave(worst, data$sample[worst], FUN = seq_along)
+    named <- data[worst[rank <= constants$most], ]
+    named$side <- ifelse(log1p(named$fitted) < log1p(top) / 2, -0.15, 1.15)
+    ggplot2::geom_text(
+        ggplot2::aes(label = .shorten(.data$gene), hjust = .data$side), named,
+        size = 2.5, colour = "grey15", check_overlap = TRUE
+    )
 }
 
 .countAxes <- function(breaks, top, platform) {

@@ -2,10 +2,11 @@
 #'
 #' Without `group`, draws a stacked bar for each sample. Up to 60 samples keep
 #' their order and names; more are sorted by their largest type. With `group`,
-#' draws a panel for each type, with every sample's estimate and 95% interval
-#' and a bar at each group's median. The interval's thick part reaches 1.96 of
-#' the sample's own standard errors, which is what matters between samples.
-#' Samples without counts are left blank.
+#' draws a panel for each type, with every sample's estimate, and a bar at each
+#' group's median or a straight trend along a numeric variable. Each line
+#' reaches 1.96 of the sample's own standard errors. The shared error is left
+#' out, since it cancels between samples; [deconvolution()] has the whole
+#' intervals. Samples without counts are left blank.
 #'
 #' A type has the same colour in all plots of a fit, and of any subset of its
 #' results. The first 24 colours are chosen for colour-blind readers. Names
@@ -15,7 +16,7 @@
 #' @param group String or vector. The name of a column of `data` or of the
 #'   bulk's `colData`, or a value for each sample, which is matched by its name
 #'   if it has one. Numbers with more than 10 distinct values are drawn on a
-#'   continuous axis.
+#'   continuous axis, with the least-squares line and its 95% band.
 #' @param data Data frame, string or `NULL`. A sample sheet or its file: see
 #'   [ursm-designs].
 #'
@@ -46,9 +47,8 @@ plotFractions <- function(x, group = NULL, unit = c("rna", "cells"),
     plot <- if (is.null(group)) {
         .stackedFractions(points, share)
     } else {
-        assays <- SummarizedExperiment::assays(x)
-        for (name in intersect(c("lower", "upper", "ownSe"), names(assays))) {
-            points[[name]] <- c(t(assays[[name]]))
+        if ("ownSe" %in% SummarizedExperiment::assayNames(x)) {
+            points$ownSe <- c(t(SummarizedExperiment::assay(x, "ownSe")))
         }
         .groupedFractions(points, .sampleGroups(group, variables))
     }
@@ -120,52 +120,42 @@ plotFractions <- function(x, group = NULL, unit = c("rna", "cells"),
     }
     crowd <- .clamp(sqrt(150 / nrow(data)), 0.2, 1)
     ggplot2::ggplot(data, ggplot2::aes(.data$position, .data$fraction)) +
-        .intervalLayer(data, crowd) +
+        .ownErrorLayer(data, crowd) +
         ggplot2::geom_point(
             ggplot2::aes(colour = .data$label),
             size = 1.8 * crowd, stroke = 0.3
         ) +
         ggplot2::expand_limits(y = 0) +
-        ggplot2::labs(x = group$title) +
+        ggplot2::labs(x = group$title, caption = if (!is.null(data$ownSe)) {
+            "Lines: 95% of each sample's own error, without the shared one"
+        }) +
         .plotTheme() +
         .facetBy(data, "label", scales = "free_y") +
-        .groupAxis(data) +
-        .ownErrorLayer(data, crowd)
-}
-
-.intervalLayer <- function(data, crowd) {
-    if (!is.null(data$lower)) {
-        ggplot2::geom_linerange(
-            ggplot2::aes(
-                ymin = .data$lower, ymax = .data$upper, colour = .data$label
-            ),
-            linewidth = 0.4 * crowd, alpha = 0.3 + 0.3 * crowd, na.rm = TRUE
-        )
-    }
+        if (is.factor(data$group)) .groupAxis(data) else .trendLayer()
 }
 
 .ownErrorLayer <- function(data, crowd) {
     if (!is.null(data$ownSe)) {
         ggplot2::geom_linerange(
             ggplot2::aes(
-                ymin = pmax(
-                    .data$fraction - .reach95 * .data$ownSe, .data$lower
-                ),
-                ymax = pmin(
-                    .data$fraction + .reach95 * .data$ownSe, .data$upper
-                ),
+                ymin = pmax(.data$fraction - .reach95 * .data$ownSe, 0),
+                ymax = pmin(.data$fraction + .reach95 * .data$ownSe, 1),
                 colour = .data$label
             ),
-            linewidth = 1.1 * crowd, alpha = 0.45, na.rm = TRUE
+            linewidth = 0.6 * crowd, alpha = 0.3 + 0.3 * crowd, na.rm = TRUE
         )
     }
 }
 
+.trendLayer <- function() {
+    ggplot2::geom_smooth(
+        method = "lm", formula = y ~ x, colour = "black", fill = "grey50",
+        linewidth = 0.4, alpha = 0.2
+    )
+}
+
 # The medians and the names of discrete groups.
 .groupAxis <- function(data) {
-    if (!is.factor(data$group)) {
-        return(NULL)
-    }
     names <- paste(levels(data$group))
     medians <- stats::aggregate(
         data["fraction"],

@@ -5,7 +5,11 @@
 #' @export
 setMethod("show", "UrsmFit", function(object) {
     fit <- .checkFit(object, argument = "object")
-    writeLines(c(.describeFit(fit), .describeConvergence(fit)))
+    description <- .describeFit(fit)
+    writeLines(c(
+        description[1L], if (length(fit@bulk)) .shownVerdicts(fit),
+        description[-1L], .describeConvergence(fit)
+    ))
 })
 
 #' @rdname ursmReference
@@ -20,6 +24,7 @@ setMethod("show", "UrsmReference", function(object) {
 #' @param object A `UrsmDeconvolution`.
 #' @export
 setMethod("show", "UrsmDeconvolution", function(object) {
+    writeLines(.shownVerdicts(object))
     callNextMethod()
     about <- S4Vectors::metadata(object)
     if (identical(about$unit, "cells")) {
@@ -27,14 +32,15 @@ setMethod("show", "UrsmDeconvolution", function(object) {
     } else if (identical(about$unit, "known")) {
         writeLines(.describeCalibration(about$calibration))
     }
-    flagged <- SummarizedExperiment::colData(object)[["unexplained"]]
-    if (is.logical(flagged) && any(flagged, na.rm = TRUE)) {
-        writeLines(paste(
-            "not explained by the reference:",
-            .examples(.namesOrNumbers(object)[which(flagged)])
-        ))
-    }
 })
+
+# An object that has lost what diagnose() needs is still shown.
+.shownVerdicts <- function(x) {
+    tryCatch(
+        .bullets(.verdictLines(.diagnose(x)$checks)),
+        ursm_error = function(e) character()
+    )
+}
 
 .describeFit <- function(fit) {
     unlabelled <- sum(is.na(fit@cells$given))

@@ -20,7 +20,8 @@
 #'   * `unexplained`: the samples that the reference does not explain;
 #'   * `confounded`: a two-column matrix of types, or states, that the bulk
 #'     cannot tell apart (see [mergeTypes()]);
-#'   * `findings`: the sentences of the report;
+#'   * `diagnosis`: with bulk samples, the result of [diagnose()];
+#'   * `findings`: the sentences of the report, its verdicts first;
 #'   * `notes`: a data frame of what was dropped or merged in the input;
 #'   * `denoising`: for a robust fit that denoised, a list. `gain` is how much
 #'     better than their type's mean the denoising predicted held-out molecules,
@@ -55,6 +56,21 @@
 #' @export
 summary.UrsmFit <- function(object, ...) {
     fit <- .checkFit(object, argument = "object")
+    summary <- .summariseFit(fit)
+    if (length(fit@bulk)) .withDiagnosis(summary, fit) else summary
+}
+
+# The findings then start with the verdicts on `x`.
+.withDiagnosis <- function(summary, x) {
+    summary$diagnosis <- .diagnose(x, "object")
+    summary$findings <- c(
+        .verdictLines(summary$diagnosis$checks), summary$findings
+    )
+    summary
+}
+
+# The summary of a checked fit, less what the verdicts on its bulk say.
+.summariseFit <- function(fit) {
     states <- names(fit@stateType)
     cells <- stats::setNames(fit@reference$size, states)
     pairs <- fit@bulk$confounded
@@ -74,9 +90,9 @@ summary.UrsmFit <- function(object, ...) {
         content = .contentTable(fit@reference$content, fit@stateType)
     )
     result$findings <- c(
-        .describeConvergence(fit), .describeDropout(fit),
-        .describeDenoising(fit, result$denoising),
-        .describeReference(fit, cells), .describeBulk(fit, result)
+        if (result$converged || !length(fit@bulk)) .describeConvergence(fit),
+        .describeDropout(fit), .describeDenoising(fit, result$denoising),
+        .describeReference(fit, cells), .describeBulk(fit)
     )
     structure(result, class = "UrsmSummary")
 }
@@ -113,7 +129,7 @@ summary.UrsmDeconvolution <- function(object, ...) {
         rows <- match(types$cellType, cells[[1L]]$cellType)
         types$cells <- cells[[1L]]$cells[rows]
     }
-    structure(list(
+    .withDiagnosis(structure(list(
         description = .describeResult(result),
         converged = all(gather("converged", c)), types = types,
         smallTypes = as.character(gather("smallTypes", c)),
@@ -126,7 +142,7 @@ summary.UrsmDeconvolution <- function(object, ...) {
             lapply(result$cohorts, `[[`, "content"), result$stateType
         )),
         findings = unlist(findings, use.names = FALSE)
-    ), class = "UrsmSummary")
+    ), class = "UrsmSummary"), object)
 }
 
 # Bioconductor's S4 generic would choose its method for any Vector.
@@ -135,7 +151,7 @@ setMethod("summary", "UrsmDeconvolution", summary.UrsmDeconvolution)
 
 .cohortSummary <- function(cohort) {
     if (.hasCounts(cohort)) {
-        return(summary.UrsmFit(cohort$fit))
+        return(.summariseFit(.checkFit(cohort$fit, argument = "object")))
     }
     list(findings = paste(
         "The samples were saved without their counts or their reference's",
@@ -162,14 +178,21 @@ setMethod("summary", "UrsmDeconvolution", summary.UrsmDeconvolution)
 #' @rdname ursm-summary
 #' @export
 print.UrsmSummary <- function(x, ...) {
-    bullets <- function(text) {
-        unlist(lapply(text, strwrap, initial = "- ", prefix = "  "))
+    isVerdict <- seq_along(x$findings) <= if (is.null(x$diagnosis)) {
+        0L
+    } else {
+        length(.verdictLines(x$diagnosis$checks))
     }
-    writeLines(c(x$description, ""))
-    print(x$types, digits = 3L, row.names = FALSE)
-    writeLines(c("", bullets(x$findings)))
+    types <- x$types
+    judged <- x$diagnosis$types
+    if (identical(judged$cellType, types$cellType)) {
+        types <- cbind(types, judged[c("reliability", "level")])
+    }
+    writeLines(c(x$description, .bullets(x$findings[isVerdict]), ""))
+    print(types, digits = 3L, row.names = FALSE)
+    writeLines(c("", .bullets(x$findings[!isVerdict])))
     if (nrow(x$notes)) {
-        writeLines(c("", "Notes on the input:", bullets(x$notes$message)))
+        writeLines(c("", "Notes on the input:", .bullets(x$notes$message)))
     }
     invisible(x)
 }
@@ -189,8 +212,6 @@ coef.UrsmReference <- coef.UrsmFit
 #' @export
 coef.UrsmDeconvolution <- coef.UrsmFit
 
-.fewCells <- 10L
-
 .typeTable <- function(fit) {
     byType <- function(x) as.vector(.sumStates(as.matrix(x), fit@stateType))
     table <- data.frame(
@@ -209,12 +230,7 @@ coef.UrsmDeconvolution <- coef.UrsmFit
     typed <- typed[!is.na(typed)]
     empty <- sum(fit@cells$depth == 0)
     c(
-        if (length(few)) {
-            paste0(
-                "Profiles that rest on fewer than ", .fewCells,
-                " cells are uncertain: ", .examples(few, 10L), "."
-            )
-        },
+        if (!length(fit@bulk)) .describeFewCells(few),
         if (length(none)) {
             paste0(
                 "No cells support the profiles of ", .examples(none, 10L), "."
@@ -230,14 +246,12 @@ coef.UrsmDeconvolution <- coef.UrsmFit
     )
 }
 
-.describeBulk <- function(fit, result) {
+.describeBulk <- function(fit) {
     if (!length(fit@bulk)) {
         return(NULL)
     }
     empty <- sum(is.na(fit@bulk$fraction[1L, ]))
     correlation <- stats::median(fit@bulk$correlation, na.rm = TRUE)
-    pairs <- utils::head(result$confounded, 10L)
-    more <- nrow(result$confounded) - nrow(pairs)
     c(
         if (!is.na(correlation)) {
             sprintf(paste(
@@ -245,44 +259,25 @@ coef.UrsmDeconvolution <- coef.UrsmFit
                 "%.2f on the log scale."
             ), correlation)
         },
-        if (length(result$unexplained)) {
-            paste0(
-                "The reference does not explain ",
-                .counted(length(result$unexplained), "sample"), ": ",
-                .examples(result$unexplained, 10L), ". A type may be missing ",
-                "from it: see plotFit()."
-            )
-        },
-        .describeForeign(fit),
+        if (any(fit@reference[["unknown"]])) .describeUnknown(fit),
         if (empty) {
             paste0(
                 "Proportions are NA for ", .counted(empty, "sample"),
                 " without counts."
             )
-        },
-        sprintf(
-            "The bulk cannot tell %s from %s: trust only their sum.",
-            encodeString(pairs[, 1L], quote = "\""),
-            encodeString(pairs[, 2L], quote = "\"")
-        ),
-        if (more) paste0("The same goes for ", .counted(more, "more pair"), ".")
+        }
     )
 }
 
-.describeForeign <- function(fit) {
+.describeUnknown <- function(fit) {
     genes <- fit@bulk$foreignGenes
-    shown <- if (length(genes)) {
-        paste0(" It shows most in ", .examples(genes, 10L), ".")
-    }
-    if (any(fit@reference[["unknown"]])) {
-        paste0(sprintf(
+    paste0(
+        sprintf(
             "RNA of no known type makes up %.0f%% of a sample on average.",
             100 * mean(fit@bulk$fraction[ncol(fit@profile), ], na.rm = TRUE)
-        ), shown)
-    } else if (any(fit@bulk$foreign)) {
-        paste0(
-            "Much of the RNA of ", .counted(sum(fit@bulk$foreign), "sample"),
-            " is foreign to the reference: try unknown = TRUE.", shown
-        )
-    }
+        ),
+        if (length(genes)) {
+            paste0(" It shows most in ", .examples(genes, 10L), ".")
+        }
+    )
 }

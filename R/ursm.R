@@ -135,11 +135,13 @@ ursm <- function(sc = NULL, bulk = NULL, cellType = NULL, subject = NULL,
             run$control
         )
         run$control <- .inheritControl(control, reference)
-        return(.fitCohort(
+        fit <- .fitCohort(
             reference, bulk, markers,
             if (!missing(unknown)) .checkFlag(unknown, "unknown"), run,
             checkpoint = checkpoint
-        ))
+        )
+        .warnAboutBulk(fit@bulk, fit@stateType)
+        return(fit)
     }
     unknown <- .checkUnknown(unknown, chosen)
     data <- .prepareInputs(

@@ -22,7 +22,8 @@ deconvolve(
 \arguments{
 \item{fit}{A reference from \code{\link[=ursmReference]{ursmReference()}}; a \linkS4class{UrsmFit}; a
 \code{UrsmDeconvolution} of one platform; or a genes x types table of profiles
-on a linear scale, in any form that \code{bulk} can take.}
+on a linear scale, in any form that \code{bulk} can take. Or a list of
+references, fits and tables, which may be named.}
 
 \item{bulk}{Bulk counts, TPM or FPKM, genes x samples (see \link{ursm-inputs}).}
 
@@ -88,6 +89,22 @@ samples must have been prepared and quantified like the cohort, and one that
 fits much worse than it is flagged as unexplained.
 }
 
+\section{Several references}{
+
+The choice of a reference moves the shares, and the mean of several answers is
+better than the typical one. Given a list, each reference deconvolves the bulk
+on its own genes, and the shares are averaged. The errors are the mean of
+theirs, plus their disagreement. The assay \code{"fraction.<name>"} has each one's
+answer. It is put into the result's unit as the mean is, and is \code{NA} for a
+type that the reference lacks.
+
+Types are matched by name, and their states are summed, so first give the
+same cells one name with \code{\link[=mergeTypes]{mergeTypes()}}. A type that only some references have
+gets its share from those, and the others' shares make room for it. The
+result holds the mean of the profiles, for the tests and the plots, but no
+platform for later samples.
+}
+
 \examples{
 sim <- simulateUrsm(nSamples = 20)
 reference <- ursmReference(sim$sc, sim$cellType)
@@ -97,9 +114,17 @@ head(fractions(deconvolve(reference, sim$bulk)))
 cohort <- deconvolve(reference, sim$bulk[, -1])
 fractions(deconvolve(cohort, sim$bulk[, 1, drop = FALSE]))
 
+# From two references
+halves <- lapply(c(odd = 1, even = 2), function(first) {
+    cells <- seq(first, ncol(sim$sc), by = 2)
+    ursmReference(sim$sc[, cells], sim$cellType[cells])
+})
+both <- deconvolve(halves, sim$bulk)
+SummarizedExperiment::assay(both, "fraction.odd")[, 1:3]
+
 # From profiles alone
 head(fractions(deconvolve(sim$truth$profile, sim$bulk)))
 }
 \seealso{
-\link{ursm-subsets}, \code{\link[=mergeTypes]{mergeTypes()}}, \code{\link[=calibrate]{calibrate()}}
+\link{ursm-subsets}, \code{\link[=diagnose]{diagnose()}}, \code{\link[=mergeTypes]{mergeTypes()}}, \code{\link[=calibrate]{calibrate()}}
 }

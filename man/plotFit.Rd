@@ -22,8 +22,8 @@ A ggplot.
 Draws each gene's observed count against the count that is expected,
 scaled to the same total over the genes that the deconvolution used. Those
 genes have the colour of the type that expresses them most, and the others
-are grey. A cloud of genes far above the diagonal suggests a type that the
-reference lacks.
+are grey. The genes that lie farthest from the diagonal are named. A cloud
+far above it suggests a type that the reference lacks.
 }
 \details{
 The robust model gives each gene a factor for the bulk's platform. Those are

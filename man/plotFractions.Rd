@@ -20,7 +20,7 @@ plotFractions(
 \item{group}{String or vector. The name of a column of \code{data} or of the
 bulk's \code{colData}, or a value for each sample, which is matched by its name
 if it has one. Numbers with more than 10 distinct values are drawn on a
-continuous axis.}
+continuous axis, with the least-squares line and its 95\% band.}
 
 \item{unit}{String. Shares of \code{"rna"} or of \code{"cells"}. A deconvolution keeps
 its own unit unless this is given, and a calibrated one cannot change it.}
@@ -43,10 +43,11 @@ A ggplot.
 \description{
 Without \code{group}, draws a stacked bar for each sample. Up to 60 samples keep
 their order and names; more are sorted by their largest type. With \code{group},
-draws a panel for each type, with every sample's estimate and 95\% interval
-and a bar at each group's median. The interval's thick part reaches 1.96 of
-the sample's own standard errors, which is what matters between samples.
-Samples without counts are left blank.
+draws a panel for each type, with every sample's estimate, and a bar at each
+group's median or a straight trend along a numeric variable. Each line
+reaches 1.96 of the sample's own standard errors. The shared error is left
+out, since it cancels between samples; \code{\link[=deconvolution]{deconvolution()}} has the whole
+intervals. Samples without counts are left blank.
 }
 \details{
 A type has the same colour in all plots of a fit, and of any subset of its

@@ -46,7 +46,8 @@ report:
 \item \code{unexplained}: the samples that the reference does not explain;
 \item \code{confounded}: a two-column matrix of types, or states, that the bulk
 cannot tell apart (see \code{\link[=mergeTypes]{mergeTypes()}});
-\item \code{findings}: the sentences of the report;
+\item \code{diagnosis}: with bulk samples, the result of \code{\link[=diagnose]{diagnose()}};
+\item \code{findings}: the sentences of the report, its verdicts first;
 \item \code{notes}: a data frame of what was dropped or merged in the input;
 \item \code{denoising}: for a robust fit that denoised, a list. \code{gain} is how much
 better than their type's mean the denoising predicted held-out molecules,

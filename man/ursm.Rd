@@ -21,7 +21,8 @@ ursm(
   checkpoint = NULL,
   unknown = FALSE,
   denoise = TRUE,
-  condition = NULL
+  condition = NULL,
+  study = NULL
 )
 }
 \arguments{
@@ -90,6 +91,12 @@ own condition, which keeps the changes between conditions (see
 \code{\link[=imputation]{imputation()}}). A donor may have one condition or several. It moves no
 profile and no proportion, and needs cells, the robust model and
 \code{denoise = TRUE}.}
+
+\item{study}{Vector or column name: the study of each cell, in an atlas that
+is merged from several. A gene that none of a study's cells shows is then
+missing there, and not zero. A type takes its level from the other studies,
+or else from the most similar type. Without \code{study}, such blocks of zeros
+get a warning. It needs the robust model.}
 }
 \value{
 A \linkS4class{UrsmFit}, to read with \code{\link[=fractions]{fractions()}}, \code{\link[=deconvolution]{deconvolution()}},

@@ -16,6 +16,7 @@ ursmReference(
   cellType = NULL,
   subject = NULL,
   cellState = NULL,
+  study = NULL,
   ...,
   markers = NULL,
   unknown = FALSE,
@@ -44,6 +45,12 @@ model then relies less on genes that vary between donors.}
 
 \item{cellState}{Vector or column name: finer labels, nested in \code{cellType}.
 The states are fitted, and results are reported by type or by state.}
+
+\item{study}{Vector or column name: the study of each cell, in an atlas that
+is merged from several. A gene that none of a study's cells shows is then
+missing there, and not zero. A type takes its level from the other studies,
+or else from the most similar type. Without \code{study}, such blocks of zeros
+get a warning. It needs the robust model.}
 
 \item{...}{Must be empty, so the arguments after it are given by name.}
 
