@@ -9,9 +9,9 @@
     usualVariance = 0.05,
     # A variance too small to matter, beside that of any real bulk.
     smallVariance = 0.01,
-    # No pair of platforms in the benchmarks differs by much more than this.
-    # More is a sign of foreign RNA, and must not excuse it.
-    mostPlatform = 1,
+    # One of which little is known: a platform's before the pilot fit, and at
+    # least that of a new type's level of a gene.
+    wideVariance = 1,
     # Of the bulk's distance from the reference, the share that differs between
     # types. It limits how far another platform's bulk moves the profiles.
     typeShare = 0.1,
@@ -24,7 +24,7 @@
     # count as one in a type's mass.
     believedSds = 3,
     # The standard deviation of a sample's total, which genes such as the
-    # mitochondrial move.
+    # mitochondrial move. A saved platform has its own.
     totalSd = 0.02,
     # Samples share donors and batches, so a cohort of any size tells the types'
     # scales no better than this many independent samples.
@@ -48,8 +48,6 @@
     # The least share that a prior expects of such a type, and its least signal
     # over its mean. It keeps logarithms finite.
     leastShare = 0.01,
-    # The least prior variance of a new type's level of a gene.
-    newVariance = 1,
     # With fewer samples, correlations cannot tell a false marker from a true,
     # nor a new type's level of a gene from the gene's platform factor.
     fewSamples = 5,

@@ -145,5 +145,5 @@
     scale <- -slope / level
     sorted <- order(scale)
     middle <- sorted[cumsum(level[sorted]) >= sum(level) / 2][1L]
-    .clamp(scale[middle], 1, exp(.robustConstants$scaleSpread))
+    .clamp(scale[[middle]], 1, exp(.robustConstants$scaleSpread))
 }

@@ -95,7 +95,7 @@
     level <- log(profile)
     .newProfiles(
         exp(rowMeans(level)),
-        .robustConstants$newVariance +
+        .robustConstants$wideVariance +
             rowSums((level - rowMeans(level))^2) / max(ncol(level) - 1L, 1L)
     )
 }

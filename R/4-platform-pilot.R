@@ -4,7 +4,7 @@
 # Returns the `signature` with its noise r = v + d o^2 (equation 2) and its
 # alpha, and the `start`. Errors in genes that several types express look like a
 # change of composition, so a cohort cannot measure them. The distance d stands
-# in. A fit at the widest variance measures it, and a second one gives alpha.
+# in. A fit at a wide variance measures it, and a second one gives alpha.
 #
 # One sample cannot tell sigma^2 from phi, and gets phi = min(usual, d / 2).
 .fitPilot <- function(signature, counts, alpha, run) {
@@ -17,7 +17,7 @@
         plain <- .newSignatureIterate(signature$profile, w, 0, distance)
         .fitSignals(at(distance), counts, plain, w, run$threads)
     }
-    wide <- fitAt(.robustConstants$mostPlatform, NULL)
+    wide <- fitAt(.robustConstants$wideVariance, NULL)
     distance <- .plainDistance(counts, signature$profile %*% wide$w, reference)
     modes <- fitAt(distance, wide$w)
     learnt <- if ("alpha" %in% run$control$fixed) alpha else .cohortAlpha(modes)

@@ -42,10 +42,9 @@
             training$counts, profiles$profile[, profiled, drop = FALSE], w,
             .bulkDistance(iterate)
         ),
-        variance = .leastVariance + constants$sharedShare *
-            (pmin(scatter$shared, constants$mostPlatform) + scatter$own),
-        level = constants$sharedShare *
-            min(iterate$factorVariance, constants$mostPlatform),
+        variance = .leastVariance +
+            constants$sharedShare * (scatter$shared + scatter$own),
+        level = constants$sharedShare * iterate$factorVariance,
         scatter = scatter$own,
         own = .leastVariance + constants$ownShare * scatter$own
     )

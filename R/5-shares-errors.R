@@ -40,12 +40,10 @@
     )
 }
 
-# For each column, the root of spillShare (d + psi).
+# For each column, the root of spillShare (sigma^2 + phi + psi).
 .spillSd <- function(platform) {
-    constants <- .robustConstants
     distance <- .bulkDistance(.cohortVariances(platform))
-    sqrt(constants$spillShare *
-        (min(distance, constants$mostPlatform) + platform$scatter))
+    sqrt(.robustConstants$spillShare * (distance + platform$scatter))
 }
 
 # Entry (k, l) is the median level of k's signature genes in l, over their level

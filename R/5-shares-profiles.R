@@ -10,7 +10,7 @@
 #   counts          of the training samples, and their signals `w`;
 #   factorVariance  of a gene's log factor;
 #   ownSpread       the variance of the rest of each log ratio: that of the
-#                   `sampling` error, plus typeShare d;
+#                   `sampling` error, plus typeShare (sigma^2 + phi);
 #   loss            the counts' law, as C_score_samples takes it.
 # Its iterate has `ratio`, genes x states: the bulk's log level less log A.
 #

@@ -1,6 +1,6 @@
-# The shares that several references give together, and their errors: equation
-# 15 of vignette("model"). `answers` are from .newAnswer(), and `has` is their
-# .typesOfEach().
+# The shares that several references give together, and their errors: "Several
+# references" in vignette("model"). `answers` are from .newAnswer(), and `has`
+# is their .typesOfEach().
 #
 # The references' errors correlate strongly, so none is taken to average out.
 # Each variance is the mean of theirs, plus their disagreement.

@@ -71,18 +71,22 @@ plotFit <- function(fit, sample = 1L, platform = TRUE) {
 }
 
 # A gene is named if it is off by this factor, once this many reads are added to
-# both counts, so that chance alone names none. A panel names at most `most`.
-.outlierConstants <- list(fold = 3, reads = 10, most = 8L)
+# both counts, so that chance alone names none. A panel names the `most` worst on
+# each side of the diagonal.
+.outlierConstants <- list(fold = 3, reads = 10, most = 5L)
 
 # The worst genes come first, and so keep their names where those would overlap.
 # A name stands on the side of its gene that has more room.
 .outlierLayer <- function(data, top) {
     constants <- .outlierConstants
-    off <- abs(log(
+    off <- log(
         (data$observed + constants$reads) / (data$fitted + constants$reads)
-    ))
-    worst <- order(-off)[seq_len(sum(off > log(constants$fold)))]
-    rank <- stats::ave(worst, data$sample[worst], FUN = seq_along)
+    )
+    worst <- order(-abs(off))[seq_len(sum(abs(off) > log(constants$fold)))]
+    rank <- stats::ave(
+        worst, data$sample[worst], off[worst] > 0,
+        FUN = seq_along
+    )
     named <- data[worst[rank <= constants$most], ]
     named$side <- ifelse(log1p(named$fitted) < log1p(top) / 2, -0.15, 1.15)
     ggplot2::geom_text(

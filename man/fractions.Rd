@@ -44,7 +44,9 @@ The default weighs two sources against each other:
 \item \strong{The reference's depths}, compared within each \code{subject}. They count for
 less in nuclei, in a type that has subjects of its own, and where they
 contradict a lineage's published value. For full-length reads and TPM the
-number of detected genes stands in. Other normalised cells tell nothing.
+number of detected genes stands in. Other normalised cells tell nothing,
+and nor do sorted or pure samples, which show nearly all genes at a depth
+of over 50,000.
 \item \strong{Published values} for T, B, NK and plasma cells, monocytes, macrophages,
 dendritic cells and neutrophils, from the tables of EPIC, quanTIseq and
 Kassandra (see the references). A lineage is recognised from the profile,

@@ -72,7 +72,7 @@ bench$report(
 # Each constant is halved and doubled, and each study is then scored under the
 # setting that does best on the others. Sets that share their cells are one
 # study.
-study <- vapply(sets, function(set) sum(set$sc), 0)
+study <- bench$studyOf(names(sets))
 scaled <- function(object, name, factor, sets) {
     shipped <- utils::getFromNamespace(object, "ursm")
     change <- stats::setNames(shipped[[name]] * factor, name)

@@ -67,15 +67,29 @@ intervalScores <- function(x, truth, slack = 0) {
     )
 }
 
-# The data sets in the folder that the command line names first. Each .rds file
-# is a list of sc, cell_type, subject, bulk and, if known, truth (samples x
-# types) with its truth_kind.
-readSets <- function() {
-    files <- list.files(commandArgs(TRUE)[1L], "[.]rds$", full.names = TRUE)
+# The data sets in the folder that the command line names first, or in one
+# `inside` it, whose names start with `start`. Each .rds file is a list of sc,
+# cell_type, subject, bulk and, if known, truth (samples x types) with its
+# truth_kind.
+readSets <- function(inside = ".", start = "") {
+    files <- list.files(
+        file.path(commandArgs(TRUE)[1L], inside),
+        paste0("^", start, ".*[.]rds$"),
+        full.names = TRUE
+    )
     if (!length(files)) {
         stop("Name a folder of data sets.", call. = FALSE)
     }
     lapply(stats::setNames(files, sub("[.]rds$", "", basename(files))), readRDS)
+}
+
+# Sets that share their cells or their donors are one study.
+studyOf <- function(names) {
+    same <- c(
+        pbmc_hoek = "pbmc_finotello", lines_holik = "mixology_pop90",
+        kang_arms = "pbmc_kang_donors"
+    )
+    stats::setNames(ifelse(names %in% names(same), same[names], names), names)
 }
 
 withTruth <- function(sets) {

@@ -1,6 +1,6 @@
-# What each part of the robust model for bulk is worth, and how much its
-# constants owe to the data sets that they were chosen on. Errors are of shares
-# of RNA, and intervals in the unit of each set's truth.
+# What each term of the robust model for bulk is worth for the tasks that it is
+# there for (see tasks.R), study by study. It also needs the sets in DATA/sorted,
+# and kang_arms and islets_fadista in DATA/studies.
 #
 #     Rscript constants.R DATA
 
@@ -8,57 +8,147 @@ script <- sub("^--file=", "", grep("^--file=", commandArgs(), value = TRUE))
 here <- dirname(gsub("~+~", " ", script, fixed = TRUE))
 bench <- new.env()
 sys.source(file.path(here, "common.R"), bench)
+sys.source(file.path(here, "tasks.R"), bench)
+options(ursm.threads = 1L)
 
-sets <- lapply(bench$withTruth(bench$readSets()), function(set) {
-    c(set, list(fit = bench$fitSet(set, NULL)))
-})
-shipped <- c(
-    utils::getFromNamespace(".robustConstants", "ursm"),
-    df = utils::getFromNamespace(".tailDf", "ursm")
-)
+sets <- c(bench$withTruth(bench$readSets()), bench$readSets("sorted"))
+sets <- c(sets, bench$readSets("studies", "(kang_arms|islets)"))
+sets <- Map(function(set, name) {
+    c(set, list(reference = bench$referenceOf(set), study = bench$studyOf(name)))
+}, sets, names(sets))
+mixed <- sets[c(
+    "glioma_patients", "lines_holik", "mixology_pop90", "mouse_lung_batches",
+    "pancreas_umi_to_reads", "pbmc_kang_donors"
+)]
+tissues <- sets[c("brain_darmanis", "glioma_patients", "ovary_hippen_simref")]
+set.seed(1L)
+tasks <- do.call(c, unname(c(
+    lapply(bench$withTruth(sets), bench$cohortTasks),
+    lapply(c(mixed, sets[c("brain_darmanis", "pbmc_hoek")]), bench$completeTasks),
+    lapply(mixed, bench$missingTasks), lapply(mixed[4:6], bench$absentTasks),
+    lapply(tissues, bench$constantTasks, sets$pbmc_hoek$bulk),
+    list(
+        bench$constantTasks(sets$pbmc_hoek, sets$brain_darmanis$bulk),
+        bench$treatedTasks(sets$kang_arms),
+        bench$acinarTasks(sets$islets_fadista)
+    )
+)))
+field <- function(name) vapply(tasks, `[[`, "", name)
 
-# Each of these takes one part of the model out.
-without <- list(
-    "nothing" = list(),
-    "heavy tails" = list(df = 1000),
-    "error by type" = list(typeShare = 0),
-    "error of shared genes" = list(overlapShare = 0),
-    "mass" = list(believedSds = 0.001),
-    "limit on the mass's factors" = list(believedSds = 1000),
-    "shared error b" = list(sharedShare = 0),
-    "own error e" = list(ownShare = 0),
-    "b and e" = list(sharedShare = 0, ownShare = 0),
-    "limit on a cohort's weight" = list(independentSamples = 1e6)
-)
-varied <- c(
-    "df", "typeShare", "overlapShare", "sharedShare", "ownShare", "levelShare",
-    "independentSamples", "genesPerType"
-)
-changes <- expand.grid(name = varied, factor = c(0.5, 2))
-others <- Map(function(name, factor) {
-    value <- c(shipped, ursmControl())[[name]] * factor
-    stats::setNames(list(value), name)
-}, as.character(changes$name), changes$factor)
-names(others) <- paste(changes$name, "x", changes$factor)
-
-# A matrix of sets x scores.
-scoreWith <- function(change) {
-    control <- change[names(change) == "genesPerType"]
-    score <- function(set) {
-        x <- suppressWarnings(deconvolve(set$fit, set$bulk, control = control))
-        c(
-            bench$accuracy(fractions(x), set$truth),
-            bench$scoreShares(x, set)[c("coverage", "width")]
-        )
+# `error` is the RMSE, or for flags a twentieth plus the share of clear cases
+# that are wrong. `interval` is the interval score: the width, plus 40 times any
+# miss.
+scoreTask <- function(task) {
+    x <- bench$quietly(
+        deconvolution(do.call(deconvolve, task$call), unit = task$unit)
+    )
+    truth <- task$truth
+    if (task$kind == "flags") {
+        wrong <- ifelse(x$unexplained, truth < 0.1, truth > 0.5)
+        return(c(error = 0.05 + mean(wrong), interval = NA))
     }
-    utils::assignInNamespace(".tailDf", c(change, shipped)[["df"]], "ursm")
-    bench$withConstants(".robustConstants", change, bench$bySet(sets, score))
+    assay <- function(name) {
+        t(bench$denseAssay(x, name))[rownames(truth), colnames(truth)]
+    }
+    miss <- pmax(assay("lower") - truth, truth - assay("upper"), 0)
+    c(
+        error = sqrt(mean((assay("fraction") - truth)^2)),
+        interval = mean(assay("upper") - assay("lower") + 40 * miss)
+    )
 }
 
-parts <- lapply(without, scoreWith)
-bench$report("Without", bench$overall(parts))
-settings <- c(list(shipped = parts[[1L]]), lapply(others, scoreWith))
-settings$"set left out" <- bench$heldOut(
-    settings, stats::setNames(nm = names(sets))
+# Tasks x scores, for those of some `kinds`. A change is a constant's value, or
+# another object of the package by its name.
+scoreWith <- function(change, kinds) {
+    isObject <- startsWith(as.character(names(change)), ".")
+    chosen <- which(field("kind") %in% kinds)
+    scores <- parallel::mclapply(tasks[chosen], function(task) {
+        for (name in names(change)[isObject]) {
+            utils::assignInNamespace(name, change[[name]], "ursm")
+        }
+        bench$withConstants(".robustConstants", change[!isObject], scoreTask(task))
+    }, mc.cores = 2L)
+    all <- matrix(NA_real_, length(tasks), 2L)
+    all[chosen, ] <- do.call(rbind, scores)
+    `colnames<-`(all, c("error", "interval"))
+}
+
+# A term: the kinds of task that it is for, their score, and the change that
+# takes it out.
+term <- function(kinds, score, ...) {
+    list(kinds = kinds, score = score, change = list(...))
+}
+shares <- c("cohort", "lone")
+foreign <- c("unknown", "flags")
+first <- function(x, ...) x
+internal <- function(name) utils::getFromNamespace(name, "ursm")
+altered <- function(name, alter) {
+    shipped <- internal(name)
+    function(...) alter(shipped(...))
+}
+terms <- list(
+    "heavy tails" = term(shares, "error", .tailDf = 1000),
+    "overlap o" = term(shares, "error", .chooseSignature = altered(
+        ".chooseSignature", function(x) replace(x, "overlap", list(0 * x$overlap))
+    )),
+    "reference's variance v" = term(
+        shares, "error",
+        .referenceVariance = altered(".referenceVariance", function(x) 0 * x)
+    ),
+    "cohort's alpha" = term(
+        "absent", "error",
+        .cohortAlpha = altered(".cohortAlpha", function(x) 0 * x + 1)
+    ),
+    "posterior mean" = term("absent", "error", .signalMeans = first),
+    "mass c" = term(shares, "error", believedSds = 0.001),
+    "limit on its factors" = term(shares, "error", believedSds = 1000),
+    "shared error b" = term(shares, "error", sharedShare = 0),
+    "own error e" = term(shares, "error", ownShare = 0),
+    "error of the total" = term(shares, "error", totalSd = 1e-4),
+    "limit on a cohort's weight" = term(
+        "cohort", "error",
+        independentSamples = 1e6
+    ),
+    "spill" = term(shares, "interval", spillShare = 0),
+    "hidden background" = term(
+        c(shares, "absent"), "interval",
+        hiddenBackground = 0
+    ),
+    "yield" = term("cohort", "interval", yieldSd = 0),
+    "refit with missing types" = term(
+        c("markers", "unknown"), "error",
+        .withMissingTypes = first
+    ),
+    "markers' agreement" = term(
+        "markers", "error",
+        .markerAgreement = function(relative) 1
+    ),
+    "likeness of a new type" = term(
+        c("markers", "unknown"), "interval",
+        likenessVariance = 0
+    ),
+    "floor's quantile" = term(foreign, "error", floorQuantile = 0),
+    "threshold's factor" = term(foreign, "error", excessFactor = 1),
+    "threshold's deviations" = term(foreign, "error", excessSds = 0),
+    "excess's scale" = term(foreign, "error", excessScale = 1),
+    "strange genes" = term("constant", "error", strangeByTissue = 1e6),
+    "those of a platform" = term(foreign, "error", strangeByPlatform = 0),
+    "likeness of the constant part" = term("constant", "error", likenesses = 0),
+    "displacement" = term("flags", "error", .foreignScale = function(...) 1)
 )
-bench$report("Each constant halved and doubled", bench$overall(settings))
+
+shipped <- scoreWith(list(), field("kind"))
+
+# Ratios of the score without a term to that with it. Each study counts once.
+# `heldOut` keeps the term for a study only if it gains on the others.
+judge <- function(term) {
+    ratio <- log(scoreWith(term$change, term$kinds) / shipped)[, term$score]
+    byStudy <- stats::na.omit(c(tapply(ratio, field("study"), mean, na.rm = TRUE)))
+    kept <- sum(byStudy) - byStudy > 0
+    c(
+        without = exp(mean(byStudy)), heldOut = exp(mean(byStudy * kept)),
+        worst = exp(max(byStudy)), gains = sum(byStudy > log(1.01)),
+        loses = sum(byStudy < -log(1.01)), studies = length(byStudy)
+    )
+}
+bench$report("Without each term", bench$bySet(terms, judge), 2L)

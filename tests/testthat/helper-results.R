@@ -140,6 +140,19 @@ expectSameShares <- function(x, y, samples = TRUE) {
     testthat::expect_equal(sharesOf(x)[, samples, , drop = FALSE], sharesOf(y))
 }
 
+# A saved platform gives its own samples what they had. Format 2 weighed each
+# count by itself, and its migration weighs each gene, which must move no share
+# or limit by as much as the typical own error.
+expectSavedShares <- function(again, saved, format = 2L) {
+    if (format > 2L) {
+        return(expectSameShares(again, saved))
+    }
+    before <- sharesOf(saved)
+    testthat::expect_lt(
+        max(abs(sharesOf(again) - before)), stats::median(before[, , "ownSe"])
+    )
+}
+
 # One reference of four types, and the cohorts `a` and `b` of two platforms.
 cohortCase <- cachedCase("cohort", function() {
     sim <- simulateUrsm(

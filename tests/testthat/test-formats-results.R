@@ -70,9 +70,9 @@ for (file in fixtures("^results")) {
     test_that(about("the platforms in %s serve later samples, if saved"), {
         later <- function(x) deconvolve(x, fixture$bulks$a[, 2:3])
         if (format >= 2L) {
-            expectSameShares(old$a, later(old$joined[, 1:4]), 2:3)
             missing <- fixture$missing$result
-            expectSameShares(missing, later(missing), 2:3)
+            expectSavedShares(later(old$joined[, 1:4]), old$a[, 2:3], format)
+            expectSavedShares(later(missing), missing[, 2:3], format)
         } else {
             expectRefusal(later(old$a), "0.99.0")
         }

@@ -76,7 +76,7 @@ test_that("a saved platform serves later samples, where the format has one", {
     fixture <- readRDS(test_path("fixtures", "fit2-checkpoint2.rds"))
     later <- function(fit) deconvolve(deconvolution(fit), fixture$input$bulk)
     robust <- fixture$saved$robust
-    expect_equal(fractions(later(robust$fit)), robust$fractions)
+    expectSavedShares(later(robust$fit), robust$fit)
     expectRefusal(later(formatOneFit()), "0.99.0")
 })
 

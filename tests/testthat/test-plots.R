@@ -64,19 +64,36 @@ test_that("bars stack to one, and many samples are sorted", {
     expect_false(is.unsorted(apply(fractions(many), 1L, which.max)[drawn]))
 })
 
-test_that("groups come from colData or a vector, with the intervals", {
+test_that("groups come from colData or a vector, with the own errors", {
     fit <- containerCase()$fit
     plot <- plotFractions(fit, "arm")
     table <- as.data.frame(fit)
-    expect_equal(plot$data$upper, table$upper[order(table$cellType)])
+    expect_equal(
+        ggplot2::layer_data(plot, 1L)$ymax,
+        pmin(table$fraction + .reach95 * table$ownSe, 1)[order(table$cellType)]
+    )
     medians <- tapply(table$fraction, table[c("arm", "cellType")], median)
     expect_equal(ggplot2::layer_data(plot, 4L)$y, c(medians))
     withMissing <- plotFractions(fit, c(NA, "a", "a", "b", "b", "b"))
     expect_identical(nrow(withMissing$data), 18L)
     age <- plotFractions(paperCase()$fit, 12:1 * 1.5)
     expect_equal(age$data$position, rep(12:1 * 1.5, 3L))
+    trend <- ggplot2::layer_data(age, 4L)
+    trend <- trend[trend$PANEL == 2L, ]
+    line <- stats::coef(stats::lm(fractions(paperCase()$fit)[, 2L] ~ I(12:1 * 1.5)))
+    expect_equal(trend$y, line[[1L]] + line[[2L]] * trend$x)
     expect_error(plotFractions(fit, "leg"), "\"arm\"")
     expect_error(plotFractions(deconvolution(fit)[, 0L]), "no proportions")
+})
+
+test_that("the fit's plot names the genes that are far off, and no others", {
+    sim <- paperCase()
+    bulk <- sim$bulk
+    genes <- names(sort(-bulk[, 2L]))[c(40L, 41L)]
+    bulk[genes, 2L] <- round(bulk[genes, 2L] * c(10, 0.05))
+    named <- ggplot2::layer_data(plotFit(deconvolve(sim$fit, bulk), 1:2), 4L)
+    expect_setequal(named$label, genes)
+    expect_true(all(named$PANEL == 2L))
 })
 
 test_that("the heat map shows the genes asked for", {

@@ -58,7 +58,7 @@ test_that("no odd argument of an export does worse than an error", {
         ursm = c(sim[c("sc", "bulk", "cellType")], model = "paper"),
         deconvolve = list(fit = fit, bulk = sim$bulk),
         imputation = list(fit = fit), fractions = list(x = fit),
-        deconvolution = list(fit = fit),
+        deconvolution = list(fit = fit), diagnose = list(x = fit),
         calibrate = list(x = fit, known = fractions(fit)),
         readLabels = list(path = writeText(c("a,B", "b,T")), cells = letters),
         markerGenes = list(fit = fit), simulateUrsm = list(nSamples = 1L),

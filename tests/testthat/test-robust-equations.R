@@ -1,4 +1,4 @@
-# Three profiled columns and an missing one, whose signals are off by the
+# Three profiled columns and a missing one, whose signals are off by the
 # factors exp(-b), with little other noise.
 closureCase <- function(b = c(0.3, -0.2, 0, 1), nSamples = 40L, own = 1e-4) {
     withr::local_seed(1L)
@@ -15,12 +15,11 @@ test_that("closure's objective is the written one, with the right gradient", {
     closure <- closureCase(own = 0.01)$closure
     constants <- .robustConstants
     # Equations 5 and 6, with the constant share integrated by quadrature.
-    twin <- function(x) {
-        b <- x[1:4]
+    twin <- function(b) {
         scaled <- closure$signal * exp(b)
         p <- prop.table(scaled, 2L)
         profiled <- 1 - p[4L, ]
-        sd <- sqrt(colSums(p^2 * 0.01) + (profiled * exp(x[5L]))^2)
+        sd <- sqrt(colSums(p^2 * 0.01) + (profiled * constants$totalSd)^2)
         gaps <- stats::dt(log(colSums(scaled)) / sd, .tailDf) * profiled / sd
         covariance <- diag(c(0.1, 0.1, 0.1, 2))
         covariance[1:3, 1:3] <- covariance[1:3, 1:3] + 0.05
@@ -28,20 +27,17 @@ test_that("closure's objective is the written one, with the right gradient", {
             shift <- -log(1 - (1 - likeness) * stats::plogis(logOdds))
             centre <- outer(shift, c(1, 1, 1, 0))
             square <- stats::mahalanobis(centre, b, covariance)
-            z <- (logOdds - stats::qlogis(0.02)) / constants$strangeSpread
+            z <- logOdds - stats::qlogis(0.02)
             exp(-square / 2) * stats::dt(z, .tailDf)
         }
         prior <- vapply(constants$likenesses, function(likeness) {
             stats::integrate(given, -7, 7, likeness = likeness)$value
         }, 0)
         -sum(log(gaps)) / (1 + 39 / constants$independentSamples) -
-            log(sum(prior)) - stats::dnorm(
-            x[5L], log(constants$totalSd), constants$totalSpread,
-            log = TRUE
-        )
+            log(sum(prior))
     }
-    x <- c(0.9, 0.3, 0.6, 0.5, -2)
-    y <- c(0.2, -0.1, 0, 1, -4)
+    x <- c(0.9, 0.3, 0.6, 0.5)
+    y <- c(0.2, -0.1, 0, 1)
     value <- function(x) .closureObjective(closure, x)$value
     expect_equal(value(x) - value(y), twin(x) - twin(y), tolerance = 1e-4)
     expect_equal(

@@ -62,7 +62,7 @@ test_that("summary() names each problem, with names as they are", {
     for (phrase in phrases) {
         expect_match(report(result), phrase, fixed = TRUE)
     }
-    expect_match(report(deconvolution(fit)), "not explained.*evaluated")
+    expect_match(report(deconvolution(fit)), "not explain.*evaluated")
     expect_false(grepl("explain|tell|fewer", report(summary(paperCase()$fit))))
 })
 

@@ -1,0 +1,223 @@
+# The platform's objective and its search. A small cohort with a fixed type, at
+# parameters away from the optimum.
+objectiveCase <- function() {
+    withr::local_seed(1L)
+    profile <- matrix(stats::rlnorm(90L, -4, 1.5), 30L)
+    w <- matrix(stats::rgamma(18L, 2, 1e-3), 3L)
+    counts <- profile %*% w * stats::rlnorm(30L, 0, 0.5) *
+        stats::rlnorm(180L, 0, 0.3)
+    counts[] <- stats::rpois(180L, counts)
+    counts[1:2] <- 0
+    signature <- .revise(
+        .newSignature(1:30, profile, matrix(stats::runif(90L, 0, 0.2), 30L), 0),
+        fixed = c(FALSE, FALSE, TRUE), noise = stats::runif(30L, 0, 0.1),
+        alpha = c(0.5, 2, 1)
+    )
+    factored <- profile * stats::rlnorm(30L, 0, 0.3)
+    factored[, 3L] <- factored[, 3L] * stats::rlnorm(30L, 0, 0.3)
+    list(
+        signature = signature, counts = counts,
+        iterate = .newSignatureIterate(factored, w, 0.2, 0.07)
+    )
+}
+
+# Equation 3 from R's own densities, with the signals found by optim().
+objectiveTwin <- function(signature, counts, iterate) {
+    logT <- function(square) stats::dt(sqrt(square), .tailDf, log = TRUE)
+    variance <- iterate$biological + signature$noise
+    samples <- vapply(seq_len(ncol(counts)), function(j) {
+        y <- counts[, j]
+        logLik <- function(mu) stats::dnbinom(y, 1 / variance, mu = mu, log = TRUE)
+        stats::optim(log(iterate$w[1:2, j]), function(x) {
+            mu <- iterate$factored %*% c(exp(x), iterate$w[3L, j])
+            sum(logT(2 * (logLik(y) - logLik(mu)))) +
+                sum(signature$alpha[1:2] * log(prop.table(exp(x))))
+        }, method = "BFGS", control = list(fnscale = -1, reltol = 1e-13))$value
+    }, 0)
+    ratio <- log(iterate$factored / signature$profile)
+    spread <- iterate$factorVariance + rowSums(
+        prop.table(signature$profile[, 1:2], 1L)^2 * signature$variance[, 1:2]
+    )
+    information <- rowSums(1 / (1 / counts + variance))
+    sum(samples) - sum(log(1 + counts * variance)) / 2 +
+        sum(logT(ratio[, 1L]^2 / spread) - log(1 + spread * information) / 2) +
+        sum(logT(ratio[, 3L]^2 / signature$variance[, 3L]))
+}
+
+test_that("the platform's objective is the written one, with its slopes", {
+    case <- objectiveCase()
+    at <- function(iterate) {
+        .signatureObjective(case$signature, case$counts, iterate, 1L)
+    }
+    twin <- function(x) objectiveTwin(case$signature, case$counts, x)
+    here <- case$iterate
+    there <- .revise(
+        here,
+        factored = here$factored * exp(sin(1:30) / 5), factorVariance = 0.05,
+        biological = 0.2
+    )
+    expect_equal(
+        at(here)$value - at(there)$value, twin(here) - twin(there),
+        tolerance = 1e-5
+    )
+
+    inVariances <- function(x) {
+        twin(.revise(here, factorVariance = x[1L], biological = x[2L]))
+    }
+    expect_equal(
+        .varianceScores(case$counts, at(here))$score,
+        numericGradient(inVariances, c(0.2, 0.07), 1e-4),
+        tolerance = 1e-3
+    )
+    # The first gene's factor, and its level in the fixed type.
+    inGene <- function(x) {
+        here$factored[1L, ] <- here$factored[1L, ] * exp(x[c(1L, 1L, 2L)])
+        twin(here)
+    }
+    score <- (at(here)$score + at(here)$prior$score)[1L, ]
+    expect_equal(
+        c(sum(score[1:2]), score[3L]), numericGradient(inGene, c(0, 0), 1e-3),
+        tolerance = 1e-3
+    )
+})
+
+test_that("the pilot's distance is the squared scale of the log ratios", {
+    withr::local_seed(1L)
+    mean <- matrix(1e4, 5000L, 4L)
+    counts <- mean * exp(sqrt(0.3 + 0.1) * stats::rt(2e4, .tailDf))
+    expect_equal(.plainDistance(counts, mean, 0.1), 0.3, tolerance = 0.05)
+    poisson <- array(stats::rpois(2e4, 50), dim(mean))
+    expect_identical(.plainDistance(poisson, mean / 200, 0), .leastVariance)
+})
+
+test_that("the markers' scatter is that which was drawn, type by type", {
+    withr::local_seed(1L)
+    type <- rep(1:2, each = 200L)
+    profile <- outer(type, 1:2, "==") + 1e-6
+    factor <- stats::rlnorm(400L, 0, c(0.2, 0.6)[type])
+    w <- matrix(stats::runif(60L, 500, 2000), 2L)
+    counts <- factor * profile %*% w * stats::rlnorm(12000L, 0, c(0.3, 0.1)[type])
+    counts[] <- stats::rpois(12000L, counts)
+    signature <- .revise(
+        .newSignature(1:400, profile, 0 * profile, 0),
+        noise = numeric(400L), alpha = c(1, 1)
+    )
+    iterate <- .newSignatureIterate(factor * profile, w, 100, 0.05)
+    found <- .markerScatter(
+        counts, iterate, .signatureObjective(signature, counts, iterate, 1L)
+    )
+    expect_equal(found$shared / c(0.2, 0.6)^2, c(1, 1), tolerance = 0.15)
+    expect_equal(found$own / c(0.3, 0.1)^2, c(1, 1), tolerance = 0.15)
+})
+
+test_that("a type's mass is the mean of the factors that are believed", {
+    profile <- cbind(c(4, 4, 0, 0, 1), c(0, 0, 5, 4, 0)) / 9
+    w <- cbind(c(9e6, 9e6))
+    counts <- c(1.2, 1, 0.9, 0.8, 500) * profile %*% w
+    # The last gene's factor is far beyond a platform's, and counts as one.
+    mass <- c(4 * 1.2 + 4 + 1, 5 * 0.9 + 4 * 0.8) / 9
+    expect_equal(
+        .logMass(counts, profile, w, 0.1), log(mass / mean(mass)),
+        tolerance = 1e-4
+    )
+})
+
+test_that("no stage of the bulk lowers its objective, and each converges", {
+    # Few genes, heavy tails and types that are alike, in many samples.
+    sim <- seeded(
+        1L, 150L, rep(40L, 4L), 120L,
+        nMarkers = 0L, nAntiMarkers = 0L, geneSd = 1.5, typeSd = 0.5,
+        dispersion = 1, platformSd = 1.2, biologicalSd = 0.5
+    )
+    kept <- sim$cellType != "type4"
+    reference <- ursmReference(sim$sc[, kept], droplevels(sim$cellType[kept]))
+    for (samples in list(1:120, 1L)) {
+        fit <- suppressWarnings(
+            ursm(reference, sim$bulk[, samples], unknown = TRUE)
+        )
+        expect_true(fit@convergence$converged)
+        trace <- split(fit@convergence$trace$objective, fit@convergence$trace$stage)
+        for (stage in c("platform", "missing types", "sharpening")) {
+            expect_gt(length(trace[[stage]]), 1L)
+            expect_gte(min(diff(trace[[stage]])), -.negligibleGain)
+        }
+    }
+})
+
+test_that("a search that did not settle is reported, and flags its samples", {
+    sim <- robustCase()
+    reference <- ursmReference(sim$fit)
+    solveClosure <- .solveClosure
+    withShortSearch <- function(code) {
+        namespace <- asNamespace("ursm")
+        short <- function(closure) {
+            closure$centre[1L] <- closure$centre[1L] + 2
+            solveClosure(closure, 1L)
+        }
+        utils::assignInNamespace(".solveClosure", short, namespace)
+        on.exit(utils::assignInNamespace(".solveClosure", solveClosure, namespace))
+        code
+    }
+    withShortSearch(suppressWarnings(classes = "ursm_unexplained", expect_warning(
+        result <- deconvolve(reference, sim$bulk),
+        class = "ursm_unsettled"
+    )))
+    expect_true(all(result$unexplained))
+
+    # The kernel's flag on one sample.
+    bulk <- .revise(sim$fit@bulk, platform = NULL)
+    bulk$total <- bulk$depth
+    found <- list(
+        w = bulk$fraction, covariance = matrix(bulk$covariance, 9L),
+        correlation = bulk$correlation, misfit = bulk$misfit,
+        overdispersion = numeric(12L), contrast = numeric(12L),
+        settled = replace(rep(1L, 12L), 5L, 0L)
+    )
+    expect_warning(
+        shares <- .newShares(found, bulk, reference, 1:200), "sample5",
+        class = "ursm_unsettled"
+    )
+    expect_identical(which(shares$unexplained), 5L)
+})
+
+test_that("the foreign signal is scaled by how it displaces the types", {
+    withr::local_seed(1L)
+    foreign <- stats::runif(400L, 0, 0.2)
+    own <- .normaliseColumns(matrix(stats::rgamma(1600L, 50), 4L))
+    # A share of 3 f is foreign, and what its genes lack passes for type 1.
+    displaced <- .scaleColumns(own, 1 - 3 * foreign)
+    displaced[1L, ] <- displaced[1L, ] + 2 * foreign
+    scaleOf <- function(x) .foreignScale(rbind(x, foreign), numeric(5L))
+    expect_equal(scaleOf(displaced), 3, tolerance = 0.1)
+    expect_identical(scaleOf(.scaleColumns(own, 1 - foreign)), 1)
+})
+
+test_that("a type that passes for another is flagged, and a treatment is not", {
+    sim <- seeded(
+        1L, 1000L, rep(60L, 4L), 2L,
+        nMarkers = 40L, geneSd = 1, dropout = FALSE
+    )
+    withr::local_seed(2L)
+    reference <- ursmReference(sim$sc, sim$cellType)
+    profile <- sim$truth$profile
+    own <- replace(numeric(1000L), 991:1000, 0.1)
+    level <- profile %*% .normaliseColumns(matrix(stats::rgamma(240L, 8), 4L))
+    draw <- function(level) {
+        level <- prop.table(level * stats::rlnorm(6e4, 0, 0.1), 2L)
+        level[] <- stats::rpois(6e4, 1e6 * level)
+        level
+    }
+    # The missing type is type 1, with 4% of its reads in genes of its own.
+    share <- c(stats::runif(50L, 0, 0.1), stats::runif(10L, 0.5, 0.8))
+    lacking <- draw(.scaleColumns(level, 1 - share) +
+        outer(0.9 * profile[, 1L] + 0.1 * own, share))
+    expect_warning(
+        result <- deconvolve(reference, lacking), "gene99",
+        class = "ursm_foreign"
+    )
+    expect_gt(mean(result$unexplained[51:60]), 0.5)
+    expect_false(any(result$unexplained[1:50]))
+    expect_no_warning(
+        deconvolve(reference, draw(level + outer(own, 0.1 * share)))
+    )
+})
