@@ -1,5 +1,6 @@
-# What would mislead the profiles if it were taken at face value: one huge count,
-# and columns that are samples and not cells. `cells` is from .readCells().
+# What would mislead the profiles if it were taken at face value: one huge
+# count, and columns that are samples and not cells. `cells` is from
+# .readCells().
 
 .screenConstants <- list(
     # A count is huge if it exceeds what the state's other cells predict by this
@@ -29,11 +30,12 @@
             cells$packed, data$cells$subject, length(data$stateType), run
         )
     }
+    genes <- utils::head(unique(data$genes$name[gene]), 3L)
     list(cells = cells, notes = .noteOn(
         .pointAt(colnames(data$cells$counts), out), "sc", "dropped", "left",
         "cell", paste(
             "out of the profiles, since one count would decide them, in",
-            paste(utils::head(unique(data$genes$name[gene]), 3L), collapse = ", ")
+            toString(genes)
         )
     ))
 }
@@ -61,9 +63,10 @@
         others <- totals$pooled[genes, k] - count
         predicted <- (depth - count) * (others + 1) /
             pmax(totals$reads[k] - depth - others, 1)
+        # Cells that have no other gene predict nothing.
+        judged <- others + depth < totals$reads[k]
         excess <- (count - predicted) *
-            (count > constants$hugeFold * predicted & others + depth <
-                totals$reads[k])
+            (judged & count > constants$hugeFold * predicted)
         if (max(excess) > least[k]) {
             worst <- arrayInd(which.max(excess), dim(excess))
             found <- Map(c, found, list(deep[worst[2L]], genes[worst[1L]]))

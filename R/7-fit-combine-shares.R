@@ -64,13 +64,13 @@
             .scaleColumns(answer$share, scale), mean$share, answer$has
         )
         offsets[, r] <- deviation$offset
-        own <- own + .columnProducts(deviation$rest / sqrt(pmax(count - 1, 1))) +
-            .scaleColumns(.summedCovariance(fits[[r]], answer), scale^2) /
-                sqrt(as.vector(tcrossprod(count)))
+        within <- .scaleColumns(.summedCovariance(fits[[r]], answer), scale^2)
+        own <- own + within / sqrt(as.vector(tcrossprod(count))) +
+            .columnProducts(deviation$rest / sqrt(pmax(count - 1, 1)))
     }
     shared <- function(name, left) {
         Map(function(fit, answer) {
-            answer[[left]] %*% tcrossprod(fit@bulk$shared[[name]], answer$weights)
+            answer[[left]] %*% fit@bulk$shared[[name]] %*% t(answer$weights)
         }, fits, answers)
     }
     background <- unname(
@@ -78,7 +78,8 @@
     )
     diag(background) <- 0
     list(
-        share = mean$share, covariance = .toFractions(mean$share, own)$covariance,
+        share = mean$share,
+        covariance = .toFractions(mean$share, own)$covariance,
         shared = .newSharedError(
             .withinReferences(shared("covariance", "weights"), has) +
                 .betweenReferences(offsets, has),
@@ -98,9 +99,9 @@
     summed
 }
 
-# The .newShares() of the combined `reference`, over the .combinedGenes(). It has
-# no platform, and has each reference's own shares as `separate`. A sample is
-# flagged if half of the references flag it.
+# The .newShares() of the combined `reference`, over the .combinedGenes(). It
+# has no platform, and has each reference's own shares as `separate`. A sample
+# is flagged if half of the references flag it.
 .combinedShares <- function(fits, answers, genes, reference) {
     errors <- .combinedErrors(fits, answers)
     each <- function(name) {

@@ -61,13 +61,14 @@
     lacks <- crossprod(has, !has) > 0
     pairs <- which(lacks & t(lacks), arr.ind = TRUE)
     if (nrow(pairs)) {
-        one <- has[, pairs[1L, 2L]]
-        other <- has[, pairs[1L, 1L]]
+        pair <- has[, sort(pairs[1L, ])]
+        only <- lapply(1:2, function(r) types[pair[, r] & !pair[, -r]])
         .warn(c(
-            "Only reference {colnames(has)[pairs[1L, 2L]]} has
-            {(.examples(types[one & !other]))}, and only
-            {colnames(has)[pairs[1L, 1L]]} has
-            {(.examples(types[other & !one]))}. They count as different types.",
+            paste(
+                "Only reference {colnames(pair)[1L]} has",
+                "{(.examples(only[[1L]]))}, and only {colnames(pair)[2L]} has",
+                "{(.examples(only[[2L]]))}. They count as different types."
+            ),
             i = advice
         ), class = "ursm_references")
     }
@@ -175,7 +176,7 @@
     .newContent(
         unname(exp(mean)), .betweenReferences(level - mean, has) +
             .withinReferences(Map(function(content, answer) {
-                answer$weights %*% tcrossprod(content$covariance, answer$weights)
+                answer$weights %*% content$covariance %*% t(answer$weights)
             }, contents, answers), has),
         firstKnown("source", NA_character_), firstKnown("lineage", "other"),
         rep(NA_real_, length(mean)), firstKnown("weight", 0)

@@ -66,8 +66,8 @@
     assays <- .mapCohorts(result, function(cohort) {
         lapply(separate(cohort), function(p) {
             has <- !is.na(p)
-            share <- .convertShares(replace(p, !has, 0), cohort$conversion)$share
-            replace(members %*% (share * has), members %*% has == 0, NA)
+            q <- .convertShares(replace(p, !has, 0), cohort$conversion)$share
+            replace(members %*% (q * has), members %*% has == 0, NA)
         })
     })
     assays <- lapply(

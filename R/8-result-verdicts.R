@@ -296,6 +296,7 @@
 # What follows a line break in a text is code, which must not be wrapped.
 .bullets <- function(text) {
     as.character(unlist(lapply(strsplit(text, "\n", fixed = TRUE), function(x) {
-        c(strwrap(x[1L], initial = "- ", prefix = "  "), sprintf("  %s", x[-1L]))
+        wrapped <- strwrap(x[1L], initial = "- ", prefix = "  ")
+        c(wrapped, sprintf("  %s", x[-1L]))
     })))
 }

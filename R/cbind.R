@@ -82,8 +82,8 @@ invisible(setMethod(
     odd <- setdiff(unlist(assays), Reduce(intersect, assays))
     if (length(odd)) {
         .abort(c(
-            "Only some of the deconvolutions have the assays {(.examples(odd))}.",
-            i = "Use the same references for all, or join their {.fn fractions}."
+            "Only some deconvolutions have the assays {(.examples(odd))}.",
+            i = "Use the same references, or join their {.fn fractions}."
         ))
     }
 }

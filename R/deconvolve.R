@@ -19,16 +19,16 @@
 #' fits much worse than it is flagged as unexplained.
 #'
 #' @section Several references:
-#' The choice of a reference moves the shares, and the mean of several answers is
-#' better than the typical one. Given a list, each reference deconvolves the bulk
-#' on its own genes, and the shares are averaged. The errors are the mean of
-#' theirs, plus their disagreement. The assay `"fraction.<name>"` has each one's
-#' answer. It is put into the result's unit as the mean is, and is `NA` for a
-#' type that the reference lacks.
+#' The choice of a reference moves the shares, and the mean of several answers
+#' is better than the typical one. Given a list, each reference deconvolves the
+#' bulk on its own genes, and the shares are averaged. The errors are the mean
+#' of theirs, plus their disagreement. The assay `"fraction.<name>"` has each
+#' one's answer. It is put into the result's unit as the mean is, and is `NA`
+#' for a type that the reference lacks.
 #'
 #' Types are matched by name, and their states are summed, so first give the
-#' same cells one name with [mergeTypes()]. A type that only some references have
-#' gets its share from those, and the others' shares make room for it. The
+#' same cells one name with [mergeTypes()]. A type that only some references
+#' have gets its share from those, and the others' shares make room for it. The
 #' result holds the mean of the profiles, for the tests and the plots, but no
 #' platform for later samples.
 #'
@@ -113,7 +113,11 @@ deconvolve <- function(fit, bulk, model = NULL, by = c("type", "state"),
         )
         .fitCohort(reference, bulk, markers, unknown, run, notes)
     }
-    fitted <- if (.isReferenceList(fit)) .fitEach(fit, fitWith) else fitWith(fit)
+    fitted <- if (.isReferenceList(fit)) {
+        .fitEach(fit, fitWith)
+    } else {
+        fitWith(fit)
+    }
     .warnAboutBulk(fitted@bulk, fitted@stateType)
     result <- .report(fitted, by)
     isUnknown <- fitted@reference$unknown
@@ -254,7 +258,7 @@ deconvolve <- function(fit, bulk, model = NULL, by = c("type", "state"),
     fit <- .fitOf(earlier)
     if (!is.null(fit@bulk[["separate"]])) {
         .abort(c(
-            "{.arg fit} combines several references, and holds no one platform.",
+            "{.arg fit} combines several references, and has no platform.",
             i = "Pass the references with the earlier and the later samples
                 together."
         ))

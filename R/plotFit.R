@@ -71,8 +71,8 @@ plotFit <- function(fit, sample = 1L, platform = TRUE) {
 }
 
 # A gene is named if it is off by this factor, once this many reads are added to
-# both counts, so that chance alone names none. A panel names the `most` worst on
-# each side of the diagonal.
+# both counts, so that chance alone names none. A panel names the `most` worst
+# on each side of the diagonal.
 .outlierConstants <- list(fold = 3, reads = 10, most = 5L)
 
 # The worst genes come first, and so keep their names where those would overlap.

@@ -91,16 +91,16 @@ fits much worse than it is flagged as unexplained.
 
 \section{Several references}{
 
-The choice of a reference moves the shares, and the mean of several answers is
-better than the typical one. Given a list, each reference deconvolves the bulk
-on its own genes, and the shares are averaged. The errors are the mean of
-theirs, plus their disagreement. The assay \code{"fraction.<name>"} has each one's
-answer. It is put into the result's unit as the mean is, and is \code{NA} for a
-type that the reference lacks.
+The choice of a reference moves the shares, and the mean of several answers
+is better than the typical one. Given a list, each reference deconvolves the
+bulk on its own genes, and the shares are averaged. The errors are the mean
+of theirs, plus their disagreement. The assay \code{"fraction.<name>"} has each
+one's answer. It is put into the result's unit as the mean is, and is \code{NA}
+for a type that the reference lacks.
 
 Types are matched by name, and their states are summed, so first give the
-same cells one name with \code{\link[=mergeTypes]{mergeTypes()}}. A type that only some references have
-gets its share from those, and the others' shares make room for it. The
+same cells one name with \code{\link[=mergeTypes]{mergeTypes()}}. A type that only some references
+have gets its share from those, and the others' shares make room for it. The
 result holds the mean of the profiles, for the tests and the plots, but no
 platform for later samples.
 }

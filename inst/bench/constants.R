@@ -1,6 +1,6 @@
 # What each term of the robust model for bulk is worth for the tasks that it is
-# there for (see tasks.R), study by study. It also needs the sets in DATA/sorted,
-# and kang_arms and islets_fadista in DATA/studies.
+# there for (see tasks.R), study by study. It also needs the sets in
+# DATA/sorted, and kang_arms and islets_fadista in DATA/studies.
 #
 #     Rscript constants.R DATA
 
@@ -14,17 +14,20 @@ options(ursm.threads = 1L)
 sets <- c(bench$withTruth(bench$readSets()), bench$readSets("sorted"))
 sets <- c(sets, bench$readSets("studies", "(kang_arms|islets)"))
 sets <- Map(function(set, name) {
-    c(set, list(reference = bench$referenceOf(set), study = bench$studyOf(name)))
+    set$reference <- bench$referenceOf(set)
+    set$study <- bench$studyOf(name)
+    set
 }, sets, names(sets))
 mixed <- sets[c(
     "glioma_patients", "lines_holik", "mixology_pop90", "mouse_lung_batches",
     "pancreas_umi_to_reads", "pbmc_kang_donors"
 )]
+complete <- c(mixed, sets[c("brain_darmanis", "pbmc_hoek")])
 tissues <- sets[c("brain_darmanis", "glioma_patients", "ovary_hippen_simref")]
 set.seed(1L)
 tasks <- do.call(c, unname(c(
     lapply(bench$withTruth(sets), bench$cohortTasks),
-    lapply(c(mixed, sets[c("brain_darmanis", "pbmc_hoek")]), bench$completeTasks),
+    lapply(complete, bench$completeTasks),
     lapply(mixed, bench$missingTasks), lapply(mixed[4:6], bench$absentTasks),
     lapply(tissues, bench$constantTasks, sets$pbmc_hoek$bulk),
     list(
@@ -66,7 +69,9 @@ scoreWith <- function(change, kinds) {
         for (name in names(change)[isObject]) {
             utils::assignInNamespace(name, change[[name]], "ursm")
         }
-        bench$withConstants(".robustConstants", change[!isObject], scoreTask(task))
+        bench$withConstants(
+            ".robustConstants", change[!isObject], scoreTask(task)
+        )
     }, mc.cores = 2L)
     all <- matrix(NA_real_, length(tasks), 2L)
     all[chosen, ] <- do.call(rbind, scores)
@@ -89,7 +94,7 @@ altered <- function(name, alter) {
 terms <- list(
     "heavy tails" = term(shares, "error", .tailDf = 1000),
     "overlap o" = term(shares, "error", .chooseSignature = altered(
-        ".chooseSignature", function(x) replace(x, "overlap", list(0 * x$overlap))
+        ".chooseSignature", function(x) replace(x, "overlap", 0)
     )),
     "reference's variance v" = term(
         shares, "error",
@@ -143,7 +148,8 @@ shipped <- scoreWith(list(), field("kind"))
 # `heldOut` keeps the term for a study only if it gains on the others.
 judge <- function(term) {
     ratio <- log(scoreWith(term$change, term$kinds) / shipped)[, term$score]
-    byStudy <- stats::na.omit(c(tapply(ratio, field("study"), mean, na.rm = TRUE)))
+    byStudy <- tapply(ratio, field("study"), mean, na.rm = TRUE)
+    byStudy <- byStudy[!is.na(byStudy)]
     kept <- sum(byStudy) - byStudy > 0
     c(
         without = exp(mean(byStudy)), heldOut = exp(mean(byStudy * kept)),

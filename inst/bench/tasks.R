@@ -4,6 +4,8 @@
 # A task has its `kind`, its `study`, the arguments of deconvolve() as `call`,
 # the `unit`, and the `truth` as samples x types.
 
+common <- environment()
+
 newTask <- function(kind, set, reference, bulk, truth, unit = "rna", ...) {
     list(list(
         kind = kind, study = set$study, truth = truth, unit = unit,
@@ -12,7 +14,7 @@ newTask <- function(kind, set, reference, bulk, truth, unit = "rna", ...) {
 }
 
 referenceOf <- function(set, cells = TRUE, genes = TRUE) {
-    quietly(ursmReference(
+    common$quietly(ursmReference(
         set$sc[genes, cells], as.character(set$cell_type[cells]),
         set$subject[cells]
     ))
@@ -24,7 +26,7 @@ sameShare <- function(bulk, share, type = "unknown") {
 
 # The cohort, and two of its samples alone.
 cohortTasks <- function(set) {
-    unit <- truthUnit(set)
+    unit <- common$truthUnit(set)
     lone <- lapply(rownames(set$truth)[c(1L, 4L)], function(j) {
         newTask(
             "lone", set, set$reference, set$bulk[, j, drop = FALSE],
@@ -85,7 +87,9 @@ constantTasks <- function(set, other) {
 # for the truth.
 acinarTasks <- function(set) {
     markers <- list(acinar = c("PRSS1", "CPA1", "CTRB1", "CELA3A", "PNLIP"))
-    marked <- quietly(deconvolve(set$reference, set$bulk, markers = markers))
+    marked <- common$quietly(
+        deconvolve(set$reference, set$bulk, markers = markers)
+    )
     foreignTasks(set$reference, set, set$bulk, fractions(marked)[, "acinar"])
 }
 
@@ -125,8 +129,9 @@ absentTasks <- function(set) {
 treatedTasks <- function(set) {
     arms <- set$arms
     shares <- drawShares(40L, unique(as.character(set$cell_type)))
+    treated <- arms$condition == "stim"
     bulk <- sumCells(arms$sc, shares, function(j, k) {
-        which(arms$cell_type == k & (arms$condition == "stim") == (j %% 2L == 0L))
+        which(arms$cell_type == k & treated == (j %% 2L == 0L))
     })
     c(
         newTask("cohort", set, set$reference, bulk, shares),

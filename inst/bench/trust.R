@@ -74,7 +74,7 @@ bench$report("Four references, and all together", bench$overall(scores))
 
 results <- lapply(sets, resultOf)
 own <- function(unit) {
-    do.call(rbind, Map(function(x, set) judged(x, set, unit(set)), results, sets))
+    do.call(rbind, Map(judged, results, sets, lapply(sets, unit)))
 }
 borrowed <- do.call(rbind, Map(function(answer, set, name) {
     others <- answer[setdiff(blood, bench$studyOf(name))]

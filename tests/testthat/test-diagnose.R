@@ -62,10 +62,9 @@ test_that("reliability and level agree with draws of the errors", {
     own <- rowMeans(denseAssay(x, "ownSe")^2)
     expected <- 1 - (own + 1e4 * sums$error / 39) / apply(share, 2L, stats::var)
     expect_equal(types$reliability, unname(pmax(expected, 0)))
-    reach <- 1.96 * sqrt(rowMeans(denseAssay(x, "sharedSe")^2)) / colMeans(share)
-    expect_identical(
-        types$level, c("firm", "rough", "unknown")[1 + (reach > 0.5) + (reach > 1)]
-    )
+    reach <- 1.96 * sqrt(rowMeans(denseAssay(x, "sharedSe")^2))
+    level <- findInterval(reach / colMeans(share), c(0, 0.5, 1))
+    expect_identical(types$level, c("firm", "rough", "unknown")[level])
 })
 
 test_that("types that are alike are named, with a call that sums them", {
@@ -93,8 +92,9 @@ test_that("each sample gets its verdict, and odd ones do not count", {
     bulk[, 3L] <- withr::with_seed(1L, stats::rbinom(600L, bulk[, 3L], 0.001))
     x <- suppressWarnings(deconvolve(sim$reference, bulk))
     found <- diagnose(x)
-    expect_identical(found$samples$verdict[c(1L, 3:4)], c("empty", "imprecise", "ok"))
-    expect_true(found$samples$verdict[2L] %in% c("foreign", "unexplained"))
+    verdict <- found$samples$verdict
+    expect_identical(verdict[c(1L, 3:4)], c("empty", "imprecise", "ok"))
+    expect_true(verdict[2L] %in% c("foreign", "unexplained"))
     expect_identical(nzchar(found$samples$advice), 1:40 <= 3L)
     expect_equal(found$types, diagnose(x[, -(1:2)])$types)
     expect_identical(checkOf(x, "fit")$verdict, "caution")

@@ -27,7 +27,9 @@ objectiveTwin <- function(signature, counts, iterate) {
     variance <- iterate$biological + signature$noise
     samples <- vapply(seq_len(ncol(counts)), function(j) {
         y <- counts[, j]
-        logLik <- function(mu) stats::dnbinom(y, 1 / variance, mu = mu, log = TRUE)
+        logLik <- function(mu) {
+            stats::dnbinom(y, 1 / variance, mu = mu, log = TRUE)
+        }
         stats::optim(log(iterate$w[1:2, j]), function(x) {
             mu <- iterate$factored %*% c(exp(x), iterate$w[3L, j])
             sum(logT(2 * (logLik(y) - logLik(mu)))) +
@@ -96,7 +98,8 @@ test_that("the markers' scatter is that which was drawn, type by type", {
     profile <- outer(type, 1:2, "==") + 1e-6
     factor <- stats::rlnorm(400L, 0, c(0.2, 0.6)[type])
     w <- matrix(stats::runif(60L, 500, 2000), 2L)
-    counts <- factor * profile %*% w * stats::rlnorm(12000L, 0, c(0.3, 0.1)[type])
+    counts <- factor * profile %*% w *
+        stats::rlnorm(12000L, 0, c(0.3, 0.1)[type])
     counts[] <- stats::rpois(12000L, counts)
     signature <- .revise(
         .newSignature(1:400, profile, 0 * profile, 0),
@@ -136,7 +139,7 @@ test_that("no stage of the bulk lowers its objective, and each converges", {
             ursm(reference, sim$bulk[, samples], unknown = TRUE)
         )
         expect_true(fit@convergence$converged)
-        trace <- split(fit@convergence$trace$objective, fit@convergence$trace$stage)
+        trace <- with(fit@convergence$trace, split(objective, stage))
         for (stage in c("platform", "missing types", "sharpening")) {
             expect_gt(length(trace[[stage]]), 1L)
             expect_gte(min(diff(trace[[stage]])), -.negligibleGain)
@@ -148,21 +151,18 @@ test_that("a search that did not settle is reported, and flags its samples", {
     sim <- robustCase()
     reference <- ursmReference(sim$fit)
     solveClosure <- .solveClosure
-    withShortSearch <- function(code) {
-        namespace <- asNamespace("ursm")
-        short <- function(closure) {
+    local({
+        withr::defer(assignInNamespace(".solveClosure", solveClosure, "ursm"))
+        assignInNamespace(".solveClosure", function(closure) {
             closure$centre[1L] <- closure$centre[1L] + 2
-            solveClosure(closure, 1L)
-        }
-        utils::assignInNamespace(".solveClosure", short, namespace)
-        on.exit(utils::assignInNamespace(".solveClosure", solveClosure, namespace))
-        code
-    }
-    withShortSearch(suppressWarnings(classes = "ursm_unexplained", expect_warning(
-        result <- deconvolve(reference, sim$bulk),
-        class = "ursm_unsettled"
-    )))
-    expect_true(all(result$unexplained))
+            solveClosure(closure, iterations = 1L)
+        }, "ursm")
+        suppressWarnings(classes = "ursm_unexplained", expect_warning(
+            result <- deconvolve(reference, sim$bulk),
+            class = "ursm_unsettled"
+        ))
+        expect_true(all(result$unexplained))
+    })
 
     # The kernel's flag on one sample.
     bulk <- .revise(sim$fit@bulk, platform = NULL)
@@ -207,7 +207,7 @@ test_that("a type that passes for another is flagged, and a treatment is not", {
         level[] <- stats::rpois(6e4, 1e6 * level)
         level
     }
-    # The missing type is type 1, with 4% of its reads in genes of its own.
+    # The missing type is type 1, with a tenth of its reads in genes of its own.
     share <- c(stats::runif(50L, 0, 0.1), stats::runif(10L, 0.5, 0.8))
     lacking <- draw(.scaleColumns(level, 1 - share) +
         outer(0.9 * profile[, 1L] + 0.1 * own, share))

@@ -80,7 +80,8 @@ test_that("groups come from colData or a vector, with the own errors", {
     expect_equal(age$data$position, rep(12:1 * 1.5, 3L))
     trend <- ggplot2::layer_data(age, 4L)
     trend <- trend[trend$PANEL == 2L, ]
-    line <- stats::coef(stats::lm(fractions(paperCase()$fit)[, 2L] ~ I(12:1 * 1.5)))
+    share <- fractions(paperCase()$fit)[, 2L]
+    line <- stats::coef(stats::lm(share ~ I(12:1 * 1.5)))
     expect_equal(trend$y, line[[1L]] + line[[2L]] * trend$x)
     expect_error(plotFractions(fit, "leg"), "\"arm\"")
     expect_error(plotFractions(deconvolution(fit)[, 0L]), "no proportions")

@@ -1,5 +1,5 @@
-# Two references of four types and other genes, and a third that lacks a type. In
-# the first, the cells of type 1 are doublets with type 2.
+# Two references of four types and other genes, and a third that lacks a type.
+# In the first, the cells of type 1 are doublets with type 2.
 severalCase <- cachedCase("several", function() {
     sim <- simulateUrsm(
         600L, rep(90L, 4L), 16L, rep(3, 4L),
@@ -37,7 +37,8 @@ test_that("the answers are averaged and reported, and their gap is an error", {
     between <- mean((each$a - each$b)[1L, ]^2) / 2
     expect_gt(between, within / 2)
     expect_equal(variance(sim$both) / (within + between), 1, tolerance = 0.1)
-    expect_match(diagnose(sim$both)$checks$finding, "most in .type[12]", all = FALSE)
+    findings <- diagnose(sim$both)$checks$finding
+    expect_match(findings, "most in .type[12]", all = FALSE)
 })
 
 test_that("a reference that is given twice adds nothing, in any unit", {

@@ -41,7 +41,8 @@ test_that("sorted samples give no RNA content, and widen the intervals", {
     expect_false(any(diagnose(result)$checks$check == "cells"))
 
     # The truth is of RNA, for which the types yield unequal reads.
-    sim$truth$fraction <- prop.table(t(t(sim$truth$fraction) * c(1.25, 1, 0.9)), 1L)
+    rna <- .scaleColumns(sim$truth$fraction, c(1.25, 1, 0.9))
+    sim$truth$fraction <- prop.table(rna, 1L)
     expect_gt(coverage(result, sim), 0.9)
     asCells <- deconvolve(initialize(reference, ofSamples = FALSE), sim$bulk)
     expect_lt(coverage(asCells, sim), 0.6)
@@ -74,7 +75,9 @@ test_that("a gene that a study lacks is measured by the type's other cells", {
     level <- function(x) colSums(x@profile[sim$unlisted, ])
     expect_equal(level(reference)[2L], level(sim$whole)[2L], tolerance = 0.05)
     expect_lt(level(ignored)[2L], level(sim$whole)[2L] / 2)
-    loss <- function(x) fractionLoss(suppressWarnings(deconvolve(x, sim$bulk)), sim)
+    loss <- function(x) {
+        fractionLoss(suppressWarnings(deconvolve(x, sim$bulk)), sim)
+    }
     expect_lt(loss(reference), loss(ignored) / 2)
     expect_equal(
         fractions(quietFit(sim, study = sim$study, denoise = FALSE)),
@@ -109,11 +112,12 @@ test_that("a marker's zeros stay zeros in a study of other types", {
 })
 
 test_that("subjects are nested in studies, and study is refused where idle", {
-    nested <- .nestSubjects(factor(c(1, 2, 1, 3)), factor(c("a", "a", "b", "b")))
+    nested <- .nestSubjects(factor(c(1, 2, 1, 3)), gl(2L, 2L, 4L, c("a", "b")))
     expect_identical(as.character(nested), c("a: 1", "2", "b: 1", "3"))
     sim <- robustCase()
     study <- rep(1:2, 90L)
     expectRefusal(quietFit(sim, study = study, model = "paper"), "robust")
-    expectRefusal(ursm(ursmReference(sim$fit), sim$bulk, study = study), "study")
+    reference <- ursmReference(sim$fit)
+    expectRefusal(ursm(reference, sim$bulk, study = study), "study")
     expectRefusal(quietFit(sim, study = 1:3), "study")
 })
