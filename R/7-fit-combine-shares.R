@@ -73,9 +73,8 @@
             answer[[left]] %*% fit@bulk$shared[[name]] %*% t(answer$weights)
         }, fits, answers)
     }
-    background <- unname(
-        Reduce(`+`, shared("background", "members")) / pmax(tcrossprod(has), 1)
-    )
+    squares <- lapply(shared("background", "members"), `^`, 2)
+    background <- unname(sqrt(Reduce(`+`, squares) / pmax(tcrossprod(has), 1)))
     diag(background) <- 0
     list(
         share = mean$share,

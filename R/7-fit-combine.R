@@ -61,13 +61,14 @@
     lacks <- crossprod(has, !has) > 0
     pairs <- which(lacks & t(lacks), arr.ind = TRUE)
     if (nrow(pairs)) {
-        pair <- has[, sort(pairs[1L, ])]
-        only <- lapply(1:2, function(r) types[pair[, r] & !pair[, -r]])
+        has <- has[, sort(pairs[1L, ])]
         .warn(c(
             paste(
-                "Only reference {colnames(pair)[1L]} has",
-                "{(.examples(only[[1L]]))}, and only {colnames(pair)[2L]} has",
-                "{(.examples(only[[2L]]))}. They count as different types."
+                "Only reference {colnames(has)[1L]} has",
+                "{(.examples(types[has[, 1L] > has[, 2L]]))}, and only",
+                "{colnames(has)[2L]} has",
+                "{(.examples(types[has[, 2L] > has[, 1L]]))}.",
+                "They count as different types."
             ),
             i = advice
         ), class = "ursm_references")

@@ -47,8 +47,10 @@ plotFractions <- function(x, group = NULL, unit = c("rna", "cells"),
     plot <- if (is.null(group)) {
         .stackedFractions(points, share)
     } else {
-        if ("ownSe" %in% SummarizedExperiment::assayNames(x)) {
-            points$ownSe <- c(t(SummarizedExperiment::assay(x, "ownSe")))
+        # The limits are there for a layer of the user's own.
+        assays <- SummarizedExperiment::assays(x)
+        for (name in intersect(c("lower", "upper", "ownSe"), names(assays))) {
+            points[[name]] <- c(t(assays[[name]]))
         }
         .groupedFractions(points, .sampleGroups(group, variables))
     }

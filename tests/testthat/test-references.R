@@ -30,11 +30,12 @@ test_that("the answers are averaged and reported, and their gap is an error", {
     expect_equal(denseAssay(sim$both, "fraction"), (each$a + each$b) / 2)
     expect_equal(denseAssay(sim$both, "fraction.a"), each$a)
     expect_equal(denseAssay(sim$both, "fraction.b"), each$b)
+    # Over all types, since a scale fits this gap only roughly in any one.
     variance <- function(x) {
-        mean(denseAssay(x, "ownSe")[1L, ]^2 + denseAssay(x, "sharedSe")[1L, ]^2)
+        mean(denseAssay(x, "ownSe")^2 + denseAssay(x, "sharedSe")^2)
     }
     within <- mean(vapply(sim$each, variance, 0))
-    between <- mean((each$a - each$b)[1L, ]^2) / 2
+    between <- mean((each$a - each$b)^2) / 2
     expect_gt(between, within / 2)
     expect_equal(variance(sim$both) / (within + between), 1, tolerance = 0.1)
     findings <- diagnose(sim$both)$checks$finding
@@ -103,9 +104,14 @@ test_that("a combined result is subset, joined, merged, tested and plotted", {
     expect_lt(testComposition(x, ~high)$FDR[2L], 0.05)
     expect_false(any(testExpression(x, ~high)$FDR < 0.05, na.rm = TRUE))
     expect_identical(nrow(profiles(x)), 600L)
-    expect_lt(max(colSums(abs(
-        denseAssay(profiles(x), "profile") - sim$truth$profile
-    ))), 0.25)
+    # The mean profile is the nearer one, where neither reference has doublets.
+    distance <- function(x) {
+        genes <- paste0("gene", 1:500)
+        level <- denseAssay(profiles(x), "profile")[genes, -1L]
+        sum(abs(prop.table(level, 2L) -
+            prop.table(sim$truth$profile[genes, -1L], 2L)))
+    }
+    expect_lt(distance(x), min(vapply(sim$references, distance, 0)))
     expect_identical(nrow(plotFit(x)$data), 600L)
     expectRefusal(deconvolve(x, sim$bulk), "several references")
     expectRefusal(cbind(x, sim$each$a), "fraction.a")

@@ -233,7 +233,7 @@ test_that("a wrong call is explained", {
         ursmReference(case$sc, case$cellType, bulk = case$bulk), "deconvolve"
     )
     expectRefusal(
-        ursmReference(case$sc, case$cellType, NULL, NULL, 1), "position"
+        ursmReference(case$sc, case$cellType, NULL, NULL, NULL, 1), "position"
     )
     expectRefusal(
         ursmReference(case$sc, case$cellType, unknown = NA), "unknown"
