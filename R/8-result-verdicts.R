@@ -53,14 +53,18 @@
         own[.diagonalRows(nrow(result$share)), , drop = FALSE]
     ))
     verdict <- rep("ok", n)
-    verdict[result$colData[["unexplained"]] %in% TRUE &
-        is.null(result$cohorts[[1L]]$fit)] <- "unexplained"
-    for (cohort in Filter(function(x) !is.null(x$fit), result$cohorts)) {
+    for (cohort in result$cohorts) {
         j <- cohort$samples
         most <- .trustConstants$imprecise * stats::median(ownSe[j], TRUE)
         verdict[j[which(ownSe[j] > most)]] <- "imprecise"
-        verdict[j[which(cohort$fit@bulk$unexplained)]] <- "unexplained"
-        verdict[j[which(cohort$fit@bulk$foreign)]] <- "foreign"
+        # A result of format 1 has no fit, and keeps its flags in the colData.
+        flags <- if (is.null(cohort$fit)) {
+            list(unexplained = result$colData[["unexplained"]][j])
+        } else {
+            cohort$fit@bulk
+        }
+        verdict[j[flags[["unexplained"]] %in% TRUE]] <- "unexplained"
+        verdict[j[flags[["foreign"]] %in% TRUE]] <- "foreign"
     }
     verdict[is.na(result$share[1L, ])] <- "empty"
     data.frame(

@@ -84,14 +84,16 @@ types <- list(
     "in the truth's unit" = own(bench$truthUnit),
     "as RNA" = own(function(set) "rna"), "borrowed references" = borrowed
 )
-bench$report("Reliability", bench$bySet(types, foretold), 2L)
+bench$report("Reliability", bench$bySet(types, foretold))
 levels <- rbind(types[[1L]], borrowed)
 bench$report("Relative error of the mean", bench$bySet(
     split(levels$off, levels$level),
     function(x) c(types = length(x), stats::quantile(x, c(0.5, 0.9)))
 ), 2L)
 confounded <- types[[2L]]$verdict == "confounded"
-writeLines(c("", "Confounded", rownames(types[[2L]])[confounded]))
+writeLines(c("", "Confounded", paste(
+    sub("[.][0-9]+$", "", rownames(types[[2L]])), types[[2L]]$cellType
+)[confounded]))
 
 bench$report("Sorted samples", bench$bySet(sorted, function(set) {
     c(
