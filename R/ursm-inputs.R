@@ -77,11 +77,11 @@
 #' Empty genes, cells and samples keep their place in the results.
 #'
 #' @section Labels:
-#' `cellType`, `subject`, `cellState` and `condition` are character, factor or
-#' integer vectors, the name of a column in the annotation of `sc`, or the path
-#' of a file for [readLabels()]. A vector named by cell is matched by name.
-#' Types follow the levels of a factor, and are sorted otherwise. Labels may
-#' hold any characters.
+#' `cellType`, `subject`, `cellState`, `condition` and `study` are character,
+#' factor or integer vectors, the name of a column in the annotation of `sc`, or
+#' the path of a file for [readLabels()]. A vector named by cell is matched by
+#' name. Types follow the levels of a factor, and are sorted otherwise. Labels
+#' may hold any characters.
 #'
 #' * Without `cellType`, column names that repeat are the types, as in the
 #'   references of CIBERSORTx.
@@ -91,8 +91,10 @@
 #' * A type whose cells are all empty is an error, unless it has markers.
 #' * Each state lies within one type. A cell without a type takes that of its
 #'   state, and the cells of a type that have no state form one more state.
-#' * Cells without a subject count as one more subject, and those without a
-#'   condition as one more condition.
+#' * Cells without a subject count as one more subject, and likewise for a
+#'   condition or a study. A subject's name in two studies is two subjects.
+#' * The robust model leaves a cell out of the profiles if one huge count would
+#'   decide them. The cell keeps its label, and `summary()` names it.
 #'
 #' `markers` is a list, named by type, of gene names or row numbers. A type
 #' without cells needs at least one marker that is in `bulk` and, if it is

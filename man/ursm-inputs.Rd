@@ -92,11 +92,11 @@ Empty genes, cells and samples keep their place in the results.
 
 \section{Labels}{
 
-\code{cellType}, \code{subject}, \code{cellState} and \code{condition} are character, factor or
-integer vectors, the name of a column in the annotation of \code{sc}, or the path
-of a file for \code{\link[=readLabels]{readLabels()}}. A vector named by cell is matched by name.
-Types follow the levels of a factor, and are sorted otherwise. Labels may
-hold any characters.
+\code{cellType}, \code{subject}, \code{cellState}, \code{condition} and \code{study} are character,
+factor or integer vectors, the name of a column in the annotation of \code{sc}, or
+the path of a file for \code{\link[=readLabels]{readLabels()}}. A vector named by cell is matched by
+name. Types follow the levels of a factor, and are sorted otherwise. Labels
+may hold any characters.
 \itemize{
 \item Without \code{cellType}, column names that repeat are the types, as in the
 references of CIBERSORTx.
@@ -106,8 +106,10 @@ only \code{markers} names come last.
 \item A type whose cells are all empty is an error, unless it has markers.
 \item Each state lies within one type. A cell without a type takes that of its
 state, and the cells of a type that have no state form one more state.
-\item Cells without a subject count as one more subject, and those without a
-condition as one more condition.
+\item Cells without a subject count as one more subject, and likewise for a
+condition or a study. A subject's name in two studies is two subjects.
+\item The robust model leaves a cell out of the profiles if one huge count would
+decide them. The cell keeps its label, and \code{summary()} names it.
 }
 
 \code{markers} is a list, named by type, of gene names or row numbers. A type

@@ -77,9 +77,11 @@ scaled <- function(object, name, factor, sets) {
     shipped <- utils::getFromNamespace(object, "ursm")
     change <- stats::setNames(shipped[[name]] * factor, name)
     bench$withConstants(object, change, bench$bySet(sets, function(set) {
-        x <- set$fit
-        if (object == ".robustConstants") {
-            x <- suppressWarnings(deconvolve(x, set$bulk))
+        # A reference holds its contents, so their constants need a new one.
+        x <- if (object == ".robustConstants") {
+            suppressWarnings(deconvolve(set$fit, set$bulk))
+        } else {
+            bench$fitSet(set, denoise = FALSE)
         }
         bench$scoreShares(x, set)
     }))
