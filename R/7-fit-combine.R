@@ -159,14 +159,20 @@
 # A type's content is the harmonic mean of its states', by their parts of its
 # RNA. Each reference's are put on one scale by the types that all have. The log
 # contents are then averaged, and their disagreement is added to the covariance.
+# The depths are averaged likewise, if all references have them.
 .combinedContent <- function(fits, answers) {
     has <- .typesOfEach(answers)
     contents <- lapply(fits, function(fit) fit@reference$content)
-    level <- do.call(cbind, Map(function(content, answer) {
-        x <- -log(as.vector(answer$weights %*% (1 / content$value)))
-        replace(x - mean(x[rowSums(!has) == 0]), !answer$has, NA)
-    }, contents, answers))
+    logLevels <- function(name) {
+        level <- do.call(cbind, Map(function(content, answer) {
+            -log(as.vector(answer$weights %*% (1 / content[[name]])))
+        }, contents, answers))
+        scale <- colMeans(level[rowSums(!has) == 0, , drop = FALSE])
+        replace(level - .byColumn(scale - mean(scale), nrow(level)), !has, NA)
+    }
+    level <- logLevels("value")
     mean <- rowMeans(level, na.rm = TRUE)
+    depth <- unname(exp(rowMeans(logLevels("depth"), na.rm = TRUE)))
     firstKnown <- function(name, none) {
         values <- do.call(cbind, Map(function(content, answer) {
             main <- max.col(answer$weights, "first")
@@ -180,6 +186,6 @@
                 answer$weights %*% content$covariance %*% t(answer$weights)
             }, contents, answers), has),
         firstKnown("source", NA_character_), firstKnown("lineage", "other"),
-        rep(NA_real_, length(mean)), firstKnown("weight", 0)
+        replace(depth, is.nan(depth), NA), firstKnown("weight", 0)
     )
 }

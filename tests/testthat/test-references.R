@@ -52,6 +52,10 @@ test_that("a reference that is given twice adds nothing, in any unit", {
         expect_equal(found[names(alone)], alone)
         expect_equal(found$fraction.2, alone$fraction)
     }
+    expect_equal(
+        fractions(twice, "cells", "depth"),
+        fractions(sim$each$a, "cells", "depth")
+    )
     expect_equal(sharesOf(deconvolve(list(a), sim$bulk)), sharesOf(sim$each$a))
 })
 
