@@ -79,10 +79,12 @@
 # chosen depth, which says nothing of the RNA in one of its cells.
 .areSamples <- function(cells) {
     constants <- .screenConstants
-    seen <- .seenShare(cells$totals$detected, cells$totals$size)
     depth <- cells$packed$depth[cells$packed$type > 0L]
-    length(depth) > 0L && stats::median(depth) > constants$sampleDepth &&
-        stats::median(seen[seen > 0]) >= constants$sampleSeen
+    if (!length(depth) || stats::median(depth) <= constants$sampleDepth) {
+        return(FALSE)
+    }
+    seen <- .seenShare(cells$totals$detected, cells$totals$size)
+    stats::median(seen[seen > 0]) >= constants$sampleSeen
 }
 
 .noteSamples <- function(cells) {

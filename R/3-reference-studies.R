@@ -22,8 +22,8 @@
 
 # Levels of `label` x states: the sum of `x` over their cells.
 .sumByLabelAndState <- function(x, label, cells) {
-    state <- factor(cells$packed$type, seq_along(cells$totals$size))
-    unname(tapply(x, list(label, state), sum, default = 0))
+    index <- list(group = as.integer(label), donor = cells$packed$type)
+    .sumByDonor(x, index, nlevels(label), length(cells$totals$size))
 }
 
 ## With `study`
@@ -94,10 +94,18 @@
             paste(utils::head(ends, -1L) + 1, "to", ends[-1L]), diff(ends)
         ))
     )
-    seen <- .seenShare(cells$totals$detected, cells$totals$size)
+    totals <- cells$totals
+    seen <- .seenShare(totals$detected, totals$size)
     for (kind in names(labels)[lengths(labels) > 0L]) {
-        rate <- if (kind == "type") .usualDetection(cells$totals) else seen
-        lacking <- .lackedGenes(cells, labels[[kind]], rate, run)
+        label <- labels[[kind]]
+        if (kind == "type") {
+            found <- totals$detected[, seq_len(nlevels(label)), drop = FALSE]
+            rate <- .usualDetection(seen, totals$size)
+        } else {
+            found <- .sumByLabel(cells$packed, label, run)$detected
+            rate <- seen
+        }
+        lacking <- .lackedGenes(cells, label, found, rate)
         if (any(lacking > 0)) {
             return(.warn(c(
                 "The cells of {kind} {(.examples(names(which.max(lacking))))}
@@ -115,9 +123,8 @@
 # Genes x states, alike in each: the share of a state's cells that show a gene,
 # which two thirds of the states reach. It judges a state that comes from one
 # study alone. Fewer than three cannot tell its zeros from the other's markers.
-.usualDetection <- function(totals) {
-    seen <- .seenShare(totals$detected, totals$size)
-    enough <- totals$size >= .studyConstants$sureCells
+.usualDetection <- function(seen, size) {
+    enough <- size >= .studyConstants$sureCells
     seen[] <- if (sum(enough) >= 3L) {
         .rowQuantiles(seen[, enough, drop = FALSE], 1 / 3)
     } else {
@@ -127,11 +134,10 @@
 }
 
 # For each level of `label`, the number of sure genes that its cells lack, or 0
-# if they are too few for a block. `rate` is the share of each state's cells
-# that should show each gene.
-.lackedGenes <- function(cells, label, rate, run) {
+# if they are too few for a block. `found` counts its cells that show each gene,
+# and `rate` is the share of each state's cells that should.
+.lackedGenes <- function(cells, label, found, rate) {
     constants <- .studyConstants
-    found <- .sumByLabel(cells$packed, label, run)$detected
     size <- .sumByLabelAndState(rep(1, length(label)), label, cells)
     expected <- tcrossprod(rate, size)
     # Shallow cells show fewer of all genes.

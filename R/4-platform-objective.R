@@ -141,6 +141,6 @@
     max(
         mean(colSums(abs(.normaliseColumns(new$w) - .normaliseColumns(old$w)))),
         mean(abs(log(new$factored %*% reads / old$factored %*% reads))),
-        abs(.packSignature(new) - .packSignature(old))[1:2]
+        abs(.packVariances(new) - .packVariances(old))
     )
 }

@@ -104,15 +104,19 @@
 # The logarithms of the parameters, scaled so that a unit of each moves the
 # results about as much. Those depend ten times less on the variances.
 .packSignature <- function(iterate) {
-    variances <- c(iterate$factorVariance, iterate$biological)
     c(
-        log(variances + .robustConstants$smallVariance) / 10,
+        .packVariances(iterate),
         log(iterate$factored) / sqrt(length(iterate$factored))
     )
 }
 
-# The inverse, where no parameter moves from `iterate` by more than a factor of
-# e^2, which keeps a wild jump finite.
+.packVariances <- function(iterate) {
+    variances <- c(iterate$factorVariance, iterate$biological)
+    log(variances + .robustConstants$smallVariance) / 10
+}
+
+# The inverse of .packSignature(), where no parameter moves from `iterate` by
+# more than a factor of e^2, which keeps a wild jump finite.
 .unpackSignature <- function(vector, iterate) {
     move <- vector - .packSignature(iterate)
     factorOf <- function(move) exp(.clamp(move, -2, 2))

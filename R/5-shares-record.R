@@ -19,7 +19,7 @@
 # each one's own `fraction`, which is NA for the types that it lacks.
 #
 # `found` has, for the samples with counts, w (on any scale) and its covariance,
-# the .goodnessMeasures, and perhaps `foreign` and `settled`. `genes` are those
+# the .goodnessMeasures, `settled`, and perhaps `foreign`. `genes` are those
 # of the model that they were fitted on. The cohort's fields are those of the
 # paper's model.
 .newShares <- function(found, bulk, reference, genes,
@@ -32,7 +32,7 @@
     fraction <- fractions$fraction[, place, drop = FALSE]
     dimnames(fraction) <- list(states, colnames(bulk$counts))
     foreign <- .orElse(found[["foreign"]], FALSE)[place] %in% TRUE
-    unsettled <- .orElse(found[["settled"]], TRUE)[place] %in% 0L
+    unsettled <- found$settled[place] %in% 0L
     .warnIfUnsettled(.namesOrNumbers(fraction)[unsettled])
     measured <- seq_along(reference@genes$name) %in% bulk$gene
     c(bulk[c("counts", "gene", "colData")], list(

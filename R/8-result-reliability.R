@@ -49,12 +49,17 @@
 }
 
 # The paper's model allows for counting alone. Its errors are fair only where
-# the samples scatter no more than that. A result of format 1 has no errors.
+# the samples scatter no more than that. Format 1 saved no errors with a result,
+# and with a robust fit only the `symmetric` ones, which lack the shared error.
 .hasFairErrors <- function(cohort) {
     fit <- cohort$fit
-    !is.null(fit) && !(fit@bulk$symmetric && fit@model == "robust") &&
-        (fit@model == "robust" ||
-            fit@bulk$overdispersion <= .robustConstants$smallVariance)
+    if (is.null(fit)) {
+        FALSE
+    } else if (fit@model == "robust") {
+        !fit@bulk$symmetric
+    } else {
+        fit@bulk$overdispersion <= .robustConstants$smallVariance
+    }
 }
 
 # Sums over the n samples of one platform, for each row of `members`: of the
