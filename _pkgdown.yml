@@ -6,13 +6,13 @@ template:
 reference:
 - title: Fit
   contents:
-  - matches("^(ursmReference|deconvolve|ursm|ursmControl|ursm-package)$")
+  - matches("^(ursmReference|deconvolve|deconvolveSpots|ursm|ursmControl|ursm-package)$")
 - title: Data
   contents:
   - matches("^(ursm-inputs|readCounts|readLabels|simulateUrsm|ursmExample)$")
 - title: Results
   contents:
-  - matches("^(profiles|deconvolution|fractions|imputation|addImputation)$")
+  - matches("^(profiles|deconvolution|fractions|imputation|add.*)$")
   - matches("^(diagnose|calibrate|mergeTypes|typeExpression|markerGenes|posteriorDraws)$")
 - title: Tests
   contents:

@@ -29,6 +29,17 @@
     list(fraction = fraction, covariance = unname(covariance))
 }
 
+# The diagonals of those covariances alone, as K x M.
+.fractionVariances <- function(w, covariance) {
+    nTypes <- nrow(w)
+    fraction <- .normaliseColumns(w)
+    withTotal <- .colSums(covariance, nTypes, length(w))
+    ofTotal <- .colSums(withTotal, nTypes, ncol(w))
+    variance <- covariance[.diagonalRows(nTypes), , drop = FALSE] -
+        2 * fraction * withTotal + .scaleColumns(fraction^2, ofTotal)
+    .scaleColumns(pmax(variance, 0), 1 / colSums(w)^2)
+}
+
 # The w and covariance of `modes`, with each type's w multiplied by `scale`.
 .rescaleTypes <- function(modes, scale) {
     list(

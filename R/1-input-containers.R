@@ -6,7 +6,11 @@
 
 .openInput <- function(x, argument, unit, assay = NULL) {
     wanted <- .assayFor(assay, if (unit == "cells") "sc" else "bulk")
-    input <- .openContainer(x, argument, wanted)
+    input <- if (unit == "spots" && .isSpaceRanger(x)) {
+        .openSpaceRanger(x, argument)
+    } else {
+        .openContainer(x, argument, wanted)
+    }
     .checkFilesExist(input$counts, paste0("`", argument, "`"))
     size <- dim(input$counts)
     if (length(size) == 2L && is.numeric(size) && !anyNA(size)) {

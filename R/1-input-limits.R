@@ -1,6 +1,7 @@
 # The largest inputs that are accepted. `profile` bounds genes x types.
 .limits <- list(
-    genes = 1e6, types = 200, cells = 1e8, samples = 1e6, profile = 2e7
+    genes = 1e6, types = 200, cells = 1e8, samples = 1e6, spots = 2e7,
+    profile = 2e7
 )
 
 .checkLimit <- function(size, limit, argument, what = limit, hint = NULL) {
@@ -13,7 +14,7 @@
     }
 }
 
-# `unit` is "cells" or "samples".
+# `unit` is "cells", "samples" or "spots".
 .checkDimensions <- function(size, argument, unit) {
     .checkLimit(size[[1L]], "genes", argument, "rows",
         hint = "Genes must be the rows: if they are the columns, use `t()`."

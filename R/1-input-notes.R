@@ -1,6 +1,9 @@
 # The record of what the input layer dropped, merged or assumed. A message is
 # plain text that holds the user's names: never use it as a cli template.
 
+# The arguments whose notes are on a cohort, and not on its reference.
+.cohortInputs <- c("bulk", "spots")
+
 # One note on `count` things, or NULL if there are none.
 .note <- function(argument, action, count, ...) {
     if (count == 0L) {

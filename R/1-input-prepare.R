@@ -24,7 +24,7 @@
         sc <- .openInput(sc, "sc", "cells", assay.type)
     }
     if (!is.null(bulk)) {
-        bulk <- .openInput(bulk, "bulk", "samples", assay.type)
+        bulk <- .openBulk(bulk, assay.type)
     }
     data <- if (is.null(sc)) {
         .prepareBulkAlone(bulk, markers, threads)

@@ -1,32 +1,37 @@
 # A table of profiles, for deconvolve(). It passes the checks of any counts.
 
 # Returns list(genes, profile, notes), with a column of `profile` for each type.
-.prepareProfiles <- function(x) {
+.prepareProfiles <- function(x, argument = "fit") {
     if (is(x, "UrsmProfiles")) {
         x <- SummarizedExperiment::assay(x, "profile")
     }
     if (length(dim(x)) != 2L && !(.isPath(x) && all(file.exists(x)))) {
         .abort(
-            "{.arg fit} must be a fit from {.fn ursm}, or a genes x types table
+            "{.arg {argument}} must be a reference, a fit, a genes x types table
             of profiles, or the path of one."
         )
     }
-    input <- .openInput(x, "fit", "samples")
+    input <- .openInput(x, argument, "samples")
     counts <- .clearBlankRows(input$counts)
     types <- colnames(counts)
-    .checkModelSize(nrow(counts), ncol(counts), "fit")
+    .checkModelSize(nrow(counts), ncol(counts), argument)
     if (!.namesOnEach(stats::setNames(nm = types)) || anyDuplicated(types)) {
-        .abort("{.arg fit} must have distinct type names as column names.")
+        .abort(
+            "{.arg {argument}} must have distinct type names as column names."
+        )
     }
     if (is.null(rownames(counts))) {
-        .abort("{.arg fit} must have gene names, as row names or in a column.")
+        .abort(
+            "{.arg {argument}} must have gene names, as row names or in a
+            column."
+        )
     }
-    own <- .collectGenes(rownames(counts), input$rowData, "fit")
+    own <- .collectGenes(rownames(counts), input$rowData, argument)
     own$genes$least <- length(types)
-    scan <- .scanInput(counts, own$gene, "fit")
+    scan <- .scanInput(counts, own$gene, argument)
     if (any(scan$total == 0)) {
         .abort(
-            "{.arg fit} has columns whose sum is zero:
+            "{.arg {argument}} has columns whose sum is zero:
             {(.examples(types[scan$total == 0]))}."
         )
     }
@@ -70,7 +75,7 @@
 # whole one on its own. It matters only if their totals differ. `nMeasured` is
 # the number of the bulk's genes. Whole numbers may be sums over cells, and a
 # bulk of the same few genes may be a panel, so those get a warning instead.
-.isSignature <- function(profile, nMeasured) {
+.isSignature <- function(profile, nMeasured, argument) {
     total <- colSums(profile)
     if (max(total) < .signatureConstants$sameTotals * min(total) ||
         !.holdsMarkersOnly(profile)) {
@@ -80,8 +85,8 @@
         return(TRUE)
     }
     .warn(c(
-        "{.arg fit} seems to hold marker genes only. Each of its columns was
-        scaled to sum to one, which biases the shares if so.",
+        "{.arg {argument}} seems to hold marker genes only. Each of its columns
+        was scaled to sum to one, which biases the shares if so.",
         i = "Set {.code signature = TRUE} if the columns are on one scale, such
             as CPM, or {.code FALSE} if they are whole transcriptomes."
     ), class = "ursm_signature")
@@ -90,7 +95,7 @@
 
 # Adds a row for the rest of the transcriptome, which gives all columns one
 # total and so keeps their scale. No bulk has it, so its size cancels.
-.withOtherGenes <- function(table) {
+.withOtherGenes <- function(table, argument) {
     total <- colSums(table$profile)
     genes <- table$genes
     data <- genes$data
@@ -102,19 +107,19 @@
         ),
         profile = rbind(table$profile, 2 * max(total) - total),
         notes = rbind(table$notes, .note(
-            "fit", "assumed", length(total), "took the profiles for a ",
+            argument, "assumed", length(total), "took the profiles for a ",
             "signature of marker genes, and kept their common scale"
         ))
     )
 }
 
 # The .prepareProfiles() of a table, as a `signature` if it is one.
-.profileTable <- function(x, signature, nMeasured) {
-    table <- .prepareProfiles(x)
+.profileTable <- function(x, signature, nMeasured, argument) {
+    table <- .prepareProfiles(x, argument)
     signature <- if (is.null(signature)) {
-        .isSignature(table$profile, nMeasured)
+        .isSignature(table$profile, nMeasured, argument)
     } else {
         .checkFlag(signature, "signature")
     }
-    if (signature) .withOtherGenes(table) else table
+    if (signature) .withOtherGenes(table, argument) else table
 }

@@ -86,7 +86,7 @@
 # A reference is shared, so its notes leave out the bulk, and their examples,
 # which may be barcodes.
 .referenceNotes <- function(notes) {
-    notes <- .bindNotes(notes[notes$argument != "bulk", ])
+    notes <- .bindNotes(notes[!notes$argument %in% .cohortInputs, ])
     example <- "(\"([^\"\\\\]|\\\\.)*\"|[0-9]+|NA|[.]{3})"
     notes$message <- gsub(
         sprintf(" \\(%s(, %s)*\\)", example, example), "", notes$message

@@ -16,7 +16,8 @@
 #   overdispersion  of the typical sample, which others are compared with;
 #   platform      see .newPlatform(), or NULL.
 # Shares that combine several references also have `separate`: a named list of
-# each one's own `fraction`, which is NA for the types that it lacks.
+# each one's own `fraction`, which is NA for the types that it lacks. Those of
+# spots have `spots` in place of a covariance: see .spotShares().
 #
 # `found` has, for the samples with counts, w (on any scale) and its covariance,
 # the .goodnessMeasures, `settled`, and perhaps `foreign`. `genes` are those
@@ -72,16 +73,19 @@
     for (name in names(shares[["separate"]])) {
         shares$separate[[name]] <- shares$separate[[name]][, j, drop = FALSE]
     }
+    if (.areSpots(shares)) {
+        shares$spots <- .someSpots(shares$spots, j)
+    } else {
+        shares$covariance <- shares$covariance[, , j, drop = FALSE]
+    }
     .revise(
         shares,
         counts = shares$counts[, j, drop = FALSE],
         colData = shares$colData[j, , drop = FALSE],
-        fraction = shares$fraction[, j, drop = FALSE],
-        covariance = shares$covariance[, , j, drop = FALSE]
+        fraction = shares$fraction[, j, drop = FALSE]
     )
 }
 
-# States that are reported as one type need not be told apart.
 .warnAboutBulk <- function(bulk, stateType) {
     if (!length(bulk)) {
         return(invisible())
@@ -113,7 +117,11 @@
                 See {.fn plotFit}."
         ), class = "ursm_unexplained")
     }
-    pairs <- bulk$confounded
+    .warnIfConfounded(bulk$confounded, stateType)
+}
+
+# States that are reported as one type need not be told apart.
+.warnIfConfounded <- function(pairs, stateType) {
     apart <- stateType[pairs[, 1L]] != stateType[pairs[, 2L]]
     pairs <- pairs[apart, , drop = FALSE]
     if (length(pairs)) {

@@ -198,7 +198,9 @@
         gene = .isIndex(bulk$gene, nrow(bulk$counts), genes),
         colData = .isTable(bulk$colData, n),
         fraction = .isSimplex(bulk$fraction, c(k, n), TRUE),
-        covariance = .isNumbers(bulk$covariance, c(k, k, n), missing = TRUE),
+        covariance = .areSpots(bulk) ||
+            .isNumbers(bulk$covariance, c(k, k, n), missing = TRUE),
+        spots = !.areSpots(bulk) || .isSpotRecord(bulk$spots, c(genes, k), n),
         depth = .isNumbers(bulk$depth, n, 0),
         correlation = .isNumbers(bulk$correlation, n, missing = TRUE),
         misfit = .isNumbers(bulk$misfit, n, 0, missing = TRUE),
@@ -223,6 +225,21 @@
         )),
         platform = is.null(bulk$platform) ||
             .isPlatform(bulk$platform, c(genes, k))
+    )
+}
+
+# `shape` is that of the model's profiles, and there are `n` spots.
+.isSpotRecord <- function(spots, shape, n) {
+    model <- if (is.list(spots)) spots$model
+    is.list(model) && is.factor(spots$section) && all(
+        .isSimplex(model$profile, shape),
+        .isNumbers(model$mass, shape[2L], .Machine$double.xmin),
+        .isSimplex(model$composition, c(shape[2L], nlevels(spots$section))),
+        .isNumbers(model$settings[names(.spotSettings)], 3L, 0),
+        .isIndex(as.integer(spots$section), n, nlevels(spots$section), FALSE),
+        .isNumbers(spots$alpha, c(shape[2L], n), .leastAlpha),
+        .isNumbers(spots$dispersion, n, 1, missing = TRUE),
+        .isNumbers(spots$ownSe, n, 0, missing = TRUE)
     )
 }
 

@@ -27,7 +27,7 @@
 .newMeasured <- function(result, known, shared) {
     constants <- .calibrationConstants
     share <- result$share[, known$samples, drop = FALSE]
-    own <- result$own()[, known$samples, drop = FALSE]
+    own <- result$own(known$samples)
     own <- .ownVariance(
         replace(own, is.na(own), 0),
         .convertShares(share, .priorConversion(shared)), known$members

@@ -43,6 +43,7 @@
 # A result whose cohorts have checked fits, with counts that can be read.
 .readWithCounts <- function(x, argument) {
     result <- .readResult(x, argument)
+    .refuseSpots(result, argument)
     result$cohorts <- lapply(result$cohorts, function(cohort) {
         if (!is.null(cohort$fit)) {
             cohort$fit <- .checkFit(cohort$fit, "bulk", argument)

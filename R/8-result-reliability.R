@@ -21,8 +21,8 @@
 #                within platforms. It is NA with too few samples;
 #   reach        of the shared error's 95% interval;
 #   alike        rows x rows: flags the pairs that cannot be told apart.
-# `own` is that of the result, and `flagged` marks the unexplained samples.
-.typeTrust <- function(result, own, members, flagged) {
+# `flagged` marks the unexplained samples.
+.typeTrust <- function(result, members, flagged) {
     filled <- !is.na(result$share[1L, ])
     used <- filled & !flagged
     parts <- lapply(.byPlatform(result$cohorts), function(platform) {
@@ -32,7 +32,7 @@
         )
         samples <- .thin(samples, .bulkLimits$cohortSamples)
         .platformTrust(
-            result$share[, samples, drop = FALSE], own[, samples, drop = FALSE],
+            result$share[, samples, drop = FALSE], result$own(samples),
             platform$conversion, members, explained && .hasFairErrors(platform)
         )
     })

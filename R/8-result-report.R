@@ -16,12 +16,8 @@
 # The fit or deconvolution `x` with the conversions and the types of `result`,
 # which is from .convertResult(), and with the `rows` of .chooseRows().
 .restate <- function(x, result, rows) {
-    own <- result$own()
     assays <- .mapCohorts(result, function(cohort) {
-        .shareAssays(
-            result$share[, cohort$samples, drop = FALSE],
-            own[, cohort$samples, drop = FALSE], cohort$conversion, rows$members
-        )
+        .cohortAssays(result, cohort, rows$members)
     })
     assays <- c(assays, .separateAssays(result, rows$members))
     rowData <- .rowLabels(result$stateType, rows)
@@ -54,6 +50,22 @@
     )
 }
 
+# The entries of the covariances that are held at one time.
+.covarianceEntries <- 2^20
+
+# The .shareAssays() of a cohort, and for spots their `presence`.
+.cohortAssays <- function(result, cohort, members) {
+    ofRun <- function(samples) {
+        assays <- .shareAssays(
+            result$share[, samples, drop = FALSE], result$own(samples),
+            cohort$conversion, members
+        )
+        c(assays, if (.isSpotCohort(cohort)) list(presence = .presence(assays)))
+    }
+    runs <- .splitEvenly(cohort$samples, .covarianceEntries / ncol(members)^2)
+    if (length(runs)) .joinColumns(lapply(runs, ofRun)) else ofRun(integer())
+}
+
 # Each reference's own shares, where every cohort combines the same ones.
 .separateAssays <- function(result, members) {
     separate <- function(cohort) {
@@ -84,7 +96,7 @@
         cells = list(), draws = list(),
         bulk = .revise(fit@bulk, colData = NULL),
         notes = .bindNotes(
-            .referenceNotes(notes), notes[notes$argument == "bulk", ]
+            .referenceNotes(notes), notes[notes$argument %in% .cohortInputs, ]
         )
     )
 }
@@ -104,14 +116,15 @@
 .sampleColumns <- function(bulk) {
     composition <- t(bulk$fraction)
     rownames(composition) <- NULL
-    measures <- bulk[.sampleMeasures]
-    .addColumns(
-        .annotation(bulk$colData, nrow(composition)),
-        c(lapply(measures, as.vector), list(
+    added <- if (.areSpots(bulk)) {
+        c(.spotColumns(bulk), list(composition = composition))
+    } else {
+        c(lapply(bulk[.sampleMeasures], as.vector), list(
             composition = composition, compositionCovariance =
                 t(matrix(bulk$covariance, ncol(composition)^2))
         ))
-    )
+    }
+    .addColumns(.annotation(bulk$colData, nrow(composition)), added)
 }
 
 .rowLabels <- function(stateType, rows) {

@@ -5,22 +5,23 @@
 .diagnose <- function(x, argument = "x") {
     result <- .convertResult(.readResult(x, argument))
     rows <- .chooseRows(result)
-    own <- result$own()
-    samples <- .sampleVerdicts(result, own)
+    words <- .wordingOf(result)
+    samples <- .sampleVerdicts(result, words)
     trust <- .typeTrust(
-        result, own, rows$members,
-        samples$verdict %in% c("foreign", "unexplained")
+        result, rows$members, samples$verdict %in% c("foreign", "unexplained")
     )
     sets <- .linkedSets(
         .withConfounded(trust$alike, result, rows$members), rows$rows
     )
-    types <- .typeVerdicts(trust, .rowLabels(result$stateType, rows), sets)
+    labels <- .rowLabels(result$stateType, rows)
+    types <- .typeVerdicts(trust, labels, sets, words)
     fits <- Filter(Negate(is.null), lapply(result$cohorts, `[[`, "fit"))
     checks <- rbind(
-        .judgeConvergence(fits), .judgeSamples(samples, fits),
-        .judgeErrors(result), .judgeCohorts(result, samples),
-        .judgeCells(fits), .judgeReferences(fits), .judgeLikeness(sets),
-        .judgeDifferences(types, rows$rows), .judgeLevels(types, rows$rows)
+        .judgeConvergence(fits), .judgeSamples(samples, fits, words),
+        .judgeErrors(result), .judgeCohorts(result, samples, words),
+        .judgeCells(fits), .judgeReferences(fits), .judgeLikeness(sets, words),
+        .judgeDifferences(types, rows$rows, words),
+        .judgeLevels(types, rows$rows, words)
     )
     checks <- checks[order(match(checks$verdict, .verdicts)), ]
     rownames(checks) <- NULL
@@ -32,29 +33,19 @@
 
 ## Samples and types
 
-.sampleAdvice <- c(
-    ok = "",
-    empty = "It has no counts in the model's genes: leave it out.",
-    foreign = paste(
-        "A third or more of its RNA is foreign to the reference. Add the",
-        "missing type's cells or markers, or pass unknown = TRUE."
-    ),
-    unexplained = paste(
-        "It fits badly. See plotFit(), check its tissue and quality, and leave",
-        "it out of comparisons."
-    ),
-    imprecise = "Its own error is large for its cohort: check its depth."
-)
-
 # `ownSe` is the root of the summed own variances of a sample's shares of RNA.
-.sampleVerdicts <- function(result, own) {
+.sampleVerdicts <- function(result, words) {
     n <- ncol(result$share)
-    ownSe <- sqrt(colSums(
-        own[.diagonalRows(nrow(result$share)), , drop = FALSE]
-    ))
+    ownSe <- numeric(n)
     verdict <- rep("ok", n)
     for (cohort in result$cohorts) {
         j <- cohort$samples
+        ownSe[j] <- if (.isSpotCohort(cohort)) {
+            cohort$fit@bulk$spots$ownSe
+        } else {
+            diagonal <- .diagonalRows(nrow(result$share))
+            sqrt(colSums(result$own(j)[diagonal, , drop = FALSE]))
+        }
         most <- .trustConstants$imprecise * stats::median(ownSe[j], TRUE)
         verdict[j[which(ownSe[j] > most)]] <- "imprecise"
         # A result of format 1 has no fit, and keeps its flags in the colData.
@@ -69,22 +60,12 @@
     verdict[is.na(result$share[1L, ])] <- "empty"
     data.frame(
         sample = as.character(.namesOrNumbers(result$share)), verdict = verdict,
-        ownSe = unname(ownSe), advice = unname(.sampleAdvice[verdict])
+        ownSe = unname(ownSe), advice = unname(words$samples[verdict])
     )
 }
 
-.typeAdvice <- c(
-    reliable = "Compare it between samples.",
-    noisy = paste(
-        "Much of its variation may be error. Compare groups with",
-        "testComposition(), and do not rank single samples."
-    ),
-    confounded = "Sum it with the types that it is like, by mergeTypes().",
-    untested = "Too few explained samples, or no errors, to judge it by."
-)
-
 # `trust` is from .typeTrust(), and `sets` lists the rows that are confounded.
-.typeVerdicts <- function(trust, labels, sets) {
+.typeVerdicts <- function(trust, labels, sets, words) {
     constants <- .trustConstants
     verdict <- rep("untested", nrow(labels))
     verdict[which(trust$reliability < constants$reliable)] <- "noisy"
@@ -98,7 +79,7 @@
         meanFraction = unname(trust$mean),
         reliability = as.double(trust$reliability),
         reliable = verdict == "reliable", verdict = verdict, level = level,
-        advice = unname(.typeAdvice[verdict])
+        advice = unname(words$types[verdict])
     )
 }
 
@@ -123,10 +104,12 @@
     )
 }
 
-.judgeSamples <- function(samples, fits) {
+.judgeSamples <- function(samples, fits, words) {
     odd <- samples$sample[samples$verdict %in% c("foreign", "unexplained")]
     if (!length(odd)) {
-        return(.newCheck("fit", "ok", "No sample is flagged as unexplained."))
+        return(.newCheck(
+            "fit", "ok", paste("No", words$one, "is flagged as unexplained.")
+        ))
     }
     foreign <- sum(samples$verdict == "foreign")
     genes <- unique(unlist(lapply(fits, function(fit) {
@@ -135,11 +118,11 @@
     .newCheck(
         "fit", if (2L * length(odd) > nrow(samples)) "problem" else "caution",
         paste0(
-            "The reference does not explain ", .counted(length(odd), "sample"),
+            "The reference does not explain ", .counted(length(odd), words$one),
             ": ", .examples(odd, 10L), ".",
             if (foreign) {
                 paste0(
-                    " Much of the RNA of ", .counted(foreign, "sample"),
+                    " Much of the RNA of ", .counted(foreign, words$one),
                     " is foreign to the reference."
                 )
             },
@@ -148,7 +131,7 @@
             }
         ),
         paste0(
-            "See plotFit(), and check that the tissues match.",
+            words$misfit,
             if (foreign) {
                 " Add the type's cells or markers, or pass unknown = TRUE."
             }
@@ -167,22 +150,22 @@
     }
 }
 
-.judgeCohorts <- function(result, samples) {
+.judgeCohorts <- function(result, samples, words) {
     platforms <- length(.byPlatform(result$cohorts))
     n <- sum(samples$verdict != "empty")
     if (platforms > 1L) {
         .newCheck(
-            "cohort", "caution", paste(
-                "The samples are of", platforms, "platforms, whose levels err",
-                "in different ways."
-            ), "Compare samples within a platform, as testComposition() does."
+            "cohort", "caution", paste0(
+                "The ", words$one, "s are of ", platforms, " platforms, whose ",
+                "levels err in different ways."
+            ), words$platforms
         )
     } else if (!.canLearn(n)) {
         .newCheck(
             "cohort", "caution", paste0(
-                "With ", .counted(n, "sample"), ", differences between ",
-                "samples cannot be judged."
-            ), "Deconvolve all samples of a platform in one call."
+                "With ", .counted(n, words$one), ", differences between ",
+                words$one, "s cannot be judged."
+            ), words$few
         )
     }
 }
@@ -231,7 +214,7 @@
     )
 }
 
-.judgeLikeness <- function(sets) {
+.judgeLikeness <- function(sets, words) {
     if (!length(sets)) {
         return(.newCheck("likeness", "ok", "The types can be told apart."))
     }
@@ -247,7 +230,10 @@
     }, "")
     .newCheck(
         "likeness", "caution",
-        paste0("The bulk cannot tell ", paste(named, collapse = "; nor "), "."),
+        paste0(
+            words$counts, " cannot tell ", paste(named, collapse = "; nor "),
+            "."
+        ),
         paste0(
             "Trust only their sum:\nmergeTypes(x, list(",
             paste(entries, collapse = ", "), "))"
@@ -255,33 +241,33 @@
     )
 }
 
-.judgeDifferences <- function(types, names) {
+.judgeDifferences <- function(types, names, words) {
     noisy <- names[types$verdict == "noisy"]
-    opening <- paste(
-        "Differences between samples are reliable for", sum(types$reliable),
-        "of", .counted(nrow(types), "type")
+    opening <- paste0(
+        "Differences between ", words$one, "s are reliable for ",
+        sum(types$reliable), " of ", .counted(nrow(types), "type")
     )
     if (length(noisy)) {
         .newCheck(
             "differences", "caution",
             paste0(opening, ", and noisy for ", .examples(noisy, 10L), "."),
-            "For those, compare groups with testComposition()."
+            words$noisy
         )
     } else if (any(types$reliable)) {
         .newCheck("differences", "ok", paste0(opening, "."))
     }
 }
 
-.judgeLevels <- function(types, names) {
+.judgeLevels <- function(types, names, words) {
     unsure <- names[types$level != "firm"]
     if (!length(unsure)) {
         return(.newCheck("levels", "ok", "Every type's level is firm."))
     }
     .newCheck(
         "levels", "caution", paste0(
-            "The level, which errs alike in all samples, may be off by half ",
-            "or more for ", .examples(unsure, 10L), "."
-        ), "Report differences, or calibrate() on a few measured samples."
+            "The level, which errs alike in all ", words$one, "s, may be off ",
+            "by half or more for ", .examples(unsure, 10L), "."
+        ), words$level
     )
 }
 

@@ -3,8 +3,8 @@
 # The record of a result:
 #   cohorts     see .newCohort();
 #   share       states x samples: the model's shares of RNA;
-#   own         a function that gives the covariance of each sample's own error,
-#               K^2 x samples, which takes a copy;
+#   own         a function that gives the covariance of the own errors of the
+#               samples at some places, K^2 x samples;
 #   colData     the samples' table, or NULL;
 #   stateType   as in a fit;
 #   by, rows    whether types or states are reported, which ones, and the
@@ -26,7 +26,12 @@
     types <- levels(x@stateType)
     list(
         cohorts = list(.newCohort(x)), share = x@bulk$fraction,
-        own = function() matrix(x@bulk$covariance, length(x@stateType)^2),
+        own = function(samples) {
+            if (.areSpots(x@bulk)) {
+                return(.spotCovariance(x@bulk, samples))
+            }
+            matrix(x@bulk$covariance[, , samples], length(x@stateType)^2)
+        },
         colData = x@bulk$colData, stateType = x@stateType, by = "type",
         rows = types, names = types
     )
@@ -37,15 +42,22 @@
     about <- S4Vectors::metadata(x)
     nStates <- length(about$stateType)
     cohorts <- .storedCohorts(x)
-    own <- x[["compositionCovariance"]]
-    if (is.null(cohorts) || !all(vapply(cohorts, .isCohort, NA, nStates)) ||
-        !.isNumbers(own, c(ncol(x), nStates^2), missing = TRUE)) {
+    if (is.null(cohorts) || !all(vapply(cohorts, .isCohort, NA, nStates))) {
         .abortLostParts(argument)
+    }
+    if (all(vapply(cohorts, .isSpotCohort, NA))) {
+        own <- .ownOfSpots(cohorts, nStates, argument)
+    } else {
+        stored <- x[["compositionCovariance"]]
+        if (!.isNumbers(stored, c(ncol(x), nStates^2), missing = TRUE)) {
+            .abortLostParts(argument)
+        }
+        own <- function(samples) t(stored[samples, , drop = FALSE])
     }
     share <- t(x[["composition"]])
     colnames(share) <- colnames(x)
     list(
-        cohorts = cohorts, share = share, own = function() t(own),
+        cohorts = cohorts, share = share, own = own,
         colData = SummarizedExperiment::colData(x), stateType = about$stateType,
         by = about$by, rows = .rowsOf(x), names = rownames(x)
     )

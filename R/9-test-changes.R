@@ -110,7 +110,7 @@
 # is raised to what its error allows, since the model takes logarithms.
 .startAmounts <- function(result, samples, depth) {
     rows <- .diagonalRows(nrow(result$share))
-    variance <- result$own()[rows, samples, drop = FALSE]
+    variance <- result$own(samples)[rows, , drop = FALSE]
     least <- .changeConstants$leastShareSes * sqrt(pmax(variance, 0)) +
         .changeConstants$leastShare
     share <- pmax(result$share[, samples, drop = FALSE], least, na.rm = TRUE)

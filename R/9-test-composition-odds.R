@@ -11,7 +11,6 @@
 #   design      see .newDesign();
 #   check       see .newMarkerCheck().
 .newShareData <- function(result, design, check) {
-    own <- result$own()
     converted <- .mapCohorts(result, function(cohort) {
         samples <- cohort$samples
         converted <- .convertShares(
@@ -21,7 +20,7 @@
         list(
             share = converted$share,
             own = cohort$conversion$ownScale * .toFractions(
-                converted$share, own[, samples, drop = FALSE] * slopes
+                converted$share, result$own(samples) * slopes
             )$covariance
         )
     })

@@ -51,6 +51,7 @@
 #' @export
 calibrate <- function(x, known) {
     result <- .readResult(x)
+    .refuseSpots(result, "x")
     if (missing(known)) {
         .abort("{.arg known} must be given.")
     }

@@ -87,14 +87,12 @@ deconvolve <- function(fit, bulk, model = NULL, by = c("type", "state"),
     if (missing(bulk) || is.null(bulk)) {
         .abort("{.arg bulk} must be given.")
     }
-    bulk <- .openInput(bulk, "bulk", "samples", assay.type)
+    bulk <- .openBulk(bulk, assay.type)
     run <- .openRun(.checkControl(control), threads, BPPARAM, verbose)
     on.exit(.closeRun(run))
     unknown <- if (!missing(unknown)) .checkFlag(unknown, "unknown")
     by <- if (!missing(by)) .checkBy(by)
-    if (!is.null(signature) && .isFitted(fit)) {
-        .abort("{.arg signature} is for a table of profiles, not a fit.")
-    }
+    .checkSignatureUsed(signature, fit)
     if (is(fit, "UrsmDeconvolution")) {
         if (length(c(model, unknown, markers))) {
             .abort(
@@ -119,12 +117,22 @@ deconvolve <- function(fit, bulk, model = NULL, by = c("type", "state"),
         fitWith(fit)
     }
     .warnAboutBulk(fitted@bulk, fitted@stateType)
-    result <- .report(fitted, by)
-    isUnknown <- fitted@reference$unknown
+    .reportCohort(fitted, by)
+}
+
+.reportCohort <- function(fit, by) {
+    result <- .report(fit, by)
+    isUnknown <- fit@reference$unknown
     S4Vectors::metadata(result)$unknownProfile <-
-        if (any(isUnknown)) fitted@profile[, isUnknown]
-    S4Vectors::metadata(result)$notes <- fitted@notes
+        if (any(isUnknown)) fit@profile[, isUnknown]
+    S4Vectors::metadata(result)$notes <- fit@notes
     result
+}
+
+.checkSignatureUsed <- function(signature, fit) {
+    if (!is.null(signature) && .isFitted(fit)) {
+        .abort("{.arg signature} is for a table of profiles, not a fit.")
+    }
 }
 
 .isFitted <- function(x) {
@@ -176,21 +184,22 @@ deconvolve <- function(fit, bulk, model = NULL, by = c("type", "state"),
 # The reference that `x` is or has, or that of a table of profiles, under the
 # `model` asked for. The paper's model takes a fit's profiles as the bulk has
 # moved them.
-.chooseReference <- function(x, model, signature, bulk, control) {
+.chooseReference <- function(x, model, signature, bulk, control,
+                             argument = "fit") {
     if (!is.null(model)) {
         model <- .checkChoice(model, "model", c("robust", "paper"))
     }
     if (is(x, "UrsmReference")) {
-        reference <- .checkReference(x, "fit")
+        reference <- .checkReference(x, argument)
     } else if (is(x, "UrsmFit")) {
-        x <- .checkFit(x)
+        x <- .checkFit(x, argument = argument)
         reference <- .referenceOf(x)
         if (identical(model, "paper")) {
             reference@profile <- unname(x@profile)
             reference@parameters <- x@parameters
         }
     } else {
-        table <- .profileTable(x, signature, nrow(bulk$counts))
+        table <- .profileTable(x, signature, nrow(bulk$counts), argument)
         reference <- .tableReference(table, control)
     }
     reference@model <- .orElse(model, reference@model)
@@ -204,6 +213,22 @@ deconvolve <- function(fit, bulk, model = NULL, by = c("type", "state"),
 # NULL for `unknown` keeps what the reference has. `notes` are those so far.
 .fitCohort <- function(reference, bulk, markers, unknown, run, notes = NULL,
                        checkpoint = NULL) {
+    typed <- .withMissing(reference, markers, unknown, run$control)
+    reference <- typed$reference
+    data <- .readNewBulk(bulk, reference, run)
+    .checkMarkersMeasured(reference, data$bulk)
+    notes <- .bindNotes(notes, typed$notes, data$notes)
+    .reportNotes(notes, run$verbose)
+    .startWorkers(run)
+    run <- .withCheckpoint(
+        run, checkpoint, .cohortFingerprint(reference, data$bulk, run)
+    )
+    .cohortFit(.fitBulk(reference, data$bulk, run), notes, run)
+}
+
+# The reference with the missing types that `markers` and `unknown` ask for, and
+# with the setting that its cohort is fitted under: list(reference, notes).
+.withMissing <- function(reference, markers, unknown, control) {
     marked <- .withMarkedTypes(reference, markers)
     reference <- marked$reference
     if (!is.null(unknown)) {
@@ -213,16 +238,12 @@ deconvolve <- function(fit, bulk, model = NULL, by = c("type", "state"),
     if (reference@model == "paper" && any(reference@needsProfile)) {
         .abort("A type without a profile needs the robust {.arg model}.")
     }
-    reference@genesPerType <- run$control$genesPerType
-    data <- .readNewBulk(bulk, reference, run)
-    .checkMarkersMeasured(reference, data$bulk)
-    notes <- .bindNotes(notes, marked$notes, data$notes)
-    .reportNotes(notes, run$verbose)
-    .startWorkers(run)
-    run <- .withCheckpoint(
-        run, checkpoint, .cohortFingerprint(reference, data$bulk, run)
-    )
-    found <- .fitBulk(reference, data$bulk, run)
+    reference@genesPerType <- control$genesPerType
+    list(reference = reference, notes = marked$notes)
+}
+
+# The fit of what .fitBulk() or .fitSpots() `found`.
+.cohortFit <- function(found, notes, run) {
     .warnIfUnconverged(found$convergence)
     .newFit(
         found$reference, found$estimate,
@@ -255,6 +276,7 @@ deconvolve <- function(fit, bulk, model = NULL, by = c("type", "state"),
 # Later samples, under the platform and the conversion of the `earlier` ones.
 .deconvolveLater <- function(earlier, bulk, by, control, run) {
     result <- .readResult(earlier, "fit")
+    .refuseSpots(result, "fit")
     fit <- .fitOf(earlier)
     if (!is.null(fit@bulk[["separate"]])) {
         .abort(c(

@@ -2,7 +2,7 @@
 #'
 #' Gives verdicts in plain words, each with what to do: for the cohort, for each
 #' type and for each sample. It needs no truth. `summary()` and `show()` lead
-#' with the cohort's.
+#' with the cohort's. In a result of [deconvolveSpots()] each spot is a sample.
 #'
 #' A type is judged twice. Its *differences* between samples are what a
 #' comparison or a correlation uses. Its *level* errs alike in all samples, and
@@ -71,7 +71,7 @@ print.UrsmDiagnosis <- function(x, ...) {
     groups <- split(flagged$sample, flagged$verdict)
     writeLines(c(if (length(groups)) "", .bullets(sprintf(
         "%s: %s. %s", names(groups), vapply(groups, .examples, "", 10L),
-        .sampleAdvice[names(groups)]
+        flagged$advice[match(names(groups), flagged$verdict)]
     ))))
     invisible(x)
 }

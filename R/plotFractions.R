@@ -34,6 +34,9 @@ plotFractions <- function(x, group = NULL, unit = c("rna", "cells"),
         .report(x, if (!missing(by)) by, if (!missing(unit)) unit, content)
     )
     result <- .convertResult(.readResult(x))
+    if (.hasSpots(result) && is.null(group)) {
+        .inform("These are spots, which {.fn plotSpots} draws as a map.")
+    }
     share <- fractions(x)
     if (all(is.na(share))) {
         .abort("{.arg x} has no proportions to plot.")

@@ -168,7 +168,7 @@ setMethod("summary", "UrsmDeconvolution", summary.UrsmDeconvolution)
     c(
         paste0(
             "UrsmDeconvolution: ", unit[[result$unit]], " in ",
-            .counted(ncol(result$share), "sample"),
+            .counted(ncol(result$share), .wordingOf(result)$one),
             if (cohorts > 1L) paste(" of", cohorts, "cohorts")
         ),
         .describeTypes(result$stateType)
@@ -262,7 +262,8 @@ coef.UrsmDeconvolution <- coef.UrsmFit
         if (any(fit@reference[["unknown"]])) .describeUnknown(fit),
         if (empty) {
             paste0(
-                "Proportions are NA for ", .counted(empty, "sample"),
+                "Proportions are NA for ",
+                .counted(empty, if (.areSpots(fit@bulk)) "spot" else "sample"),
                 " without counts."
             )
         }

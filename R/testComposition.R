@@ -83,6 +83,7 @@
 testComposition <- function(x, design, coef = NULL, reference = NULL,
                             data = NULL, block = NULL) {
     result <- .convertResult(.readResult(x))
+    .refuseSpots(result, "x")
     designs <- .readDesigns(result, design, coef, data, block)
     # The states that a subset has dropped still serve as reference.
     groups <- .reportedAs(result$stateType, result$by)

@@ -129,7 +129,7 @@ ursm <- function(sc = NULL, bulk = NULL, cellType = NULL, subject = NULL,
         .checkBesideReference(
             bulk, list(cellType, subject, cellState, study), method
         )
-        bulk <- .openInput(bulk, "bulk", "samples", assay.type)
+        bulk <- .openBulk(bulk, assay.type)
         reference <- .chooseReference(
             .checkReference(sc, "sc"), if (!missing(model)) chosen, NULL, bulk,
             run$control

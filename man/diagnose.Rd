@@ -48,7 +48,7 @@ way; \code{"imprecise"} at three times its cohort's median own error; or
 \description{
 Gives verdicts in plain words, each with what to do: for the cohort, for each
 type and for each sample. It needs no truth. \code{summary()} and \code{show()} lead
-with the cohort's.
+with the cohort's. In a result of \code{\link[=deconvolveSpots]{deconvolveSpots()}} each spot is a sample.
 }
 \details{
 A type is judged twice. Its \emph{differences} between samples are what a

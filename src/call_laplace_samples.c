@@ -2,13 +2,16 @@
 
 #include <string.h>
 
+#include "call_input_pages.h"
 #include "common_threads.h"
 #include "laplace_genes.h"
+#include "laplace_spot.h"
 #include "robust_prior.h"
 
-static const double *positive_doubles(SEXP x, int length, const char *name) {
+static const double *positive_doubles(SEXP x, R_xlen_t length,
+                                      const char *name) {
     const double *values = arg_doubles(x, length, name);
-    for (int i = 0; i < length; i++) {
+    for (R_xlen_t i = 0; i < length; i++) {
         if (!(values[i] > 0.0) || !R_FINITE(values[i])) {
             Rf_error("`%s` must be positive and finite.", name);
         }
@@ -84,6 +87,78 @@ SEXP fit_samples(SEXP counts, SEXP model, SEXP start, SEXP threads) {
                                 memory + (size_t)thread_index() * stride);
         peak[j] = fit.peak;
         volume[j] = fit.volume;
+    }
+    UNPROTECT(1);
+    return out;
+}
+
+static spot_model read_spot_model(SEXP list) {
+    spot_model model = {0};
+    model.profile = arg_matrix(list_get(list, "profile"), &model.types,
+                               &model.genes, "profile");
+    if (model.genes < 1 || model.types < 1 || model.types > MAX_TYPES) {
+        Rf_error("`profile` must have genes, and 1 to %d types.", MAX_TYPES);
+    }
+    model.contrast = list_doubles(list, "contrast", model.genes);
+    model.tolerance = arg_double(list_get(list, "tolerance"), "tolerance");
+    return model;
+}
+
+SEXP fit_spots(SEXP pages, SEXP model, SEXP own, SEXP threads) {
+    const spot_model mixture = read_spot_model(model);
+    const size_t types = (size_t)mixture.types;
+    int rows = 0;
+    int spots = 0;
+    const double *from = arg_matrix(list_get(own, "w"), &rows, &spots, "w");
+    if (rows != mixture.types) {
+        Rf_error("`w` must have a row for each type.");
+    }
+    const R_xlen_t length = (R_xlen_t)rows * spots;
+    const double *alpha =
+        positive_doubles(list_get(own, "alpha"), length, "alpha");
+    const double *ambient = list_doubles(own, "ambient", length);
+    const int team = arg_threads(threads);
+    double *depth = scratch((size_t)spots, sizeof(double));
+    const packed_cell *counts = read_pages(pages, spots, depth);
+    size_t most = 0;
+    double steps = 0.0;
+    for (int j = 0; j < spots; j++) {
+        const size_t entries =
+            (size_t)counts[j].word_count + (size_t)counts[j].pair_count;
+        if (entries > (size_t)mixture.genes) {
+            Rf_error("A spot has more counts than there are genes.");
+        }
+        most = entries > most ? entries : most;
+        steps += (double)(entries + TILE) * (50.0 + 5.0 * mixture.types);
+    }
+    /* The gaps keep threads off each other's cache lines. */
+    const size_t room = most + 16;
+    const size_t stride = room + spot_doubles(mixture.types, (int)most) + 16;
+    double *memory = scratch((size_t)team * stride, sizeof(double));
+    int *genes = scratch((size_t)team * room, sizeof(int));
+
+    const char *names[] = {"w",        "covariance", "heldOut",
+                           "residual", "settled",    ""};
+    SEXP out = PROTECT(Rf_mkNamed(VECSXP, names));
+    double *w = out_matrix(out, 0, rows, spots);
+    double *covariance = out_matrix(out, 1, rows * rows, spots);
+    double *held_out = out_doubles(out, 2, spots);
+    double *residual = out_doubles(out, 3, spots);
+    int *settled = out_ints(out, 4, spots);
+    PARALLEL(team, steps, for schedule(dynamic, 8))
+    for (size_t j = 0; j < (size_t)spots; j++) {
+        const size_t thread = (size_t)thread_index();
+        cell_entries entries = {0, genes + thread * room,
+                                memory + thread * stride};
+        unpack_cell(counts + j, mixture.genes, 1.0, &entries);
+        memcpy(w + j * types, from + j * types, types * sizeof(double));
+        const spot_prior prior = {alpha + j * types, ambient + j * types};
+        spot_fit fit = {
+            {w + j * types, covariance + j * types * types, 0, 0}, 0, 0};
+        settled[j] =
+            fit_spot(&mixture, &entries, prior, &fit, entries.value + room);
+        held_out[j] = fit.held_out;
+        residual[j] = fit.residual;
     }
     UNPROTECT(1);
     return out;
