@@ -104,6 +104,9 @@
         ))
     }
     .needReader("HDF5Array", file)
+    # Where HDF5Array and rhdf5 share one library, as on Debian, any read by the
+    # first unsets the handler of errors that opening a file relies on.
+    rhdf5::h5errorHandling("normal")
     counts <- .orAbortFile(file, HDF5Array::TENxMatrix(file, "matrix"))
     list(
         counts = .fetchColumns(counts, seq_len(ncol(counts)), argument),

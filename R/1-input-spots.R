@@ -18,10 +18,9 @@
     .openInput(bulk, "bulk", "samples", assay)
 }
 
-# An input with the fields of .placeSpots(). `coords` and `section` are the
-# user's, and go before those of the container.
-.openSpots <- function(spots, coords, section, assay) {
-    input <- .openInput(spots, "spots", "spots", assay)
+# The .placeSpots() of an `input` that was opened from the container `spots`.
+# `coords` and `section` are the user's, and go before the container's.
+.locateSpots <- function(input, spots, coords, section) {
     own <- if (.isSpaceRanger(spots)) {
         .positionsInTable(input$colData)
     } else if (inherits(spots, "Seurat")) {
@@ -29,7 +28,7 @@
     } else if (!is.null(.spatialCoords(spots))) {
         .positionsInTable(input$colData, .spatialCoords(spots))
     }
-    c(input, .placeSpots(input, coords, section, own))
+    .placeSpots(input, coords, section, own)
 }
 
 # Those of a SpatialExperiment, which keeps them where any SingleCellExperiment
@@ -95,12 +94,10 @@
     as.matrix(table[.coordinateColumns(table, "spots")])
 }
 
-# An opened input of spots, for a reference's genes. Returns list(spots, notes),
-# where `spots` has counts, gene, colData and total as bulk has them, and the
-# fields of .placeSpots().
-.prepareSpots <- function(input, genes, threads) {
-    input$oriented <- TRUE
-    input <- .matchInput(input, genes, "spots")
+# An `input` from .matchInput(), with its spots' `places`. Returns list(spots,
+# notes), where `spots` has counts, gene, colData and total as bulk has them,
+# and the fields of .placeSpots().
+.prepareSpots <- function(input, places, threads) {
     counts <- .clearBlankRows(input$counts)
     scan <- .scanInput(counts, input$gene, "spots", threads)
     if (all(scan$total == 0)) {
@@ -117,7 +114,7 @@
     list(
         spots = c(
             list(counts = counts, total = scan$total),
-            input[c("gene", "colData", "coords", "section", "fromImage")]
+            input[c("gene", "colData")], places
         ),
         notes = .bindNotes(
             input$notes, scan$notes,

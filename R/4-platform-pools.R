@@ -5,7 +5,9 @@
     # Enough to span the mixtures of a tissue. From 30 to 100 do equally well.
     mostPools = 64L,
     # The model of bulk takes the gaps in a shallower sample for foreign RNA.
-    leastCounts = 5000
+    leastCounts = 5000,
+    # From factors that tell nothing about a gene to factors within 3% of one.
+    factorShapes = c(0.05, 1000)
 )
 
 # Each spot's pool, or 0 if it has no counts. `share` is states x spots. The
@@ -58,4 +60,27 @@
         counts = counts, gene = genes, colData = NULL, total = colSums(counts),
         scale = rep(1, ncol(counts))
     )
+}
+
+# The platform's factor for each gene of the `pools`, which are shares. With y
+# a gene's counts and m those that the `profile` predicts, it is
+# (y + r) / (m + r): the mean under a gamma prior, whose shape r makes the y
+# likeliest. Without the prior a shallow section would fit its own noise.
+.poolFactors <- function(profile, pools) {
+    observed <- rowSums(pools$counts)
+    expected <- as.vector(
+        profile[pools$gene, , drop = FALSE] %*% (pools$fraction %*% pools$depth)
+    )
+    expected <- expected * sum(observed) / sum(expected)
+    likelihood <- function(logShape) {
+        sum(stats::dnbinom(
+            round(observed), exp(logShape),
+            mu = expected, log = TRUE
+        ))
+    }
+    shape <- exp(stats::optimize(
+        likelihood, log(.poolConstants$factorShapes),
+        maximum = TRUE
+    )$maximum)
+    (observed + shape) / (expected + shape)
 }

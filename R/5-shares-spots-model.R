@@ -47,6 +47,10 @@
     )
 }
 
+# A spot's fit ends with a Newton step that gains less than this, and so starts
+# within a seventh of a standard error of the mode.
+.spotTolerance <- 0.01
+
 # What C_fit_spots takes of the model, and its `mass`. A gene's contrast c is
 # the squared coefficient of variation of its level between the states, weighted
 # by their mean shares: what one of its counts tells about the shares. With A
@@ -57,7 +61,8 @@
     level <- as.vector(profile %*% share)
     contrast <- as.vector((profile / (level + 1e-300) - 1)^2 %*% share)
     list(
-        profile = t(profile), contrast = contrast, tolerance = 1e-3,
+        profile = t(profile), contrast = contrast,
+        tolerance = .spotTolerance,
         linear = crossprod(profile, contrast),
         square = crossprod(profile * contrast, profile), mass = model$mass
     )

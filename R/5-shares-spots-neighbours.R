@@ -36,37 +36,40 @@
     neighbours
 }
 
-# States x spots: the sum of the neighbours' shares, each weighted by its
-# likeness to the spot, over the number of places for neighbours. `alone` is the
-# .spotPass() without them.
+# States x spots: the sum of the neighbours' shares over the number of places
+# for them. Each is weighted by its likeness to the spot, which keeps a border
+# sharp. Their sum is weighted by its own likeness, which keeps a lone cell in
+# its spot: the noise of one neighbour can excuse what their mean cannot.
+# `alone` is the .spotPass() without them.
 .nearbyShares <- function(alone, neighbours) {
-    nearby <- array(0, dim(alone$share))
-    for (spots in .splitEvenly(seq_len(ncol(nearby)), 2^20 / nrow(nearby))) {
-        for (place in seq_len(nrow(neighbours))) {
-            own <- spots[!is.na(neighbours[place, spots])]
-            other <- neighbours[place, own]
-            nearby[, own] <- nearby[, own] + .scaleColumns(
-                alone$share[, other, drop = FALSE],
-                .likeness(alone, own, other) / nrow(neighbours)
-            )
-        }
-    }
-    nearby
-}
-
-# From 0 to 1, for pairs of spots. It keeps a border sharp, and a lone cell in
-# its spot. With z^2 the largest squared difference of their sqrt(share) over
-# its variance, and t the Bonferroni limit of that, it is plogis((t - z^2) / 2).
-.likeness <- function(alone, own, other) {
-    sides <- lapply(list(own, other), function(j) {
+    sideOf <- function(j) {
         share <- alone$share[, j, drop = FALSE]
         list(
-            root = sqrt(share),
+            share = share,
             variance = alone$variance[, j, drop = FALSE] / (4 * share)
         )
-    })
-    square <- (sides[[1L]]$root - sides[[2L]]$root)^2 /
-        (sides[[1L]]$variance + sides[[2L]]$variance + 1e-300)
+    }
+    runs <- .splitEvenly(seq_len(ncol(neighbours)), 2^20 / nrow(alone$share))
+    do.call(cbind, lapply(runs, function(spots) {
+        own <- sideOf(spots)
+        nearby <- 0
+        for (place in seq_len(nrow(neighbours))) {
+            j <- neighbours[place, spots]
+            other <- sideOf(ifelse(is.na(j), spots, j))
+            weight <- .likeness(own, other) * !is.na(j)
+            nearby <- nearby + .scaleColumns(other$share, weight)
+        }
+        mean <- list(share = .normaliseColumns(nearby + 1e-300), variance = 0)
+        .scaleColumns(nearby, .likeness(own, mean) / nrow(neighbours))
+    }))
+}
+
+# From 0 to 1, for each column of two records of a `share` and the `variance` of
+# its root. With z^2 the largest squared difference of the roots over its
+# variance, and t the Bonferroni limit of that, it is plogis((t - z^2) / 2).
+.likeness <- function(one, other) {
+    square <- (sqrt(one$share) - sqrt(other$share))^2 /
+        (one$variance + other$variance + 1e-300)
     limit <- stats::qchisq(1 - .neighbourConstants$level / nrow(square), 1)
     stats::plogis((limit - .rowMaxima(t(square))) / 2)
 }

@@ -8,9 +8,8 @@
     nStates <- ncol(reference@profile)
     even <- matrix(1 / nStates, nStates, nlevels(spots$section))
     unadjusted <- .newSpotModel(reference@profile, 1, genes, even)
-    pool <- .poolSpots(
-        .spotPass(packed, unadjusted, spots$section, run)$share, spots$total
-    )
+    rough <- .spotPass(packed, unadjusted, spots$section, run)$share
+    pool <- .poolSpots(rough, spots$total)
     found <- withCallingHandlers(
         .fitBulk(reference, .poolCounts(packed, pool, genes, run), run),
         # The spots of such a pool are flagged.
@@ -25,20 +24,21 @@
     # One typical spot is added, for a section without counts.
     composition <- inPools %*% (unclass(size) + rowSums(size) / sum(size))
     model <- .newSpotModel(
-        profile, pools$geneFactor[genes], genes, .normaliseColumns(composition)
+        profile, .poolFactors(profile, pools), genes,
+        .normaliseColumns(composition)
     )
-    fitted <- .fitWithNeighbours(packed, model, spots, run)
+    fitted <- .fitWithNeighbours(packed, model, spots, rough, run)
     .revise(found, shares = .spotShares(fitted, spots, pools, pool))
 }
 
-# Fits the spots alone, and then under what their neighbours show, each time
-# with the settings that a trial chooses. Returns the last .spotPass(), with its
-# `model` and the `alpha` of each spot.
-.fitWithNeighbours <- function(packed, model, spots, run) {
+# Fits the spots alone, from the shares `start`, and then under what their
+# neighbours show, each time with the settings that a trial chooses. Returns the
+# last .spotPass(), with its `model` and the `alpha` of each spot.
+.fitWithNeighbours <- function(packed, model, spots, start, run) {
     section <- spots$section
     trial <- .newSpotTrial(spots, packed, run$threads)
     model$settings <- .settingsAlone(trial, model)
-    fitted <- .spotPass(packed, model, section, run)
+    fitted <- .spotPass(packed, model, section, run, NULL, start)
     nearby <- NULL
     if (!is.null(spots$coords)) {
         neighbours <- .findNeighbours(spots$coords, section, spots$total > 0)

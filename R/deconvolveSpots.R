@@ -82,13 +82,15 @@ deconvolveSpots <- function(reference, spots, coords = NULL, section = NULL,
     run <- .openRun(.checkControl(control), threads, BPPARAM, verbose)
     on.exit(.closeRun(run))
     by <- .checkBy(by)
-    input <- .openSpots(spots, coords, section, assay.type)
+    input <- .openInput(spots, "spots", "spots", assay.type)
     chosen <- .spotReference(reference, signature, input, run$control)
     run$control <- .inheritControl(control, chosen)
     typed <- .withMissing(
         chosen, markers, if (!missing(unknown)) unknown, run$control
     )
-    data <- .prepareSpots(input, chosen@genes, run$threads)
+    input <- .matchInput(input, chosen@genes, "spots")
+    places <- .locateSpots(input, spots, coords, section)
+    data <- .prepareSpots(input, places, run$threads)
     .checkMarkersMeasured(typed$reference, data$spots)
     notes <- .bindNotes(
         if (!.isFitted(reference)) chosen@notes, typed$notes, data$notes

@@ -40,17 +40,26 @@ simulateSpots <- function(profile, n, depth) {
     list(counts = counts, coords = coords, truth = truth)
 }
 
+saveSection <- function(size, file) {
+    set.seed(1)
+    sim <- simulateUrsm(
+        nGenes = 10000L, nCells = rep(100L, size[3L]), nSamples = 2L,
+        geneSd = 1.5
+    )
+    profile <- sim$truth$profile * exp(stats::rnorm(10000L, sd = 0.5))
+    spots <- simulateSpots(profile, size[1L], size[2L])
+    spots$reference <- ursmReference(sim$sc, sim$cellType)
+    saveRDS(spots, file, compress = FALSE)
+}
+
+# Another process simulates, since memory that it has freed would hide ours.
 arguments <- commandArgs(TRUE)
-size <- as.numeric(arguments[1:3])
-set.seed(1)
-sim <- simulateUrsm(
-    nGenes = 10000L, nCells = rep(100L, size[3L]), nSamples = 2L, geneSd = 1.5
-)
-reference <- ursmReference(sim$sc, sim$cellType)
-spots <- simulateSpots(
-    sim$truth$profile * exp(stats::rnorm(10000L, sd = 0.5)), size[1L], size[2L]
-)
-rm(sim)
+file <- tempfile()
+invisible(parallel::mccollect(parallel::mcparallel(
+    saveSection(as.numeric(arguments[1:3]), file)
+)))
+spots <- readRDS(file)
+reference <- spots$reference
 used <- common$measure(
     result <- deconvolveSpots(reference, spots$counts, spots$coords)
 )

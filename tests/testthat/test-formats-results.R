@@ -112,3 +112,10 @@ for (file in fixtures("^reference")) {
         }
     })
 }
+
+test_that("a saved result of spots gives the errors that it gave", {
+    saved <- readRDS(test_path("fixtures", "spots3.rds"))
+    merged <- mergeTypes(saved$result, list(both = c("type1", "type3")))
+    expect_equal(allAssays(merged), saved$merged, tolerance = 1e-6)
+    expect_identical(nrow(ggplot2::layer_data(plotSpots(saved$result))), 32L)
+})

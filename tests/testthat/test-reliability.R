@@ -57,6 +57,9 @@ test_that("no odd argument of an export does worse than an error", {
     calls <- list(
         ursm = c(sim[c("sc", "bulk", "cellType")], model = "paper"),
         deconvolve = list(fit = fit, bulk = sim$bulk),
+        deconvolveSpots = list(reference = fit, spots = sim$bulk),
+        plotSpots = list(x = spotCase()$result),
+        addFractions = list(x = deconvolution(fit), result = fit),
         imputation = list(fit = fit), fractions = list(x = fit),
         deconvolution = list(fit = fit), diagnose = list(x = fit),
         calibrate = list(x = fit, known = fractions(fit)),
