@@ -42,6 +42,8 @@
 #'   * `foreignGenes`: up to 20 genes with the most reads that no type explains.
 #'     They tell what the type `"unknown"` is, or why samples are unexplained.
 #'     Every real cohort has a few.
+#'
+#'   A result of [deconvolveSpots()] keeps the assays and columns listed there.
 #' @seealso [ursm-subsets], [mergeTypes()], [plotFractions()], [ursm-tables]
 #' @examples
 #' sim <- simulateUrsm(nSamples = 10)

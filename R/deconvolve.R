@@ -56,7 +56,8 @@
 #' @return A `UrsmDeconvolution` (see [deconvolution()]), which holds the counts
 #'   of `bulk`. Its `metadata()` also has the `notes` on the input, and any
 #'   unknown type's profile, `unknownProfile`.
-#' @seealso [ursm-subsets], [diagnose()], [mergeTypes()], [calibrate()]
+#' @seealso [ursm-subsets], [diagnose()], [mergeTypes()], [calibrate()], and
+#'   [deconvolveSpots()] for spatial spots
 #' @examples
 #' sim <- simulateUrsm(nSamples = 20)
 #' reference <- ursmReference(sim$sc, sim$cellType)

@@ -64,6 +64,8 @@ used (see \code{\link[=fractions]{fractions()}});
 They tell what the type \code{"unknown"} is, or why samples are unexplained.
 Every real cohort has a few.
 }
+
+A result of \code{\link[=deconvolveSpots]{deconvolveSpots()}} keeps the assays and columns listed there.
 }
 \description{
 Gives the proportions with their intervals, as shares of RNA (\code{W} in Zhu et

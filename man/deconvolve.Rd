@@ -126,5 +126,6 @@ SummarizedExperiment::assay(both, "fraction.odd")[, 1:3]
 head(fractions(deconvolve(sim$truth$profile, sim$bulk)))
 }
 \seealso{
-\link{ursm-subsets}, \code{\link[=diagnose]{diagnose()}}, \code{\link[=mergeTypes]{mergeTypes()}}, \code{\link[=calibrate]{calibrate()}}
+\link{ursm-subsets}, \code{\link[=diagnose]{diagnose()}}, \code{\link[=mergeTypes]{mergeTypes()}}, \code{\link[=calibrate]{calibrate()}}, and
+\code{\link[=deconvolveSpots]{deconvolveSpots()}} for spatial spots
 }

@@ -5,7 +5,7 @@
 \alias{ursm-package}
 \title{ursm: Joint Deconvolution and Dropout Imputation for Bulk and Single-Cell RNA-Seq}
 \description{
-Estimates the expression profile of each cell type, the proportions of the types in bulk samples, and which zeros in single cells are dropouts, from labelled single-cell counts and bulk RNA-seq. Implements the unified model of Zhu, Lei, Devlin and Roeder (2018) \doi{10.1214/17-AOAS1110}, by its Gibbs sampler and by a fast Laplace approximation. The default model adds overdispersion, platform effects and the uncertainty of the reference, gives intervals for the proportions, and denoises each cell's expression.
+Estimates the expression profile of each cell type, the proportions of the types in bulk samples, and which zeros in single cells are dropouts, from labelled single-cell counts and bulk RNA-seq. Implements the unified model of Zhu, Lei, Devlin and Roeder (2018) \doi{10.1214/17-AOAS1110}, by its Gibbs sampler and by a fast Laplace approximation. The default model adds overdispersion, platform effects and the uncertainty of the reference, gives intervals for the proportions, maps the types in spatial spots, and denoises each cell's expression.
 }
 \author{
 \strong{Maintainer}: The ursm maintainers \email{maintainers@users.noreply.ursm.example}
