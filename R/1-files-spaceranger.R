@@ -123,7 +123,7 @@
     } else {
         table <- .orAbortFile(file, {
             headed <- grepl("barcode", readLines(file, 1L, warn = FALSE))
-            utils::read.csv(as.vector(file), header = headed)
+            utils::read.csv(as.vector(file), header = headed, strip.white = TRUE)
         })
         if (!headed && length(table) == length(.positionColumns)) {
             names(table) <- .positionColumns
@@ -131,7 +131,8 @@
     }
     if (!all(.positionColumns %in% names(table))) {
         .abortFile(file, c(
-            x = "It must have the columns {(.examples(.positionColumns, 6L))}."
+            x = "It must have the columns {(.examples(.positionColumns, 6L))},
+            as Space Ranger wrote them."
         ))
     }
     as.data.frame(table)[.positionColumns]

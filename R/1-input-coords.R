@@ -46,12 +46,11 @@
 # The user's table with a row for each spot. Two strings name columns of the
 # spots' own annotation.
 .alignCoords <- function(coords, input) {
-    if (is.character(coords) && is.null(dim(coords)) && length(coords) == 2L &&
+    if (.isPath(coords) && length(coords) == 2L &&
         all(coords %in% names(input$colData))) {
         return(as.data.frame(input$colData[coords], optional = TRUE))
     }
-    if (!(is.matrix(coords) || is.data.frame(coords) ||
-        is(coords, "DataFrame"))) {
+    if (!any(is.matrix(coords), is.data.frame(coords), is(coords, "DFrame"))) {
         .abort(
             "{.arg coords} must be a matrix or a data frame with a row for each
             spot, or the names of two columns of the spots' annotation."
@@ -142,8 +141,15 @@
     names <- tolower(.orElse(colnames(table), character(ncol(table))))
     numbers <- vapply(seq_along(names), function(j) is.numeric(table[, j]), NA)
     for (pair in .coordinateNames) {
-        columns <- .matchOnce(pair, replace(names, !numbers, NA))
+        columns <- .matchOnce(pair, names)
         if (!anyNA(columns) && !"z" %in% names) {
+            text <- colnames(table)[columns[!numbers[columns]]]
+            if (length(text)) {
+                .abort(
+                    "The coordinates {(.examples(text))} in {.arg {argument}}
+                    are not all numbers."
+                )
+            }
             return(columns)
         }
     }

@@ -190,10 +190,12 @@
     counts <- .clearBlankRows(input$counts)
     .checkLimit(ncol(counts), "samples", "bulk")
     scan <- .scanInput(counts, input$gene, "bulk", threads)
+    scale <- .readScales(counts, scan)
+    .warnIfSpots(input, scan$total * scale)
     list(
         bulk = list(
             counts = counts, gene = input$gene, colData = input$colData,
-            total = scan$total, scale = .readScales(counts, scan)
+            total = scan$total, scale = scale
         ),
         notes = .bindNotes(
             input$notes, scan$notes,

@@ -6,16 +6,29 @@
         (inherits(x, "Seurat") && length(attr(x, "images")) > 0L)
 }
 
-# Opens bulk samples. Spots are still taken for such, as in earlier releases.
+# An input of bulk samples, which says whether its container is `spatial`.
 .openBulk <- function(bulk, assay) {
-    if (.isSpatial(bulk)) {
+    input <- .openInput(bulk, "bulk", "samples", assay)
+    c(input, list(spatial = .isSpatial(bulk)))
+}
+
+# No cohort of this many samples has so few reads in a typical one.
+.spotSigns <- list(samples = 100L, reads = 2000)
+
+# Spots are fitted as bulk if the user insists. They show by their container, by
+# 10x's barcodes, or by the columns' `reads`.
+.warnIfSpots <- function(input, reads) {
+    names <- .validText(utils::head(colnames(input$counts), 100L))
+    barcodes <- grepl("[ACGT]{16}-[0-9]+$|s_[0-9]{3}um_[0-9]{5}_", names)
+    many <- length(reads) >= .spotSigns$samples
+    if (isTRUE(input[["spatial"]]) ||
+        (many && (any(barcodes) || stats::median(reads) < .spotSigns$reads))) {
         .warn(c(
-            "{.arg bulk} holds spatial spots, which the model of bulk fits
-            badly.",
-            i = "Use {.fn deconvolveSpots}."
+            "{.arg bulk} seems to hold spatial spots, which the model of bulk
+            fits badly.",
+            i = "Use {.fn deconvolveSpots} for them."
         ), class = "ursm_spots")
     }
-    .openInput(bulk, "bulk", "samples", assay)
 }
 
 # The .placeSpots() of an `input` that was opened from the container `spots`.

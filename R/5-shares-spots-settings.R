@@ -69,27 +69,30 @@
 # A local maximum of score(values), where each value lies on the grid of its
 # name. From `values`, each in turn moves along its grid while that gains.
 .climbGrids <- function(grids, values, score) {
-    best <- score(values)
+    top <- list(values = values, score = score(values))
     repeat {
-        before <- values
+        before <- top
         for (name in names(grids)) {
             grid <- grids[[name]]
-            at <- match(values[[name]], grid)
-            ways <- list(grid[-seq_len(at)], rev(grid[seq_len(at - 1L)]))
-            for (way in ways) {
-                for (value in way) {
-                    tried <- replace(values, name, value)
-                    reached <- score(tried)
-                    if (!isTRUE(reached > best)) {
-                        break
-                    }
-                    best <- reached
-                    values <- tried
-                }
-            }
+            at <- match(top$values[[name]], grid)
+            top <- .climbAlong(top, name, grid[-seq_len(at)], score)
+            top <- .climbAlong(top, name, rev(grid[seq_len(at - 1L)]), score)
         }
-        if (identical(values, before)) {
-            return(values)
+        if (identical(top, before)) {
+            return(top$values)
         }
     }
+}
+
+# Moves the value `name` of the `top` so far along the `way`, while that gains.
+.climbAlong <- function(top, name, way, score) {
+    for (value in way) {
+        values <- replace(top$values, name, value)
+        reached <- score(values)
+        if (!isTRUE(reached > top$score)) {
+            break
+        }
+        top <- list(values = values, score = reached)
+    }
+    top
 }

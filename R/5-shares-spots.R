@@ -115,14 +115,16 @@
     .widenConfounded(own, pairs)
 }
 
+.partOfSpots <- function(flags) {
+    paste(.thousands(sum(flags)), "of the", .several(length(flags), "spot"))
+}
+
 .warnAboutSpots <- function(shares, stateType) {
-    filled <- .thousands(sum(shares$depth > 0))
-    some <- function(flags) paste(.thousands(sum(flags)), "of the", filled)
     odd <- shares$unexplained & !shares$foreign
     if (any(shares$foreign)) {
         .warn(c(
-            "In {some(shares$foreign)} spots, much of the RNA is foreign to the
-            reference.",
+            "In {(.partOfSpots(shares$foreign))}, much of the RNA is foreign to
+            the reference.",
             "*" = if (length(shares$foreignGenes)) {
                 "It shows in {(.examples(shares$foreignGenes, 10L))}."
             },
@@ -133,7 +135,7 @@
     }
     if (any(odd)) {
         .warn(c(
-            "The reference does not explain {some(odd)} spots.",
+            "The reference does not explain {(.partOfSpots(odd))}.",
             i = "A type may be missing there, or differ from the reference's
                 cells. The column {.field unexplained} flags them."
         ), class = "ursm_unexplained")

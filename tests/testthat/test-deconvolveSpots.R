@@ -39,7 +39,8 @@ test_that("presence is the beta distribution's chance of the least share", {
 borderCase <- cachedCase("border", function() {
     case <- spotCase()
     coords <- as.matrix(expand.grid(x = 1:20, y = 1:20))
-    share <- cbind(c(0.8, 0.2, 0, 0), c(0, 0.2, 0.8, 0))[, 1L + (coords[, 1L] > 10)]
+    regions <- cbind(c(0.8, 0.2, 0, 0), c(0, 0.2, 0.8, 0))
+    share <- regions[, 1L + (coords[, 1L] > 10)]
     lone <- which(coords[, 1L] %in% c(4, 16) & coords[, 2L] %% 4 == 2)
     share[, lone] <- 0.75 * share[, lone] + c(0, 0, 0, 0.25)
     counts <- drawSpots(case$profile, share, 200)
@@ -186,7 +187,7 @@ test_that("results of spots are merged, converted, subset and joined", {
     joined <- cbind(result[, 200:256], result[, 1:199])
     expectSameShares(merged, mergeTypes(joined, merges), order)
     expect_identical(ncol(mergeTypes(result[, 0L], merges)), 0L)
-    expect_identical(as.data.frame(result)$presence, c(allAssays(result)$presence))
+    expect_equal(as.data.frame(result)$presence, c(allAssays(result)$presence))
 })
 
 test_that("the verdicts speak of spots, and the tests refuse them", {

@@ -34,6 +34,7 @@ test_that("unclear, missing or repeated coordinates are refused", {
     refuse(replace(coords, 2L, NA), "missing or infinite", "spot2")
     refuse(replace(coords, 2L, 1), "repeated coordinates", "spot1", "`section`")
     refuse(cbind(coords, z = 1), "two columns")
+    refuse(data.frame(x = "1", y = coords[, 2L], n = 1:64), "not all numbers")
     refuse(coords[, 1L], "must be a matrix")
     refuse(coords, "`section` is missing", section = c(NA, rep(1L, 63L)))
     refuse(coords, "name a column", section = "slide")
@@ -87,13 +88,22 @@ test_that("a SpatialExperiment gives its positions, and takes the shares", {
         added$ursm.presence.type3, unname(allAssays(result)$presence[3L, ])
     )
     expectRefusal(addFractions(spe[, 1:70], result), "repeat")
+    expect_warning(deconvolve(few$reference, spe[, 1:4]), class = "ursm_spots")
+})
+
+test_that("spots that are given as bulk point to deconvolveSpots()", {
+    case <- spotCase()
     pointed <- function(code) {
         warning <- tryCatch(code, ursm_spots = identity)
         expect_match(conditionMessage(warning), "deconvolveSpots")
     }
-    pointed(deconvolve(few$reference, spe))
-    pointed(ursm(few$reference, spe))
-    pointed(ursm(spotCase()$sim$sc, spe, spotCase()$sim$cellType))
+    pointed(deconvolve(case$reference, case$counts))
+    pointed(ursm(case$reference, case$counts))
+    pointed(ursm(case$sim$sc, case$counts, case$sim$cellType))
+    deep <- 100 * case$counts
+    expect_silent(.warnIfSpots(list(counts = deep), Matrix::colSums(deep)))
+    colnames(deep) <- paste0(strrep("ACGT", 4L), "-", 1:256)
+    pointed(deconvolve(case$reference, deep))
 })
 
 test_that("each image of a Seurat object is a section", {
@@ -133,8 +143,8 @@ test_that("each image of a Seurat object is a section", {
     }
     expected <- list(coords = places$coords, fromImage = TRUE)
     expect_equal(positionsOf(structure(list(), coordinates = table)), expected)
-    expect_equal(unname(positionsOf(newer)$coords), unname(places$coords[, 2:1]))
-    attr(newer, "coords_x_orientation") <- "horizontal"
+    expect_equal(c(positionsOf(newer)$coords), c(places$coords[, 2:1]))
+    newer <- structure(newer, coords_x_orientation = "horizontal")
     expect_equal(positionsOf(newer), expected)
     object@images <- list(a = imageOf(1:32))
     expectRefusal(placesOf(object), "spot33", "`coords`")
@@ -142,8 +152,7 @@ test_that("each image of a Seurat object is a section", {
 
 # The outs of a run, with the positions in `file`, in another order and with a
 # spot outside the tissue.
-writeRun <- function(folder, file, type = "sparse") {
-    few <- fewSpots()
+writeRun <- function(few, folder, file, type = "sparse") {
     dir.create(file.path(folder, "spatial"), recursive = TRUE)
     name <- paste0("filtered_feature_bc_matrix", if (type == "HDF5") ".h5")
     suppressMessages(DropletUtils::write10xCounts(
@@ -169,8 +178,7 @@ writeRun <- function(folder, file, type = "sparse") {
     path
 }
 
-expectRun <- function(path) {
-    few <- fewSpots()
+expectRun <- function(few, path) {
     input <- .openInput(path, "spots", "spots")
     input <- c(input, .locateSpots(input, path, NULL, NULL))
     testthat::expect_equal(input$counts, few$counts)
@@ -181,19 +189,20 @@ expectRun <- function(path) {
 test_that("Space Ranger's folders are read, of both generations", {
     skip_if_not_installed("DropletUtils")
     needHdf5()
+    few <- fewSpots()
     top <- withr::local_tempdir()
     runs <- file.path(top, c("old", "new"))
     outs <- file.path(runs, "outs")
-    old <- writeRun(outs[1L], "tissue_positions_list.csv")
-    new <- writeRun(outs[2L], "tissue_positions.csv", "HDF5")
+    old <- writeRun(few, outs[1L], "tissue_positions_list.csv")
+    new <- writeRun(few, outs[2L], "tissue_positions.csv", "HDF5")
     for (path in c(runs, outs)) {
-        expectRun(path)
+        expectRun(few, path)
     }
-    result <- deconvolveSpots(fewSpots()$reference, outs)
+    result <- deconvolveSpots(few$reference, outs)
     expect_identical(colnames(result)[c(1L, 65L)], c("old_spot1", "new_spot1"))
     expect_identical(levels(result$section), c("old", "new"))
     file.copy(new, old, overwrite = TRUE)
-    expectRun(runs[1L])
+    expectRun(few, runs[1L])
     writeLines(readLines(new)[-2L], old)
     expectRefusal(placesOf(runs[1L]), "has no row", "spot64")
     writeLines("a,b", old)
@@ -207,13 +216,14 @@ test_that("Space Ranger's folders are read, of both generations", {
 test_that("the size of Visium HD's bins is the user's choice", {
     skip_if_not_installed("DropletUtils")
     skip_if_not_installed("nanoparquet")
+    few <- fewSpots()
     run <- withr::local_tempdir()
     bins <- file.path(
         run, "outs", "binned_outputs", c("square_008um", "square_016um")
     )
-    writeRun(bins[1L], "tissue_positions.parquet")
-    expectRun(run)
-    writeRun(bins[2L], "tissue_positions.parquet")
+    writeRun(few, bins[1L], "tissue_positions.parquet")
+    expectRun(few, run)
+    writeRun(few, bins[2L], "tissue_positions.parquet")
     expectRefusal(placesOf(run), "several sizes", "square_016um")
-    expectRun(bins[2L])
+    expectRun(few, bins[2L])
 })

@@ -79,7 +79,8 @@ test_that("one odd gene, or shallow samples, raise no alarm in a cohort", {
     bulk["gene1", 7L] <- bulk["gene1", 7L] + 0.01 * sum(bulk[, 7L])
     expect_no_warning(deconvolve(cells, round(bulk)))
     bulk[] <- withr::with_seed(1L, stats::rpois(length(bulk), bulk / 2000))
-    expect_no_warning(deconvolve(cells, bulk))
+    expect_warning(result <- deconvolve(cells, bulk), class = "ursm_spots")
+    expect_false(any(result$unexplained))
 })
 
 test_that("deconvolve() keeps, adds or drops the unknown type", {
