@@ -123,7 +123,7 @@
     } else {
         table <- .orAbortFile(file, {
             headed <- grepl("barcode", readLines(file, 1L, warn = FALSE))
-            utils::read.csv(as.vector(file), header = headed, strip.white = TRUE)
+            utils::read.csv(as.vector(file), headed, strip.white = TRUE)
         })
         if (!headed && length(table) == length(.positionColumns)) {
             names(table) <- .positionColumns
