@@ -65,8 +65,9 @@
     )
 }
 
-# `wanted` names an assay, or a layer of the usual one. "RNA" goes before the
-# active assay, which often holds corrected or integrated values.
+# `wanted` names an assay, or a layer of the usual one. "RNA", or for spots
+# "Spatial", goes before the active assay, which often holds corrected or
+# integrated values.
 .chooseSeuratAssay <- function(assays, active, wanted, argument) {
     layer <- "counts"
     layers <- setdiff(c("counts", "data", "scale.data"), assays)
@@ -78,10 +79,11 @@
         index <- .chooseAssay(assays, wanted, argument)$index
         return(list(assay = assays[[index]], layer = layer))
     }
-    assay <- if ("RNA" %in% assays) "RNA" else active
+    assay <- c(intersect(c("RNA", "Spatial"), assays), active)[[1L]]
     list(assay = assay, layer = layer, notes = .note(
-        argument, "assumed", assay != active, "the assay \"RNA\" was used, ",
-        "not the active ", .examples(active), "; `assay.type` picks another"
+        argument, "assumed", assay != active, "the assay ", .examples(assay),
+        " was used, not the active ", .examples(active),
+        "; `assay.type` picks another"
     ))
 }
 

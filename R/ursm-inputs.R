@@ -17,7 +17,7 @@
 #' | data frame or tibble | the columns of numbers |
 #' | named vector | one sample |
 #' | SummarizedExperiment and its subclasses | `"counts"`, or the first assay |
-#' | Seurat, version 3 to 5 | counts of `"RNA"`, or of the active assay |
+#' | Seurat, version 3 to 5 | `"RNA"`, `"Spatial"`, or the active assay |
 #' | ExpressionSet | `"counts"`, or `"exprs"` |
 #' | DGEList, or a list from tximport | `counts` |
 #' | a list from Seurat's `Read10X()` | `"Gene Expression"` |

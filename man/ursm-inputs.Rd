@@ -23,7 +23,7 @@ modified, and sparse ones are never made dense.
    data frame or tibble \tab the columns of numbers \cr
    named vector \tab one sample \cr
    SummarizedExperiment and its subclasses \tab \code{"counts"}, or the first assay \cr
-   Seurat, version 3 to 5 \tab counts of \code{"RNA"}, or of the active assay \cr
+   Seurat, version 3 to 5 \tab \code{"RNA"}, \code{"Spatial"}, or the active assay \cr
    ExpressionSet \tab \code{"counts"}, or \code{"exprs"} \cr
    DGEList, or a list from tximport \tab \code{counts} \cr
    a list from Seurat's \code{Read10X()} \tab \code{"Gene Expression"} \cr

@@ -49,7 +49,10 @@ test_that("intervals cover, also for deep samples of types that are alike", {
             nGenes = 15L, nSamples = 300L, nMarkers = 0L, nAntiMarkers = 0L,
             nHousekeeping = 0L, typeSd = typeSd, bulkDepth = 1000 / typeSd^2
         )
-        fit <- gibbsAtTruth(sim, burnIn = 20L, samples = 100L)
+        fit <- suppressWarnings(
+            gibbsAtTruth(sim, burnIn = 20L, samples = 100L),
+            classes = "ursm_spots"
+        )
         expect_lt(abs(coverage(fit, sim) - 0.95), 0.03)
     }
 })

@@ -112,6 +112,8 @@ test_that("each image of a Seurat object is a section", {
     object <- suppressWarnings(
         SeuratObject::CreateSeuratObject(few$counts, assay = "Spatial")
     )
+    object[["SCT"]] <- SeuratObject::CreateAssayObject(2 * few$counts)
+    SeuratObject::DefaultAssay(object) <- "SCT"
     imageOf <- function(j) {
         table <- data.frame(few$coords[j, ], cell = rownames(few$coords)[j])
         SeuratObject::CreateFOV(table, type = "centroids", assay = "Spatial")
@@ -121,6 +123,7 @@ test_that("each image of a Seurat object is a section", {
     expect_equal(places$coords, few$coords, ignore_attr = TRUE)
     expect_identical(as.character(places$section), rep(c("a", "b"), each = 32L))
     result <- deconvolveSpots(few$reference, object)
+    expect_equal(result$depth, unname(Matrix::colSums(few$counts)))
     expect_warning(added <- addFractions(object, result[, 64:2]), "spot1")
     expect_equal(added$ursm.type1, replace(fractions(result)[, 1L], 1L, NA))
     expect_identical(
