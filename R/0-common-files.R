@@ -40,7 +40,7 @@
     }
     if (inherits(value, c("error", "warning"))) {
         .abort(c(
-            "Cannot write {.file {file}}: {conditionMessage(value)}",
+            "Cannot write {.file {file}}: {conditionMessage(value)}.",
             i = "Check the folder of {.arg {argument}}, and its free space."
         ), class = "ursm_unwritable")
     }

@@ -28,19 +28,18 @@
 # The deconvolution `x`, resting on these cohorts.
 .storeCohorts <- function(x, cohorts) {
     share <- x[["composition"]]
+    depth <- x[["depth"]]
     keys <- vapply(cohorts, function(cohort) {
-        .cohortKey(cohort, share[cohort$samples, ], x$depth[cohort$samples])
+        .cohortKey(cohort, share[cohort$samples, ], depth[cohort$samples])
     }, "")
-    source <- S4Vectors::DataFrame(
-        cohort = character(ncol(x)), column = integer(ncol(x))
-    )
+    source <- list(cohort = character(ncol(x)), column = integer(ncol(x)))
     for (k in seq_along(cohorts)) {
         samples <- cohorts[[k]]$samples
         source$cohort[samples] <- keys[k]
         source$column[samples] <- seq_along(samples)
         cohorts[[k]]$samples <- seq_along(samples)
     }
-    x[["ursmSource"]] <- source
+    x[["ursmSource"]] <- S4Vectors::DataFrame(source)
     about <- S4Vectors::metadata(x)
     S4Vectors::metadata(x) <- c(about[names(about) != "basis"], list(
         basis = list(
@@ -66,8 +65,9 @@
 .storedCohorts <- function(x) {
     stored <- do.call(c, lapply(.basesOf(x), `[[`, "cohorts"))
     source <- x[["ursmSource"]]
-    if (!is(source, "DataFrame") || !is.character(source$cohort) ||
-        !length(stored) || !all(source$cohort %in% names(stored))) {
+    source <- if (is(source, "DataFrame")) as.list(source)
+    if (!is.character(source$cohort) || !length(stored) ||
+        !all(source$cohort %in% names(stored))) {
         return(NULL)
     }
     keys <- if (ncol(x)) unique(source$cohort) else names(stored)[1L]

@@ -181,8 +181,17 @@ test_that("batchtools jobs give the same fit", {
             file.dir = file.path(withr::local_tempdir(), "registry")
         )
     )
-    suppressMessages(
-        expectSame(sim, control = small, BPPARAM = backend, which = "paper")
+    # Each iteration submits every kind of job, and batchtools is slow at it.
+    fitWith <- function(backend) {
+        short <- ursmControl(3L, blockSize = 30L)
+        estimates(suppressWarnings(
+            quietFit(sim, model = "paper", control = short, BPPARAM = backend),
+            classes = "ursm_not_converged"
+        ))
+    }
+    expect_equal(
+        suppressMessages(fitWith(backend)), fitWith(NULL),
+        tolerance = 1e-8
     )
 })
 
