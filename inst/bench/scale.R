@@ -6,7 +6,7 @@
 #     Rscript scale.R FOLDER disk 5          that many 100,000 cells, in HDF5
 #     Rscript scale.R FOLDER workers 1       the same, read by two workers
 #     Rscript scale.R FOLDER bound 1030000   cells, by repeating that file
-#     Rscript scale.R FOLDER samples 10000   deconvolve(); needs fastTopics
+#     Rscript scale.R FOLDER samples 10000   deconvolve(); fastTopics if there
 #     Rscript scale.R FOLDER types 120       calibrate(), up to that many types
 #
 # FOLDER keeps the simulated data between runs. A pass is one
@@ -195,7 +195,9 @@ manySamples <- function(count) {
     c(
         robustSeconds = vapply(sizes, timeOf, 0, model = "robust"),
         paperSeconds = vapply(sizes, timeOf, 0, model = "paper"),
-        againstFastTopics(atlas$bulk(profile, 500L)$counts)
+        if (requireNamespace("fastTopics", quietly = TRUE)) {
+            againstFastTopics(atlas$bulk(profile, 500L)$counts)
+        }
     )
 }
 
