@@ -30,11 +30,16 @@
 #   composition, expression   the tests' tables. The latter is NULL if the
 #                             samples were saved without their counts;
 #   design     in words, and `hasDonors`, whether it has a random effect;
-#   remarks    the text of the messages and warnings, which also reach the user.
+#   remarks    the text of the messages and warnings, which also reach the
+#              user, once each.
 .runTests <- function(x, design, data, coef, block) {
     remarks <- character()
     keep <- function(condition) {
-        remarks <<- union(remarks, .plainMessage(condition))
+        text <- .plainMessage(condition)
+        if (text %in% remarks) {
+            rlang::cnd_muffle(condition)
+        }
+        remarks <<- union(remarks, text)
     }
     withCallingHandlers(
         {

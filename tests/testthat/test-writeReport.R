@@ -101,6 +101,12 @@ test_that("the tables have the result's numbers, and the tests' remarks", {
     )
 })
 
+test_that("what both tests say of a design reaches the user once", {
+    case <- reportCase()
+    said <- capture_messages(.runTests(case$x, ~group, case$sheet, NULL, NULL))
+    expect_length(grep("last\\s+column\\s+is\\s+tested", said), 1L)
+})
+
 test_that("spots get maps, and no tests", {
     result <- spotCase()$result
     page <- reportOf(result)
