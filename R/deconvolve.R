@@ -51,6 +51,10 @@
 #'   hardly any that the types share; a doubtful case gets a warning.
 #' @param markers Named list of character vectors, or `NULL`. Each type that the
 #'   reference lacks is added, and is measured by these genes, as in [ursm()].
+#' @param BPPARAM `NULL`, or a [BiocParallel::BiocParallelParam] whose workers
+#'   share the work.
+#' @param assay.type String, integer or `NULL`. The assay to take from a
+#'   container, by default `"counts"`.
 #' @inheritParams ursm
 #'
 #' @return A `UrsmDeconvolution` (see [deconvolution()]), which holds the counts

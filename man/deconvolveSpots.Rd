@@ -58,14 +58,13 @@ socket worker of \code{BPPARAM}. Small jobs, short ones on a busy machine, and
 forked processes use one.}
 
 \item{BPPARAM}{\code{NULL}, or a \link[BiocParallel:BiocParallelParam-class]{BiocParallel::BiocParallelParam} whose workers
-read the cells from an HDF5 file, and run the blocks of the Laplace
-engine's E-step.}
+share the work.}
 
 \item{verbose}{Logical. Whether to show progress, and say what was dropped
 from the inputs or merged. The fit records that in any case.}
 
 \item{assay.type}{String, integer or \code{NULL}. The assay to take from a
-container, by default \code{"counts"}. \code{c(sc = , bulk = )} gives one for each.}
+container, by default \code{"counts"}.}
 }
 \value{
 A \code{UrsmDeconvolution} of types x spots, with the assays of
