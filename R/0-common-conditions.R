@@ -18,6 +18,20 @@
     cli::cli_inform(message, class = "ursm_message", .envir = envir)
 }
 
+# Runs `code` that calls others' code. Our own errors pass, and any other one
+# goes to `explain`, which aborts in our words. `warningFails` is for R's
+# connections, which only warn of a full disk or of a file that is cut short.
+.orExplain <- function(code, explain, warningFails = FALSE) {
+    handle <- function(failure) {
+        if (inherits(failure, "ursm_error")) stop(failure) else explain(failure)
+    }
+    if (warningFails) {
+        tryCatch(code, error = handle, warning = handle)
+    } else {
+        tryCatch(code, error = handle)
+    }
+}
+
 # The first few values, quoted, as one string for a message.
 .examples <- function(values, most = 4L) {
     shown <- utils::head(values, most)

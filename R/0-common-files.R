@@ -31,20 +31,14 @@
     file
 }
 
-# Runs `code` that writes `file`. R only warns of a full disk. `argument` names
-# what chose the place.
+# Runs `code` that writes `file`. `argument` names what chose the place.
 .orAbortWrite <- function(file, code, argument) {
-    value <- tryCatch(code, error = identity, warning = identity)
-    if (inherits(value, "ursm_error")) {
-        stop(value)
-    }
-    if (inherits(value, c("error", "warning"))) {
+    invisible(.orExplain(code, warningFails = TRUE, function(failure) {
         .abort(c(
-            "Cannot write {.file {file}}: {conditionMessage(value)}.",
+            "Cannot write {.file {file}}: {conditionMessage(failure)}.",
             i = "Check the folder of {.arg {argument}}, and its free space."
         ), class = "ursm_unwritable")
-    }
-    invisible(value)
+    }))
 }
 
 # Each of the `writers` writes the file that it is given, which lies beside its

@@ -22,16 +22,11 @@
         on.exit(close(connection))
         read(connection)
     }
-    value <- tryCatch(run(), error = identity, warning = identity)
-    if (inherits(value, "ursm_error")) {
-        stop(value)
-    }
-    if (inherits(value, "condition")) {
+    .orExplain(run(), warningFails = TRUE, function(failure) {
         .abortFile(path, c(
-            x = "It is unreadable or cut short: {conditionMessage(value)}."
+            x = "It is unreadable or cut short: {conditionMessage(failure)}."
         ))
-    }
-    value
+    })
 }
 
 # The number of bytes, of a file that is whole, is text and is within limits.

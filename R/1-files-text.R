@@ -25,11 +25,8 @@
 
 # Runs another package's reader.
 .orAbortFile <- function(path, code) {
-    tryCatch(code, error = function(e) {
-        if (inherits(e, "ursm_error")) {
-            stop(e)
-        }
-        .abortFile(path, c(x = "{conditionMessage(e)}"))
+    .orExplain(code, function(error) {
+        .abortFile(path, c(x = "{conditionMessage(error)}"))
     })
 }
 

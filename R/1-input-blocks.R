@@ -33,12 +33,7 @@
 # Runs `code` that touches counts which may be in a file. Even their names and
 # their dimensions can need it.
 .readOrExplain <- function(owner, code) {
-    tryCatch(code, error = function(e) {
-        if (inherits(e, "ursm_error")) {
-            stop(e)
-        }
-        .abortUnreadable(owner, parent = e)
-    })
+    .orExplain(code, function(error) .abortUnreadable(owner, parent = error))
 }
 
 .abortUnreadable <- function(owner, cause = NULL, parent = NULL) {

@@ -29,13 +29,11 @@
 
 # Runs R's own code on a design.
 .orAbortDesign <- function(code, variables) {
-    withCallingHandlers(code, error = function(error) {
-        if (!inherits(error, "ursm_error")) {
-            .abort(c(
-                "{.arg design} cannot be evaluated.",
-                i = .columnsHint(variables)
-            ), parent = error)
-        }
+    .orExplain(code, function(error) {
+        .abort(c(
+            "{.arg design} cannot be evaluated.",
+            i = .columnsHint(variables)
+        ), parent = error)
     })
 }
 
