@@ -1,10 +1,11 @@
 # Errors, warnings and messages. Text is a cli template: values from the user
 # go in through `{}`, so they are never evaluated or read as markup.
 
+# `...` are further fields of the condition.
 .abort <- function(message, class = NULL, parent = NULL,
-                   envir = parent.frame()) {
+                   envir = parent.frame(), ...) {
     cli::cli_abort(
-        message,
+        message, ...,
         class = c(class, "ursm_error"), parent = parent, call = NULL,
         .envir = envir
     )

@@ -5,23 +5,51 @@
     .h5Has(file, "obs") && .h5Has(file, "var") && !.h5Has(file, "mod")
 }
 
-# Returns list(counts, features, colData, notes). The first column of `features`
+# Returns list(counts, rowData, colData, places). The first column of `rowData`
 # is the index.
-.readH5ad <- function(file, path, wanted, argument) {
-    choice <- .chooseH5adCounts(file, path, wanted, argument)
-    seed <- .h5adSeed(file, path, choice$name)
-    table <- switch(choice$name,
-        "raw/X" = "raw/var",
-        raw.X = "raw.var",
-        "var"
-    )
+.readH5ad <- function(file, path, options) {
+    name <- .chooseH5adCounts(file, path, options$assay, options$argument)
+    seed <- .h5adSeed(file, path, name)
+    table <- if (grepl("^raw[/.]X$", name)) sub("X$", "var", name) else "var"
     features <- .h5adFrame(file, table, seed@dim[[1L]])
     cells <- .h5adFrame(file, "obs", seed@dim[[2L]])
     seed@dimnames <- list(NULL, cells[[1L]])
     list(
-        counts = DelayedArray::DelayedArray(seed), features = features,
-        colData = cells[-1L], notes = choice$notes
+        counts = DelayedArray::DelayedArray(seed), rowData = features,
+        colData = cells[-1L], places = .h5adPlaces(file, cells)
     )
+}
+
+# The table `obs`, as a list.
+.readH5adCells <- function(path) {
+    .orAbortFile(path, .withHdf5(path, function(file) {
+        if (!.isH5ad(file)) {
+            .abortFile(path, c(x = "It is an HDF5 file, but not of AnnData."))
+        }
+        as.list(.h5adFrame(file, "obs"))
+    }))
+}
+
+# scanpy and squidpy keep the coordinates in obsm/spatial, and an image for each
+# section in uns/spatial. Some column of the `cells` then names their sections.
+.h5adPlaces <- function(file, cells) {
+    name <- "obsm/spatial"
+    size <- if (.h5Has(file, name) && !.h5IsGroup(file, name)) .h5Size(file, name)
+    if (length(size) != 2L || !size[[1L]] %in% 2:3 || size[[2L]] != nrow(cells)) {
+        return(NULL)
+    }
+    xyz <- t(matrix(as.double(.h5Runs(file, name, 1, nrow(cells))), size[[1L]]))
+    images <- .h5Members(file, "uns/spatial")
+    places <- as.data.frame(xyz[, seq_len(2L + any(diff(xyz[, -(1:2)]) != 0))])
+    names(places) <- c(
+        .coordinateNames[[if (length(images)) "pixels" else "plain"]], "z"
+    )[seq_along(places)]
+    naming <- vapply(cells, function(x) all(x %in% images), NA) |
+        names(cells) %in% c(.sectionNames, "library_id")
+    if (any(naming) || length(images) > 1L) {
+        places$section <- if (any(naming)) cells[[which.max(naming)]] else NA
+    }
+    places
 }
 
 # The places of the matrices, named as `assay.type` names them.
@@ -43,45 +71,45 @@
 # The layers of RNA velocity hold parts of the counts.
 .velocityLayers <- c("spliced", "unspliced", "ambiguous", "nascent", "mature")
 
-# Returns the `name` of the matrix of counts, and `notes`. It is the layer
-# "counts" or else the one matrix of whole numbers. Without any, as with
-# estimated counts, that layer or X is taken.
+# The place of the matrix of counts. It is the layer "counts", or else the one
+# matrix of whole numbers. But scanpy cuts X and the layers down to the variable
+# genes, and then only `raw` is complete.
 .chooseH5adCounts <- function(file, path, wanted, argument) {
     places <- .h5adMatrices(file)
     if (!is.null(wanted) || length(places) < 2L) {
-        index <- .chooseAssay(names(places), wanted, argument)$index
-        return(list(name = places[[index]]))
+        return(places[[.chooseAssay(names(places), wanted, argument)]])
     }
     values <- lapply(places, .h5adValues, file = file, path = path)
     whole <- vapply(values, function(x) {
         isTRUE(all(x >= 0 & x == round(x))) && any(x > 1)
     }, NA) & !names(places) %in% .velocityLayers
-    found <- which(whole & !duplicated(values))
-    named <- match("counts", names(places))
-    if (!is.na(named) && (whole[[named]] || !any(whole))) {
-        found <- named
-    }
-    remedy <- "Name the counts in {.arg assay.type}: the file has
-        {(.examples(names(places), 10L))}."
-    if (length(found) > 1L) {
+    named <- names(places) == "counts" & (whole | !any(whole))
+    genes <- vapply(places, function(name) .h5adShape(file, name)[1L], 0)
+    complete <- whole & genes > 2 * min(genes)
+    found <- which(if (any(complete)) {
+        complete
+    } else if (any(named)) {
+        named
+    } else {
+        whole & !duplicated(values)
+    })
+    if (length(found) != 1L) {
         .abortFile(path, c(
-            x = "{(.examples(names(places)[found]))} all hold whole numbers.",
-            i = remedy
+            x = if (length(found) > 1L) {
+                "{(.examples(names(places)[found]))} all hold whole numbers."
+            } else {
+                "None of its matrices holds whole counts."
+            },
+            i = "Name the counts in {.arg assay.type}: the file has
+            {(.examples(names(places), 10L))}."
         ))
     }
-    if (length(found) == 0L) {
-        found <- 1L
-        .warn(c(
-            "No matrix of {(.examples(path))} holds whole counts, so
-            {(.examples(names(places)[[1L]]))} was taken.",
-            i = remedy
-        ), class = "ursm_assay")
-    }
-    list(name = places[[found]], notes = .note(
+    .note(
         argument, "assumed", 1L, "took the counts from ",
-        .examples(names(places)[[found]]), ", not from ",
-        .examples(names(places)[-found]), "; `assay.type` picks another"
-    ))
+        .examples(names(places)[[found]]), "; `assay.type` picks another (",
+        .examples(names(places)[-found]), ")"
+    )
+    places[[found]]
 }
 
 # So many stretches, of so many entries each, show whether a matrix is whole.
@@ -104,21 +132,25 @@
     values[values != 0]
 }
 
-# AnnData has the cells as rows, so "csr" is cell by cell.
-.h5adSeed <- function(file, path, name) {
+# The numbers of genes and of cells. AnnData has the cells as rows.
+.h5adShape <- function(file, name) {
     if (!.h5IsGroup(file, name)) {
-        return(.newH5Seed(file, path, name, "dense", .h5Size(file, name)))
+        return(.h5Size(file, name))
     }
-    either <- function(new, old) {
-        .orElse(.h5Attribute(file, name, new), .h5Attribute(file, name, old))
+    rev(as.double(.h5Attribute(file, name, c("shape", "h5sparse_shape"))))
+}
+
+.h5adSeed <- function(file, path, name) {
+    format <- .h5Attribute(file, name, c("encoding-type", "h5sparse_format"))
+    layout <- if (.h5IsGroup(file, name)) {
+        unname(c(csr = "byCell", csc = "byGene")[sub("_matrix$", "", format)])
+    } else {
+        "dense"
     }
-    format <- sub("_matrix$", "", either("encoding-type", "h5sparse_format"))
-    layout <- c(csr = "byCell", csc = "byGene")[format]
     if (length(layout) != 1L || is.na(layout)) {
         .abortFile(path, c(x = "{(.examples(name))} is not dense, CSR or CSC."))
     }
-    size <- rev(either("shape", "h5sparse_shape"))
-    .newH5Seed(file, path, name, unname(layout), size)
+    .newH5Seed(file, path, name, layout, .h5adShape(file, name))
 }
 
 # A data frame of `size` rows, whose first column is the index, as text. Columns
@@ -176,7 +208,8 @@
             x = "It has codes that {(.examples(categories))} does not list."
         ))
     }
-    factor(levels[replace(codes, codes < 0, NA) + 1], unique(levels))
+    # R's missing values become the category "NA" on their way to Python.
+    factor(levels[replace(codes, codes < 0, NA) + 1], setdiff(levels, "NA"))
 }
 
 # Before version 0.7, a table was one dataset, with its categories apart.
@@ -188,22 +221,4 @@
     }, table, names(table))
     table[[1L]] <- .asText(table[[1L]])
     table
-}
-
-# As .readLabelFile(), from the table `obs`.
-.readH5adLabels <- function(names, request) {
-    path <- request$path
-    table <- .orAbortFile(path, .withHdf5(path, function(file) {
-        if (!.isH5ad(file)) {
-            .abortFile(path, c(x = "It is an HDF5 file, but not of AnnData."))
-        }
-        .h5adFrame(file, "obs")
-    }))
-    labels <- table[[.labelsColumn(table, names(table), 1L, request)]]
-    labels <- stats::setNames(.asText(labels), table[[1L]])
-    found <- vapply(names, function(cells) sum(cells %in% table[[1L]]), 0L)
-    cells <- .orElse(names[[which.max(found)]], table[[1L]])
-    aligned <- .alignLabels(labels, cells, length(cells), request$argument)
-    names(aligned$labels) <- cells
-    aligned
 }

@@ -1,13 +1,6 @@
 # The parts of an HDF5 file, through rhdf5. `file` is an open one, and `name` a
 # path within it. Dimensions are in R's order, the reverse of the file's.
 
-.hdf5Signature <- c(0x89, 0x48, 0x44, 0x46)
-
-.isHdf5 <- function(path) {
-    utils::file_test("-f", path) && file.access(path, 4L) == 0L &&
-        .startsWithBytes(.firstBytes(path, 4L), .hdf5Signature)
-}
-
 # Calls `read` on the open file.
 .withHdf5 <- function(path, read) {
     .needReader("rhdf5", path)
@@ -48,11 +41,12 @@
     .asUtf8(rhdf5::h5ls(group, recursive = FALSE, datasetinfo = FALSE)$name)
 }
 
-# NULL if it is absent or empty.
-.h5Attribute <- function(file, name, attribute) {
+# The first of the `attributes` that it has. NULL if there is none, or it is empty.
+.h5Attribute <- function(file, name, attributes) {
     object <- rhdf5::H5Oopen(file, name)
     on.exit(rhdf5::H5Oclose(object))
-    if (!rhdf5::H5Aexists(object, attribute)) {
+    attribute <- Find(function(x) rhdf5::H5Aexists(object, x), attributes)
+    if (is.null(attribute)) {
         return(NULL)
     }
     handle <- rhdf5::H5Aopen(object, attribute)

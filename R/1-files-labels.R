@@ -1,69 +1,158 @@
-# Labels that come in a file, or in the column names of the cells.
-
-# The labels of ursm() that are files, or in the column names of `sc`, become
-# vectors. Returns list(labels, notes).
-.findLabels <- function(labels, sc) {
-    notes <- NULL
-    sides <- if (sc$oriented) 2L else 2:1
-    for (role in names(labels)) {
-        path <- labels[[role]]
-        if (.isString(path) && utils::file_test("-f", path) &&
-            !path %in% c(names(sc$colData), names(sc$rowData))) {
-            read <- .readLabelFile(
-                path, list(rownames(sc$counts), colnames(sc$counts))[sides],
-                dim(sc$counts)[sides], list(), role, role
-            )
-            labels[[role]] <- read$labels
-            notes <- rbind(notes, read$notes)
-        }
-    }
-    if (is.null(labels$cellType)) {
-        labels["cellType"] <- list(.labelsInNames(colnames(sc$counts)))
-        notes <- rbind(notes, .note(
-            "cellType", "assumed", length(labels$cellType),
-            "took the column names of `sc` for the cells' types"
-        ))
-    }
-    list(labels = labels, notes = notes)
-}
-
-# CIBERSORTx heads each cell with its type, and read.delim() numbers the
-# repeats. NULL if the names are those of cells.
-.labelsInNames <- function(names) {
-    names <- .trimSpace(.validText(names))
-    stems <- sub("[.][0-9]+$", "", names)
-    if (length(names) > 0L && identical(make.unique(stems), names)) {
-        names <- stems
-    }
-    kinds <- length(unique(names))
-    if (kinds > 1L && kinds <= min(length(names) / 3, .limits$types)) names
-}
+# Labels that come in a table: a file, or a data frame. If two columns could
+# hold them, or two readings fit, the user is asked.
 
 # A file may label a whole atlas, of which the counts are a part.
 .otherCellsInFile <- 1e7
 
-# `names` and `sizes` are those of each dimension that could be the cells.
-# Returns list(labels, notes); labels that were matched by name have names.
-.readLabelFile <- function(path, names, sizes, options, argument, role) {
+# The table in a file of labels, for cells that have these `names`.
+.readLabelTable <- function(path, names, size, options) {
     path <- structure(path, holds = "labels")
-    request <- list(
-        path = path, column = options$column, argument = argument, role = role
+    if (.fileFormat(path) == "hdf5") {
+        columns <- lapply(.readH5adCells(path), .asText)
+        return(list(columns = columns, headed = TRUE, path = path))
+    }
+    table <- .readTable(path, c(options, list(
+        names = names, across = TRUE, mostLines = size + .otherCellsInFile
+    )))
+    table$columns <- lapply(table$columns, function(x) replace(x, x == "NA", NA))
+    table
+}
+
+# The label of each in the `roster`, from a `table` as .readTable() gives it.
+# `role` is one of .labelHeadings, and `column` is the user's choice.
+.labelsOfTable <- function(table, roster, role, argument, column = NULL) {
+    what <- .orElse(attr(table$path, "argument"), .examples(table$path))
+    frame <- .frameOfTable(table)
+    # Only the lines of a file say which of its blank ones stand for a cell.
+    match <- .matchRows(
+        frame, roster, what,
+        values = if (length(frame) == 1L) 1L, anySize = !is.null(table$lines)
     )
-    if (.isHdf5(path)) {
-        return(.readH5adLabels(names, request))
+    found <- .orElse(
+        .namedPlace(column, names(frame), table$path, "column"),
+        .plausibleColumns(frame, match$key, role, argument != "path")
+    )
+    shown <- function(k) .examples(if (table$headed) names(frame)[k] else k, 8L)
+    fault <- if (length(found) == 0L) {
+        "No column is clearly that of the labels: it has
+        {shown(seq_along(frame))}."
+    } else if (length(found) > 1L) {
+        "The labels could be in any of the columns {shown(found)}."
+    } else if (all(is.na(frame[[found]]))) {
+        "The column of the labels, {shown(found)}, is empty."
     }
-    options$lines <- max(sizes) + .otherCellsInFile
-    source <- .readSource(path, options)
-    lines <- source$lines[!grepl("^\"?sep=.\"?$", source$lines)]
-    if (!any(grepl("[^\\h,;|\"]", lines, perl = TRUE))) {
-        .abortFile(path, c(x = "It is empty."), class = "ursm_empty")
+    if (!is.null(fault)) {
+        .abortFile(table$path, c(
+            x = fault,
+            i = "Keep one column of labels, or name it in the {.arg column} of
+            {.fn readLabels}."
+        ))
     }
-    keyed <- .findCellColumn(lines, names)
-    read <- if (is.null(keyed)) {
-        .labelsInOrder(lines, names[[1L]], sizes, request)
+    if (match$named || is.null(table$lines)) {
+        .noteUnmatched(match, roster, argument)
+        return(.takeMatched(frame[[found]], match, roster, what))
+    }
+    .note(
+        argument, "assumed", 1L, "the file does not name the ", roster$unit,
+        "s, so labels were matched by position"
+    )
+    .labelsInOrder(frame[[found]], table, length(roster$needed))
+}
+
+# The places of the columns of a `frame` that could hold labels of the `role`,
+# other than its `key`. If the role is not `certain`, donors pass for types.
+.plausibleColumns <- function(frame, key, role, certain) {
+    headings <- names(frame)
+    counter <- .isPlaceholder(headings) & vapply(frame, .numbersRows, NA) &
+        length(frame) > 1L
+    free <- setdiff(which(!counter), key)
+    ofTypes <- role %in% c("cellType", "cellState")
+    if (length(free) == 1L) {
+        # Donors are not types, nor types donors, even in the only column.
+        other <- if (ofTypes) "subject" else "cellType"
+        return(free[!(certain & .goesBy(headings[free], other, c("sure", "last")))])
+    }
+    named <- free[.goesBy(headings[free], role, c("sure", "likely"))]
+    found <- if (role == "cellType") {
+        .typeColumns(frame, free, named)
+    } else if (length(named) > 0L) {
+        named
     } else {
-        .labelsByCell(keyed, request)
+        free[.goesBy(headings[free], role, "last")]
     }
-    read$notes <- rbind(.noteSheet(source, argument), read$notes)
-    read
+    # Columns that group the cells alike, such as names and their ontology
+    # terms, are one choice. The one with the plainest heading stands for it.
+    found <- found[order(!.goesBy(headings[found], role), nchar(headings[found]))]
+    groups <- lapply(frame[found], function(x) match(x, x, incomparables = NA))
+    sort(found[!duplicated(groups) | !found %in% named])
+}
+
+# Those of the `free` columns that could hold types. A sure heading rules out
+# all but the other `named` ones, and "cell type" rules out the states too.
+.typeColumns <- function(frame, free, named) {
+    headings <- names(frame)
+    if (any(.isHeading(headings[named], "celltypes?"))) {
+        return(named[!.goesBy(headings[named], "cellState")])
+    }
+    if (any(.goesBy(headings[named], "cellType"))) {
+        return(named)
+    }
+    other <- .isHeading(
+        headings, "notes?|comments?|remarks?|sex|age|phase|tissue|plate|well",
+        ".*(subject|donor|patient|individual|sample|batch|condition).*",
+        ".*(treatment|origident).*"
+    ) | (length(named) > 0L & .goesBy(headings, "cluster"))
+    # A constant, a measurement or a name for each cell does not group them. An
+    # empty column may have been meant to.
+    union(named, Filter(function(k) {
+        x <- frame[[k]]
+        kinds <- unique(as.character(x[!is.na(x)]))
+        measured <- length(kinds) > 0L && all(.isNumberLike(kinds)) &&
+            (any(grepl("[.,]", kinds)) || .isMostlyUnique(x))
+        (length(kinds) != 1L || anyNA(x)) && length(kinds) < length(x) &&
+            !measured
+    }, free[!other[free]]))
+}
+
+# The `size` labels among the `values` of a table that does not name the cells.
+# One line too many or too few would shift them all, so every line must be
+# accounted for: the blank ones are all cells without a label, or all nothing. A
+# first value that does not recur may be a heading.
+.labelsInOrder <- function(values, table, size) {
+    given <- values[!is.na(values)]
+    if (length(given) > 3L && !anyDuplicated(given) &&
+        length(table$columns) == 1L) {
+        .abortFile(table$path, c(
+            x = "It seems to name cells, or has row numbers, and has no labels:
+            {(.examples(given))}.",
+            i = "It needs a column of labels, beside any of the cells' names."
+        ))
+    }
+    start <- table$span[[1L]]
+    starts <- c(start, if (!table$headed && !values[[1L]] %in% values[-1L]) {
+        table$lines[[1L]] + 1L
+    })
+    readings <- unique(do.call(c, lapply(starts, function(start) {
+        below <- table$lines >= start
+        place <- table$lines[below] - start + 1L
+        c(
+            list(values[below])[sum(below) == size],
+            list(values[below][match(seq_len(size), place)])[
+                max(place, 1L) <= size && size <= table$span[[2L]] - start + 1L
+            ]
+        )
+    })))
+    if (length(readings) != 1L) {
+        .abortFile(table$path, c(
+            x = "It has {length(values)} labels on
+            {table$span[[2L]] - start + 1L} lines, for {size} cells.",
+            x = if (length(readings) > 1L) {
+                "Its first line, {(.examples(values[[1L]]))}, could be a heading
+                or a label."
+            },
+            i = "Give one label for each cell and write NA for a missing one,
+            or add a column with the cells' names."
+        ))
+    }
+    readings[[1L]]
 }

@@ -1,144 +1,118 @@
 # Numbers as people write them: 1234.5, 1,234.5, 1.234,5 and 1 234,5.
 
-.isMissingMark <- function(x) {
-    is.na(x) | toupper(x) %in% c(
-        "", "NA", "N/A", "NAN", "NULL", "NONE", "-", ".", "?",
-        "#N/A", "#DIV/0!", "#VALUE!", "#REF!", "#NUM!", "#NAME?", "#NULL!"
-    )
+# In any spelling, valid or not.
+.isNumberLike <- function(x) {
+    grepl(paste0(
+        "^[-+(\u2212\\h]*[.,]?\\p{Nd}[\\p{Nd}.,'\u2019\\h]*",
+        "([eE][-+]?[0-9]+)?[%)\\h]*$|^[-+]?(?i:inf|infinity)$"
+    ), x, perl = TRUE)
+}
+
+# Text that is mostly numbers is a column of numbers with a flaw.
+.holdsNumbers <- function(x) {
+    if (is.numeric(x)) {
+        return(TRUE)
+    }
+    x <- .validText(.thin(x, 200L))
+    x <- x[!.isMissingMark(x)]
+    2 * sum(.isNumberLike(x)) >= length(x)
 }
 
 # Whether each number makes sense if `dec` is the decimal mark.
 .fitsMark <- function(x, dec) {
     group <- sprintf("[%s'\u2019\\h]", if (dec == ".") "," else ".")
     grepl(sprintf(paste0(
-        "^[-+]?((\\d+|[1-9]\\d{0,2}(%s\\d{2,3})*%s\\d{3})([%s]\\d*)?|[%s]\\d+)",
-        "([eE][-+]?\\d+)?$|^[-+]?Inf$"
+        "^[-+\u2212]?((\\d+|[1-9]\\d{0,2}(%s\\d{2,3})*%s\\d{3})([%s]\\d*)?|",
+        "[%s]\\d+)([eE][-+]?\\d+)?$|^[-+]?Inf$"
     ), group, group, dec, dec), x, perl = TRUE)
 }
 
-# The decimal mark that the distinct values `x` call for, or NA if "1,234" or
-# "1.234" could be either.
-.guessDecimal <- function(x, sep) {
-    point <- .fitsMark(x, ".")
-    comma <- .fitsMark(x, ",")
-    if (any(point != comma)) {
-        return(if (sum(comma) > sum(point)) "," else ".")
-    }
-    .guessByContext(x[point], sep)
+# The decimal mark that the distinct values `x` prove, or NULL.
+.provenMark <- function(x) {
+    x <- x[stringi::stri_detect_charclass(x, "[.,]") %in% TRUE]
+    lead <- if (length(x)) sum(.fitsMark(x, ".")) - sum(.fitsMark(x, ","))
+    if (isTRUE(lead != 0L)) if (lead > 0L) "." else ","
 }
 
-# For values that all make sense either way.
-.guessByContext <- function(x, sep) {
+# For values that make sense with either mark, as "1,234" does. NULL if the
+# separator `sep` and the other values do not settle it.
+.likelyMark <- function(x, sep) {
     marked <- grepl("[.,]", x)
     marks <- unique(gsub("[^.,]", "", x[marked]))
-    if (length(marks) == 0L) {
-        return(".")
-    }
     # Whole numbers under 1,000 beside the marked ones are what grouping gives.
     whole <- nchar(x[!marked & x != "0"])
     grouped <- length(whole) > 0L & all(whole <= 3L)
     point <- identical(marks, ".")
     comma <- identical(marks, ",")
     # Commas separate fields where the decimal mark is a point, and semicolons
-    # where it is a comma.
-    certain <- switch(sep,
+    # where it is a comma. R itself, which has no separator, writes a point.
+    certain <- switch(.orElse(sep, "none"),
         "," = c("." = point | (comma & grouped)),
         ";" = c("," = comma & !grouped),
+        none = c("." = point),
         c("." = point & !grouped)
     )
-    if (certain) names(certain) else NA_character_
+    if (!any(marked)) "." else if (certain) names(certain)
 }
 
-# Turns columns of text into doubles. `lines` are the rows' line numbers, and
-# `remedy` is for a caller that has no argument `dec`.
-.parseNumbers <- function(columns, dec, sep, lines, path, remedy = NULL) {
-    written <- unique(unlist(lapply(columns, unique), use.names = FALSE))
-    text <- chartr("\u2212", "-", .cleanField(written))
-    missing <- .isMissingMark(text)
-    dec <- .orElse(dec, .guessDecimal(text[!missing], sep))
-    if (is.na(dec)) {
-        .abortFile(path, c(
-            x = "The mark in
-            {(.firstOf(grep('[0-9][.,]', written, value = TRUE), columns,
-            lines))} could set off decimals or thousands.",
-            i = .orElse(remedy, "Say which is the decimal mark:
+# Some named `columns` of a `table` from .readTable(), as numbers. `remedy` is
+# for a caller that has no argument `dec`.
+.asNumbers <- function(columns, table, remedy = NULL) {
+    isText <- !vapply(columns, is.numeric, NA)
+    if (!any(isText)) {
+        return(columns)
+    }
+    text <- lapply(columns[isText], as.character)
+    written <- unique(unlist(lapply(text, unique), use.names = FALSE))
+    clean <- .trimSpace(.validText(written))
+    given <- !.isMissingMark(clean)
+    firstOf <- function(flagged) {
+        row <- vapply(text, function(x) which(x %in% written[flagged])[1L], 0L)
+        k <- which.min(row)
+        sprintf(
+            "%s on line %s, in the column %s,", .examples(text[[k]][row[[k]]]),
+            .pointAt(table$lines, row[[k]]), .examples(names(text)[[k]])
+        )
+    }
+    dec <- .orElse(table$dec, .provenMark(clean))
+    dec <- .orElse(dec, .likelyMark(clean[.fitsMark(clean, ".")], table$sep))
+    if (is.null(dec)) {
+        .abortFile(table$path, c(
+            x = "The mark in {firstOf(grepl('[0-9][.,]', clean))} could set off
+            decimals or thousands.",
+            i = .orElse(remedy, "Tell {.fn readCounts} the decimal mark:
             {.code dec = \".\"} or {.code dec = \",\"}.")
         ))
     }
-    bad <- !missing & !.fitsMark(text, dec)
+    bad <- given & !.fitsMark(clean, dec)
     if (any(bad)) {
-        .abortFile(path, c(
-            x = "{(.firstOf(written[bad], columns, lines))} is not a number with
-            the decimal mark {(.examples(dec))}.",
+        .abortFile(table$path, c(
+            x = "{firstOf(bad)} is not a number with the decimal mark
+            {(.examples(dec))}.",
             i = "Correct or remove it."
         ))
     }
-    text[missing] <- NA
-    text <- gsub(sprintf("[^-+0-9eEInf%s]", dec), "", text, perl = TRUE)
-    values <- as.double(chartr(",", ".", text))
-    lapply(columns, function(x) values[match(x, written)])
+    clean <- chartr("\u2212", "-", replace(clean, !given, NA))
+    clean <- gsub(sprintf("[^-+0-9eEInf%s]", dec), "", clean, perl = TRUE)
+    values <- as.double(chartr(",", ".", clean))
+    replace(columns, isText, lapply(text, function(x) values[match(x, written)]))
 }
 
-.firstOf <- function(wanted, columns, lines) {
-    row <- vapply(columns, function(x) which(x %in% wanted)[1L], 0L)
-    column <- which.min(row)
-    sprintf(
-        "%s on line %s", .examples(columns[[column]][[row[[column]]]]),
-        lines[[row[[column]]]]
-    )
-}
-
-# The table's columns: doubles where `numeric`, and text elsewhere.
-.readFields <- function(layout, numeric, dec, path) {
-    file <- tempfile(fileext = ".txt")
-    on.exit(unlink(file))
-    writeLines(layout$rows, file, useBytes = TRUE)
-    columns <- NULL
-    # Most files have plain numbers, which fread() parses much faster.
-    mark <- .orElse(dec, .sampleMark(layout, numeric))
-    if (layout$sep != ";" && identical(mark, ".")) {
-        columns <- .freadColumns(file, layout, which(!numeric), path)
+# Text of a `table` as numbers or flags, if all of its values are. Anything else
+# is returned as it is.
+.asValues <- function(x, table = list(), heading = "") {
+    given <- if (is.character(x)) unique(x[!.isMissingMark(x)])
+    if (length(given) == 0L) {
+        return(x)
     }
-    isPlain <- function(x) is.numeric(x) && !is.object(x)
-    if (is.null(columns) || !all(vapply(columns[numeric], isPlain, NA))) {
-        columns <- .freadColumns(file, layout, seq_along(numeric), path)
-        columns[numeric] <- .parseNumbers(
-            columns[numeric], dec, layout$sep, names(layout$rows), path
-        )
+    if (all(toupper(given) %in% c("TRUE", "FALSE"))) {
+        return(as.logical(toupper(x)))
     }
-    columns[!numeric] <- lapply(columns[!numeric], function(x) {
-        x <- gsub("\"\"", "\"", x, fixed = TRUE)
-        replace(.cleanField(x), .trimSpace(x) %in% c("", "NA", "#N/A"), NA)
-    })
-    columns
-}
-
-.sampleMark <- function(layout, numeric) {
-    fields <- lapply(.sampleLines(layout$rows), function(line) {
-        .splitFields(line, layout$sep)[which(numeric)]
-    })
-    .guessDecimal(unique(unlist(fields, use.names = FALSE)), layout$sep)
-}
-
-.freadColumns <- function(file, layout, asText, path) {
-    table <- tryCatch(
-        data.table::fread(
-            file = file, sep = layout$sep, dec = ".", header = FALSE, skip = 0L,
-            fill = TRUE, colClasses = list(character = asText),
-            na.strings = NULL, integer64 = "double", logical01 = FALSE,
-            encoding = "UTF-8", data.table = FALSE, showProgress = FALSE,
-            nThread = min(
-                if (.isForked()) 1L else 2L, data.table::getDTthreads()
-            )
-        ),
-        error = identity
-    )
-    if (inherits(table, "error") || nrow(table) != length(layout$rows) ||
-        ncol(table) < layout$width) {
-        .abortFile(path, c(
-            x = "Its rows cannot be split into {layout$width} fields each.",
-            i = "Look for a quotation mark that is not closed."
-        ))
+    if (!all(.fitsMark(given, ".") | .fitsMark(given, ","))) {
+        return(x)
     }
-    unname(as.list(table))[seq_len(layout$width)]
+    .asNumbers(
+        stats::setNames(list(x), heading), table,
+        "Write the numbers without marks for thousands."
+    )[[1L]]
 }

@@ -1,23 +1,30 @@
-# Where Cell Ranger puts the counts of a run's cells, and its HDF5 files.
+# Where Cell Ranger, Space Ranger and Xenium put the counts of a run, and 10x's
+# HDF5 files.
 
 # The matrices that `path` is or holds: one, or for a run of `cellranger multi`
-# one for each sample, named by it. Any other path is returned as it is.
+# one for each sample, named by it.
 .findMatrices <- function(path) {
     if (!dir.exists(path)) {
         return(path)
     }
-    found <- .matrixIn(path)
     outs <- .orElse(.firstFile(path, "outs"), path)
-    found <- .orElse(found, .filteredMatrix(outs))
+    found <- .orElse(.matrixIn(path), .filteredMatrix(outs))
     if (is.null(found)) {
-        samples <- list.dirs(
-            .orElse(.firstFile(outs, "per_sample_outs"), character()),
-            recursive = FALSE
-        )
+        samples <- list.dirs(file.path(outs, "per_sample_outs"), TRUE, FALSE)
         names(samples) <- basename(samples)
         found <- unlist(lapply(samples, .filteredMatrix))
     }
-    .orElse(found, path)
+    if (is.null(found)) {
+        zarr <- .firstFile(path, c(".zgroup", ".zattrs", ".zarray", "zarr.json"))
+        .abortFile(path, c(x = if (is.null(zarr)) {
+            "It is a folder, and has no Matrix Market file, nor a run's
+            filtered_feature_bc_matrix."
+        } else {
+            "It is a Zarr store, which ursm cannot read. Save it as H5AD, with
+            AnnData's {.code write_h5ad()}."
+        }))
+    }
+    found
 }
 
 .firstFile <- function(folder, names) {
@@ -25,10 +32,10 @@
     if (any(file.exists(files))) files[file.exists(files)][[1L]]
 }
 
-# That of `count` and of multiome, of a sample of `multi` or Flex, of Xenium, or
-# of a genome under Cell Ranger 2. NULL if there is none.
+# That of `count` and of multiome, of a sample of `multi` or Flex, of segmented
+# cells, of Xenium, or of a genome under Cell Ranger 2. NULL if there is none.
 .filteredMatrix <- function(outs) {
-    name <- "(filtered_(feature|gene)_bc_matri(x|ces)|cell_feature_matrix)"
+    name <- "(filtered_(feature|gene)_(bc|cell)|cell_feature)_matri(x|ces)"
     list <- function(ending) {
         list.files(
             c(outs, file.path(outs, "count")), paste0(name, ending),
@@ -48,8 +55,7 @@
     )
     found <- found[!duplicated(sub(.matrixFilePattern, "", found))]
     plain <- startsWith(basename(found), "matrix.mtx")
-    others <- grepl("matrix", basename(found)) & !plain
-    if (any(plain) && !any(others)) {
+    if (any(plain) && !any(grepl("matrix", basename(found[!plain])))) {
         found <- found[plain]
     }
     .checkOneMatrix(found, folder)
@@ -66,9 +72,9 @@
     if (length(found) == 1L) found
 }
 
-# Returns list(counts, features). From version 3 on the counts are in the group
+# Returns list(counts, rowData). From version 3 on the counts are in the group
 # "matrix", and before that in one for each genome.
-.readTenxH5 <- function(file, path) {
+.readTenxH5 <- function(file, path, options) {
     groups <- Filter(function(group) {
         all(c("indptr", "barcodes", "shape") %in% .h5Members(file, group))
     }, .h5Members(file, "/"))
@@ -89,7 +95,7 @@
     seed@dimnames <- list(NULL, .h5Vector(file, part("barcodes"), size[[2L]]))
     list(
         counts = DelayedArray::DelayedArray(seed),
-        features = .tenxH5Features(file, group, size[[1L]])
+        rowData = .tenxH5Features(file, group, size[[1L]])
     )
 }
 

@@ -1,16 +1,35 @@
-# From the bytes of a file to lines of UTF-8.
+# From a file, plain or compressed, to one string of UTF-8. A file beyond the
+# limits is refused while it streams by, before any of it is kept.
 
-# A path may say in its attribute "holds" what else than counts is expected.
+.textLimits <- list(
+    # No string of R is longer.
+    bytes = 2^31 - 1,
+    # Tables of counts shrink up to about 100-fold, and a repeated line
+    # 1,000-fold. Up to `small` bytes cost too little to matter.
+    ratio = 500, small = 2^25,
+    # Shorter than any line that has too many fields.
+    chunk = 2^20
+)
+
+# In the order of preference: the last is the likeliest to occur within a field.
+.separators <- c("\t", ";", ",", "|", " ")
+
+# A path may say in its attribute "holds" what else than counts is expected. A
+# data frame's is its `argument`.
 .abortFile <- function(path, message, class = NULL, envir = parent.frame()) {
     scope <- list2env(list(
-        .path = .validText(path),
+        .shown = .orElse(attr(path, "argument"), .examples(.validText(path))),
         .holds = .orElse(attr(path, "holds"), "counts")
     ), parent = envir)
-    heading <- "Cannot read {(.examples(.path))} as a table of {(.holds)}."
-    .abort(
-        c(heading, message),
-        class = c(class, "ursm_file"), envir = scope
-    )
+    heading <- "Cannot read {(.shown)} as a table of {(.holds)}."
+    .abort(c(heading, message), class = c(class, "ursm_file"), envir = scope)
+}
+
+# Runs another package's reader.
+.orAbortFile <- function(path, code) {
+    .orExplain(code, function(error) {
+        .abortFile(path, c(x = "{conditionMessage(error)}"))
+    })
 }
 
 .checkFileLimit <- function(size, limit, what, path, hint = NULL) {
@@ -23,110 +42,152 @@
     }
 }
 
-# Runs another package's reader.
-.orAbortFile <- function(path, code) {
-    .orExplain(code, function(error) {
-        .abortFile(path, c(x = "{conditionMessage(error)}"))
-    })
-}
-
 .needReader <- function(package, path) {
     if (!.isInstalled(package)) {
         .abortFile(path, c(i = "Install {.pkg {package}}, which reads it."))
     }
 }
 
-# Text or a workbook. Returns the `lines`, and for a workbook what
-# .readWorkbook() adds.
-.readSource <- function(path, options) {
-    if (.isWorkbook(path)) {
-        return(.readWorkbook(path, options$sheet, isTRUE(options$wholeDates)))
+# Calls `read` on the open file. gzfile() also reads bzip2, xz and plain files.
+.withBytes <- function(path, read) {
+    run <- function() {
+        connection <- gzfile(path, "rb")
+        on.exit(close(connection))
+        read(connection)
     }
-    if (!is.null(options$sheet)) {
-        .abortFile(path, c(x = "{.arg sheet} is given, but it is no workbook."))
-    }
-    list(lines = .readText(
-        path, options$encoding, .orElse(options$lines, .limits$lines)
-    ))
+    .orExplain(run(), warningFails = TRUE, function(failure) {
+        .abortFile(path, c(
+            x = "It is unreadable or cut short: {conditionMessage(failure)}."
+        ))
+    })
 }
 
-# The lines, named by their numbers.
-.readText <- function(path, encoding, mostLines) {
-    if (!file.exists(path) || dir.exists(path)) {
-        .abortFile(path, c(x = if (!dir.exists(path)) {
-            "There is no such file."
-        } else if (is.null(attr(path, "holds"))) {
-            "It is a folder, and has no Matrix Market file, nor the filtered
-            matrix of a run of Cell Ranger."
-        } else {
+.readBytes <- function(path, count) {
+    .withBytes(path, function(connection) readBin(connection, "raw", count))
+}
+
+# How the files start that are not tables of text.
+.signatures <- list(
+    xlsx = "PK\003\004", xls = c(0xd0, 0xcf, 0x11, 0xe0), parquet = "PAR1",
+    hdf5 = c(0x89, 0x48, 0x44, 0x46), market = "%%MatrixMarket",
+    rdata = c(0x58, 0x0a, 0), rdata = "RDX2\n", rdata = "RDX3\n"
+)
+
+# One of the names of .signatures, or "text".
+.fileFormat <- function(path) {
+    if (!utils::file_test("-f", path)) {
+        .abortFile(path, c(x = if (dir.exists(path)) {
             "It is a folder."
+        } else {
+            "There is no such file."
         }))
     }
-    bytes <- .readBytes(path, encoding, mostLines)
-    from <- .orElse(.markedEncoding(bytes), encoding)
-    if (!is.null(from)) {
-        bytes <- .decode(bytes, from, path)
-    }
-    .checkNoNul(bytes, path)
-    connection <- rawConnection(bytes)
-    on.exit(close(connection))
-    rm(bytes)
-    lines <- readLines(connection, warn = FALSE, encoding = "UTF-8")
-    if (!all(validUTF8(lines))) {
-        lines <- .assumeWindows(lines, path)
-    }
-    # Byte-order marks, also of joined files, and the end-of-file mark of DOS.
-    marked <- which(startsWith(lines, "\ufeff") | startsWith(lines, "\u001a"))
-    lines[marked] <- sub("^[\ufeff\u001a]+", "", lines[marked], perl = TRUE)
-    stats::setNames(lines, seq_along(lines))
+    start <- .readBytes(path, 14L)
+    found <- vapply(.signatures, .startsWithBytes, NA, bytes = start)
+    c(names(which(found)), "text")[[1L]]
 }
 
-# What a byte-order mark says, or the zeros that pad ASCII in UTF-16.
-.markedEncoding <- function(bytes) {
-    marks <- list(
-        "UTF-32LE" = c(0xff, 0xfe, 0, 0), "UTF-32BE" = c(0, 0, 0xfe, 0xff),
-        "UTF-16LE" = c(0xff, 0xfe), "UTF-16BE" = c(0xfe, 0xff),
-        "UTF-8" = c(0xef, 0xbb, 0xbf)
-    )
-    found <- vapply(marks, .startsWithBytes, NA, bytes = bytes)
-    zero <- utils::head(bytes, 2L * min(2000, length(bytes) %/% 2L)) == 0L
-    if (length(zero) > 0L) {
-        padded <- rowMeans(matrix(zero, 2L))
-        found <- c(found,
-            "UTF-16LE" = padded[[2L]] - padded[[1L]] > 0.5,
-            "UTF-16BE" = padded[[1L]] - padded[[2L]] > 0.5
-        )
+.readText <- function(path, encoding, mostLines) {
+    bytes <- .readBytes(path, .measureText(path, mostLines))
+    if (is.null(encoding) && stringi::stri_enc_isascii(bytes)) {
+        return(rawToChar(bytes))
     }
-    if (any(found)) names(found)[found][[1L]]
-}
-
-.decode <- function(bytes, from, path) {
-    text <- tryCatch(
-        iconv(list(bytes), from, "UTF-8"),
-        error = function(e) NA_character_
-    )
+    from <- .orElse(encoding, .detectEncoding(bytes))
+    text <- tryCatch(iconv(list(bytes), from, "UTF-8"), error = function(e) NA)
     if (is.na(text)) {
         .abortFile(path, c(
-            x = "It cannot be decoded as {(.examples(from))}.",
-            i = "{.fn iconvlist} has the names that {.arg encoding} takes."
+            x = "It is not text in the encoding {(.examples(from))}, or it is
+            damaged by NUL bytes.",
+            i = "Save it as UTF-8, or give its {.arg encoding}."
         ))
     }
-    charToRaw(text)
+    if (is.null(encoding) && from == "CP1252") {
+        .warn(c(
+            "{(.examples(path))} is not UTF-8, and was read as Windows-1252.",
+            i = "If accented letters in its names look wrong, give its
+            {.arg encoding}. The numbers do not depend on it."
+        ), class = "ursm_encoding")
+    }
+    text
 }
 
-.assumeWindows <- function(lines, path) {
-    odd <- which(!validUTF8(lines))
-    lines[odd] <- iconv(lines[odd], "CP1252", "UTF-8", sub = "?")
-    .warn(c(
-        "{(.examples(path))} is not UTF-8, and was read as Windows-1252.",
-        i = "Line {odd[[1L]]} then has
-        {(.examples(.firstForeignWord(lines[[odd[[1L]]]])))}. If that is wrong,
-        set {.arg encoding}."
-    ), class = "ursm_encoding")
-    lines
+# The library's choice among the encodings of one byte is little better than
+# chance on a table, so those are all taken for the one that Excel writes.
+.detectEncoding <- function(bytes) {
+    found <- stringi::stri_enc_detect(utils::head(bytes, 2^12))[[1L]]
+    c(
+        "UTF-8"[stringi::stri_enc_isutf8(bytes)],
+        grep("^UTF-[13]", found$Encoding[found$Confidence > 0.5], value = TRUE),
+        "CP1252"
+    )[[1L]]
 }
 
-.firstForeignWord <- function(line) {
-    pattern <- "[[:alnum:]]*[^\t -~][^\t,; \"]*"
-    regmatches(line, regexpr(pattern, line, perl = TRUE))
+# The number of bytes, unpacked, of a file that is whole and within the limits.
+# Lines and fields are counted here only once the text is no longer small.
+.measureText <- function(path, mostLines, mostBytes = .textLimits$bytes) {
+    packed <- file.size(path)
+    .checkExpansion(packed, packed, mostBytes, path)
+    size <- lines <- fields <- 0
+    .withBytes(path, function(connection) {
+        width <- min(.textLimits$chunk, 8 * packed + 1)
+        while (length(chunk <- readBin(connection, "raw", width)) > 0L) {
+            size <<- size + length(chunk)
+            .checkExpansion(size, packed, mostBytes, path)
+            if (size > .textLimits$small && is.finite(mostLines)) {
+                ends <- length(grepRaw("\n", chunk, fixed = TRUE, all = TRUE))
+                tally <- if (ends == 0L) tabulate(as.integer(chunk), 127L)
+                ends <- max(ends, tally[utf8ToInt("\r")])
+                lines <<- lines + ends
+                parts <- max(0, tally[vapply(.separators, utf8ToInt, 0L)])
+                fields <<- (ends == 0L) * (fields + parts)
+                .checkShape(lines, fields, mostLines, path)
+            }
+        }
+    })
+    if (.isCut(path, size)) {
+        .abortFile(path, c(
+            x = "It is cut short: the end of the compressed stream is missing."
+        ))
+    }
+    size
+}
+
+.checkShape <- function(lines, fields, mostLines, path) {
+    .checkFileLimit(lines, mostLines, "lines", path)
+    .checkFileLimit(fields, .limits$lines, "fields in a line", path)
+}
+
+.checkExpansion <- function(size, packed, mostBytes, path) {
+    .checkFileLimit(size, mostBytes, "bytes of text", path,
+        hint = "Save large counts as H5AD or in Matrix Market's format."
+    )
+    if (size > .textLimits$small) {
+        .checkFileLimit(
+            size / packed, .textLimits$ratio,
+            "bytes of text for each compressed byte", path,
+            hint = "If that is as it should be, decompress it first."
+        )
+    }
+}
+
+# R returns what there is of a compressed file that was cut, often without a
+# word. `size` is the length of that.
+.isCut <- function(path, size) {
+    start <- .firstBytes(path, 3L)
+    holds <- function(bytes, mark, from = 1L) {
+        length(grepRaw(mark, bytes, from, fixed = TRUE)) > 0L
+    }
+    if (.startsWithBytes(start, "BZh")) {
+        # bzip2 ends with a mark that is not aligned to bytes, and a checksum.
+        mark <- rawToBits(as.raw(c(0x90, 0x50, 0x38, 0x45, 0x72, 0x17)))
+        return(!holds(rawToBits(rev(.lastBytes(path, 11L))), mark))
+    }
+    mark <- as.raw(c(0x1f, 0x8b, 8L))
+    if (!identical(start, mark)) {
+        return(FALSE)
+    }
+    # gzip ends with the length of its last member, usually its only one.
+    last <- sum(as.integer(.lastBytes(path, 4L)) * 256^(0:3))
+    last != size %% 2^32 &&
+        (last > size || !holds(.lastBytes(path, .textLimits$bytes), mark, 2L))
 }

@@ -1,100 +1,101 @@
-# Excel workbooks, through readxl. A sheet becomes lines of text with tabs, and
-# is then read like any table.
+# A sheet of an Excel workbook as a grid (see 1-files-grid.R), through readxl.
 
-.isWorkbook <- function(path) {
-    if (!utils::file_test("-f", path)) {
-        return(FALSE)
-    }
-    start <- .firstBytes(path, 4L)
-    if (.startsWithBytes(start, c(0xd0, 0xcf, 0x11, 0xe0))) {
-        return(TRUE)
-    }
-    .startsWithBytes(start, "PK\003\004") && "xl/workbook.xml" %in%
-        tryCatch(utils::unzip(path, list = TRUE)$Name, error = function(e) NULL)
-}
-
-# Returns the `lines`, named by their rows, and the names of the `sheet` that
-# was read and of the `others`. By default it is the first that is not empty.
-# With `wholeDates` no date is taken for a gene's name that Excel changed.
-.readWorkbook <- function(path, sheet, wholeDates = FALSE) {
+# By default it is the first sheet that is not empty.
+.workbookGrid <- function(path, format, options) {
     .needReader("readxl", path)
-    # readxl goes by the extension, which may be wrong or missing.
-    zipped <- .startsWithBytes(.firstBytes(path, 2L), "PK")
-    if (zipped) {
-        parts <- utils::unzip(path, list = TRUE)
-        .checkExpansion(sum(parts$Length), .byteLimits$text, path)
+    if (format == "xlsx") {
+        .checkWorkbook(path)
     }
-    copy <- tempfile(fileext = if (zipped) ".xlsx" else ".xls")
-    on.exit(unlink(copy))
-    file.copy(path, copy)
-    sheets <- .orAbortFile(path, readxl::excel_sheets(copy))
-    wanted <- if (is.numeric(sheet)) sheets[sheet] else .orElse(sheet, sheets)
-    if (!all(wanted %in% sheets)) {
-        .abortFile(path, c(
-            x = "{.arg sheet} is {(.examples(sheet))}, but its sheets are
-            {(.examples(sheets, 10L))}."
-        ))
+    file <- as.vector(path)
+    if (!readxl::format_from_ext(file) %in% c(format, NA)) {
+        # readxl would go by the extension, which is wrong.
+        file <- tempfile()
+        on.exit(unlink(file))
+        file.symlink(normalizePath(path), file)
     }
-    for (name in wanted) {
-        lines <- .orAbortFile(path, .sheetLines(copy, name, wholeDates))
-        if (length(lines) > 0L) {
+    sheets <- .orAbortFile(path, readxl::excel_sheets(file))
+    wanted <- .orElse(options$sheet, sheets)
+    for (place in wanted) {
+        sheet <- sheets[[.namedPlace(place, sheets, path, "sheet")]]
+        columns <- .orAbortFile(path, .sheetColumns(file, sheet, options))
+        if (length(columns) > 0L) {
             break
         }
     }
+    .note(
+        options$argument, "assumed", length(wanted) - 1L, "read the first ",
+        "sheet that is not empty (", .examples(sheet), "), and no other"
+    )
+    .gridOfColumns(columns, path, ".")
+}
+
+.gridOfColumns <- function(columns, path, dec = NULL) {
+    line <- utils::head(which(.countFilled(columns) > 0L), .topRows)
+    if (length(line) == 0L) {
+        .abortFile(path, c(x = "It is empty."), class = "ursm_empty")
+    }
+    size <- length(columns[[1L]])
     list(
-        lines = stats::setNames(lines, seq_along(lines)), sheet = name,
-        others = if (is.null(sheet)) setdiff(sheets, name)
+        top = matrix(unlist(lapply(columns, `[`, line)), length(line)),
+        line = line, dec = dec,
+        split = function(from, ...) lapply(columns, `[`, seq(from, size)),
+        count = function(from) rep(length(columns), size - from + 1L)
     )
 }
 
-# Names are in one of the first few columns.
-.namingColumns <- 4L
+.countFilled <- function(columns) {
+    Reduce(function(count, x) count + !is.na(x), columns, 0L)
+}
 
-.sheetLines <- function(path, sheet, wholeDates) {
-    read <- function(types) {
-        readxl::read_excel(
-            path, sheet,
-            range = readxl::cell_rows(c(1L, NA)), col_names = FALSE,
-            col_types = types, progress = FALSE, .name_repair = "minimal"
+# readxl holds a sheet's XML, and every cell up to the furthest that is used.
+.checkWorkbook <- function(path) {
+    parts <- tryCatch(utils::unzip(path, list = TRUE), error = function(e) NULL)
+    if (!"xl/workbook.xml" %in% parts$Name) {
+        .abortFile(path, c(
+            x = "It is a zip archive, or a workbook that is damaged or not
+            Excel's."
+        ))
+    }
+    .checkExpansion(sum(parts$Length), file.size(path), .textLimits$bytes, path)
+    for (k in grep("^xl/worksheets/[^/]*xml$", parts$Name)) {
+        connection <- unz(path, parts$Name[[k]], "rb")
+        xml <- .orAbortFile(path, readChar(connection, parts$Length[[k]], TRUE))
+        close(connection)
+        # The last cell of each row that has a value, such as "AB" and "12".
+        last <- stringi::stri_match_last_regex(
+            stringi::stri_split_fixed(xml, "</row>")[[1L]],
+            "<c r=\"([A-Z]+)([0-9]+)\"[^>]*+(?<!/)>"
+        )
+        width <- 26^(max(1L, nchar(last[, 2L]), na.rm = TRUE) - 1L)
+        .checkFileLimit(
+            width * max(0, as.double(last[, 3L]), na.rm = TRUE), .limits$sheet,
+            "cells in a sheet", path,
+            hint = "Remove any stray cell far from the table."
         )
     }
-    columns <- unname(as.list(read("text")))
-    if (length(columns) == 0L) {
-        return(character())
+}
+
+# As text a date is its serial number, so the columns that may hold dates are
+# read again with their types: in a table of numbers, only the first few.
+.sheetColumns <- function(file, sheet, options) {
+    read <- function(types) {
+        unname(as.list(readxl::read_excel(
+            file, sheet,
+            range = readxl::cell_rows(c(1L, NA)), col_names = FALSE,
+            col_types = types, progress = FALSE, .name_repair = "minimal"
+        )))
     }
-    # As text a date is its serial number, and "2-Sep" could not be matched.
-    first <- seq_along(columns) <= .namingColumns | wholeDates
-    columns[first] <- Map(
-        .restoreDates, columns[first], read(ifelse(first, "list", "skip")),
-        wholeDates
-    )
-    do.call(paste, c(lapply(columns, .asField), sep = "\t"))
-}
-
-.restoreDates <- function(text, cells, wholeDates) {
-    dated <- which(vapply(cells, inherits, NA, "POSIXct"))
-    dates <- as.POSIXlt(.POSIXct(as.double(unlist(cells[dated])), "UTC"))
-    # Those in the first row head samples, and keep their year.
-    text[dated] <- ifelse(
-        dated == match(FALSE, is.na(text)) | wholeDates,
-        format(dates, if (wholeDates) "" else "%Y-%m-%d"),
-        paste0(dates$mday, "-", month.abb[dates$mon + 1L])
-    )
-    text
-}
-
-# Text as one field of a line, whatever the separator.
-.asField <- function(x) {
-    x <- gsub("[\t\r\n]+", " ", replace(x, is.na(x), ""))
-    odd <- grep("[\",;|]", x)
-    x[odd] <- paste0("\"", gsub("\"", "\"\"", x[odd], fixed = TRUE), "\"")
-    x
-}
-
-.noteSheet <- function(source, argument) {
-    .note(
-        argument, "assumed", length(source$others), "read the sheet ",
-        .examples(source$sheet), ", not ", .examples(source$others),
-        "; `sheet` picks another"
-    )
+    columns <- lapply(read("text"), .cleanFields)
+    ofGenes <- isTRUE(options$numbers)
+    typed <- seq_along(columns) <= 4L | !ofGenes
+    columns[typed] <- Map(function(text, cells) {
+        dated <- which(vapply(cells, inherits, NA, "POSIXct"))
+        dates <- as.POSIXlt(.POSIXct(as.double(unlist(cells[dated])), "UTC"))
+        # Below the header, a date is what Excel made of a gene such as SEPT2.
+        replace(text, dated, ifelse(
+            ofGenes & dated != match(FALSE, is.na(text)),
+            paste0(dates$mday, "-", month.abb[dates$mon + 1L]), format(dates)
+        ))
+    }, columns[typed], if (any(typed)) read(ifelse(typed, "list", "skip")))
+    columns
 }

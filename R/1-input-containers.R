@@ -2,65 +2,64 @@
 #   counts            a base matrix, dgCMatrix or DelayedArray, with its names
 #   rowData, colData  DataFrames without row names
 #   oriented          TRUE if the container itself says that genes are rows
+#   places            NULL, or a data frame of the spots' coordinates and section
 #   notes
 
 .openInput <- function(x, argument, unit, assay = NULL) {
     wanted <- .assayFor(assay, if (unit == "cells") "sc" else "bulk")
-    input <- if (unit == "spots" && .isSpaceRanger(x)) {
-        .openSpaceRanger(x, argument)
-    } else {
-        .openContainer(x, argument, wanted)
-    }
-    .checkFiles(input$counts, paste0("`", argument, "`"))
-    size <- dim(input$counts)
-    if (length(size) == 2L && is.numeric(size) && !anyNA(size)) {
-        .checkDimensions(size, argument, unit)
-    }
-    if (.isCountTable(input$counts, input$oriented)) {
-        table <- .openTable(input$counts, argument)
-        input$counts <- table$counts
-        input$rowData <- .orElse(input$rowData, table$rowData)
-        input$notes <- rbind(input$notes, table$notes)
-    }
-    counts <- .asCounts(input$counts, argument)
-    .warnIfAnnotated(input, unit, argument)
-    .checkDimensions(dim(counts), argument, unit)
-    input$counts <- .readOrExplain(paste0("`", argument, "`"), {
-        if (.isDelayed(counts)) {
-            counts <- .stampFiles(.avoidRereading(counts))
+    owner <- paste0("`", argument, "`")
+    .withNotes({
+        input <- .openContainer(x, argument, unit, wanted)
+        counts <- input$counts
+        .checkFiles(counts, owner)
+        if (length(dim(counts)) == 2L && !anyNA(dim(counts))) {
+            .checkDimensions(dim(counts), argument, unit)
         }
-        .withNames(counts, input$names)
+        # A bare matrix of text is a table too. One of numbers never is.
+        if (.isFrame(counts) || (is.character(counts) && is.matrix(counts))) {
+            table <- .countsOfTable(.tableOfFrame(counts, argument), argument)
+            counts <- table$counts
+            input$rowData <- .orElse(input$rowData, table$rowData)
+        }
+        counts <- .undoLogarithm(.asCounts(counts, argument), attr(x, "unlog"))
+        .checkDimensions(dim(counts), argument, unit)
+        input$counts <- .readOrExplain(owner, {
+            if (.isDelayed(counts)) {
+                counts <- .stampFiles(.avoidRereading(counts))
+            }
+            .withNames(counts, .orElse(input[["names"]], dimnames(counts)))
+        })
+        input$rowData <- .asAnnotation(input$rowData, nrow(counts), argument)
+        input$colData <- .asAnnotation(input$colData, ncol(counts), argument)
+        .nameRows(input, argument)
     })
-    input$rowData <- .asAnnotation(input$rowData, nrow(counts), argument)
-    input$colData <- .asAnnotation(input$colData, ncol(counts), argument)
-    .nameRows(input, argument)
 }
 
-# Every column of a numeric matrix is a sample, also featureCounts' "Length".
-.warnIfAnnotated <- function(input, unit, argument) {
-    samples <- if (unit == "samples" && !input$oriented) colnames(input$counts)
-    odd <- samples[.describesGenes(.headingKey(samples))]
-    if (length(odd) > 0L) {
-        .warn(c(
-            "{.arg {argument}} has samples called {(.examples(odd))}.",
-            i = "Remove such columns if they describe the genes."
-        ), class = "ursm_columns")
-    }
-}
-
-.openContainer <- function(x, argument, wanted) {
-    if (.isPath(x)) {
+.openContainer <- function(x, argument, unit, wanted) {
+    if (unit == "spots" && .isSpaceRanger(x)) {
+        c(.readSpaceRanger(x, argument), oriented = TRUE)
+    } else if (.isPath(x)) {
         .openFiles(x, argument, wanted)
     } else if (isS4(x) && is(x, "SummarizedExperiment")) {
         .openSummarized(x, argument, wanted)
     } else if (isS4(x) && is(x, "ExpressionSet")) {
-        .openExpressionSet(x, argument, wanted)
+        assays <- Biobase::assayDataElementNames(x)
+        index <- .chooseAssay(assays, wanted, argument, c("counts", "exprs"))
+        list(
+            counts = Biobase::assayDataElement(x, assays[[index]]),
+            rowData = Biobase::fData(x), colData = Biobase::pData(x),
+            oriented = TRUE
+        )
     } else if (inherits(x, "Seurat")) {
-        .openSeurat(x, argument, wanted)
+        .openSeurat(x, argument, wanted, unit != "cells")
     } else if (is.list(x) && !is.data.frame(x)) {
-        .openList(x, argument, wanted)
+        .openList(unclass(x), argument, wanted)
     } else {
-        .openMatrix(x, argument)
+        .checkFiles(x, paste0("`", argument, "`"))
+        # readCounts() leaves further identifiers in an attribute.
+        about <- .orElse(attr(x, "rowData", exact = TRUE), .tenxFeatures(x))
+        fits <- is.data.frame(about) && identical(about[[1L]], rownames(x))
+        list(counts = x, rowData = if (fits) about, oriented = FALSE)
     }
 }
 
@@ -82,72 +81,57 @@
             class = "ursm_file"
         )
     }
-    table <- .readCountFiles(path, list(assay = wanted), argument)
-    c(table, oriented = isS4(table$counts))
-}
-
-# readCounts() leaves further identifiers in an attribute.
-.openMatrix <- function(x, argument) {
-    .checkFiles(x, paste0("`", argument, "`"))
-    rowData <- .orElse(attr(x, "rowData", exact = TRUE), .tenxFeatures(x))
-    if (!is.data.frame(rowData) || !identical(rowData[[1L]], rownames(x))) {
-        rowData <- NULL
+    options <- list(assay = wanted, progress = interactive())
+    input <- .readCountFiles(c(path), options, argument)
+    if (.isSpaceRanger(path)) {
+        input$places <- list2DF(nrow = ncol(input$counts))
     }
-    list(counts = x, rowData = rowData, oriented = FALSE)
+    c(input, oriented = isS4(input$counts))
 }
 
+# A SpatialExperiment keeps its coordinates where any SingleCellExperiment can
+# be asked for them.
 .openSummarized <- function(x, argument, wanted) {
     assays <- SummarizedExperiment::assays(x, withDimnames = FALSE)
     available <- .orElse(names(assays), character(length(assays)))
-    choice <- .chooseAssay(available, wanted, argument)
+    coords <- if (is(x, "SingleCellExperiment")) {
+        SingleCellExperiment::int_colData(x)[["spatialCoords"]]
+    }
+    places <- if (!is.null(coords)) as.data.frame(`rownames<-`(coords, NULL))
+    if (!is.null(places)) {
+        places$section <- x[["sample_id"]]
+    }
+    index <- .chooseAssay(available, wanted, argument)
     list(
-        counts = assays[[choice$index]], names = dimnames(x),
+        counts = assays[[index]], names = dimnames(x),
         rowData = SummarizedExperiment::rowData(x),
-        colData = SummarizedExperiment::colData(x),
-        oriented = TRUE, notes = choice$notes
-    )
-}
-
-.openExpressionSet <- function(x, argument, wanted) {
-    available <- Biobase::assayDataElementNames(x)
-    choice <- .chooseAssay(available, wanted, argument, c("counts", "exprs"))
-    list(
-        counts = Biobase::assayDataElement(x, available[[choice$index]]),
-        rowData = Biobase::fData(x), colData = Biobase::pData(x),
-        oriented = TRUE, notes = choice$notes
+        colData = SummarizedExperiment::colData(x), places = places,
+        oriented = TRUE
     )
 }
 
 # A DGEList, or the list that tximport, Rsubread's featureCounts or Seurat's
 # Read10X() returns.
 .openList <- function(x, argument, wanted) {
-    parts <- unclass(x)
-    if (!"counts" %in% names(parts)) {
-        return(.openModalities(x, argument))
-    }
-    available <- intersect(c("counts", "abundance"), names(parts))
-    choice <- .chooseAssay(
-        available, if (length(available) > 1L) wanted, argument
-    )
-    table <- function(name) {
-        if (is.data.frame(parts[[name]])) parts[[name]]
-    }
-    list(
-        counts = parts[[available[[choice$index]]]],
-        rowData = .orElse(table("genes"), table("annotation")),
-        colData = table("samples"), oriented = TRUE
-    )
-}
-
-.openModalities <- function(x, argument) {
+    assays <- intersect(c("counts", "abundance"), names(x))
     genes <- which(.isGeneModality(names(x)))
+    if ("counts" %in% assays) {
+        table <- function(name) if (is.data.frame(x[[name]])) x[[name]]
+        index <- .chooseAssay(assays, if (length(assays) > 1L) wanted, argument)
+        return(list(
+            counts = x[[assays[[index]]]], colData = table("samples"),
+            rowData = .orElse(table("genes"), table("annotation")),
+            oriented = TRUE
+        ))
+    }
     if (length(genes) != 1L) {
         return(list(counts = x, oriented = FALSE))
     }
-    list(counts = x[[genes]], oriented = TRUE, notes = .noteOn(
+    .noteOn(
         names(x)[-genes], argument, "dropped", "left out", "element",
         "other than RNA"
-    ))
+    )
+    list(counts = x[[genes]], oriented = TRUE)
 }
 
 # The part of `assay.type` that is meant for `role`, "sc" or "bulk".
@@ -172,17 +156,19 @@
     if (role %in% roles) assay[[match(role, roles)]]
 }
 
+# The place among the `available` of the `wanted` assay, or else of the `usual`.
 .chooseAssay <- function(available, wanted, argument, usual = "counts") {
     if (length(available) == 0L) {
         .abort("{.arg {argument}} has no assay.")
     }
     if (is.null(wanted)) {
         found <- stats::na.omit(match(usual, available))
-        return(list(index = c(found, 1L)[[1L]], notes = .note(
+        .note(
             argument, "assumed", length(found) == 0L,
             "no assay is called ", .examples(usual[[1L]]), ", so the first (",
             .examples(available[[1L]]), ") was used; `assay.type` picks another"
-        )))
+        )
+        return(c(found, 1L)[[1L]])
     }
     # c(sc = 1, bulk = "tpm") turns the number into a string.
     index <- c(
@@ -197,40 +183,38 @@
             {.code c(sc = \"counts\", bulk = \"tpm\")}."
         ))
     }
-    list(index = index[[1L]])
+    index[[1L]]
 }
 
 .asAnnotation <- function(table, size, argument) {
-    if (is.null(table) || ncol(table) == 0L) {
+    if (length(table) == 0L) {
         return(S4Vectors::make_zero_col_DFrame(size))
     }
-    if (nrow(table) != size) {
+    if (NROW(table) != size) {
         .abort(
-            "{.arg {argument}} is inconsistent: it annotates {nrow(table)}
+            "{.arg {argument}} is inconsistent: it annotates {NROW(table)}
             rows or columns where its counts have {size}."
         )
     }
     if (is.data.frame(table)) {
+        names(table)[!nzchar(names(table))] <- "X"
         table <- S4Vectors::DataFrame(table, check.names = FALSE)
     }
-    rownames(table) <- NULL
-    table
+    `rownames<-`(table, NULL)
 }
 
 # Rows without names take them from a column of identifiers, if there is one.
 .nameRows <- function(input, argument) {
-    if (!is.null(rownames(input$counts))) {
-        return(input)
-    }
     column <- which(.isIdColumn(names(input$rowData)))[1L]
-    if (!is.na(column) && is.atomic(input$rowData[[column]])) {
+    if (is.null(rownames(input$counts)) && !is.na(column) &&
+        is.atomic(input$rowData[[column]])) {
         input$counts <- .withNames(input$counts, list(
             .asText(input$rowData[[column]]), colnames(input$counts)
         ))
-        input$notes <- rbind(input$notes, .note(
+        .note(
             argument, "assumed", 1L, "the rows have no names, so the column ",
             .examples(names(input$rowData)[[column]]), " names the genes"
-        ))
+        )
     }
     input
 }
@@ -238,6 +222,7 @@
 .transposeInput <- function(input, argument, reason) {
     counts <- input$counts
     .checkLimit(ncol(counts), "genes", argument)
+    .note(argument, "transposed", 1L, "transposed, because ", reason)
     if (.isDelayed(counts)) {
         counts <- DelayedArray::t(counts)
     } else {
@@ -247,8 +232,6 @@
     }
     list(
         counts = counts, rowData = input$colData, colData = input$rowData,
-        oriented = TRUE, notes = rbind(input$notes, .note(
-            argument, "transposed", 1L, "transposed, because ", reason
-        ))
+        oriented = TRUE
     )
 }

@@ -3,12 +3,11 @@
 
 # Cell Ranger's and Xenium's feature types, and the usual names of such assays.
 .isOtherModality <- function(type) {
-    grepl(.oneOf(
-        "(antibody|crisprguide|multiplexing|antigen)capture", "custom", "peaks",
-        "proteinexpression", "adt", "hto", "antibody", "hashtag", "atac",
-        "crispr", "cmo", "spikein", "genomiccontrol", "negativecontrol.*",
-        ".*codeword"
-    ), .headingKey(type), perl = TRUE)
+    .isHeading(
+        type, "(antibody|crisprguide|multiplexing|antigen)capture", "custom",
+        "peaks|proteinexpression|adt|hto|antibody|hashtag|atac|crispr|cmo",
+        "spikein|genomiccontrol|negativecontrol.*|controlprobe|.*codeword"
+    )
 }
 
 .isGeneModality <- function(type) {
@@ -46,12 +45,10 @@
 # Flags the rows that are not RNA. A column of feature types decides, where
 # `rowData` has one, and the names only for rows without a type. Beside 10x's
 # "Gene Expression" any other type is not RNA, but "lncRNA" beside "mRNA" is.
-.isNotRna <- function(names, rowData) {
+.isNotRna <- function(names, rowData, argument = NULL) {
     column <- .featureTypeColumn(rowData)
-    if (is.na(column)) {
-        return(.isTagName(names))
-    }
-    type <- as.character(rowData[[column]])
+    type <- as.character(if (is.na(column)) NA else rowData[[column]])
+    type <- rep_len(type, length(names))
     kinds <- unique(type)
     other <- if (.areTenxTypes(kinds)) {
         !.isGeneModality(kinds)
@@ -59,7 +56,12 @@
         .isOtherModality(kinds)
     }
     untyped <- .isBlank(type)
-    replace(type %in% kinds[other], untyped, .isTagName(names[untyped]))
+    other <- replace(type %in% kinds[other], untyped, .isTagName(names[untyped]))
+    .noteOn(
+        names[other], argument, "dropped", "left out", "feature",
+        "other than RNA"
+    )
+    other
 }
 
 # Its place in `rowData`, or NA. One that tells features apart goes first.

@@ -11,41 +11,50 @@
     paste0("^(?:", paste(c(...), collapse = "|"), ")$")
 }
 
-.isIdColumn <- function(headings) {
-    grepl(.oneOf(
-        paste0(
-            "(gene|feature|target|ensembl|entrez|hgnc|mgi|ncbi|external|",
-            "tracking)(gene)?(stable)?(ids?|names?|symbols?)?(version)?"
-        ),
-        "genes", "id", "symbol", "name", "ncbigeneformerlyentrezgeneid"
-    ), .headingKey(headings), perl = TRUE)
+.isHeading <- function(headings, ...) {
+    grepl(.oneOf(...), .headingKey(headings), perl = TRUE)
 }
 
-# Columns that describe the rows although they hold numbers.
-.isAnnotationColumn <- function(headings) {
-    .describesGenes(.headingKey(headings)) | .isStatistic(headings) |
-        .describesCells(.headingKey(headings))
-}
-
-# Those of them that a sample could be called too, such as "FDR_1" or "GC".
-.isDoubtfulAnnotation <- function(headings) {
-    key <- .headingKey(headings)
-    placed <- any(grepl("^(gene)?(chr|seqname|contig|strand)", key))
-    ofTool <- c("basemean", "aveexpr", "logcpm", "lfcse", "stat")
-    (.isStatistic(headings) & !key %in% ofTool) |
-        (.describesGenes(key) & key %in% .wordsOfGenesOrSamples &
-            !(placed & key %in% c("start", "end", "stop")))
-}
-
-# "Start" and "End" could be samples of a time course, and "GC" a gene, so such
-# words describe genes only in the company of a chromosome or the like.
-.wordsOfGenesOrSamples <- c(
-    "start", "end", "stop", "tss", "gc", "copies", "exons"
+.geneHeadings <- c(
+    paste0(
+        "(gene|feature|target|ensembl|entrez|hgnc|hugo|mgi|ncbi|external|",
+        "tracking)(gene)?(stable)?(ids?|names?|symbols?)?(version)?"
+    ),
+    "genes", "id", "symbol", "name", "ncbigeneformerlyentrezgeneid"
 )
 
-.describesGenes <- function(key) {
+.isIdColumn <- function(headings) {
+    .isHeading(headings, .geneHeadings)
+}
+
+# Headings of the names of rows, be those genes, cells, spots or samples.
+.isKeyHeading <- function(headings) {
+    .isHeading(
+        headings, .geneHeadings, "idref|probe(id)?|geoaccession|bcwells|index",
+        "(cell|spot)?barcodes?|entityid",
+        "(sample|library|run|specimen|cell|spot)s?(id|name|accession)?s?"
+    )
+}
+
+# What R and pandas write where a first column has no heading.
+.isPlaceholder <- function(headings) {
+    .isHeading(headings, "|x|v1|unnamed0|rownames")
+}
+
+# Flags the columns that describe the rows, although they may hold numbers.
+.isAnnotationColumn <- function(headings) {
+    .describesGenes(headings) | .isStatistic(headings) | .isHeading(
+        headings,
+        # What Seurat and scanpy note, in a table that has cells as rows.
+        "n(count|feature)(rna|sct|adt|hto)", "n(counts|umis?|genes(bycounts)?)",
+        "(percent|pct)(counts)?(mt|mito|ribo)", "leiden|louvain|seuratclusters"
+    )
+}
+
+.describesGenes <- function(headings) {
     part <- "(gene|transcript|tx|cds|exons?|exonic|coding|feature|chrom)"
-    certain <- grepl(.oneOf(
+    .isHeading(
+        headings,
         "(gene)?(chr|chrom|chromosome|seqnames?|contig)(scaffold)?(name)?",
         "(gene)?strand", "(start|end|stop)(position|pos|bp)",
         paste0(part, "(start|end|stop)(position|pos|bp)?"),
@@ -58,38 +67,24 @@
         "gc(content|percent|percentage|pct)",
         "(transcript|exon|isoform)(count|number)",
         "(n|num|numberof)(exons|transcripts|isoforms)",
-        "(gene)?version(gene)?", "transcriptionstartsite(tss)?"
-    ), key, perl = TRUE)
-    numbers <- grepl(.oneOf(
+        "(gene)?version(gene)?", "transcriptionstartsite(tss)?",
         "(entrez|ncbi)(gene)?(formerlyentrezgene)?(id|accession)?", "geneid",
-        "(tax|taxon|taxonomy|omim|mim)id", "omim"
-    ), key, perl = TRUE)
-    certain | numbers | (key %in% .wordsOfGenesOrSamples & any(certain))
-}
-
-# What Seurat and scanpy note about each cell, in a table with cells as rows.
-.describesCells <- function(key) {
-    grepl(.oneOf(
-        "n(count|feature)(rna|sct|adt|hto)", "n(counts|umis?|genes(bycounts)?)",
-        "(percent|pct)(counts)?(mt|mito|ribo)", "leiden", "louvain",
-        "seuratclusters"
-    ), key, perl = TRUE)
+        "(tax|taxon|taxonomy|omim|mim)id", "omim", "probe(name|id|pool)"
+    )
 }
 
 # The results of DESeq2, edgeR and limma, perhaps with the name of a contrast. A
 # short name such as "t" could be a sample, unless it stands where they put it.
 .isStatistic <- function(headings) {
     words <- gsub("[^a-z0-9]+", " ", tolower(.validText(headings)), perl = TRUE)
-    key <- .headingKey(headings)
-    certain <- key %in% "logcpm" | grepl(paste0(
-        "\\b(base ?mean[ab]?|(log2? ?)?fold ?change|log2? ?fc|lfc ?se|fdr|",
-        "ave ?expr|(adj ?)?[pq] ?val(ue)?|p ?adj(ust|usted)?)\\b"
+    certain <- grepl(paste0(
+        "^log ?cpm$|\\b(base ?mean[ab]?|(log2? ?)?fold ?change|log2? ?fc|",
+        "lfc ?se|fdr|ave ?expr|(adj ?)?[pq] ?val(ue)?|p ?adj(ust|usted)?)\\b"
     ), words, perl = TRUE)
-    before <- utils::head(c(FALSE, certain), -1L)
-    after <- c(certain[-1L], FALSE)[seq_along(certain)]
-    short <- grepl("(^| )(t|f|z|lr|fc|stat)$", words)
-    odds <- key %in% "b" & utils::head(c("", key), -1L) %in% "adjpval"
-    certain | (short & before & after) | odds
+    before <- function(x) c(NA, x)[seq_along(x)]
+    between <- before(certain) & c(certain[-1L], FALSE)
+    certain | (between %in% TRUE & grepl("(^| )(t|f|z|lr|fc|stat)$", words)) |
+        (words %in% "b" & before(words) %in% "adj p val")
 }
 
 # The measures that a table can give for each sample, the most useful first.
@@ -111,79 +106,88 @@
     summary = "mean|average|avg|median|stdev|variance"
 )
 
-# Splits each heading into the `sample`, as written, and the `measure`, a factor
-# with the levels of .measures. The sample is "" for a measure alone.
+# Splits each heading into the `sample`, as written or "" for a measure alone,
+# and the `measure`, a factor with the levels of .measures. The measure is
+# `vague` if it is none, or a word that samples are called by too.
 .splitHeadings <- function(headings) {
-    headings <- .validText(headings)
+    sample <- headings <- .validText(headings)
     patterns <- gsub("_", "[-_. (]*", .measures, fixed = TRUE)
-    word <- paste0("(?<measure>", paste(patterns, collapse = "|"), ")")
-    gap <- "[-_.:| \u00a0(\\[]+"
-    forms <- paste0("(?i)^", c(
-        paste0("(?<sample>)", word), paste0("(?<sample>.+?)", gap, word),
-        paste0(word, "(?<!\\()", gap, "(?<sample>.+?)")
-    ), "[.)\\]]*$")
-    sample <- headings
+    word <- paste0("(", paste(patterns, collapse = "|"), ")")
+    gap <- "[-_.:|\\ \u00a0(\\[]+"
+    # The parts of each form, the surest last, are the sample and the measure.
+    forms <- list(
+        list(paste0(word, "(?<!\\()", gap, "(.+?)"), 3:2),
+        list(paste0("(.+?)", gap, word), 2:3), list(paste0("()", word), 2:3)
+    )
     written <- character(length(headings))
-    for (form in rev(forms)) {
-        found <- regexpr(form, headings, perl = TRUE)
-        capture <- function(name) {
-            start <- attr(found, "capture.start")[, name]
-            end <- start + attr(found, "capture.length")[, name] - 1L
-            substring(headings, start, end)[which(found > 0L)]
-        }
-        sample[which(found > 0L)] <- capture("sample")
-        written[which(found > 0L)] <- capture("measure")
+    for (form in forms) {
+        parts <- stringi::stri_match_first_regex(
+            headings, paste0("(?i)^", form[[1L]], "[.)\\]]*$")
+        )[, form[[2L]], drop = FALSE]
+        found <- !is.na(parts[, 1L])
+        sample[found] <- parts[found, 1L]
+        written[found] <- tolower(parts[found, 2L])
     }
     measure <- rep("plain", length(headings))
-    for (name in names(patterns)) {
-        pattern <- paste0("(?i)", .oneOf(patterns[[name]]))
-        measure[grepl(pattern, written, perl = TRUE)] <- name
+    for (name in names(patterns)[any(nzchar(written))]) {
+        measure[grepl(.oneOf(patterns[[name]]), written, perl = TRUE)] <- name
     }
-    list(sample = sample, measure = factor(measure, names(.measures)))
-}
-
-# Which of the columns of numbers with these headings are samples. Where a
-# sample has several measures, one is taken for all. Returns
-#   kept      flags the columns;
-#   sample    for each kept one, its heading less the measure if one was chosen
-#             or `stacked` is set, and "" for the one measure of a lone sample;
-#   doubtful  flags the others, unless a lone sample or a header of two lines
-#             shows that they are measures.
-.chooseSamples <- function(headings, stacked = FALSE) {
-    split <- .splitHeadings(headings)
-    rank <- as.integer(split$measure)
-    bare <- split$sample %in% "" & split$measure != "plain"
-    ofTool <- .headingKey(headings) %in%
-        c("numreads", "estcounts", "expectedcount", "unstranded")
-    kept <- .loneMeasure(.headingKey(headings), split$measure, bare, ofTool)
-    best <- stats::ave(rank, factor(split$sample, exclude = NULL), FUN = min)
-    # Only a measure of expression outranks another: "Norm_1" and "Cov_1" are
-    # two samples.
-    outranked <- kept & rank > best & best <= match("cpm", names(.measures))
-    if (any(outranked)) {
-        kept <- kept & rank == min(best[outranked])
-    }
-    if (!all(split$measure[kept] == "summary")) {
-        kept <- kept & split$measure != "summary"
-    }
-    lone <- sum(kept) == 1L && bare[kept]
-    named <- lone | ((stacked | any(outranked)) & !bare)
     list(
-        kept = kept, sample = ifelse(named, split$sample, headings)[kept],
-        doubtful = !kept & !stacked & !(lone & (bare | any(ofTool)))
+        sample = sample, measure = factor(measure, names(.measures)),
+        vague = written %in% c("", "raw", "norm", "cov")
     )
 }
 
-# Settles between headings that are `bare` measures and the others. The former
-# describe one sample if they are the more, or if a known tool wrote them. Else
-# they sum up the samples. "CPM" is also a gene.
-.loneMeasure <- function(key, measure, bare, ofTool) {
-    plain <- measure == "plain"
-    if (sum(ofTool) == 1L) {
-        ofTool
-    } else if (sum(bare) > max(sum(plain), 1L)) {
-        !plain
-    } else {
-        !(bare & !key %in% "cpm" & sum(plain) > 1L)
+# The headings that two lines give together, or NULL unless one line has the
+# samples and the other their measures. A merged cell of the upper line spans
+# the blanks after it. `numeric` flags the columns of numbers.
+.stackHeadings <- function(upper, lower, numeric) {
+    counts <- setdiff(which(numeric & !is.na(lower)), 1L)
+    if (length(counts) == 0L || all(is.na(upper[counts])) ||
+        all(.isNumberLike(lower[counts]) & !.isKeyHeading(lower[[1L]]))) {
+        return(NULL)
     }
+    counts <- counts[!.isAnnotationColumn(lower)[counts]]
+    given <- !is.na(upper[counts])
+    both <- list(c(NA, upper[counts][given])[cumsum(given) + 1L], lower[counts])
+    areMeasures <- vapply(both, function(x) {
+        all(.splitHeadings(x)$sample %in% "")
+    }, NA)
+    if (!anyNA(both[[1L]]) && sum(areMeasures) == 1L) {
+        joined <- do.call(paste, both[order(areMeasures)])
+        replace(ifelse(is.na(lower), upper, lower), counts, joined)
+    }
+}
+
+# The keys of the headings that each kind of label goes by. A `likely` one is a
+# rival of a `sure` one, and a `last` one counts only without either.
+.labelHeadings <- list(
+    cellType = c(
+        sure = "celltype|cellontologyclass|annotation",
+        likely = "^(cell)?(types?|labels?|class|ident(ity)?)$"
+    ),
+    subject = c(
+        sure = paste0(
+            "^(subject|donor|patient|individual|participant|mouse|animal)",
+            "(id|name|no|number)?$"
+        ),
+        last = "^sample(id|name)?$"
+    ),
+    cellState = c(sure = "state|subtype|subcluster|fine|minor"),
+    condition = c(
+        sure = "condition|treatment|^(stim|stimulation|perturbation)$",
+        last = "^(disease|diagnosis|genotype|timepoint|arm|group)$"
+    ),
+    study = c(sure = "^(study|dataset|project|cohort)(id|name)?$"),
+    section = c(sure = "^(section|slice|sampleid|libraryid)$"),
+    cluster = c(sure = "^(seurat)?clusters?$|^leiden|^louvain")
+)
+
+.goesBy <- function(headings, role, ranks = "sure") {
+    patterns <- c("(?!)", stats::na.omit(.labelHeadings[[role]][ranks]))
+    grepl(paste(patterns, collapse = "|"), .headingKey(headings), perl = TRUE)
+}
+
+.isLabelHeading <- function(headings) {
+    grepl(paste(unlist(.labelHeadings), collapse = "|"), .headingKey(headings))
 }

@@ -1,72 +1,66 @@
-# Labels of cells: cellType, subject, cellState and condition.
+# Labels of cells: cellType, subject, cellState, condition and study. Those of a
+# spot's section are given in the same ways.
 
-# Returns list(labels, notes): a factor in the order of the cells, without names
-# and still with its unused levels.
-.resolveLabels <- function(labels, cells, argument) {
-    labels <- .labelVector(.labelColumn(labels, cells, argument), argument)
-    aligned <- .alignLabels(
-        labels, colnames(cells$counts), ncol(cells$counts), argument
-    )
-    labels <- unname(aligned$labels)
-    values <- if (is.factor(labels)) levels(labels) else .sortedLabels(labels)
-    code <- if (is.factor(labels)) as.integer(labels) else match(labels, values)
-    values <- .asText(values)
-    blank <- .trimSpace(.validText(values)) %in% ""
-    kept <- unique(values[!blank & !is.na(values)])
-    list(
-        labels = .codedFactor(match(values, kept)[code], kept),
-        notes = rbind(aligned$notes, .note(
-            argument, "assumed", sum(blank[code], na.rm = TRUE),
-            "blank labels were taken as missing"
-        ))
-    )
+# Whether `labels` is the path of a file, and no column of the `input`.
+.isLabelFile <- function(labels, input) {
+    .isString(labels) && utils::file_test("-f", labels) &&
+        !labels %in% c(names(input$colData), names(input$rowData))
 }
 
-.sortedLabels <- function(labels) {
-    values <- unique(labels[!is.na(labels)])
-    values[order(if (is.character(values)) .validText(values) else values)]
-}
-
-# One string names a column of the cells' annotation.
-.labelColumn <- function(labels, cells, argument) {
-    if (!is.character(labels) || length(labels) != 1L) {
-        return(labels)
+# A label for each column of an opened `input`, from a vector, a table, the path
+# of one, or the name of a column of its annotation. `beside` is for .inOrder().
+.alignLabels <- function(labels, input, argument, roster, beside = NULL) {
+    what <- paste0("`", argument, "`")
+    if (.isLabelFile(labels, input)) {
+        labels <- .openLabels(labels, input, argument)
     }
-    columns <- names(cells$colData)
-    if (labels %in% columns) {
-        return(unname(cells$colData[[match(labels, columns)]]))
+    if (is.matrix(labels) && ncol(labels) == 1L) {
+        labels <- labels[, 1L]
     }
-    if (ncol(cells$counts) > 1L) {
+    if (.isFrame(labels)) {
+        labels <- structure(
+            .tableOfFrame(labels, argument, "labels"),
+            class = "ursmLabels"
+        )
+    }
+    if (inherits(labels, "ursmLabels")) {
+        labels <- .labelsOfTable(labels, roster, argument, argument)
+        return(.labelVector(labels, argument))
+    }
+    columns <- names(input$colData)
+    if (.isString(labels) && labels %in% columns) {
+        return(unname(.labelVector(input$colData[[labels]], argument)))
+    }
+    if (.isString(labels) && length(roster$needed) > 1L) {
         .abort(c(
-            "{.arg {argument}} is {(.examples(labels))}, which is not a column
-            of the cell annotation of {.arg sc}, nor a file.",
-            i = .labelHint(cells)
+            "{what} is {(.examples(labels))}, which is not a column of the
+            {roster$unit}s' annotation, nor a file.",
+            i = .labelHint(columns)
         ))
     }
-    labels
+    .inOrder(.labelVector(labels, argument), roster, what, beside, argument)
 }
 
-# A template, to be filled in where `cells` is defined.
-.labelHint <- function(cells) {
-    if (ncol(cells$colData) == 0L) {
-        return("Give one label for each column of {.arg sc}.")
-    }
-    "Give one label for each cell, or name one of the columns
-    {(.examples(names(cells$colData), 10L))}."
+# The table in a file of labels, for an input whose cells may be its rows.
+.openLabels <- function(path, input, argument) {
+    structure(class = "ursmLabels", .readLabelTable(
+        path, c(colnames(input$counts), if (isFALSE(input$oriented)) {
+            rownames(input$counts)
+        }), max(dim(input$counts)), list(argument = argument)
+    ))
 }
 
-# A table of one column, or an Rle, as a vector.
-.unwrapLabels <- function(labels) {
-    if (length(dim(labels)) == 2L && ncol(labels) == 1L) {
-        cells <- .tableRowNames(labels)
-        labels <- if (is.matrix(labels)) labels[, 1L] else labels[[1L]]
-        names(labels) <- if (is.character(cells)) cells
-    }
-    if (is(labels, "Rle")) S4Vectors::decode(labels) else labels
+# A template, to be filled in where `columns` is defined.
+.labelHint <- function(columns) {
+    paste0("Give one label for each column of the counts", if (length(columns)) {
+        ", or name one of {(.examples(columns, 10L))}"
+    }, ".")
 }
 
 .labelVector <- function(labels, argument) {
-    labels <- .unwrapLabels(labels)
+    if (is(labels, "Rle")) {
+        labels <- S4Vectors::decode(labels)
+    }
     if (!typeof(labels) %in% c("character", "integer", "double", "logical") ||
         length(dim(labels)) > 1L) {
         .abort(
@@ -74,111 +68,42 @@
             but is {(.describe(labels))}."
         )
     }
-    if (is.double(labels) && !is.object(labels)) {
-        odd <- labels[which(labels != round(labels) | is.infinite(labels))]
-        if (length(odd) > 0L) {
-            .abort(c(
-                "{.arg {argument}} must hold labels, but has numbers such as
-                {(.examples(signif(odd, 4L)))}.",
-                i = "If those are the labels, wrap them in {.fn factor}."
-            ))
-        }
+    odd <- if (is.double(labels) && !is.object(labels)) {
+        labels[which(labels != round(labels) | is.infinite(labels))]
+    }
+    if (length(odd) > 0L) {
+        .abort(c(
+            "{.arg {argument}} must hold labels, but has numbers such as
+            {(.examples(signif(odd, 4L)))}.",
+            i = "If those are the labels, wrap them in {.fn factor}."
+        ))
     }
     labels
 }
 
-# Labels with names are matched by name, and others by position.
-.alignLabels <- function(labels, cells, nCells, argument) {
-    named <- names(labels)
-    if (.namesCells(labels, cells)) {
-        if (is.null(cells)) {
-            .warnUnnamedCells(named, argument)
-        } else {
-            index <- .matchCells(cells, named, argument)
-            return(list(labels = labels[index], notes = rbind(
-                .noteOn(
-                    cells[is.na(index)], argument, "assumed",
-                    "has no label for", "cell"
-                ),
-                .noteOn(
-                    named[!seq_along(named) %in% index], argument, "dropped",
-                    "left out", "label", "of cells that `sc` lacks"
-                )
-            )))
-        }
+# A factor in the order of the `cells`, without names and still with its unused
+# levels. Other labels are sorted.
+.resolveLabels <- function(labels, cells, argument) {
+    given <- .alignLabels(
+        labels, cells, argument, .rosterOf(cells$counts, "cell", FALSE)
+    )
+    labels <- .cleanLabels(given, "labels")
+    .noteOn(
+        as.character(given[is.na(labels) & !is.na(given)]), argument, "assumed",
+        "took as missing", "label"
+    )
+    if (!is.factor(labels)) {
+        values <- unique(labels[!is.na(labels)])
+        values <- values[order(
+            if (is.character(values)) .validText(values) else values
+        )]
+        labels <- .codedFactor(match(labels, values), .asText(values))
     }
-    if (length(labels) != nCells) {
-        .abort(c(
-            "{.arg {argument}} has {length(labels)} label{?s}, but {.arg sc}
-            has {nCells} cell{?s} (columns).",
-            i = "Give one label for each cell, in order or named by cell."
-        ))
-    }
-    list(labels = labels)
-}
-
-# Whether the names of the labels could put them into another order. Those that
-# R leaves behind cannot: positions, and the keys of a look-up such as
-# types[cluster], which repeat, each with its one label.
-.namesCells <- function(labels, cells) {
-    named <- names(labels)
-    if (all(.isBlank(named)) || identical(named, unname(cells))) {
-        return(FALSE)
-    }
-    values <- as.character(labels)
-    leftBehind <- identical(named, as.character(seq_along(named))) ||
-        (!.isMostlyUnique(named) &&
-            identical(values[match(named, named)], values))
-    !leftBehind || (length(cells) > 0L && all(cells %in% named))
-}
-
-.warnUnnamedCells <- function(named, argument) {
-    .warn(c(
-        "{.arg {argument}} names cells ({(.examples(named, 2L))}), but the
-        counts do not, so its order cannot be checked.",
-        i = "Name the cells of the counts, or give the labels without names."
-    ), class = "ursm_cells")
-}
-
-# Each cell's place in `named`.
-.matchCells <- function(cells, named, argument) {
-    index <- .cellPlaces(cells, named)
-    repeated <- c(cells[duplicated(cells)], named[duplicated(named)])
-    if (length(repeated) > 0L) {
-        .abort(c(
-            "{.arg {argument}} cannot be matched to the cells by name, because
-            names repeat: {(.examples(unique(repeated)))}.",
-            i = "Put the labels in the cells' order and {.fn unname} them."
-        ))
-    }
-    extra <- named[!seq_along(named) %in% index]
-    if (anyNA(index) && length(extra) > 0L) {
-        .abort(c(
-            "The names of {.arg {argument}} match
-            {if (all(is.na(index))) 'none' else 'only some'} of the cells.",
-            "*" = "Only in {.arg sc}: {(.examples(cells[is.na(index)]))}.",
-            "*" = "Only in {.arg {argument}}: {(.examples(extra))}.",
-            i = "Correct the names, or {.fn unname} labels that are in order."
-        ))
-    }
-    index
-}
-
-# As match(). read.csv() turns the barcode "AAAC-1" into "AAAC.1", and some
-# tools leave its ending out. A loose name must be that of one cell only.
-.cellPlaces <- function(cells, named) {
-    index <- match(cells, named, incomparables = NA)
-    loosely <- function(x) .looseKey(.validText(x))
-    for (key in c(loosely, function(x) sub("[.]1$", "", loosely(x)))) {
-        if (anyNA(index)) {
-            left <- is.na(index)
-            loose <- key(cells)
-            loose[loose %in% loose[duplicated(loose)]] <- NA
-            free <- replace(named, duplicated(named), NA)
-            index[left] <- .matchOnce(loose[left], key(free))
-        }
-    }
-    index
+    .checkSpelling(
+        .usedLevels(labels), paste0("`", argument, "`"),
+        genotypes = !argument %in% c("cellType", "cellState")
+    )
+    .keepLevels(labels, levels(labels))
 }
 
 .keepLevels <- function(labels, kept) {
@@ -189,24 +114,55 @@
     levels(labels)[tabulate(labels, nlevels(labels)) > 0L]
 }
 
-# For the `argument` "subject" or "condition", of which cells without a label
-# count as one more. Returns list(labels, notes).
+# For the `argument` "subject", "condition" or "study", of which cells without a
+# label count as one more.
 .prepareCovariate <- function(labels, cells, argument) {
     if (is.null(labels)) {
-        return(list())
+        return(NULL)
     }
-    resolved <- .resolveLabels(labels, cells, argument)
-    labels <- .keepLevels(resolved$labels, .usedLevels(resolved$labels))
+    labels <- .resolveLabels(labels, cells, argument)
+    labels <- .keepLevels(labels, .usedLevels(labels))
     unknown <- is.na(labels)
-    if (any(unknown)) {
-        all <- make.unique(c(levels(labels), "unknown"))
-        labels <- .codedFactor(
-            replace(as.integer(labels), unknown, length(all)), all
-        )
-    }
-    list(labels = labels, notes = rbind(resolved$notes, .note(
+    .note(
         argument, "assumed", sum(unknown), "took ",
         .several(sum(unknown), "cell"), " without a ", argument,
         " as one more ", argument
-    )))
+    )
+    all <- make.unique(c(levels(labels), "unknown"[any(unknown)]))
+    .codedFactor(replace(as.integer(labels), unknown, length(all)), all)
+}
+
+# CIBERSORTx heads each cell with its type, and read.delim() numbers the
+# repeats. NULL if the names are those of cells.
+.labelsInNames <- function(names) {
+    names <- .plainName(names)
+    stems <- sub("[.][0-9]+$", "", names)
+    if (length(names) > 0L && identical(make.unique(stems), names)) {
+        names <- stems
+    }
+    kinds <- length(unique(names))
+    if (kinds > 1L && kinds <= min(length(names) / 3, .limits$types)) {
+        .note(
+            "cellType", "assumed", length(names),
+            "took the column names of `sc` for the cells' types"
+        )
+        names
+    }
+}
+
+# Whether `labels` are of the rows of `counts`: by their names, or else by their
+# number.
+.labelsRows <- function(labels, counts) {
+    isTable <- inherits(labels, "ursmLabels")
+    given <- if (isTable) labels$columns else .namingColumns(labels)
+    given <- unlist(lapply(given, function(x) .asText(.thin(x, 1000L))))
+    lead <- sum(.isAmong(rownames(counts), given)) -
+        sum(.isAmong(colnames(counts), given))
+    if (abs(lead) > min(dim(counts), length(given), 1000) / 4) {
+        return(lead > 0L)
+    }
+    size <- if (isTable) length(labels$columns[[1L]]) else NROW(labels)
+    gap <- abs(size - dim(counts))
+    # A file may have a heading more, or blank lines for some cells.
+    size > 1L && gap[[1L]] < gap[[2L]] && gap[[1L]] <= isTable * size / 2
 }

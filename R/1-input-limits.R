@@ -1,8 +1,9 @@
-# The largest inputs that are accepted. `profile` bounds genes x types, and
-# `lines` those of a table of counts, whose rows may each have a blank line.
+# The largest inputs that are accepted. `profile` bounds genes x types, `lines`
+# those of a table, whose rows may each have a blank line, and `sheet` the cells
+# of a workbook's sheet, for each of which readxl takes memory.
 .limits <- list(
     genes = 1e6, types = 200, cells = 1e8, samples = 1e6, spots = 2e7,
-    profile = 2e7, lines = 2e6
+    profile = 2e7, lines = 2e6, sheet = 1e8
 )
 
 .checkLimit <- function(size, limit, argument, what = limit, hint = NULL) {

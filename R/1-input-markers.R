@@ -8,7 +8,8 @@
     if (is.character(markers) || is(markers, "List")) {
         markers <- as.list(markers)
     }
-    if (!.isMarkerList(markers)) {
+    if (!.isNamedList(markers) ||
+        !all(vapply(markers, mode, "") %in% c("NULL", "character", "numeric"))) {
         .abort(c(
             "{.arg markers} must be a list of gene names, named by type.",
             i = "From a table, use {.code split(table$gene, table$type)}."
@@ -23,16 +24,11 @@
     })
 }
 
-.isMarkerList <- function(markers) {
-    .isNamedList(markers) &&
-        all(vapply(markers, mode, "") %in% c("NULL", "character", "numeric"))
-}
-
-# Returns list(markers, notes), with indices of the model's genes. `needy` are
-# the types that have nothing but their markers.
+# The markers as indices of the model's genes, or NULL. `needy` are the types
+# that have nothing but their markers.
 .matchMarkers <- function(markers, data, needy) {
     if (is.null(markers)) {
-        return(list())
+        return(NULL)
     }
     first <- .orElse(data$cells, data$bulk)
     aliases <- if (!is.null(data$genes[["key"]])) {
@@ -45,32 +41,23 @@
     if (!is.null(translated)) {
         type <- factor(rep(names(markers), lengths(markers)), names(markers))
         found <- split(translated$gene, type)
-    }
-    if (!is.null(data$bulk)) {
-        .checkMeasured(markers[names(markers) %in% needy], found, data)
-    }
-    lost <- Map(function(x, gene) .asText(x[is.na(gene)]), markers, found)
-    found <- lapply(found, function(gene) unique(gene[!is.na(gene)]))
-    found <- found[lengths(found) > 0L]
-    list(markers = if (length(found) > 0L) found, notes = rbind(
         .note(
             "markers", "matched", .countGenes(translated$gene),
             "translated the identifiers with ", translated$package
-        ),
-        .noteOn(
-            unlist(lost, use.names = FALSE), "markers", "dropped", "left out",
-            "marker", "not among the genes"
         )
-    ))
-}
-
-# Each of these types needs a marker that the bulk has.
-.checkMeasured <- function(markers, found, data) {
-    for (type in names(markers)) {
+    }
+    for (type in intersect(names(markers), if (length(data$bulk)) needy)) {
         if (!any(found[[type]] %in% .sharedGenes(data$bulk))) {
             .abortNoMarkers(type, markers[[type]], data)
         }
     }
+    lost <- Map(function(x, gene) .asText(x[is.na(gene)]), markers, found)
+    .noteOn(
+        unlist(lost, use.names = FALSE), "markers", "dropped", "left out",
+        "marker", "not among the genes"
+    )
+    found <- Filter(length, lapply(found, function(x) unique(x[!is.na(x)])))
+    if (length(found) > 0L) found
 }
 
 # Numbers are names if the genes have such names, and row numbers otherwise.
@@ -83,7 +70,7 @@
     for (alias in aliases) {
         left <- is.na(gene)
         if (any(left)) {
-            gene[left] <- .matchKeys(key[left], alias)$gene
+            gene[left] <- .matchKeys(key[left], alias)
         }
     }
     gene

@@ -1,18 +1,16 @@
 # Matches the rows of a further input to the model's genes.
 
-# Returns the input, transposed if need be, with `gene` and more notes.
+# Returns the input, transposed if need be, with each row's `gene` or NA.
 .matchInput <- function(input, genes, argument) {
     if (.looksTransposed(input, genes[["key"]], length(genes$name))) {
         input <- .transposeInput(input, argument, "the genes are its columns")
     }
     names <- rownames(input$counts)
-    matched <- if (is.null(names) || is.null(genes[["key"]])) {
+    input$gene <- if (is.null(names) || is.null(genes[["key"]])) {
         .matchByPosition(names, nrow(input$counts), genes, argument)
     } else {
         .matchByName(names, input$rowData, genes, argument)
     }
-    input$gene <- matched$gene
-    input$notes <- rbind(input$notes, matched$notes)
     input
 }
 
@@ -29,116 +27,95 @@
         any(.validText(rownames(counts)) %in% key)) {
         return(FALSE)
     }
-    found <- function(names) {
-        sum(!is.na(.matchKeys(.geneKey(names), key)$gene))
-    }
+    found <- function(names) sum(!is.na(.matchKeys(.geneKey(names), key)))
     inColumns <- found(colnames(counts))
     2 * inColumns >= min(ncol(counts), length(key)) &&
         inColumns > found(rownames(counts))
 }
 
+# Only where neither side has names.
 .matchByPosition <- function(names, nRows, genes, argument) {
-    nGenes <- length(genes$name)
-    if (!is.null(genes[["key"]])) {
+    fault <- if (!is.null(genes[["key"]])) {
+        "has no gene names to match with those of the reference
+        ({(.examples(genes$name))})."
+    } else if (!is.null(names)) {
+        "has gene names ({(.examples(names))}), but the reference has none."
+    } else if (nRows != length(genes$name)) {
+        "has {nRows} rows and the reference {length(genes$name)}, and there are
+        no gene names to match them by."
+    }
+    if (!is.null(fault)) {
         .abort(c(
-            "{.arg {argument}} has no gene names to match with those of the
-            reference ({(.examples(genes$name))}).",
-            i = "Set its row names, or the names of a vector."
+            paste("{.arg {argument}}", fault),
+            i = "Give both row names. A vector's names serve too."
         ), class = "ursm_genes")
     }
-    if (!is.null(names)) {
-        .abort(c(
-            "{.arg {argument}} has gene names ({(.examples(names))}), but the
-            reference has none.",
-            i = "Give both row names, or neither if their rows correspond."
-        ), class = "ursm_genes")
-    }
-    if (nRows != nGenes) {
-        .abort(c(
-            "{.arg {argument}} has {nRows} rows and the reference {nGenes},
-            and there are no gene names to match them by.",
-            i = "Give both row names."
-        ), class = "ursm_genes")
-    }
-    list(gene = seq_len(nRows), notes = .note(
+    .note(
         argument, "assumed", nRows,
         "there are no gene names, so rows were matched by position"
-    ))
+    )
+    seq_len(nRows)
 }
 
+# By the names, or if fewer than half of those match, by other identifiers.
 .matchByName <- function(names, rowData, genes, argument) {
-    rows <- .rowKeys(names, rowData, argument)
-    usable <- !is.na(rows$key)
-    matched <- .matchKeys(rows$key, genes$key)
-    possible <- min(sum(usable), length(genes$key))
-    if (2 * .countGenes(matched$gene) < possible) {
-        matched <- .matchByAlias(matched, rows$key, rowData, genes, argument)
+    key <- .rowKeys(names, rowData, argument)
+    gene <- .matchKeys(key, genes$key)
+    possible <- min(sum(!is.na(key)), length(genes$key))
+    how <- NULL
+    for (route in list(.matchByAlias, .matchByTranslation)) {
+        found <- if (2 * .countGenes(gene) < possible) route(key, rowData, genes)
+        # Another route must more than double what was matched.
+        if (.countGenes(found$gene) > 2L * .countGenes(gene)) {
+            gene <- found$gene
+            how <- found$how
+        }
     }
-    if (2 * .countGenes(matched$gene) < possible) {
-        matched <- .matchByTranslation(matched, rows$key, genes, argument)
-    }
-    gene <- matched$gene
+    shared <- .countGenes(gene)
     absent <- tabulate(gene, length(genes$name)) == 0L & !is.na(genes$key)
     lacking <- genes$name[absent]
-    extra <- names[usable & is.na(gene)]
-    .checkOverlap(.countGenes(gene), possible, extra, lacking, genes, argument)
-    respelled <- is.null(matched$notes) & !is.na(gene) &
+    extra <- names[!is.na(key) & is.na(gene)]
+    .checkOverlap(shared, possible, extra, lacking, genes, argument)
+    .note(
+        argument, "matched", shared * length(how), "matched ",
+        .several(shared, "gene"), " by ", how
+    )
+    respelled <- is.null(how) & !is.na(gene) &
         .validText(names) != .validText(genes$name)[gene]
-    list(gene = gene, notes = rbind(
-        rows$notes, matched$notes,
-        .noteOn(
-            names[respelled], argument, "matched", "matched", "gene name",
-            "written differently in the reference"
-        ),
-        .noteDuplicates(names, gene, argument),
-        .noteOverlap(.countGenes(gene), possible, extra, lacking, argument)
-    ))
+    .noteOn(
+        names[respelled], argument, "matched", "matched", "gene name",
+        "written differently in the reference"
+    )
+    .noteDuplicates(names, gene, argument)
+    .note(
+        argument, "flagged", shared * (2 * shared < possible), "shares only ",
+        .several(shared, "gene"), " with the reference; check that both use ",
+        "the same kind of identifier"
+    )
+    .noteOn(
+        extra, argument, "dropped", "left out", "gene", "that the reference lacks"
+    )
+    .noteOn(lacking, argument, "absent", "lacks", "gene", "of the reference")
+    gene
 }
 
 .countGenes <- function(gene) {
     sum(!duplicated(gene) & !is.na(gene))
 }
 
-# As match(), but NA where `table` has the key more than once.
-.matchOnce <- function(key, table) {
-    table[table %in% table[duplicated(table)]] <- NA
-    match(key, table, incomparables = NA)
-}
-
-# Exact matches first. What is then left on both sides is compared loosely, and
-# matched only where one name meets one name.
+# Each key's place in `table`. Either side may have a date for a name.
 .matchKeys <- function(key, table) {
-    gene <- .matchOnce(key, table)
-    rules <- list(
-        list(.looseKey, .looseKey), list(.dateKey, .symbolDateKey),
-        list(.symbolDateKey, .dateKey)
+    .matchByKeys(
+        key, table, list(.looseKey, .dateKey, .symbolDateKey),
+        list(.looseKey, .symbolDateKey, .dateKey)
     )
-    for (rule in rules) {
-        left <- unique(key[is.na(gene) & !is.na(key)])
-        free <- which(tabulate(gene, length(table)) == 0L)
-        if (length(left) == 0L || length(free) == 0L) {
-            break
-        }
-        loose <- rule[[1L]](left)
-        loose[loose %in% loose[duplicated(loose)]] <- NA
-        if (!all(is.na(loose))) {
-            found <- free[.matchOnce(loose, rule[[2L]](table[free]))]
-            gene[is.na(gene)] <- found[match(key[is.na(gene)], left)]
-        }
-    }
-    list(gene = gene)
 }
 
 # Every set of identifiers that one side has, by where it comes from.
 .aliases <- function(key, data) {
-    columns <- as.list(data)
-    usable <- vapply(columns, function(x) {
-        is.atomic(x) && is.null(dim(x)) && .isMostlyUnique(x) &&
-            (is.character(x) || is.factor(x))
-    }, NA) | (.isIdColumn(names(columns)) & vapply(columns, is.atomic, NA))
-    aliases <- lapply(columns[usable], .geneKey)
+    aliases <- lapply(as.list(data)[.identifierColumns(data)], .geneKey)
     names(aliases) <- sprintf(
-        "column %s", encodeString(names(columns)[usable], quote = "\"")
+        "column %s", encodeString(as.character(names(aliases)), quote = "\"")
     )
     if (mean(grepl("|", key, fixed = TRUE)) > 0.5) {
         aliases[["names before \"|\""]] <- .geneKey(sub("[|].*", "", key))
@@ -147,41 +124,31 @@
     c(list(names = key), lapply(aliases, replace, is.na(key), NA))
 }
 
-# Symbols against Ensembl identifiers, say: tries each pair of identifier sets,
-# and takes the best if it more than doubles what the names matched.
-.matchByAlias <- function(matched, key, rowData, genes, argument) {
+# Symbols against Ensembl identifiers, say: the best pair of sets of identifiers.
+# Returns each row's `gene`, and `how` it was found.
+.matchByAlias <- function(key, rowData, genes) {
     ours <- .aliases(key, rowData)
     theirs <- .aliases(genes$key, genes$data)
-    pairs <- expand.grid(our = seq_along(ours), their = seq_along(theirs))
-    tries <- Map(
-        function(i, j) .matchKeys(ours[[i]], theirs[[j]])$gene,
-        pairs$our[-1L], pairs$their[-1L]
-    )
-    counts <- vapply(tries, .countGenes, 0L)
-    if (max(0L, counts) <= 2L * .countGenes(matched$gene)) {
-        return(matched)
+    pairs <- expand.grid(our = seq_along(ours), their = seq_along(theirs))[-1L, ]
+    tries <- Map(.matchKeys, ours[pairs$our], theirs[pairs$their])
+    best <- which.max(vapply(tries, .countGenes, 0L))
+    if (length(best) > 0L) {
+        list(gene = tries[[best]], how = paste(
+            "its", names(ours)[[pairs$our[[best]]]], "and the reference's",
+            names(theirs)[[pairs$their[[best]]]]
+        ))
     }
-    best <- which.max(counts)
-    list(gene = tries[[best]], notes = .note(
-        argument, "matched", counts[[best]], "matched ",
-        .several(counts[[best]], "gene"), " by its ",
-        names(ours)[[pairs$our[[best + 1L]]]], " and the reference's ",
-        names(theirs)[[pairs$their[[best + 1L]]]]
-    ))
 }
 
-# As .matchByAlias(), with the identifiers of an annotation package.
-.matchByTranslation <- function(matched, key, genes, argument) {
+# Likewise, with the identifiers of an annotation package.
+.matchByTranslation <- function(key, rowData, genes) {
     found <- .translateKeys(key, genes$key)
-    count <- .countGenes(found$gene)
-    if (count <= 2L * .countGenes(matched$gene)) {
-        return(matched)
+    if (!is.null(found)) {
+        list(gene = found$gene, how = paste(
+            "translating identifiers with", found$package,
+            format(utils::packageVersion(found$package))
+        ))
     }
-    list(gene = found$gene, notes = .note(
-        argument, "matched", count, "matched ", .several(count, "gene"),
-        " by translating identifiers with ", found$package, " ",
-        format(utils::packageVersion(found$package))
-    ))
 }
 
 .checkOverlap <- function(shared, possible, extra, lacking, genes, argument) {
@@ -203,21 +170,4 @@
         sides, or put the other kind in a column of {.fn rowData}.",
         i = .translationHint(.geneKey(extra), .geneKey(lacking))
     ), class = "ursm_genes")
-}
-
-.noteOverlap <- function(shared, possible, extra, lacking, argument) {
-    rbind(
-        .note(
-            argument, "flagged", if (2 * shared < possible) shared else 0L,
-            "shares only ", .several(shared, "gene"), " with the reference; ",
-            "check that both use the same kind of identifier"
-        ),
-        .noteOn(
-            extra, argument, "dropped", "left out", "gene",
-            "that the reference lacks"
-        ),
-        .noteOn(
-            lacking, argument, "absent", "lacks", "gene", "of the reference"
-        )
-    )
 }

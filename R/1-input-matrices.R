@@ -150,8 +150,10 @@
     counts
 }
 
+# The names are plain: one that was looked up would keep the old one as its own.
 .withNames <- function(counts, names) {
-    if (is.null(names) || identical(unname(dimnames(counts)), unname(names))) {
+    names <- lapply(names, unname)
+    if (length(names) == 0L || identical(dimnames(counts), names)) {
         return(counts)
     }
     if (is(counts, "dgCMatrix")) {

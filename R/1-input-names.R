@@ -1,96 +1,332 @@
-# The ways in which one gene's name gets written.
+# The one rule by which anything is matched to cells, samples or spots: what has
+# names is matched by them or refused, and only what has none is taken in order.
+# A table's names are in whichever column holds them. Genes have their own rule,
+# in 1-input-match.R.
 
-# Numbers are spelled in full: as.character(100000) is "1e+05".
-.asText <- function(x) {
-    text <- as.character(x)
-    if (is.double(x) && !is.object(x)) {
-        whole <- is.finite(x) & x == round(x)
-        text[whole] <- sprintf("%.0f", x[whole])
-        text[is.na(x)] <- NA
+# Those to be described:
+#   names   theirs, or NULL;
+#   needed  flags each one that must be described;
+#   unit    "sample", "cell" or "spot".
+.newRoster <- function(names, needed, unit = "sample") {
+    list(names = unname(names), needed = needed, unit = unit)
+}
+
+.rosterOf <- function(counts, unit, needed = TRUE) {
+    .newRoster(colnames(counts), rep(needed, ncol(counts)), unit)
+}
+
+# How to point at the `flagged` ones in a message.
+.samplesAt <- function(roster, flagged, most = 4L) {
+    .examples(.pointAt(roster$names, which(flagged)), most)
+}
+
+# The place of each of the `names` among one's `own`, or NA. Spaces around a
+# name do not count, nor case, nor what read.csv() does to punctuation. Some
+# tools leave the ending "-1" out of all barcodes.
+.matchNames <- function(names, own) {
+    names <- unname(.asText(names))
+    own <- unname(.asText(own))
+    if (identical(names, own)) {
+        return(seq_along(own))
     }
-    text
+    place <- .matchByKeys(names, own, list(.plainName, .looseName))
+    if (all(is.na(place))) {
+        place <- .matchByKeys(names, own, list(.bareName))
+    }
+    # read.csv() makes a dot of either sign, but never one sign of the other.
+    signs <- function(x) gsub("[^-+]", "", .validText(x))
+    loose <- which(names != own[place])
+    a <- signs(names[loose])
+    b <- signs(own[place[loose]])
+    opposed <- a != b & nchar(a) == nchar(b)
+    replace(place, loose[opposed], NA)
 }
 
-# UTF-8 that regular expressions accept, whatever bytes the names hold.
-.validText <- function(x) {
-    x <- as.character(x)
-    bytes <- Encoding(x) == "bytes"
-    x[bytes] <- iconv(x[bytes], "latin1", "UTF-8")
-    x <- enc2utf8(x)
-    invalid <- !validUTF8(x)
-    x[invalid] <- iconv(x[invalid], "latin1", "UTF-8")
-    x
+.plainName <- function(x) {
+    .trimSpace(.validText(x))
 }
 
-# Also removes no-break spaces and byte-order marks.
-.trimSpace <- function(x) {
-    odd <- grep("^[^!-~]|[^!-~]$", x, perl = TRUE, useBytes = TRUE)
-    x[odd] <- trimws(x[odd], whitespace = "[\\h\\v\ufeff\u200b]")
-    x
+.looseName <- function(x) {
+    .looseKey(.plainName(x))
 }
 
-# Names with the same key are the same gene: stray spaces and Ensembl's version
-# do not count. Case does, since it tells genes apart in some species.
-.geneKey <- function(names) {
-    key <- .trimSpace(.validText(.asText(names)))
-    ensembl <- which(startsWith(key, "ENS") | startsWith(key, "ens"))
-    key[ensembl] <- sub(
-        "^(ENS[A-Z]*[0-9]+)([.][0-9]+(_[0-9]+)?)?(_PAR_Y)?$", "\\1",
-        key[ensembl],
-        perl = TRUE, ignore.case = TRUE
+.bareName <- function(x) {
+    sub("[.]1$", "", .looseName(x))
+}
+
+# Flags the values of `x` that could be one of the `names`.
+.isAmong <- function(x, names) {
+    found <- !is.na(x) & x %in% names
+    if (!any(found) && length(names) > 0L && !all(is.na(x))) {
+        found <- !is.na(x) & .bareName(x) %in% .bareName(names)
+    }
+    found
+}
+
+.isFrame <- function(x) {
+    is.data.frame(x) || (isS4(x) && is(x, "DataFrame"))
+}
+
+# How the rows of `x`, a vector, a matrix or a table, go with the `roster`:
+#   rows   the row of each in the roster, or NA;
+#   owner  the place in the roster of each row, or NA. Rows may share one;
+#   key    the place of the table's column that names them, if any;
+#   named  FALSE if the rows were taken in order, and else `names`, theirs.
+# `what` names `x` in messages. `values` are columns that are not the key. Rows
+# in order must be as many as the roster, unless the caller allows `anySize`.
+.matchRows <- function(x, roster, what, values = NULL, anySize = FALSE) {
+    candidates <- .namingColumns(x, values)
+    found <- .findKey(candidates, roster, what)
+    if (!is.null(found)) {
+        return(found)
+    }
+    for (k in seq_along(candidates)) {
+        if (.couldBeNames(candidates, k, roster)) {
+            .abortUnmatched(candidates[[k]], NULL, roster, what)
+        }
+    }
+    size <- length(roster$needed)
+    if (NROW(x) != size && !anySize) {
+        .abort(c(
+            "{what} has {NROW(x)} {if (is.null(dim(x))) 'values' else 'rows'}
+            for {(.several(size, roster$unit))}, and does not name them.",
+            i = "Give one for each {roster$unit}, in their order or with their
+                names.",
+            i = if (is.matrix(x) && !is.null(attr(x, "assign"))) {
+                "{.fn model.matrix} drops samples with missing values. Pass
+                the formula and {.arg data} instead."
+            }
+        ), class = "ursm_names")
+    }
+    list(rows = seq_len(size), owner = seq_len(size), named = FALSE)
+}
+
+# A list of whatever in `x` could hold names, as text. Its attribute "column" has
+# each one's place in a table, or 0 for the names of the rows themselves. Those
+# are "firm" if they are not what R leaves behind.
+.namingColumns <- function(x, values = NULL) {
+    own <- if (length(dim(x)) == 2L) .tableRowNames(x) else names(x)
+    columns <- if (.isFrame(x)) as.list(x) else list()
+    usable <- vapply(columns, function(v) {
+        is.atomic(v) && is.null(dim(v)) && !is.logical(v) &&
+            !(is.double(v) && any(unclass(v) %% 1 != 0, na.rm = TRUE))
+    }, NA) & !seq_along(columns) %in% values
+    hasOwn <- !all(.isBlank(own))
+    # A look-up such as types[cluster] leaves a few names, each with one value.
+    lookedUp <- hasOwn && is.null(dim(x)) && !.isMostlyUnique(own) &&
+        identical(as.character(x)[match(own, own)], as.character(x))
+    structure(
+        lapply(c(list("row names" = own)[hasOwn], columns[usable]), .asText),
+        column = c(0L[hasOwn], which(unname(usable))), width = length(columns),
+        firm = hasOwn && is.character(own) && !lookedUp && !.numbersRows(own)
     )
-    key[!nzchar(key)] <- NA
-    key
 }
 
-# For names that match nothing as they are: ignores case, and what
-# make.names() and Seurat do to punctuation.
-.looseKey <- function(key) {
-    loose <- chartr("_", ".", toupper(make.names(key)))
-    loose[is.na(key)] <- NA
-    loose
+# Whether the `k`th of the `candidates` names its rows, be it the roster's or
+# not. Text does if it hardly repeats. Whole numbers do if they are headed so,
+# or are in a row like 101 to 116, or are those within the roster's names.
+.couldBeNames <- function(candidates, k, roster) {
+    x <- candidates[[k]]
+    heading <- names(candidates)[[k]]
+    isOwn <- attr(candidates, "column")[[k]] == 0L
+    if (isOwn && attr(candidates, "firm")) {
+        return(TRUE)
+    }
+    if (mean(duplicated(x)) >= 0.25 ||
+        (!isOwn && attr(candidates, "width") == 1L)) {
+        return(FALSE)
+    }
+    numbers <- suppressWarnings(as.double(x))
+    if (!.holdsNumbers(x) || !isTRUE(all(numbers == round(numbers)))) {
+        return(!.holdsNumbers(x))
+    }
+    within <- as.double(stringi::stri_extract_last_regex(
+        .validText(roster$names), "[0-9]+"
+    ))
+    inOrder <- identical(numbers, within)
+    shuffled <- !inOrder && length(x) == length(within) &&
+        mean(numbers %in% within) > 0.75
+    if (.isPlaceholder(heading)) {
+        # Subsetting a table leaves the numbers of its rows.
+        return(!.numbersRows(x) && !inOrder && (shuffled || is.unsorted(numbers)))
+    }
+    shuffled || .isKeyHeading(heading) || .goesBy(heading, "subject") ||
+        (min(numbers) > 1 && diff(range(numbers)) == length(x) - 1L &&
+            length(x) > 3L)
 }
 
-# The tallies that HTSeq, STAR and spreadsheets put among the genes.
-.isSummaryRow <- function(key) {
-    htseq <- c(
-        "no_feature", "ambiguous", "too_low_aQual", "not_aligned",
-        "alignment_not_unique"
+# As .matchRows(), by the one of the `candidates` that names most of the roster.
+# NULL if none names any.
+.findKey <- function(candidates, roster, what) {
+    own <- roster$names
+    wanted <- if (any(roster$needed)) roster$needed else !roster$needed
+    sizes <- lengths(lapply(candidates, unique))
+    tried <- which(4 * sizes >= pmin(sum(wanted), lengths(candidates)))
+    # Exact names need no loose comparison, which is slow on a million cells.
+    exact <- Filter(function(k) all(own[wanted] %in% candidates[[k]]), tried)
+    tried <- if (length(exact) > 0L) exact else tried
+    owners <- lapply(candidates[tried], .matchNames, own)
+    found <- vapply(owners, function(x) sum(wanted[unique(x)], na.rm = TRUE), 0L)
+    # Numbers, and labels that repeat, can equal a few names by chance.
+    usable <- found == sum(wanted) & found > 0L
+    for (k in which(found > 0L & !usable)) {
+        usable[[k]] <- .couldBeNames(candidates, tried[[k]], roster) ||
+            !anyNA(owners[[k]]) && !anyDuplicated(owners[[k]])
+    }
+    if (!any(usable)) {
+        return(NULL)
+    }
+    headings <- names(candidates)[tried]
+    counter <- .isPlaceholder(headings) &
+        vapply(candidates[tried], .numbersRows, NA)
+    headed <- .isKeyHeading(headings) | .isPlaceholder(headings)
+    score <- usable * (4 * found + headed - 2 * counter)
+    best <- which(score == max(score))
+    owner <- owners[[best[[1L]]]]
+    names <- candidates[[tried[[best[[1L]]]]]]
+    fault <- if (length(unique(owners[best])) > 1L) {
+        c(
+            "In {what}, the {roster$unit}s could be named by any of
+            {(.examples(headings[best]))}, which differ in order.",
+            i = "Keep only the right one."
+        )
+    } else if (counter[[best[[1L]]]] && names[[1L]] == "1" &&
+        any(owner != seq_along(owner), na.rm = TRUE)) {
+        c(
+            "The names of {what} are 1 to {length(owner)}, which may number its
+            rows or name the {roster$unit}s.",
+            i = "Put it into the {roster$unit}s' order and {.fn unname} it, or
+                give the names in a table's column {.val {roster$unit}}."
+        )
+    }
+    if (!is.null(fault)) {
+        .abort(fault, class = "ursm_names")
+    }
+    rows <- match(seq_along(own), owner)
+    .checkCoverage(names, owner, rows, roster, what)
+    column <- attr(candidates, "column")[[tried[[best[[1L]]]]]]
+    list(
+        rows = rows, owner = owner, key = column[column > 0L], named = TRUE,
+        names = names
     )
-    known <- c(
-        htseq, paste0(c("__", "X__"), rep(htseq, each = 2L)),
-        paste0("N_", c("unmapped", "multimapping", "noFeature", "ambiguous")),
-        "Total", "Totals", "Grand Total", "Sum"
+}
+
+# All that are needed must be named. Others may be left out, and a table may be
+# of more than the roster. Where both happen, the two lists may be one that is
+# spelt in two ways: if they are as long, if much is left over on both sides, or
+# if the barcodes that are left over are the same.
+.checkCoverage <- function(names, owner, rows, roster, what) {
+    lacking <- roster$names[is.na(rows)]
+    extra <- unique(names[is.na(owner) & !is.na(names)])
+    barcodes <- function(x) {
+        stringi::stri_extract_first_regex(.validText(x), "[ACGT]{8,}")
+    }
+    spare <- min(length(lacking), length(extra))
+    misspelt <- !any(roster$needed) && spare > 0L &&
+        (length(lacking) == length(extra) || 4 * spare > sum(!is.na(rows)) ||
+            2 * sum(barcodes(lacking) %in% stats::na.omit(barcodes(extra))) > spare)
+    if (misspelt || anyNA(rows[roster$needed]) ||
+        any(lacking %in% names[!is.na(names)])) {
+        .abortUnmatched(names, owner, roster, what)
+    }
+}
+
+.abortUnmatched <- function(names, owner, roster, what) {
+    unit <- roster$unit
+    own <- roster$names
+    lacking <- own[!seq_along(own) %in% owner &
+        (roster$needed | !any(roster$needed))]
+    twice <- intersect(own[duplicated(own)], names)
+    extra <- unique(if (is.null(owner)) names else names[is.na(owner)])
+    .abort(c(
+        "The names of {what} do not match the {unit}s'.",
+        x = if (is.null(own)) {
+            "It has names such as {(.examples(names))}, but the {unit}s have
+            none."
+        } else if (length(twice) > 0L) {
+            "The {unit}s' names repeat: {(.examples(twice))}."
+        } else {
+            "It lacks {(.examples(lacking))}."
+        },
+        x = if (length(own) > 0L && length(twice) == 0L && length(extra) > 0L) {
+            "No {unit} is called {(.examples(extra))}."
+        },
+        i = "Name both alike, or leave out the {unit}s that it lacks. If it is
+            in their order, take its names off, as {.fn unname} does."
+    ), class = "ursm_names")
+}
+
+.noteUnmatched <- function(match, roster, argument) {
+    .noteOn(
+        roster$names[is.na(match$rows)], argument, "assumed",
+        "has no label for", roster$unit
     )
-    key %in% c(known, chartr("_", "-", known), toupper(known), tolower(known))
+    .noteOn(
+        match$names[is.na(match$owner)], argument, "dropped", "left out",
+        "label", paste0("of ", roster$unit, "s that the counts lack")
+    )
 }
 
-# What a spreadsheet makes of SEPT2 or MARCH5: "2-Sep", "Sep-02", "2021-09-02"
-# or "9/2/2021".
-.isDateName <- function(key) {
-    month <- "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)"
-    grepl(paste0(
-        "^(?:[0-9]{1,2}[-. ]", month, "(?:[-. ][0-9]{2,4})?|",
-        month, "-[0-9]{2}|(?:[0-9]{4}[-/][0-9]{1,2}[-/][0-9]{1,2}|",
-        "[0-9]{1,2}[./][0-9]{1,2}[./][0-9]{2,4})(?:[ T]00:00.*)?)$"
-    ), key, perl = TRUE, ignore.case = TRUE)
+# Some `rows` of a vector or a matrix, without their names.
+.takeRows <- function(values, rows) {
+    if (length(dim(values)) == 2L) {
+        `rownames<-`(values[rows, , drop = FALSE], NULL)
+    } else {
+        unname(if (is.array(values)) as.vector(values)[rows] else values[rows])
+    }
 }
 
-# "SEP2" for the date "2-Sep", and otherwise NA. The first two days of March
-# stay unknown: each stands for a MARC and for a MARCH gene.
-.dateKey <- function(key) {
-    key <- toupper(key)
-    key[!.isDateName(key) | !grepl("[A-Z]{3}", key)] <- NA
-    day <- sub("^[A-Z-]*0?([0-9]+).*", "\\1", key)
-    date <- paste0(sub(".*([A-Z]{3}).*", "\\1", key), day)
-    date[is.na(key) | date %in% c("MAR1", "MAR2")] <- NA
-    date
+# The `values` of each in the roster, by a `match` from .matchRows(). Rows that
+# share a name, as the runs of one sample do, must agree.
+.takeMatched <- function(values, match, roster, what) {
+    again <- which(duplicated(match$owner, incomparables = NA))
+    if (length(again) == 0L) {
+        return(.takeRows(values, match$rows))
+    }
+    a <- as.matrix(.takeRows(values, again))
+    b <- as.matrix(.takeRows(values, match$rows[match$owner[again]]))
+    differ <- rowSums(is.na(a) != is.na(b) | (a != b) %in% TRUE) > 0L
+    if (any(differ)) {
+        .abort(c(
+            "In {what}, names repeat with different values:
+            {(.examples(unique(roster$names[match$owner[again[differ]]])))}.",
+            i = "Keep one row for each {roster$unit}."
+        ), class = "ursm_names")
+    }
+    .takeRows(values, match$rows)
 }
 
-# The .dateKey() of the date that a symbol, or its former name, turns into.
-.symbolDateKey <- function(key) {
-    pattern <- "^(?|(SEP)(?:T|TIN)?|(MAR)CHF?|(DEC)|(OCT)|(NOV))([0-9]{1,2})$"
-    key <- toupper(key)
-    key[!grepl(pattern, key, perl = TRUE)] <- NA
-    sub(pattern, "\\1\\2", key, perl = TRUE)
+# A data frame with its `match`, and as `columns` its rows in the roster's order,
+# less the key. `values` is for .matchRows().
+.rowsInOrder <- function(table, roster, what, values = NULL) {
+    match <- .matchRows(table, roster, what, values)
+    columns <- as.list(table)[setdiff(seq_along(table), match$key)]
+    list(
+        table = table, match = match, what = what,
+        columns = list2DF(lapply(columns, .takeMatched, match, roster, what))
+    )
+}
+
+# A vector or a matrix in the roster's order. `beside` is a list of the tables
+# of the same call, each as from .rowsInOrder(). Beside one in another
+# order, values without names could be in either, unless they are its column.
+# Notes are on the `argument`, if one is given.
+.inOrder <- function(values, roster, what, beside = NULL, argument = NULL) {
+    match <- .matchRows(values, roster, what)
+    .noteUnmatched(match, roster, argument)
+    for (other in beside[!match$named]) {
+        if (nrow(other$table) != NROW(values) ||
+            all(other$match$rows == match$rows, na.rm = TRUE)) {
+            next
+        }
+        if (!any(vapply(as.list(other$table), identical, NA, values))) {
+            .abort(c(
+                "{what} has no names, and could be in the order of the
+                {roster$unit}s or in that of {other$what}, which differs.",
+                i = "Name it by {roster$unit}, or make it a column of that table."
+            ), class = "ursm_names")
+        }
+        return(.takeMatched(values, other$match, roster, what))
+    }
+    .takeMatched(values, match, roster, what)
 }

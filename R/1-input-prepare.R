@@ -20,32 +20,25 @@
         condition = condition, study = study
     )
     .checkGiven(sc, bulk, labels, markers)
-    if (!is.null(sc)) {
-        sc <- .openInput(sc, "sc", "cells", assay.type)
-    }
-    if (!is.null(bulk)) {
-        bulk <- .openBulk(bulk, assay.type)
-    }
-    data <- if (is.null(sc)) {
-        .prepareBulkAlone(bulk, markers, threads)
-    } else {
-        .prepareWithCells(sc, bulk, labels, names(markers), threads)
-    }
-    if (!is.null(bulk) && all(data$bulk$total == 0)) {
-        .abort("{.arg bulk} has no counts in any of the model's genes.")
-    }
-    seen <- unique(as.integer(data$cells$state)[data$depth > 0])
-    informed <- as.character(data$stateType)[seen]
-    matched <- .matchMarkers(markers, data, setdiff(names(markers), informed))
-    prepared <- list(
-        genes = data$genes, stateType = data$stateType, cells = data$cells,
-        bulk = data$bulk, markers = matched$markers,
-        notes = .bindNotes(data$notes, matched$notes)
-    )
-    if (!is.null(sc)) {
-        .checkStatesInformed(prepared, data$depth)
-    }
-    prepared
+    .withNotes({
+        sc <- if (!is.null(sc)) .openInput(sc, "sc", "cells", assay.type)
+        bulk <- if (!is.null(bulk)) .openInput(bulk, "bulk", "samples", assay.type)
+        data <- if (is.null(sc)) {
+            .prepareBulkAlone(bulk, markers, threads)
+        } else {
+            .prepareWithCells(sc, bulk, labels, names(markers), threads)
+        }
+        seen <- unique(as.integer(data$cells$state)[data$depth > 0])
+        needy <- setdiff(names(markers), as.character(data$stateType)[seen])
+        prepared <- list(
+            genes = data$genes, stateType = data$stateType, cells = data$cells,
+            bulk = data$bulk, markers = .matchMarkers(markers, data, needy)
+        )
+        if (!is.null(sc)) {
+            .checkStatesInformed(prepared, data$depth)
+        }
+        prepared
+    })
 }
 
 .checkGiven <- function(sc, bulk, labels, markers) {
@@ -69,37 +62,29 @@
 }
 
 .prepareWithCells <- function(sc, bulk, labels, marked, threads) {
-    found <- .findLabels(labels, sc)
-    labels <- found$labels
-    sc <- .orientCells(sc, bulk, labels$cellType)
-    sc$notes <- rbind(sc$notes, found$notes)
-    own <- .collectGenes(rownames(sc$counts), sc$rowData, "sc")
-    types <- .prepareTypes(labels$cellType, labels$cellState, sc, marked)
-    subject <- .prepareCovariate(labels$subject, sc, "subject")
-    condition <- .prepareCovariate(labels$condition, sc, "condition")
-    study <- .prepareCovariate(labels$study, sc, "study")
-    genes <- own$genes
-    genes$least <- nlevels(types$stateType)
-    .checkModelSize(length(genes$name), length(types$stateType), "sc")
-    if (!is.null(bulk)) {
-        bulk <- .matchInput(bulk, genes, "bulk")
+    # One file often has several kinds of label, and is read once.
+    files <- unlist(Filter(function(x) .isLabelFile(x, sc), labels))
+    for (role in names(files)[!duplicated(files)]) {
+        table <- .openLabels(files[[role]], sc, role)
+        labels[names(files)[files == files[[role]]]] <- list(table)
     }
-    sc$gene <- own$gene
-    sc$notes <- rbind(sc$notes, own$notes)
-    sc <- .finishCells(sc, "sc", threads)
-    bulk <- if (!is.null(bulk)) .finishBulk(bulk, threads)
+    cellType <- .orElse(labels$cellType, .labelsInNames(colnames(sc$counts)))
+    sc <- .orientCells(sc, bulk, cellType)
+    own <- .collectGenes(rownames(sc$counts), sc$rowData, "sc")
+    types <- .prepareTypes(cellType, labels$cellState, sc, marked)
+    roles <- c("subject", "condition", "study")
+    covariates <- Map(.prepareCovariate, labels[roles], list(sc), roles)
+    covariates["subject"] <- list(
+        .nestSubjects(covariates$subject, covariates$study)
+    )
+    genes <- .revise(own$genes, least = nlevels(types$stateType))
+    .checkModelSize(length(genes$name), length(types$stateType), "sc")
+    bulk <- if (!is.null(bulk)) .matchInput(bulk, genes, "bulk")
+    sc <- .finishCells(c(sc, list(gene = own$gene)), "sc", threads)
     list(
-        genes = genes, stateType = types$stateType, bulk = bulk$bulk,
-        cells = append(sc$cells, list(
-            state = types$state,
-            subject = .nestSubjects(subject$labels, study$labels),
-            condition = condition$labels, study = study$labels
-        ), 2L),
-        depth = sc$depth,
-        notes = rbind(
-            sc$notes, types$notes, subject$notes, condition$notes, study$notes,
-            bulk$notes
-        )
+        genes = genes, stateType = types$stateType, depth = sc$depth,
+        cells = append(sc$cells, c(types["state"], covariates), 2L),
+        bulk = if (!is.null(bulk)) .finishBulk(bulk, threads)
     )
 }
 
@@ -123,13 +108,11 @@
         bulk <- .transposeInput(bulk, "bulk", "the markers are its columns")
     }
     own <- .collectGenes(rownames(bulk$counts), bulk$rowData, "bulk")
-    own$genes$least <- length(markers)
     .checkModelSize(length(own$genes$name), length(markers), "bulk")
-    bulk$gene <- own$gene
-    bulk$notes <- rbind(bulk$notes, own$notes)
-    c(
-        list(genes = own$genes, stateType = .ownStates(names(markers))),
-        .finishBulk(bulk, threads)
+    list(
+        genes = .revise(own$genes, least = length(markers)),
+        stateType = .ownStates(names(markers)),
+        bulk = .finishBulk(c(bulk, list(gene = own$gene)), threads)
     )
 }
 
@@ -149,83 +132,68 @@
     sc
 }
 
-.labelsRows <- function(labels, counts) {
-    given <- .validText(utils::head(names(labels), 1000L))
-    if (length(given) > 0L) {
-        found <- function(names) sum(given %in% .validText(names))
-        lead <- found(rownames(counts)) - found(colnames(counts))
-        if (lead != 0L) {
-            return(lead > 0L)
-        }
-    }
-    NROW(labels) > 1L && identical(NROW(labels) == dim(counts), c(TRUE, FALSE))
-}
-
 # Cells on disk are read by the fit, which checks each block with
 # .readColumns(). Here only their first columns are looked at, and `depth` is 1.
 .finishCells <- function(input, argument, threads) {
-    counts <- .clearBlankRows(input$counts)
+    counts <- input$counts
     if (.isDelayed(counts)) {
         first <- seq_len(min(ncol(counts), ceiling(2^21 / nrow(counts))))
         block <- .fetchColumns(counts, first, argument)
-        scan <- .scanInput(block, input$gene, argument, threads)
-        scan$total <- rep(1, ncol(counts))
+        .scanInput(block, input$gene, argument, threads)
+        scan <- list(counts = counts, total = rep(1, ncol(counts)))
     } else {
         scan <- .scanInput(counts, input$gene, argument, threads)
     }
+    .noteEmpty(scan, argument, "cell")
     list(
-        cells = list(
-            counts = counts, gene = input$gene, rowData = input$rowData,
-            colData = input$colData
-        ),
-        depth = scan$total,
-        notes = rbind(
-            input$notes, scan$notes,
-            .noteEmpty(counts, scan$total, argument, "cell")
-        )
+        cells = c(scan["counts"], input[c("gene", "rowData", "colData")]),
+        depth = scan$total
     )
 }
 
 .finishBulk <- function(input, threads) {
-    counts <- .clearBlankRows(input$counts)
-    .checkLimit(ncol(counts), "samples", "bulk")
-    scan <- .scanInput(counts, input$gene, "bulk", threads)
-    scale <- .readScales(counts, scan)
+    .checkLimit(ncol(input$counts), "samples", "bulk")
+    # Every column of a matrix is a sample, but none is called "Length".
+    odd <- colnames(input$counts)[.describesGenes(colnames(input$counts))]
+    if (length(odd) > 0L) {
+        .abort(c(
+            "{.arg bulk} has samples called {(.examples(odd))}.",
+            i = "Remove such columns if they describe the genes, and otherwise
+                rename them."
+        ), class = "ursm_columns")
+    }
+    scan <- .scanInput(input$counts, input$gene, "bulk", threads)
+    if (all(scan$total == 0)) {
+        .abort("{.arg bulk} has no counts in any of the model's genes.")
+    }
+    scale <- .readScales(scan$counts, scan)
     .warnIfSpots(input, scan$total * scale)
+    .noteEmpty(scan, "bulk", "sample")
     list(
-        bulk = list(
-            counts = counts, gene = input$gene, colData = input$colData,
-            total = scan$total, scale = scale
-        ),
-        notes = .bindNotes(
-            input$notes, scan$notes,
-            .noteEmpty(counts, scan$total, "bulk", "sample")
-        )
-    )
-}
-
-.noteEmpty <- function(counts, total, argument, noun) {
-    .noteOn(
-        .pointAt(colnames(counts), which(total == 0)), argument,
-        "flagged", "has", noun, "without counts, kept in place but not fitted"
+        counts = scan$counts, gene = input$gene, colData = input$colData,
+        total = scan$total, scale = scale
     )
 }
 
 # An opened input of new samples, for a fit's genes or for those of them in
 # `only`: list(bulk, notes).
 .prepareBulk <- function(input, genes, threads = 1L, only = NULL) {
-    input <- .matchInput(input, genes, "bulk")
-    if (!is.null(only)) {
-        input$gene[!input$gene %in% only] <- NA
-    }
-    .finishBulk(input, threads)
+    .withNotes(earlier = input$notes, {
+        matched <- .matchInput(input, genes, "bulk")
+        if (!is.null(only)) {
+            matched$gene[!matched$gene %in% only] <- NA
+        }
+        list(bulk = .finishBulk(matched, threads))
+    })
 }
 
 # New cells for a fit's genes: list(cells, notes).
 .prepareCells <- function(sc, genes,
                           assay.type = NULL, # nolint: object_name_linter.
                           argument = "sc", threads = 1L) {
-    input <- .openInput(sc, argument, "cells", assay.type)
-    done <- .finishCells(.matchInput(input, genes, argument), argument, threads)
-    list(cells = done$cells, notes = .bindNotes(done$notes))
+    .withNotes({
+        input <- .openInput(sc, argument, "cells", assay.type)
+        input <- .matchInput(input, genes, argument)
+        .finishCells(input, argument, threads)["cells"]
+    })
 }

@@ -1,6 +1,6 @@
 # A table of profiles, for deconvolve(). It passes the checks of any counts.
 
-# Returns list(genes, profile, notes), with a column of `profile` for each type.
+# Returns list(genes, profile), with a column of `profile` for each type.
 .prepareProfiles <- function(x, argument = "fit") {
     if (is(x, "UrsmProfiles")) {
         x <- SummarizedExperiment::assay(x, "profile")
@@ -12,7 +12,7 @@
         )
     }
     input <- .openInput(x, argument, "samples")
-    counts <- .clearBlankRows(input$counts)
+    counts <- input$counts
     types <- colnames(counts)
     .checkModelSize(nrow(counts), ncol(counts), argument)
     if (!.namesOnEach(stats::setNames(nm = types)) || anyDuplicated(types)) {
@@ -36,14 +36,11 @@
         )
     }
     profile <- .denseBlock(
-        list(counts = counts, gene = own$gene), seq_along(types),
+        list(counts = scan$counts, gene = own$gene), seq_along(types),
         seq_along(own$genes$name)
     )
     colnames(profile) <- types
-    list(
-        genes = own$genes, profile = profile,
-        notes = rbind(input$notes, own$notes, scan$notes)
-    )
+    list(genes = own$genes, profile = profile)
 }
 
 .signatureConstants <- list(
@@ -74,7 +71,7 @@
 # Whether the columns are parts of transcriptomes on one scale, and not each a
 # whole one on its own. It matters only if their totals differ. `nMeasured` is
 # the number of the bulk's genes. Whole numbers may be sums over cells, and a
-# bulk of the same few genes may be a panel, so those get a warning instead.
+# bulk of the same few genes may be a panel, so then the user must say.
 .isSignature <- function(profile, nMeasured, argument) {
     total <- colSums(profile)
     if (max(total) < .signatureConstants$sameTotals * min(total) ||
@@ -84,13 +81,13 @@
     if (2 * nrow(profile) < nMeasured && any(profile != round(profile))) {
         return(TRUE)
     }
-    .warn(c(
-        "{.arg {argument}} seems to hold marker genes only. Each of its columns
-        was scaled to sum to one, which biases the shares if so.",
-        i = "Set {.code signature = TRUE} if the columns are on one scale, such
-            as CPM, or {.code FALSE} if they are whole transcriptomes."
+    .abort(c(
+        "{.arg {argument}} may hold marker genes only, and the proportions
+        depend on whether it does.",
+        i = "Set {.code signature = TRUE} if its columns are on one scale, such
+            as CPM, or {.code FALSE} if each has all the genes that were
+            measured."
     ), class = "ursm_signature")
-    FALSE
 }
 
 # Adds a row for the rest of the transcriptome, which gives all columns one
@@ -99,27 +96,29 @@
     total <- colSums(table$profile)
     genes <- table$genes
     data <- genes$data
+    .note(
+        argument, "assumed", length(total), "took the profiles for a ",
+        "signature of marker genes, and kept their common scale"
+    )
     list(
         genes = list(
             name = c(genes$name, "(other genes)"), key = c(genes$key, NA),
             data = data[c(seq_len(nrow(data)), 1L), , drop = FALSE],
             least = genes$least, markersOnly = TRUE
         ),
-        profile = rbind(table$profile, 2 * max(total) - total),
-        notes = rbind(table$notes, .note(
-            argument, "assumed", length(total), "took the profiles for a ",
-            "signature of marker genes, and kept their common scale"
-        ))
+        profile = rbind(table$profile, 2 * max(total) - total)
     )
 }
 
-# The .prepareProfiles() of a table, as a `signature` if it is one.
+# The .prepareProfiles() of a table, as a `signature` if it is one, with `notes`.
 .profileTable <- function(x, signature, nMeasured, argument) {
-    table <- .prepareProfiles(x, argument)
-    signature <- if (is.null(signature)) {
-        .isSignature(table$profile, nMeasured, argument)
-    } else {
-        .checkFlag(signature, "signature")
-    }
-    if (signature) .withOtherGenes(table, argument) else table
+    .withNotes({
+        table <- .prepareProfiles(x, argument)
+        signature <- if (is.null(signature)) {
+            .isSignature(table$profile, nMeasured, argument)
+        } else {
+            .checkFlag(signature, "signature")
+        }
+        if (signature) .withOtherGenes(table, argument) else table
+    })
 }

@@ -22,13 +22,66 @@
     longTail = 8
 )
 
-.abortScale <- function(argument, looks, evidence) {
+# `values` are some of the columns that look so.
+.abortScale <- function(argument, looks, evidence, values = NULL) {
+    inverse <- if (!is.null(values)) .inverseOfLog(values)
     .abort(c(
         "{.arg {argument}} looks {looks}: {evidence}.",
-        i = "The model needs a linear scale: counts, TPM, FPKM or CPM. Choose
-        those with {.arg assay.type}, or undo a logarithm, as with
-        {.code 2^x - 1} or {.code expm1(x)}."
-    ), class = c("ursm_scale", "ursm_values"))
+        i = "The model needs a linear scale: counts, TPM, FPKM or CPM. If you
+        have those, give them, by {.arg assay.type} if need be.",
+        i = if (isTRUE(inverse$proven)) {
+            "Otherwise undo the logarithm of the matrix {.code x}. The inverse
+            that fits its values is {.code {inverse$code}}."
+        } else if (!is.null(inverse)) {
+            "Otherwise undo the logarithm of the matrix {.code x}. Its values do
+            not show the base. If that is 2, as is usual for bulk, the inverse
+            is {.code {inverse$code}}. For {.fn log1p} it is {.code expm1(x)}."
+        }
+    ), class = c("ursm_scale", "ursm_values"), argument = argument, inverse = inverse$code)
+}
+
+# The R `code` that undoes the logarithm of columns of `values`, and whether they
+# have `proven` it. A least value that many hold is that of the zeros, which
+# gives the pseudocount for each base. The right inverse leaves round totals,
+# multiples of one read, equal totals, or at least a round pseudocount.
+.inverseOfLog <- function(values) {
+    values <- values[rowSums(values > .scaleConstants$largestLog, TRUE) == 0L, ,
+        drop = FALSE
+    ]
+    least <- min(values, Inf, na.rm = TRUE)
+    floored <- isTRUE(mean(values == least, na.rm = TRUE) > .floorShare)
+    tries <- expand.grid(base = c(2, exp(1), 10), added = if (floored) NA else 0:1)
+    tries$added <- if (floored) signif(tries$base^least, 3L) else tries$added
+    evidence <- unlist(Map(function(base, added) {
+        linear <- base^values - added
+        total <- log10(pmax(colSums(linear, na.rm = TRUE), 0))
+        steps <- sort(unique(linear[which(values[, 1L] > least | !floored), 1L]))
+        tests <- c(
+            all(abs(total - round(total)) < 1e-3),
+            .areMultiples(utils::head(steps, 6L)),
+            length(total) > 2L && stats::sd(total) < 0.002,
+            floored && !added %in% 0:1 && added == signif(added, 1L)
+        )
+        sum(2^(3:0)[which(tests)])
+    }, tries$base, tries$added))
+    best <- tries[which.max(evidence), ]
+    code <- paste0(
+        c("2^x", "exp(x)", "10^x")[match(best$base, tries$base)],
+        if (best$added > 0) paste(" -", format(best$added, scientific = FALSE))
+    )
+    list(code = sub("^exp.x. - 1$", "expm1(x)", code), proven = any(evidence > 0))
+}
+
+# Counts after a function `inverse` of each value, if one is given.
+.undoLogarithm <- function(counts, inverse) {
+    if (!is.function(inverse)) {
+        return(counts)
+    }
+    if (is(counts, "dgCMatrix") && inverse(0) == 0) {
+        counts@x <- inverse(counts@x)
+        return(counts)
+    }
+    inverse(if (.isDelayed(counts)) counts else as.matrix(counts))
 }
 
 # For columns with negative and fractional values. Returns if they are neither
@@ -47,14 +100,17 @@
             "it has negative", if (any(is.infinite(values))) " and infinite",
             " values, such as ",
             .examples(signif(values[which(values < 0)], 3L))
-        )
+        ),
+        if (!centred || mean(values == min(finite), na.rm = TRUE) > .floorShare) {
+            values
+        }
     )
 }
 
 # For values that are all valid. Each column is judged by its own values, and
 # one of logarithms is enough for an error. Whole numbers, shares of a total and
-# columns with many large values cannot be logarithms. Returns a note if the
-# rest leave the matter open.
+# columns with many large values cannot be logarithms. Where the rest leave the
+# matter open, only shallow columns go on: their logarithms are close to linear.
 .checkScale <- function(counts, summary, argument) {
     constants <- .scaleConstants
     stray <- pmin(2 + summary$positive / 100, constants$mostStray)
@@ -86,12 +142,21 @@
         }
         .abortScale(
             argument, paste(c("log-scale", where), collapse = " "),
-            evidence(columns[logged])
+            evidence(columns[logged]),
+            as.matrix(.fetchColumns(counts, .thin(chosen[logged], 10L), argument))
         )
     }
+    open <- most && all(verdicts == "unknown")
+    if (open && 2 * mean(summary$positive[small]) > nrow(counts)) {
+        .abort(c(
+            "{.arg {argument}} could be on a log scale or on a linear one:
+            {evidence(columns)}.",
+            i = "If they are logarithms, undo those, as {.code 2^x - 1} does. If
+            they are linear, multiply them by 1000, which changes no result."
+        ), class = c("ursm_scale", "ursm_values"), argument = argument)
+    }
     .note(
-        argument, "assumed", most && all(verdicts == "unknown"),
-        evidence(columns),
+        argument, "assumed", open, evidence(columns),
         "; they were taken to be on a linear scale, not logarithms"
     )
 }

@@ -1,13 +1,13 @@
 # Seurat objects, with assays of version 3 and 4 (slots) or 5 (layers).
 
-.openSeurat <- function(x, argument, wanted) {
+# Its slots are read directly: SeuratObject's accessors need the package of each
+# image's class, which may not be installed. Those give the `places`, if wanted.
+.openSeurat <- function(x, argument, wanted, placed) {
     if (!requireNamespace("SeuratObject", quietly = TRUE)) {
         .abort("Install {.pkg SeuratObject} to use {.arg {argument}}.")
     }
-    choice <- .chooseSeuratAssay(
-        SeuratObject::Assays(x), SeuratObject::DefaultAssay(x), wanted, argument
-    )
-    assay <- x[[choice$assay]]
+    choice <- .chooseSeuratAssay(x, wanted, argument)
+    assay <- x@assays[[choice$assay]]
     counts <- if (inherits(assay, "StdAssay")) {
         .joinLayers(assay, choice$layer, argument)
     } else {
@@ -16,79 +16,94 @@
     if (any(dim(counts) == 0L)) {
         .abortNoLayer(choice$layer, argument)
     }
-    lost <- setdiff(colnames(x), colnames(counts))
-    if (length(lost) > 0L) {
-        .warn(c(
-            "{length(lost)} of the {ncol(x)} cells of {.arg {argument}} have no
-            {.val {choice$layer}} in the assay {(.examples(choice$assay))}, and
-            are left out: {(.examples(lost))}.",
-            i = "Subset the object to the others, or give those their counts."
-        ), class = "ursm_cells")
-    }
-    cells <- x[[]]
+    cells <- x@meta.data
     if (!"ident" %in% names(cells)) {
-        cells$ident <- unname(SeuratObject::Idents(x))
+        cells$ident <- unname(x@active.ident[rownames(cells)])
     }
+    .noteOn(
+        setdiff(rownames(cells), colnames(counts)), argument, "dropped",
+        "left out", "cell", "without counts"
+    )
+    .noteOn(
+        setdiff(rownames(assay), rownames(counts)), argument, "dropped",
+        "left out", "feature", "without RNA counts"
+    )
     features <- match(rownames(counts), rownames(assay))
     list(
         counts = counts, rowData = assay[[]][features, , drop = FALSE],
-        colData = cells[match(colnames(counts), colnames(x)), , drop = FALSE],
-        oriented = TRUE, notes = rbind(
-            choice$notes, .noteSeuratAssay(assay, choice$assay, argument),
-            .noteOn(
-                lost, argument, "dropped", "left out", "cell", "without counts"
-            ),
-            .noteOn(
-                setdiff(rownames(assay), rownames(counts)), argument,
-                "dropped", "left out", "feature", "without RNA counts"
-            )
-        )
+        colData = cells[match(colnames(counts), rownames(cells)), , drop = FALSE],
+        places = if (placed) .seuratPlaces(attr(x, "images"), colnames(counts)),
+        oriented = TRUE
     )
 }
 
-# SCTransform's counts are redrawn at one depth, so their zeros and their depths
-# are not the cells' own.
-.noteSeuratAssay <- function(assay, name, argument) {
-    if (.isOtherModality(name)) {
-        .abort(c(
-            "The assay {(.examples(name))} of {.arg {argument}} is not RNA.",
-            i = "Name the assay of RNA counts in {.arg assay.type}."
-        ))
+# `wanted` names an assay, or a layer of the usual one: "RNA", "Spatial", the
+# active one, or the only other, whichever first has raw counts. SCTransform's
+# are redrawn at one depth, so their zeros and depths are not the cells' own.
+.chooseSeuratAssay <- function(x, wanted, argument) {
+    assays <- names(x@assays)
+    isLayer <- isTRUE(wanted %in% setdiff(c("counts", "data", "scale.data"), assays))
+    raw <- assays[!.isOtherModality(assays) &
+        !grepl("^(SCT|integrated|sketch|prediction|ursm|imputed|denoised)", assays) &
+        !vapply(x@assays, function(assay) "SCTAssay" %in% class(assay), NA)]
+    assay <- if (is.null(wanted) || isLayer) {
+        intersect(c("RNA", "Spatial", x@active.assay, raw[length(raw) == 1L]), raw)
+    } else {
+        assays[[.chooseAssay(assays, wanted, argument)]]
     }
-    corrected <- inherits(assay, "SCTAssay") || startsWith(name, "SCT")
-    if (corrected) {
-        .warn(c(
-            "The assay {(.examples(name))} of {.arg {argument}} has corrected
-            counts, from which depths and dropouts cannot be estimated well.",
-            i = "Use the raw counts of the assay {.val RNA} if you have them."
+    if (length(assay) == 0L || .isOtherModality(assay[[1L]])) {
+        .abort(c(
+            "The assay {(.examples(c(assay, x@active.assay)[[1L]]))} of
+            {.arg {argument}} is not RNA, or has corrected counts.",
+            i = "Name the assay of raw RNA counts in {.arg assay.type}: it has
+                {(.examples(assays, 10L))}."
         ), class = "ursm_corrected")
     }
     .note(
-        argument, "flagged", corrected, "the assay ", .examples(name),
-        " has SCTransform's corrected counts, not the raw ones"
+        argument, "assumed", (is.null(wanted) || isLayer) &&
+            assay[[1L]] != x@active.assay,
+        "the assay ", .examples(assay[[1L]]), " was used, not the active ",
+        .examples(x@active.assay), "; `assay.type` picks another"
     )
+    list(assay = assay[[1L]], layer = if (isLayer) wanted else "counts")
 }
 
-# `wanted` names an assay, or a layer of the usual one. "RNA", or for spots
-# "Spatial", goes before the active assay, which often holds corrected or
-# integrated values.
-.chooseSeuratAssay <- function(assays, active, wanted, argument) {
-    layer <- "counts"
-    layers <- setdiff(c("counts", "data", "scale.data"), assays)
-    if (isTRUE(wanted %in% layers)) {
-        layer <- wanted
-        wanted <- NULL
+# Each of the `images` is a section. An object with several sizes of bins has an
+# assay and an image for each, so images without any of the `spots` are passed
+# over. A spot that is not in exactly one gets NA.
+.seuratPlaces <- function(images, spots) {
+    images <- lapply(images, .imagePositions)
+    images <- Filter(function(image) any(rownames(image) %in% spots), images)
+    if (length(images) == 0L) {
+        return(NULL)
     }
-    if (!is.null(wanted)) {
-        index <- .chooseAssay(assays, wanted, argument)$index
-        return(list(assay = assays[[index]], layer = layer))
+    row <- .matchOnce(spots, unlist(lapply(images, rownames), use.names = FALSE))
+    xy <- do.call(rbind, unname(images))[row, , drop = FALSE]
+    section <- rep(names(images), vapply(images, nrow, 0L))[row]
+    places <- data.frame(xy, row.names = NULL)
+    if (!anyNA(row)) cbind(places, section) else places
+}
+
+# Spots x 2. The older classes hold a table. VisiumV2 had the image's rows as x
+# until it began to state its orientation.
+.imagePositions <- function(image) {
+    table <- attr(image, "coordinates")
+    if (!is.data.frame(table)) {
+        centres <- attr(image, "boundaries")[["centroids"]]
+        centres <- if (is.null(centres)) {
+            SeuratObject::GetTissueCoordinates(image)
+        } else {
+            SeuratObject::GetTissueCoordinates(centres, full = FALSE)
+        }
+        # An outline has a row for each corner.
+        corners <- rowsum(cbind(centres[c("x", "y")], 1), centres$cell, FALSE)
+        table <- corners[1:2] / corners[[3L]]
+        if ("VisiumV2" %in% class(image)) {
+            upright <- identical(attr(image, "coords_x_orientation"), "horizontal")
+            names(table) <- .coordinateNames$seurat[if (upright) 1:2 else 2:1]
+        }
     }
-    assay <- c(intersect(c("RNA", "Spatial"), assays), active)[[1L]]
-    list(assay = assay, layer = layer, notes = .note(
-        argument, "assumed", assay != active, "the assay ", .examples(assay),
-        " was used, not the active ", .examples(active),
-        "; `assay.type` picks another"
-    ))
+    as.matrix(table[.coordinateColumns(table, "spots")])
 }
 
 .abortNoLayer <- function(layer, argument) {

@@ -1,15 +1,183 @@
-# Spatial spots: their counts, and the containers that know where they lie.
+# Spatial spots: their counts, their coordinates and their sections.
 
-# Whether `x` says of itself that its columns are spots.
-.isSpatial <- function(x) {
-    .isSpaceRanger(x) || !is.null(.spatialCoords(x)) ||
-        (inherits(x, "Seurat") && length(attr(x, "images")) > 0L)
+# The names of x and y. The first two pairs are an image's, whose y runs down.
+.coordinateNames <- list(
+    pixels = c("pxl_col_in_fullres", "pxl_row_in_fullres"),
+    seurat = c("imagecol", "imagerow"), plain = c("x", "y"),
+    xenium = c("x_centroid", "y_centroid"), merscope = c("center_x", "center_y")
+)
+
+# The columns that name the sections in a table of coordinates.
+.sectionNames <- c("section", "sample_id")
+
+# An opened `input` of spots, for a reference's `genes`. Returns list(spots,
+# notes), where `spots` has counts, gene, colData and total as bulk has them,
+# and the fields of .placeSpots(). `assay` is the user's `assay.type`.
+.prepareSpots <- function(input, genes, coords, section, assay, threads) {
+    .withNotes(earlier = input$notes, {
+        input <- .placeSpots(.matchInput(input, genes, "spots"), coords, section)
+        scan <- .scanInput(input$counts, input$gene, "spots", threads)
+        if (all(scan$total == 0)) {
+            .abort("{.arg spots} has no counts in any of the reference's genes.")
+        }
+        if (!.areCounts(sum(scan$fractional), sum(scan$positive)) &&
+            !identical(.assayFor(assay, "bulk"), "counts")) {
+            .abort(c(
+                "{.arg spots} has values that are not whole. The model of spots
+                needs counts of molecules.",
+                i = "If they are normalised, give the raw counts. If they are
+                    counts that were estimated or cleared of ambient RNA, say so
+                    with {.code assay.type = \"counts\"}."
+            ), class = "ursm_not_counts")
+        }
+        .noteEmpty(scan, "spots", "spot")
+        list(spots = c(
+            scan[c("counts", "total")],
+            input[c("gene", "colData", "coords", "fromImage", "section")]
+        ))
+    })
 }
 
-# An input of bulk samples, which says whether its container is `spatial`.
-.openBulk <- function(bulk, assay) {
-    input <- .openInput(bulk, "bulk", "samples", assay)
-    c(input, list(spatial = .isSpatial(bulk)))
+# The `input` less any spots that are said to be off the tissue, and with
+#   coords      NULL, or spots x 2;
+#   fromImage   whether they are an image's;
+#   section     a factor.
+# The user's `coords` and `section` go before the container's own `places`.
+.placeSpots <- function(input, coords, section) {
+    roster <- .rosterOf(input$counts, "spot")
+    own <- input$places
+    given <- if (!is.null(coords)) .readCoords(coords, input, roster)
+    table <- .orElse(given$columns, own[names(own) != "section"])
+    section <- .chooseSections(section, given, input, roster)
+    flags <- .orElse(given$columns[["in_tissue"]], input$colData[["in_tissue"]])
+    off <- .asText(flags) %in% c("0", "FALSE")
+    .noteOn(
+        .pointAt(roster$names, which(off)), "spots", "dropped", "left out",
+        "spot", "off the tissue"
+    )
+    if (any(off)) {
+        input$counts <- input$counts[, !off, drop = FALSE]
+        input$colData <- input$colData[!off, , drop = FALSE]
+        table <- if (length(table) > 0L) table[!off, , drop = FALSE]
+        section <- section[!off]
+    }
+    spots <- colnames(input$counts)
+    if (anyNA(section)) {
+        .abort(
+            "{.arg section} is missing for
+            {(.examples(.pointAt(spots, which(is.na(section)))))}."
+        )
+    }
+    .checkSpelling(section, "`section`")
+    if (!is.factor(section)) {
+        section <- factor(section, unique(section))
+    }
+    placed <- list(coords = NULL, fromImage = FALSE, section = droplevels(section))
+    if (length(table) > 0L) {
+        argument <- if (is.null(coords)) "spots" else "coords"
+        table <- table[.coordinateColumns(table, argument)]
+        placed$coords <- cbind(x = as.double(table[[1L]]), y = as.double(table[[2L]]))
+        placed$fromImage <- names(table)[[1L]] %in% unlist(.coordinateNames[1:2])
+        .checkCoordinates(placed$coords, placed$section, spots, argument)
+    }
+    c(input, placed)
+}
+
+# The user's table of coordinates, as from .rowsInOrder(). Two strings name
+# columns of the spots' own annotation.
+.readCoords <- function(coords, input, roster) {
+    if (.isPath(coords) && length(coords) == 2L &&
+        all(coords %in% names(input$colData))) {
+        table <- as.data.frame(input$colData[coords], optional = TRUE)
+        return(list(columns = table))
+    }
+    if (.isString(coords)) {
+        coords <- .readPositions(coords, roster$names)
+    }
+    if (!is.matrix(coords) && !.isFrame(coords)) {
+        .abort(
+            "{.arg coords} must be a matrix, a data frame or a file with a row
+            for each spot, or the names of two columns of the spots' annotation."
+        )
+    }
+    table <- .tableOfFrame(coords, "coords", "positions")
+    known <- tolower(names(table$columns)) %in% unlist(.coordinateNames)
+    .rowsInOrder(
+        .frameOfTable(table), roster, "`coords`",
+        which(known | length(known) == 2L)
+    )
+}
+
+# A label for each spot: the user's `section`, a column of the `given` table of
+# coordinates, or the container's own.
+.chooseSections <- function(section, given, input, roster) {
+    columns <- given$columns
+    if (is.null(section)) {
+        section <- intersect(.sectionNames, names(columns))
+        if (length(section) > 1L) {
+            .abort("{.arg section} must say which of {.val {section}} to take.")
+        }
+    }
+    section <- if (.isString(section) && section %in% names(columns)) {
+        .labelVector(columns[[section]], "section")
+    } else if (length(section) > 0L) {
+        beside <- list(given)[!is.null(given$match)]
+        .alignLabels(section, input, "section", roster, beside)
+    } else {
+        .orElse(input$places[["section"]], rep("1", length(roster$needed)))
+    }
+    .cleanLabels(unname(section), "labels")
+}
+
+# The places of x and y among the columns of `table`: a pair with known names,
+# or else its only two columns of numbers.
+.coordinateColumns <- function(table, argument) {
+    names <- tolower(names(table))
+    numbers <- vapply(table, is.numeric, NA)
+    for (pair in .coordinateNames[!"z" %in% names]) {
+        columns <- .matchOnce(pair, names)
+        if (!anyNA(columns) && !all(numbers[columns])) {
+            .abort("The coordinates in {.arg {argument}} are not all numbers.")
+        }
+        if (!anyNA(columns)) {
+            return(columns)
+        }
+    }
+    counter <- .isPlaceholder(names) & vapply(table, .numbersRows, NA) &
+        sum(numbers) > 2L
+    columns <- which(numbers & !counter & !names %in% c(.sectionNames, "in_tissue"))
+    if (length(columns) != 2L) {
+        .abort(c(
+            "The coordinates in {.arg {argument}} must be two columns of
+            numbers, but it has {length(columns)}.",
+            i = "Give {.arg coords} with the columns {.field x} and {.field y},
+                and any slices of a volume as {.arg section}."
+        ))
+    }
+    columns
+}
+
+.checkCoordinates <- function(xy, section, spots, argument) {
+    lost <- which(!is.finite(rowSums(xy)))
+    if (length(lost)) {
+        .abort(c(
+            "{.arg {argument}} has missing or infinite coordinates for
+            {length(lost)} spot{?s}: {(.examples(.pointAt(spots, lost)))}.",
+            i = "Leave those spots out, or give {.arg coords} for all."
+        ), class = "ursm_coords")
+    }
+    sorted <- order(section, xy[, 1L], xy[, 2L])
+    same <- function(x) diff(x[sorted]) == 0
+    tied <- which(same(as.integer(section)) & same(xy[, 1L]) & same(xy[, 2L]))
+    if (length(tied)) {
+        .abort(c(
+            "{.arg {argument}} has repeated coordinates for {length(tied)}
+            spot{?s}, such as
+            {(.examples(.pointAt(spots, sorted[tied[1L] + 0:1])))}.",
+            i = "If they are of different sections, say which in
+                {.arg section}."
+        ), class = "ursm_coords")
+    }
 }
 
 # No cohort of this many samples has so few reads in a typical one.
@@ -21,7 +189,7 @@
     names <- .validText(utils::head(colnames(input$counts), 100L))
     barcodes <- grepl("[ACGT]{16}-[0-9]+$|s_[0-9]{3}um_[0-9]{5}_", names)
     many <- length(reads) >= .spotSigns$samples
-    if (isTRUE(input[["spatial"]]) ||
+    if (!is.null(input$places) ||
         (many && (any(barcodes) || stats::median(reads) < .spotSigns$reads))) {
         .warn(c(
             "{.arg bulk} seems to hold spatial spots, which the model of bulk
@@ -29,109 +197,4 @@
             i = "Use {.fn deconvolveSpots} for them."
         ), class = "ursm_spots")
     }
-}
-
-# The .placeSpots() of an `input` that was opened from the container `spots`.
-# `coords` and `section` are the user's, and go before the container's.
-.locateSpots <- function(input, spots, coords, section) {
-    own <- if (.isSpaceRanger(spots)) {
-        .positionsInTable(input$colData)
-    } else if (inherits(spots, "Seurat")) {
-        .seuratPositions(spots, colnames(input$counts), is.null(coords))
-    } else if (!is.null(.spatialCoords(spots))) {
-        .positionsInTable(input$colData, .spatialCoords(spots))
-    }
-    .placeSpots(input, coords, section, own)
-}
-
-# Those of a SpatialExperiment, which keeps them where any SingleCellExperiment
-# can be asked for them. NULL for anything else.
-.spatialCoords <- function(x) {
-    if (isS4(x) && is(x, "SingleCellExperiment")) {
-        SingleCellExperiment::int_colData(x)[["spatialCoords"]]
-    }
-}
-
-# A container's own `coords` and `section`, in the order of its spots.
-.positionsInTable <- function(colData, coords = colData) {
-    list(
-        coords = if (ncol(coords) > 0L) coords, section = colData[["sample_id"]]
-    )
-}
-
-# Each image is a section. An object with several sizes of bins has an assay and
-# an image for each, so images without any of the `spots` are passed over.
-.seuratPositions <- function(x, spots, needed) {
-    images <- lapply(attr(x, "images"), .imagePositions)
-    images <- Filter(function(image) any(rownames(image) %in% spots), images)
-    if (!length(images)) {
-        return(NULL)
-    }
-    names <- unlist(lapply(images, rownames), use.names = FALSE)
-    row <- .matchOnce(spots, names)
-    sameAxes <- length(unique(lapply(images, colnames))) == 1L
-    if (needed && (anyNA(row) || !sameAxes)) {
-        .abort(c(
-            "The images of {.arg spots} must be of one kind, and hold each spot
-            once.",
-            x = if (anyNA(row)) "Not so: {(.examples(spots[is.na(row)]))}.",
-            i = "Drop the other images or spots, or give {.arg coords}."
-        ))
-    }
-    list(
-        coords = do.call(rbind, unname(images))[row, , drop = FALSE],
-        section = if (!anyNA(row)) {
-            rep(names(images), vapply(images, nrow, 0L))[row]
-        }
-    )
-}
-
-# Spots x 2. The older classes hold a table, and belong to Seurat, which need
-# not be installed. VisiumV2 had the image's rows as x until it began to state
-# its orientation.
-.imagePositions <- function(image) {
-    table <- attr(image, "coordinates")
-    if (!is.data.frame(table)) {
-        boundaries <- attr(image, "boundaries")
-        centres <- SeuratObject::GetTissueCoordinates(
-            .orElse(boundaries[["centroids"]], image)
-        )
-        table <- data.frame(centres[c("x", "y")], row.names = centres$cell)
-        if ("VisiumV2" %in% class(image)) {
-            names(table) <- .coordinateNames$seurat
-            if (!identical(attr(image, "coords_x_orientation"), "horizontal")) {
-                names(table) <- rev(names(table))
-            }
-        }
-    }
-    as.matrix(table[.coordinateColumns(table, "spots")])
-}
-
-# An `input` from .matchInput(), with its spots' `places`. Returns list(spots,
-# notes), where `spots` has counts, gene, colData and total as bulk has them,
-# and the fields of .placeSpots().
-.prepareSpots <- function(input, places, threads) {
-    counts <- .clearBlankRows(input$counts)
-    scan <- .scanInput(counts, input$gene, "spots", threads)
-    if (all(scan$total == 0)) {
-        .abort("{.arg spots} has no counts in any of the reference's genes.")
-    }
-    if (!.areCounts(sum(scan$fractional), sum(scan$positive))) {
-        .warn(c(
-            "{.arg spots} has values that are not whole, which are taken as
-            counts of molecules.",
-            i = "If they are normalised, the errors are wrong: give the raw
-                counts, by {.arg assay.type} if need be."
-        ), class = "ursm_not_counts")
-    }
-    list(
-        spots = c(
-            list(counts = counts, total = scan$total),
-            input[c("gene", "colData")], places
-        ),
-        notes = .bindNotes(
-            input$notes, scan$notes,
-            .noteEmpty(counts, scan$total, "spots", "spot")
-        )
-    )
 }

@@ -68,7 +68,7 @@
     distinct <- lapply(sides, unique)
     places <- lapply(1:2, function(side) {
         found <- pairs[[kinds[[side]]]]
-        .matchKeys(found, distinct[[side]])$gene
+        .matchKeys(found, distinct[[side]])
     })
     known <- !is.na(places[[1L]]) & !is.na(places[[2L]])
     numbers <- match("ENTREZID", kinds)

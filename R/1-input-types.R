@@ -1,61 +1,45 @@
 # The model's types and states, from the labels and the names of the markers.
 
-# Returns list(stateType, state, notes). `marked` are the types with markers.
+# Returns list(stateType, state). `marked` are the types with markers.
 .prepareTypes <- function(cellType, cellState, cells, marked) {
     if (is.null(cellType)) {
+        columns <- names(cells$colData)
         .abort(c(
             "{.arg cellType} is needed with {.arg sc}.",
-            i = .labelHint(cells)
+            i = .labelHint(columns)
         ))
     }
     given <- .resolveLabels(cellType, cells, "cellType")
-    used <- .usedLevels(given$labels)
+    used <- .usedLevels(given)
     if (length(used) == 0L) {
         .abort("{.arg cellType} labels no cell: all its values are missing.")
     }
     .checkModelSize(1L, length(used), "cellType")
     .checkMarkedTypes(marked, used)
-    declared <- levels(given$labels)
-    types <- union(declared[declared %in% c(used, marked)], marked)
-    type <- .keepLevels(given$labels, types)
-    nested <- if (is.null(cellState)) {
-        list(stateType = .ownStates(types), state = type)
-    } else {
-        .nestStates(type, .resolveLabels(cellState, cells, "cellState"))
-    }
-    nested$notes <- rbind(
-        given$notes,
-        .noteOn(
-            setdiff(declared, types), "cellType", "dropped", "left out",
-            "level", "that no cell has"
-        ),
-        .noteOn(
-            used[.foldLabels(used) %in%
-                .foldLabels(used)[duplicated(.foldLabels(used))]],
-            "cellType", "flagged", "kept apart", "type",
-            "that differ only in case or spaces"
-        ),
-        .noteOn(
-            setdiff(marked, used), "markers", "added", "added", "type",
-            "without cells"
-        ),
-        nested$notes
+    types <- union(intersect(levels(given), c(used, marked)), marked)
+    .noteOn(
+        setdiff(levels(given), types), "cellType", "dropped", "left out",
+        "level", "that no cell has"
     )
-    nested
+    .noteOn(
+        setdiff(marked, used), "markers", "added", "added", "type",
+        "without cells"
+    )
+    type <- .keepLevels(given, types)
+    if (is.null(cellState)) {
+        return(list(stateType = .ownStates(types), state = type))
+    }
+    .nestStates(type, .resolveLabels(cellState, cells, "cellState"))
 }
 
 .ownStates <- function(types) {
     stats::setNames(.codedFactor(seq_along(types), types), types)
 }
 
-.foldLabels <- function(labels) {
-    tolower(.trimSpace(.validText(labels)))
-}
-
 # A slip in a name would otherwise add a twin of an existing type.
 .checkMarkedTypes <- function(marked, used) {
     new <- setdiff(marked, used)
-    twin <- match(.foldLabels(new), .foldLabels(used))
+    twin <- match(tolower(.plainName(new)), tolower(.plainName(used)))
     if (!all(is.na(twin))) {
         .abort(c(
             "{.arg markers} names {(.examples(new[!is.na(twin)]))}, but
@@ -68,9 +52,9 @@
 # A cell without a type takes that of its state. The cells of a type that have
 # no state make up one more, named after the type, so that no label is lost.
 .nestStates <- function(type, given) {
-    states <- .usedLevels(given$labels)
+    states <- .usedLevels(given)
     .checkModelSize(1L, length(states), "cellState")
-    state <- as.integer(.keepLevels(given$labels, states))
+    state <- as.integer(.keepLevels(given, states))
     types <- levels(type)
     type <- as.integer(type)
     parent <- .stateParents(state, type, states, types)
@@ -79,12 +63,15 @@
     own <- which(
         seq_along(types) %in% type[stateless] | !seq_along(types) %in% parent
     )
-    .checkStateNames(types[setdiff(own, type)], states)
+    both <- intersect(types[setdiff(own, type)], states)
+    if (length(both) > 0L) {
+        .abort(
+            "{.arg markers} must be named by type, but names states of
+            {.arg cellState}: {(.examples(both))}."
+        )
+    }
     state[stateless] <- length(states) + match(type[stateless], own)
-    notes <- rbind(
-        given$notes,
-        .noteStates(given$labels, states[is.na(parent)], adopted, stateless)
-    )
+    .noteStates(given, states[is.na(parent)], adopted, stateless)
     states <- make.unique(c(states, types[own]))
     parent <- c(parent, own)
     kept <- order(parent, na.last = NA)
@@ -92,7 +79,7 @@
         stateType = stats::setNames(
             .codedFactor(parent[kept], types), states[kept]
         ),
-        state = .codedFactor(match(state, kept), states[kept]), notes = notes
+        state = .codedFactor(match(state, kept), states[kept])
     )
 }
 
@@ -113,35 +100,23 @@
     parent
 }
 
-.checkStateNames <- function(withoutCells, states) {
-    both <- intersect(withoutCells, states)
-    if (length(both) > 0L) {
-        .abort(
-            "{.arg markers} must be named by type, but names states of
-            {.arg cellState}: {(.examples(both))}."
-        )
-    }
-}
-
 .noteStates <- function(labels, orphans, adopted, stateless) {
-    rbind(
-        .noteOn(
-            setdiff(levels(labels), .usedLevels(labels)), "cellState",
-            "dropped", "left out", "level", "that no cell has"
-        ),
-        .noteOn(
-            orphans, "cellState", "dropped", "took as unlabelled the cells of",
-            "state", "without a type"
-        ),
-        .note(
-            "cellType", "assumed", sum(adopted), "gave ",
-            .several(sum(adopted), "cell"), " without a type that of its state"
-        ),
-        .note(
-            "cellState", "assumed", sum(stateless), "put ",
-            .several(sum(stateless), "cell"),
-            " without a state in a state named after the type"
-        )
+    .noteOn(
+        setdiff(levels(labels), .usedLevels(labels)), "cellState", "dropped",
+        "left out", "level", "that no cell has"
+    )
+    .noteOn(
+        orphans, "cellState", "dropped", "took as unlabelled the cells of",
+        "state", "without a type"
+    )
+    .note(
+        "cellType", "assumed", sum(adopted), "gave ",
+        .several(sum(adopted), "cell"), " without a type that of its state"
+    )
+    .note(
+        "cellState", "assumed", sum(stateless), "put ",
+        .several(sum(stateless), "cell"),
+        " without a state in a state named after the type"
     )
 }
 

@@ -27,24 +27,42 @@
     })
 }
 
-# Checks every value and the scale. Returns the columns' summary, with `notes`.
+# Undoing a logarithm that was rounded leaves each zero a little to one side. A
+# negative value is such a zero if it is within this of 0, and within this
+# fraction of its column's largest value.
+.roundingOfZero <- c(absolute = 1e-2, relative = 1e-6)
+
+# Checks every value and the scale. Returns the columns' summary, and the
+# `counts` with zeros for a blank line's NA and for such traces of rounding.
 .scanInput <- function(counts, gene, argument, threads = 1L) {
-    scan <- function(block, columns) {
+    blank <- if (is.matrix(counts)) which(.isBlank(rownames(counts)))
+    if (length(blank) > 0L && anyNA(counts[blank, ])) {
+        counts[blank, ][is.na(counts[blank, ])] <- 0L
+    }
+    width <- if (.isDelayed(counts)) .entriesPerRead / nrow(counts) else Inf
+    summaries <- list()
+    for (run in .splitEvenly(seq_len(ncol(counts)), min(width, ncol(counts)))) {
+        block <- if (is.finite(width)) .fetchColumns(counts, run, argument)
+        block <- .orElse(block, counts)
         summary <- .scanColumns(block, argument, !is.na(gene), threads)
-        .checkValues(block, summary, argument, columns)
-        summary
+        trace <- pmin(.roundingOfZero[[1L]], .roundingOfZero[[2L]] * summary$high)
+        if (isTRUE(any(summary$low < 0) && all(summary$low >= -trace))) {
+            cleared <- counts * (counts > 0 | counts < -.roundingOfZero[[1L]])
+            return(.scanInput(cleared, gene, argument, threads))
+        }
+        .checkValues(block, summary, argument, run)
+        summaries <- c(summaries, list(summary))
     }
-    summary <- if (.isDelayed(counts)) {
-        width <- .entriesPerRead / nrow(counts)
-        runs <- .splitEvenly(seq_len(ncol(counts)), width)
-        .joinSummaries(lapply(runs, function(run) {
-            scan(.fetchColumns(counts, run, argument), run)
-        }))
-    } else {
-        scan(counts, seq_len(ncol(counts)))
-    }
-    summary$notes <- .checkScale(counts, summary, argument)
-    summary
+    summary <- .joinSummaries(summaries)
+    .checkScale(counts, summary, argument)
+    c(summary, list(counts = counts))
+}
+
+.noteEmpty <- function(scan, argument, noun) {
+    .noteOn(
+        .pointAt(colnames(scan$counts), which(scan$total == 0)), argument,
+        "flagged", "has", noun, "without counts, kept in place but not fitted"
+    )
 }
 
 # `columns` are the block's column numbers in the user's matrix.
@@ -105,13 +123,4 @@
         quoted(rownames(values)[at[, 1L]], at[, 1L]),
         quoted(colnames(values)[at[, 2L]], columns[at[, 2L]])
     ), collapse = "; ")
-}
-
-# A blank line of a table is a row of NA without a name. It is left out anyway.
-.clearBlankRows <- function(counts) {
-    blank <- if (is.matrix(counts)) which(.isBlank(rownames(counts)))
-    if (length(blank) > 0L && anyNA(counts[blank, ])) {
-        counts[blank, ][is.na(counts[blank, ])] <- 0L
-    }
-    counts
 }

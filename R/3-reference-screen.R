@@ -13,9 +13,8 @@
     sampleSeen = 0.9, sampleDepth = 5e4
 )
 
-# The `cells` without those that hold a huge count, and `notes` that name them.
-# They keep their labels, but are not fitted from. Taking one out can expose
-# another.
+# The `cells` without those that hold a huge count. They keep their labels, but
+# are not fitted from. Taking one out can expose another.
 .withoutHugeCounts <- function(cells, data, run) {
     out <- gene <- integer()
     repeat {
@@ -31,13 +30,14 @@
         )
     }
     genes <- utils::head(unique(data$genes$name[gene]), 3L)
-    list(cells = cells, notes = .noteOn(
+    .noteOn(
         .pointAt(colnames(data$cells$counts), out), "sc", "dropped", "left",
         "cell", paste(
             "out of the profiles, since one count would decide them, in",
             toString(genes)
         )
-    ))
+    )
+    cells
 }
 
 # Each state's most excessive huge count, as vectors `cell` and `gene`. In a

@@ -62,13 +62,13 @@
     reference
 }
 
-# The reference with the types that only a user's `markers` describe, and the
-# `notes` on them. As in ursm(), the markers of a profiled type are not used.
-# Numbers are positions among the reference's genes.
+# The reference with the types that only a user's `markers` describe. As in
+# ursm(), the markers of a profiled type are not used. Numbers are positions
+# among the reference's genes.
 .withMarkedTypes <- function(reference, markers) {
     markers <- .checkMarkers(markers)
     if (is.null(markers)) {
-        return(list(reference = reference))
+        return(reference)
     }
     if (reference@model != "robust") {
         .abort(c(
@@ -91,7 +91,7 @@
     genes <- list(gene = seq_along(reference@genes$name))
     data <- list(genes = reference@genes, cells = genes)
     matched <- .matchMarkers(markers, data, marked)
-    for (type in setdiff(marked, names(matched$markers))) {
+    for (type in setdiff(marked, names(matched))) {
         .abortNoMarkers(type, markers[[type]], data)
     }
     index <- append(
@@ -99,12 +99,10 @@
     )
     reference <- .someStates(reference, index, new)
     at <- match(marked, names(reference@stateType))
-    reference@markers[at] <- matched$markers[marked]
+    reference@markers[at] <- matched[marked]
     reference@needsProfile[at] <- TRUE
-    list(reference = reference, notes = rbind(
-        .noteOn(new, "markers", "added", "added", "type", "without cells"),
-        matched$notes
-    ))
+    .noteOn(new, "markers", "added", "added", "type", "without cells")
+    reference
 }
 
 # A type that has no profile yet needs a marker that the `bulk` has.

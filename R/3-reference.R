@@ -13,25 +13,22 @@
     list(packed = packed, totals = totals)
 }
 
-# The `cells` as the `model` fits them, and the `notes` on what was found in
-# them. The paper's model takes every count as it is.
+# The `cells` as the `model` fits them. The paper's takes every count as it is.
 .screenCells <- function(cells, data, model, run) {
     if (is.null(cells)) {
-        return(list())
+        return(NULL)
     }
-    screened <- list(cells = cells)
     if (model == "robust") {
-        screened <- .withoutHugeCounts(cells, data, run)
+        cells <- .withoutHugeCounts(cells, data, run)
     }
-    cells <- screened$cells
-    notes <- .bindNotes(screened$notes, .noteSamples(cells))
+    .noteSamples(cells)
     if (!is.null(data$cells$study)) {
         cells$totals$measured <- .measuredShare(cells, data$cells$study, run)
-        notes <- .bindNotes(notes, .noteStudies(cells$totals$measured))
+        .noteStudies(cells$totals$measured)
     } else if (!.areSamples(cells)) {
         .warnAboutZeroBlocks(cells, data$cells, run)
     }
-    list(cells = cells, notes = notes)
+    cells
 }
 
 # Returns a .newEstimate(). The paper's model has one likelihood for cells and

@@ -11,11 +11,10 @@
 #             to sum to one.
 .readKnown <- function(known, result) {
     stateType <- result$stateType
-    known <- .orientKnown(
-        .knownMatrix(known), union(levels(stateType), names(stateType))
-    )
+    labels <- union(levels(stateType), names(stateType))
+    known <- .knownMatrix(known, labels, .namesOrNumbers(result$share))
     members <- .knownMembers(colnames(known), stateType)
-    samples <- .knownSamples(known, result$share)
+    samples <- attr(known, "samples")
     usable <- rowSums(!is.na(known)) > 0L & !is.na(result$share[1L, samples])
     if (!any(usable)) {
         .abort("{.arg known} has no value for any sample that has counts.")
@@ -24,26 +23,43 @@
     value <- t(known[usable, , drop = FALSE])
     colnames(value) <- .namesOrNumbers(result$share)[samples]
     complete <- !is.na(colSums(value)) & all(colSums(members) == 1)
+    if (all(value <= .mostTotal, na.rm = TRUE)) {
+        .checkNotPercent(value, complete, members %*% result$share[, samples])
+    }
     value <- .knownShares(value, complete)
-    .checkNotPercent(value, complete, members %*% result$share[, samples])
     list(
         samples = samples, members = members, value = value,
         complete = unname(complete)
     )
 }
 
-.knownMatrix <- function(known) {
-    if (is.data.frame(known) || is(known, "DataFrame")) {
-        known <- .knownTable(as.data.frame(known, optional = TRUE))
+# Samples x types or states, which have these `labels`. Its attribute "samples"
+# has the rows' places among the samples, which have these `names`.
+.knownMatrix <- function(known, labels, names) {
+    if (!(is.matrix(known) || .isFrame(known)) || !length(known)) {
+        .abortNotKnown()
     }
-    if (!is.matrix(known) || !length(known) ||
-        !(is.numeric(known) || all(is.na(known)))) {
+    among <- function(x) !is.na(.matchNames(x, labels))
+    table <- .frameOfTable(.tableOfFrame(known, "known", "proportions"))
+    if (!any(among(names(table)))) {
+        table <- .turnKnown(table, among)
+    }
+    roster <- .newRoster(.asText(names), logical(length(names)))
+    match <- .matchRows(table, roster, "`known`", which(among(names(table))))
+    if (anyNA(match$owner)) {
         .abort(c(
-            "{.arg known} must be a numeric matrix or data frame, with a row for
-            each sample and a column for each type.",
-            i = "To take one row of a matrix, use {.code drop = FALSE}."
-        ))
+            "Each row of {.arg known} must name a sample of {.arg x}, unlike
+            {(.examples(match$names[is.na(match$owner)]))}.",
+            i = "The samples are {(.examples(names))}."
+        ), class = "ursm_names")
     }
+    table <- table[setdiff(seq_along(table), match$key)]
+    if (!all(vapply(table, function(x) is.numeric(x) || all(is.na(x)), NA))) {
+        .abortNotKnown()
+    }
+    samples <- unique(match$owner)
+    known <- .takeMatched(data.matrix(table, FALSE), match, roster, "`known`")
+    known <- known[samples, , drop = FALSE]
     bad <- !is.na(known) & (known < 0 | !is.finite(known))
     if (any(bad)) {
         .abort(
@@ -51,37 +67,35 @@
             {(.examples(known[bad]))}."
         )
     }
-    unclass(known)
+    type <- labels[.matchNames(names(table), labels)]
+    colnames(known) <- ifelse(is.na(type), names(table), type)
+    structure(known, samples = samples)
 }
 
-# Puts the types or states, which have these `labels`, into the columns.
-.orientKnown <- function(known, labels) {
-    if (!any(colnames(known) %in% labels) && any(rownames(known) %in% labels)) {
-        known <- t(known)
-    }
-    # read.csv() turns "CD4+ T" into "CD4..T".
-    spelt <- labels[.matchOnce(colnames(known), make.names(labels))]
-    mangled <- !colnames(known) %in% labels & !is.na(spelt)
-    if (any(mangled)) {
-        colnames(known)[mangled] <- spelt[mangled]
-    }
-    known
+.abortNotKnown <- function() {
+    .abort(c(
+        "{.arg known} must be a numeric matrix or data frame, with a row for
+        each sample and a column for each type. One column may name the samples.",
+        i = "To take one row of a matrix, use {.code drop = FALSE}."
+    ))
 }
 
-# One column of text names the samples. Row numbers do not.
-.knownTable <- function(table) {
-    text <- vapply(table, function(x) is.character(x) || is.factor(x), NA)
-    if (sum(text) > 1L) {
-        .abort(
-            "{.arg known} may have one column of text, with the samples' names,
-            not {(.examples(names(table)[text]))}."
-        )
+# A `table` whose rows are `among` the types, with those as its columns.
+.turnKnown <- function(table, among) {
+    candidates <- .namingColumns(table)
+    key <- Position(function(x) any(among(x)), candidates)
+    if (is.na(key)) {
+        return(table)
     }
-    values <- as.matrix(table[!text])
-    if (any(text)) {
-        rownames(values) <- as.character(table[[which(text)]])
-    }
-    values
+    values <- table[setdiff(seq_along(table), attr(candidates, "column")[[key]])]
+    .frameOfTable(list(
+        columns = stats::setNames(
+            lapply(seq_len(nrow(values)), function(k) {
+                unlist(values[k, ], use.names = FALSE)
+            }), candidates[[key]]
+        ),
+        rowNames = if (any(nzchar(names(values)))) names(values)
+    ))
 }
 
 .knownMembers <- function(columns, stateType) {
@@ -101,30 +115,6 @@
     members <- 1 * outer(columns, as.character(group), "==")
     rownames(members) <- columns
     members
-}
-
-# Rows go by name. Without names there must be one for every sample.
-.knownSamples <- function(known, share) {
-    if (is.null(rownames(known))) {
-        if (nrow(known) != ncol(share)) {
-            .abort(
-                "{.arg known} must have the samples' names as row names, or a
-                row for each of the {ncol(share)} samples."
-            )
-        }
-        return(seq_len(ncol(share)))
-    }
-    names <- as.character(.namesOrNumbers(share))
-    samples <- .matchOnce(rownames(known), names)
-    bad <- is.na(samples) | duplicated(samples)
-    if (any(bad)) {
-        .abort(c(
-            "Each row of {.arg known} must name a different sample of {.arg x},
-            unlike {(.examples(rownames(known)[bad]))}.",
-            i = "The samples are {(.examples(names))}."
-        ))
-    }
-    samples
 }
 
 # The table is in percent if any value is too large for a share.
@@ -150,11 +140,13 @@
     # Nearer to a factor of 100 than any content or platform comes.
     suspect <- 30
     ratio <- sum(value, na.rm = TRUE) / sum(estimate[!is.na(value)])
-    if (!any(complete) && ratio > suspect) {
-        .warn(c(
-            "{.arg known} is {round(ratio)} times as large as the estimates.",
-            i = "If it has percentages that are all below one, divide it by
-                100."
+    if (!any(complete) && ratio > suspect &&
+        100 * max(value, na.rm = TRUE) > .mostTotal) {
+        .abort(c(
+            "{.arg known} is {round(ratio)} times as large as the estimates, and
+            may be in percent.",
+            i = "If it is, divide it by 100. If it is not, multiply it by 100,
+                which makes it clearly so."
         ), class = "ursm_known_scale")
     }
 }

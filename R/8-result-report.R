@@ -88,12 +88,13 @@
     stats::setNames(assays, paste0("fraction.", names[[1L]]))
 }
 
-# What a deconvolution keeps of a fit. The notes lose the cells' barcodes.
+# What a deconvolution keeps of a fit. The notes lose the cells' barcodes, and
+# the genes all but their identifiers.
 .withoutCells <- function(fit) {
     notes <- .bindNotes(fit@notes)
     initialize(
         fit,
-        cells = list(), draws = list(),
+        cells = list(), draws = list(), genes = .identifiersOnly(fit@genes),
         bulk = .revise(fit@bulk, colData = NULL),
         notes = .bindNotes(
             .referenceNotes(notes), notes[notes$argument %in% .cohortInputs, ]

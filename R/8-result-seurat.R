@@ -14,9 +14,7 @@
         .abort("Install {.pkg SeuratObject} to use {.arg x}.")
     }
     assays <- assays[intersect(c("imputed", "denoised"), names(assays))]
-    rna <- x[[.chooseSeuratAssay(
-        SeuratObject::Assays(x), SeuratObject::DefaultAssay(x), NULL, "x"
-    )$assay]]
+    rna <- x@assays[[c(intersect("RNA", names(x@assays)), x@active.assay)[[1L]]]]
     rows <- .seuratRows(rownames(assays$imputed), rownames(rna), features)
     .announceSeuratMemory(length(rows), length(columns), length(assays))
     for (wanted in names(assays)) {

@@ -5,6 +5,7 @@
 # Each column is in the samples' order:
 #   roster  see .newRoster();
 #   sheet   NULL, or see .readSheet();
+#   tables  those beside which a vector without names is in doubt: see .inOrder();
 #   given   the user's columns of the colData;
 #   added   the columns that ursm added to it.
 .sampleVariables <- function(result, data = NULL) {
@@ -19,8 +20,9 @@
     # .addColumns() renamed those that had the name of an added one.
     renamed <- given[names(given) %in% paste0("input.", names(which(isAdded)))]
     names(renamed) <- sub("^input[.]", "", names(renamed))
+    sheet <- .readSheet(data, roster)
     list(
-        roster = roster, sheet = .readSheet(data, roster),
+        roster = roster, sheet = sheet, tables = list(sheet)[!is.null(sheet)],
         given = c(given, renamed), added = columns[isAdded]
     )
 }
@@ -43,29 +45,54 @@
     }, NA))
 }
 
-# The argument `data`:
-#   table, convert  as from .readSheetFile(), in the sheet's own order;
-#   rows, key       as from .sheetPlaces().
+# The argument `data`: its `table` in its own order, that table's `match`, and
+# for a file what .readTable() says of it.
 .readSheet <- function(data, roster) {
     if (is.null(data)) {
         return(NULL)
     }
-    sheet <- if (.isString(data)) {
-        .readSheetFile(data)
-    } else if (is.data.frame(data) || is(data, "DataFrame")) {
-        list(table = data, convert = identity)
-    } else {
+    file <- if (.isString(data)) .readSheetFile(data, roster$names)
+    table <- if (is.null(file)) data else list2DF(file$columns)
+    if (!.isFrame(table)) {
         .abort(
             "{.arg data} must be a data frame with a row for each sample, or
             the path of its file, but is {(.describe(data))}."
         )
     }
-    c(sheet, .matchSheet(sheet$table, roster))
+    match <- .matchRows(table, roster, "`data`")
+    if (!match$named) {
+        .inform("{.arg data} names no samples, so its rows are taken in order.")
+    }
+    list(table = table, match = match, what = "`data`", file = file)
+}
+
+# The table in a file that has a header, and a row for each thing that it
+# `holds`. Its columns are text, so that a name such as "007" stays as it is.
+.readSheetFile <- function(path, names = NULL, argument = "data",
+                           holds = "samples") {
+    table <- .withNotes(.readTable(
+        structure(path, holds = holds),
+        list(header = TRUE, names = names, argument = argument)
+    ))
+    .reportNotes(table$notes[table$notes$action == "assumed", ], TRUE)
+    table$columns <- lapply(table$columns, function(x) replace(x, x == "NA", NA))
+    table
+}
+
+# Text or a factor of the samples' without stray spaces or marks of a missing
+# value. Numbers that only such marks made text become numbers.
+.cleanVariable <- function(values, asLabels = FALSE) {
+    if (is.character(values) && is.null(dim(values)) && !asLabels &&
+        any(.isMissingMark(.plainName(values)) & !is.na(values))) {
+        plain <- .plainName(values)
+        values <- if (.holdsNumbers(plain)) .asValues(plain) else values
+    }
+    .cleanLabels(values, "groups")
 }
 
 # The names of the user's columns.
 .columnsOf <- function(variables) {
-    unique(c(names(variables$sheet$table), names(variables$given)))
+    setdiff(c(names(variables$sheet$table), names(variables$given)), "")
 }
 
 # The column `name` of the sheet or of the user's colData, or NULL. A file's
@@ -74,7 +101,7 @@
     sheet <- variables$sheet
     place <- which(names(sheet$table) == name)
     if (!length(place)) {
-        return(variables$given[[name]])
+        return(.cleanVariable(variables$given[[name]], asLabels))
     }
     if (length(place) > 1L) {
         .abort("{.arg data} has {length(place)} columns called {.val {name}}.")
@@ -86,7 +113,13 @@
     if (!.isVariable(values)) {
         .abort("The column {.val {name}} of {.arg data} holds no plain values.")
     }
-    .takeRows(if (asLabels) values else sheet$convert(values), sheet$rows)
+    if (!is.null(sheet$file) && !asLabels) {
+        values <- .asValues(values, sheet$file, name)
+    }
+    .takeMatched(
+        .cleanVariable(values, asLabels), sheet$match, variables$roster,
+        paste("the column", .examples(name), "of `data`")
+    )
 }
 
 # A template, to be filled in where `variables` is defined.
@@ -107,42 +140,9 @@
 
 # A vector or matrix of the user's own, in the samples' order. `what` names it
 # in messages.
-.inSampleOrder <- function(values, variables, what) {
-    roster <- variables$roster
-    places <- .namedPlaces(.rowNamesOf(values), roster, what)
-    if (is.null(places)) {
-        if (NROW(values) != length(roster$needed)) {
-            .abort(c(
-                "{what} describes {NROW(values)} sample{?s}, but there are
-                {length(roster$needed)}.",
-                i = if (is.matrix(values) && nrow(values) > 1L) {
-                    "{.fn model.matrix} drops samples with missing values. Pass
-                    the formula and {.arg data} instead."
-                }
-            ))
-        }
-        places <- .unnamedPlaces(values, variables$sheet, what)
-    }
-    .takeRows(values, places)
-}
-
-# Values without names are in the samples' order. Beside a sheet in another
-# order, they may be in that one: they are, if they are one of its columns.
-.unnamedPlaces <- function(values, sheet, what) {
-    inOrder <- seq_len(NROW(values))
-    if (is.null(sheet) || nrow(sheet$table) != NROW(values) ||
-        all(sheet$rows == inOrder, na.rm = TRUE)) {
-        return(inOrder)
-    }
-    if (any(vapply(as.list(sheet$table), identical, NA, values))) {
-        return(sheet$rows)
-    }
-    .warn(c(
-        "{what} has no samples' names, and is taken to be in their order. That
-        is not the order of {.arg data}.",
-        i = "Name it by sample, or make it a column of {.arg data}."
-    ), class = "ursm_samples")
-    inOrder
+.inSampleOrder <- function(values, variables, what, asLabels = FALSE) {
+    values <- .inOrder(values, variables$roster, what, variables$tables)
+    .cleanVariable(values, asLabels)
 }
 
 # An `argument` such as `block` or `group`: a column's name, or a value for each
@@ -153,9 +153,18 @@
     values <- if (.isString(x)) {
         .orElse(.userColumn(variables, x, asLabels), variables$added[[x]])
     }
-    x <- .unwrapLabels(x)
+    if (is(x, "Rle")) {
+        x <- S4Vectors::decode(x)
+    }
+    if (.isFrame(x)) {
+        x <- .rowsInOrder(x, variables$roster, what, if (ncol(x) == 1L) 1L)$columns
+        x <- if (length(x) == 1L) stats::setNames(x[[1L]], variables$roster$names)
+    }
+    if (is.matrix(x) && ncol(x) == 1L) {
+        x <- x[, 1L]
+    }
     if (is.null(values) && .isVariable(x) && length(x) >= min(n, 2L)) {
-        values <- .inSampleOrder(x, variables, what)
+        values <- .inSampleOrder(x, variables, what, asLabels)
     }
     if (!.isVariable(values) || !.isPlainColumn(values)) {
         .abort(c(

@@ -87,7 +87,7 @@
 
 # A slip in the design must not wait for the end of the fit.
 .checkSheetHas <- function(path, variables) {
-    columns <- names(.silently(.readSheetFile(path))$table)
+    columns <- names(.silently(.readSheetFile(path))$columns)
     lacking <- setdiff(variables, c(columns, .sampleMeasures))
     if (length(lacking)) {
         .abort(
@@ -98,7 +98,7 @@
 }
 
 .readMarkerFile <- function(path) {
-    table <- .readSheetFile(path, "markers", "marker")$table
+    table <- .readSheetFile(path, NULL, "markers", "markers")$columns
     columns <- match(c("gene", "celltype"), .headingKey(names(table)))
     if (anyNA(columns)) {
         .abort(

@@ -4,47 +4,19 @@
 # such as "0", "10" and "vehicle" are fewer.
 .mostNumberedGroups <- 5L
 
-# Labels with one key are probably one label, typed in two ways. Case, accents,
-# full-width letters and a final stop do not count, nor what parts two words.
-# Case does count in one or two letters, as in the genotypes "Aa" and "aa".
-.spellingKey <- function(labels) {
-    key <- gsub("\\p{Mn}", "", .trimSpace(labels), perl = TRUE)
-    ascii <- seq(utf8ToInt("0"), utf8ToInt("z"))
-    fullWidth <- ascii + 0xfee0
-    key <- chartr(intToUtf8(fullWidth), intToUtf8(ascii), key)
-    plain <- iconv(key, "UTF-8", "ASCII//TRANSLIT")
-    known <- !is.na(plain) & !grepl("?", plain, fixed = TRUE)
-    key[known] <- plain[known]
-    key <- gsub("[.,;]$|(?<=\\pL)[-_. ]+(?=\\w)", "", key, perl = TRUE)
-    ifelse(grepl("^\\pL{1,2}$", key, perl = TRUE), key, tolower(key))
-}
-
-.cautionSpelling <- function(values, name) {
-    levels <- .validText(unique(as.vector(values)))
-    key <- .spellingKey(levels)
-    alike <- levels[key %in% key[duplicated(key)]]
-    if (length(alike)) {
-        .warn(c(
-            "{.field {name}} has labels that differ only in case or spelling:
-            {(.examples(alike))}.",
-            i = "They are fitted apart. If they are one, spell them alike."
-        ), class = "ursm_design")
-    }
-}
-
-# For a variable of text, or a factor.
-.cautionLevels <- function(values, name) {
-    .cautionSpelling(values, name)
-    levels <- .validText(unique(as.vector(values)))
-    isNumber <- .isNumberLike(.trimSpace(levels))
+# Refuses a variable of text, or a factor, whose groups cannot be what was meant.
+.checkLevels <- function(values, name) {
+    .checkSpelling(values, paste0("`", name, "`"))
+    levels <- .plainName(unique(as.vector(values)))
+    isNumber <- .isNumberLike(levels)
     if (is.character(values) && sum(isNumber) > .mostNumberedGroups &&
         mean(isNumber) > 0.5 && !.namesUnits(name)) {
-        .warn(c(
-            "{.field {name}} is text, so it is fitted as {length(levels)}
-            groups, and not as a number.",
+        .abort(c(
+            "{.field {name}} is text, which would be fitted as {length(levels)}
+            groups, but most of its values are numbers.",
             x = if (!all(isNumber)) "It has {(.examples(levels[!isNumber]))}.",
-            i = "Use {.fn as.numeric}, with {.code NA} for what is missing. If
-                groups are meant, use {.fn factor}."
+            i = "Make it a number, with {.code NA} for what is missing. If
+                groups are meant, write {.code factor({name})}."
         ), class = "ursm_design")
     }
 }

@@ -17,6 +17,9 @@
     if (missing(design)) {
         .abort("{.arg design} is missing. Write, say, {.code ~ group}.")
     }
+    if (inherits(design, "formula")) {
+        variables <- .withPickedTables(variables, design)
+    }
     if (!is.null(block)) {
         block <- .sampleValues(block, variables, "block", asLabels = TRUE)
     }
@@ -71,7 +74,9 @@
 .fixedTerms <- function(formula, random, variables) {
     sheet <- variables$sheet
     dot <- names(if (is.null(sheet)) variables$given else sheet$table)
-    dot <- setdiff(dot, c(sheet$key, "", unlist(lapply(random, all.vars))))
+    dot <- setdiff(
+        dot, c(dot[sheet$match$key], "", unlist(lapply(random, all.vars)))
+    )
     terms <- stats::terms(
         formula,
         data = if (length(dot)) list2DF(stats::setNames(as.list(dot), dot))
@@ -88,12 +93,7 @@
 
 # Flags the samples for which a vector or a matrix lacks a value.
 .isMissingValue <- function(values) {
-    blank <- if (is.character(values) || is.factor(values)) {
-        is.na(values) | .trimSpace(.validText(values)) %in% ""
-    } else {
-        is.na(values)
-    }
-    rowSums(matrix(blank, NROW(values))) > 0
+    rowSums(matrix(is.na(.cleanLabels(values, "labels")), NROW(values))) > 0
 }
 
 # A message names at most this many of the samples that are left out.
@@ -137,7 +137,7 @@
         .abort("{.field {name}} is the same in all samples.")
     }
     if (is.character(values) || is.factor(values)) {
-        .cautionLevels(values, name)
+        .checkLevels(values, name)
     }
     if (is.character(values) || (is.logical(values) && !is.matrix(values))) {
         return(factor(values))

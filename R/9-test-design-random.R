@@ -71,14 +71,14 @@
 
 .testedDonors <- function(block, samples) {
     if (is.character(block) || is.factor(block)) {
-        .cautionSpelling(.trimSpace(.validText(block[samples])), "block")
+        .checkSpelling(block[samples], "`block`")
     }
     .donorNumbers(block, samples)
 }
 
 .donorNumbers <- function(block, samples) {
     if (!is.null(block)) {
-        donor <- .trimSpace(.validText(.asText(block[samples])))
+        donor <- .plainName(.asText(block[samples]))
         match(donor, unique(donor))
     }
 }

@@ -84,10 +84,15 @@
 .ownValues <- function(values, variables, name) {
     roster <- variables$roster
     describes <- .isVariable(values) &&
-        (NROW(values) == length(roster$needed) || .coversSamples(
-            .samplePlaces(.rowNamesOf(values), roster), roster
-        ))
+        (NROW(values) == length(roster$needed) ||
+            2 * .namedSamplesIn(values, roster) > sum(roster$needed))
     if (describes) .inSampleOrder(values, variables, paste0("`", name, "`"))
+}
+
+# How many of the samples the names of a vector or a matrix are of.
+.namedSamplesIn <- function(values, roster) {
+    names <- if (is.matrix(values)) rownames(values) else names(values)
+    sum(seq_along(roster$names) %in% .matchNames(names, roster$names))
 }
 
 # As .operandValues(), for a call such as sheet$age or sex[donor].
@@ -100,19 +105,35 @@
     if (!.isVariable(values)) {
         return(NULL)
     }
-    rows <- if (identical(NROW(values), nrow(table))) {
-        .tablePlaces(table, roster, paste0("`", name, "`"))
+    if (identical(NROW(values), nrow(table))) {
+        what <- paste0("the table of `", name, "`")
+        match <- .matchRows(table, roster, what, anySize = TRUE)
+        if (match$named) {
+            return(.takeMatched(.cleanVariable(values), match, roster, what))
+        }
     }
     # The names that a look-up by a column leaves are not the samples'.
-    named <- !all(is.na(.samplePlaces(.rowNamesOf(values), roster)))
-    if (length(columns) && !named && NROW(values) == length(roster$needed)) {
-        rows <- seq_len(NROW(values))
+    if (length(columns) && .namedSamplesIn(values, roster) == 0L &&
+        NROW(values) == length(roster$needed)) {
+        return(.takeRows(values, seq_len(NROW(values))))
     }
-    if (is.null(rows)) {
-        .ownValues(values, variables, name)
-    } else {
-        .takeRows(values, rows)
+    .ownValues(values, variables, name)
+}
+
+# The `variables`, with the tables that a `design` takes columns of.
+.withPickedTables <- function(variables, design) {
+    env <- .orElse(environment(design), globalenv())
+    for (operand in Filter(is.call, .operandsOf(design[[length(design)]]))) {
+        table <- .tablePickedFrom(operand, env)
+        if (identical(nrow(table), length(variables$roster$needed))) {
+            what <- paste0("the table of `", deparse1(operand), "`")
+            match <- .matchRows(table, variables$roster, what)
+            variables$tables <- c(variables$tables, list(
+                list(table = table, match = match, what = what)
+            ))
+        }
     }
+    variables
 }
 
 # A list of the samples' columns that a call names.
@@ -137,5 +158,5 @@
     if (is(table, "SummarizedExperiment")) {
         table <- SummarizedExperiment::colData(table)
     }
-    if (is.data.frame(table) || is(table, "DataFrame")) table
+    if (.isFrame(table)) table
 }

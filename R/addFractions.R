@@ -35,7 +35,7 @@ addFractions <- function(x, result, prefix = "ursm") {
     result <- .report(result, argument = "result")
     columns <- lapply(
         .fractionColumns(result, .checkString(prefix, "prefix")), `[`,
-        .columnsOfResult(colnames(x), ncol(x), result)
+        .columnsOfResult(x, result)
     )
     if (isSeurat) {
         x@meta.data[names(columns)] <- columns
@@ -64,27 +64,15 @@ addFractions <- function(x, result, prefix = "ursm") {
 
 .addedAssays <- c("fraction", "lower", "upper", "presence")
 
-# The column of the result that each of the `n` with these `names` stands for,
-# or NA.
-.columnsOfResult <- function(names, n, result) {
-    known <- colnames(result)
-    if (n == ncol(result) && identical(unname(names), unname(known))) {
-        return(seq_len(n))
-    }
-    index <- match(names, known)
-    repeated <- c(names[duplicated(names)], known[duplicated(known)])
-    if (all(is.na(index)) || any(names[!is.na(index)] %in% repeated)) {
-        .abort(c(
-            "The columns of {.arg x} cannot be matched to those of {.arg result}
-            by name: the names are missing, differ or repeat.",
-            i = "Pass the object that was deconvolved, and subset it
-                afterwards."
-        ))
-    }
+# The column of the result that each column of `x` stands for, or NA.
+.columnsOfResult <- function(x, result) {
+    columns <- stats::setNames(seq_len(ncol(result)), colnames(result))
+    roster <- .rosterOf(x, "column", needed = FALSE)
+    index <- .inOrder(columns, roster, "`result`")
     if (anyNA(index)) {
         .warn(
-            "{.arg result} lacks {sum(is.na(index))} of the {n} columns of
-            {.arg x}, which get NA: {(.examples(names[is.na(index)]))}."
+            "{.arg result} lacks {sum(is.na(index))} of the {ncol(x)} columns of
+            {.arg x}, which get NA: {(.samplesAt(roster, is.na(index)))}."
         )
     }
     index

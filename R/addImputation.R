@@ -49,14 +49,20 @@ addImputation <- function(x, fit, threshold = 0.5, capture = 0.2,
     fit <- .checkFit(fit, c("cells", "denoiser"))
     threshold <- .checkNumber(threshold, "threshold", 0, 1)
     assays <- .cellAssays(fit, threshold, .checkCapture(capture))
-    columns <- .locate(colnames(x), ncol(x), assays$imputed, "columns")
+    fitted <- function(margin) {
+        places <- seq_len(dim(assays$imputed)[[margin]])
+        stats::setNames(places, dimnames(assays$imputed)[[margin]])
+    }
+    columns <- .inOrder(fitted(2L), .rosterOf(x, "cell"), "`fit`")
     added <- lapply(.cellColumns(fit), `[`, columns)
     if (seurat) {
         x <- .addSeuratAssays(x, assays, features, columns, added$depth)
         x@meta.data <- .addCellColumns(x@meta.data, added)
         return(x)
     }
-    rows <- .locate(rownames(x), nrow(x), assays$imputed, "rows")
+    rows <- .inOrder(
+        fitted(1L), .newRoster(rownames(x), rep(TRUE, nrow(x)), "gene"), "`fit`"
+    )
     for (wanted in setdiff(names(assays), "dropout")) {
         lazy <- assays[[wanted]][rows, columns, drop = FALSE]
         dimnames(lazy) <- dimnames(x)
@@ -82,34 +88,6 @@ addImputation <- function(x, fit, threshold = 0.5, capture = 0.2,
         }
     }
     table
-}
-
-# The fitted "rows" or "columns" that the n of x stand for.
-.locate <- function(names, n, fitted, what) {
-    margin <- match(what, c("rows", "columns"))
-    known <- dimnames(fitted)[[margin]]
-    if (n == dim(fitted)[margin] && (is.null(names) || is.null(known) ||
-        identical(unname(names), unname(known)))) {
-        return(seq_len(n))
-    }
-    if (is.null(names) || is.null(known)) {
-        .abort(paste(
-            "{.arg x} has {n} {what} and the fitted cells had",
-            "{dim(fitted)[margin]}, without names to match them by."
-        ))
-    }
-    index <- match(names, known)
-    unclear <- is.na(index) | names %in% known[duplicated(known)]
-    if (any(unclear)) {
-        .abort(c(
-            paste(
-                "Some {what} of {.arg x} match none of the fitted {what}, or",
-                "several: {(.examples(names[unclear]))}."
-            ),
-            i = "Pass the object that was fitted, and subset it afterwards."
-        ))
-    }
-    index
 }
 
 # TRUE for our assay `value`, if it was at most subset or renamed since.

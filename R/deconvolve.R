@@ -92,7 +92,7 @@ deconvolve <- function(fit, bulk, model = NULL, by = c("type", "state"),
     if (missing(bulk) || is.null(bulk)) {
         .abort("{.arg bulk} must be given.")
     }
-    bulk <- .openBulk(bulk, assay.type)
+    bulk <- .openInput(bulk, "bulk", "samples", assay.type)
     run <- .openRun(.checkControl(control), threads, BPPARAM, verbose)
     on.exit(.closeRun(run))
     unknown <- if (!missing(unknown)) .checkFlag(unknown, "unknown")
@@ -110,10 +110,10 @@ deconvolve <- function(fit, bulk, model = NULL, by = c("type", "state"),
     fitWith <- function(fit) {
         reference <- .chooseReference(fit, model, signature, bulk, run$control)
         run$control <- .inheritControl(control, reference)
-        notes <- .bindNotes(
-            if (!.isFitted(fit)) reference@notes,
-            .noteFewSamples(fit, reference, bulk)
-        )
+        notes <- .withNotes(
+            .noteFewSamples(fit, reference, bulk),
+            if (!.isFitted(fit)) reference@notes
+        )$notes
         .fitCohort(reference, bulk, markers, unknown, run, notes)
     }
     fitted <- if (.isReferenceList(fit)) {
@@ -208,6 +208,7 @@ deconvolve <- function(fit, bulk, model = NULL, by = c("type", "state"),
         reference <- .tableReference(table, control)
     }
     reference@model <- .orElse(model, reference@model)
+    reference@genes <- .identifiersOnly(reference@genes)
     if (reference@model == "paper" && !is.null(control$start$alpha)) {
         reference@parameters$alpha <- .startAlpha(reference, control)
     }
@@ -220,7 +221,7 @@ deconvolve <- function(fit, bulk, model = NULL, by = c("type", "state"),
                        checkpoint = NULL) {
     typed <- .withMissing(reference, markers, unknown, run$control)
     reference <- typed$reference
-    data <- .readNewBulk(bulk, reference, run)
+    data <- .prepareBulk(bulk, reference@genes, run$threads)
     .checkMarkersMeasured(reference, data$bulk)
     notes <- .bindNotes(notes, typed$notes, data$notes)
     .reportNotes(notes, run$verbose)
@@ -234,7 +235,7 @@ deconvolve <- function(fit, bulk, model = NULL, by = c("type", "state"),
 # The reference with the missing types that `markers` and `unknown` ask for, and
 # with the setting that its cohort is fitted under: list(reference, notes).
 .withMissing <- function(reference, markers, unknown, control) {
-    marked <- .withMarkedTypes(reference, markers)
+    marked <- .withNotes(list(reference = .withMarkedTypes(reference, markers)))
     reference <- marked$reference
     if (!is.null(unknown)) {
         unknown <- .checkUnknown(unknown, reference@model)
@@ -254,16 +255,6 @@ deconvolve <- function(fit, bulk, model = NULL, by = c("type", "state"),
         found$reference, found$estimate,
         bulk = found$shares, notes = notes, control = run$control
     )
-}
-
-# An opened input of samples, for the reference's genes or for those of them in
-# `only`: list(bulk, notes).
-.readNewBulk <- function(input, reference, run, only = NULL) {
-    data <- .prepareBulk(input, reference@genes, run$threads, only)
-    if (all(data$bulk$total == 0)) {
-        .abort("{.arg bulk} has no counts in any of the model's genes.")
-    }
-    data
 }
 
 .noteFewSamples <- function(fit, reference, bulk) {
@@ -299,7 +290,9 @@ deconvolve <- function(fit, bulk, model = NULL, by = c("type", "state"),
     }
     reference <- .referenceOf(fit)
     run$control <- .inheritControl(control, reference)
-    data <- .readNewBulk(bulk, reference, run, fit@bulk$platform$measured)
+    data <- .prepareBulk(
+        bulk, reference@genes, run$threads, fit@bulk$platform$measured
+    )
     .reportNotes(data$notes, run$verbose)
     .startWorkers(run)
     fit@bulk <- .laterShares(fit@bulk, reference, data$bulk, run)

@@ -88,9 +88,9 @@ deconvolveSpots <- function(reference, spots, coords = NULL, section = NULL,
     typed <- .withMissing(
         chosen, markers, if (!missing(unknown)) unknown, run$control
     )
-    input <- .matchInput(input, chosen@genes, "spots")
-    places <- .locateSpots(input, spots, coords, section)
-    data <- .prepareSpots(input, places, run$threads)
+    data <- .prepareSpots(
+        input, chosen@genes, coords, section, assay.type, run$threads
+    )
     .checkMarkersMeasured(typed$reference, data$spots)
     notes <- .bindNotes(
         if (!.isFitted(reference)) chosen@notes, typed$notes, data$notes

@@ -89,9 +89,14 @@ predict.UrsmFit <- function(object, newCells = NULL, cellType = NULL,
         input <- data$cells
         given <- rep(NA, ncol(input$counts))
     }
-    given <- .labelsToCheck(cellType, given, input, levels(fit@stateType))
-    input <- .withCovariate(input, subject, "subject", run)
-    input <- .withCovariate(input, condition, "condition", run)
+    labels <- Filter(Negate(is.null), list(
+        cellType = cellType, subject = subject, condition = condition
+    ))
+    labels <- .withNotes(Map(.resolveLabels, labels, list(input), names(labels)))
+    .reportNotes(labels$notes, run$verbose)
+    given <- .knownTypes(.orElse(labels$cellType, given), levels(fit@stateType))
+    covariates <- intersect(c("subject", "condition"), names(labels))
+    input[covariates] <- labels[covariates]
     .startWorkers(run)
     fit@cells <- .retypeCells(fit, input, run)
     result <- if (.canImpute(fit)) {
@@ -115,35 +120,14 @@ predict.UrsmReference <- predict.UrsmFit
     .requirePart(fit, "cells", "object")
 }
 
-# The cells with these `labels` as their `argument`, unless they are NULL.
-.withCovariate <- function(input, labels, argument, run) {
-    if (!is.null(labels)) {
-        resolved <- .resolveLabels(labels, input, argument)
-        .reportNotes(resolved$notes, run$verbose)
-        input[[argument]] <- resolved$labels
-    }
-    input
-}
-
-.labelsToCheck <- function(cellType, given, input, types) {
-    if (is.null(cellType)) {
-        return(factor(given, types))
-    }
-    if (!is.atomic(cellType) || length(cellType) != length(given)) {
-        .abort("{.arg cellType} must have a label for each of the
-            {length(given)} cells.")
-    }
-    cells <- colnames(input$counts)
-    if (!anyDuplicated(cells) && setequal(names(cellType), cells) &&
-        !is.null(cells)) {
-        cellType <- cellType[cells]
-    }
-    unknown <- setdiff(as.character(cellType), c(types, NA))
+# Labels as a factor of a fit's `types`.
+.knownTypes <- function(labels, types) {
+    unknown <- setdiff(as.character(labels), c(types, NA))
     if (length(unknown)) {
         .abort("{.arg cellType} has types that the fit lacks:
             {(.examples(unknown))}.")
     }
-    factor(unname(as.character(cellType)), types)
+    factor(as.character(labels), types)
 }
 
 # A gene that the new cells lack is unknown, not zero, so the cells are fitted

@@ -90,7 +90,8 @@
 readCounts <- function(path, genes = NULL, header = NULL, sep = NULL,
                        dec = NULL, encoding = NULL, verbose = TRUE,
                        sheet = NULL, samples = NULL,
-                       assay.type = NULL) { # nolint: object_name_linter.
+                       assay.type = NULL, # nolint: object_name_linter.
+                       cellsAsRows = NULL) {
     if (!is.character(path) || length(path) == 0L || anyNA(path)) {
         .abort("{.arg path} must be the names of one or more files.")
     }
@@ -98,15 +99,16 @@ readCounts <- function(path, genes = NULL, header = NULL, sep = NULL,
     options <- list(
         genes = .checkPlace(genes, "genes"),
         header = optional(header, .checkFlag, "header"),
-        sep = optional(sep, .checkChoice, "sep", c("\t", ",", ";", "|", " ")),
+        sep = optional(sep, .checkChoice, "sep", .separators),
         dec = optional(dec, .checkChoice, "dec", c(".", ",")),
         encoding = optional(encoding, .checkString, "encoding"),
         sheet = .checkPlace(sheet, "sheet"),
         samples = optional(samples, .checkPlaces, "samples"),
-        assay = .checkPlace(assay.type, "assay.type")
+        assay = .checkPlace(assay.type, "assay.type"),
+        cellsAsRows = optional(cellsAsRows, .checkFlag, "cellsAsRows"),
+        progress = .checkFlag(verbose, "verbose")
     )
-    verbose <- .checkFlag(verbose, "verbose")
-    table <- .readCountFiles(path, options, "path")
+    table <- .withNotes(.readCountFiles(path, options, "path"))
     .reportNotes(table$notes, verbose)
     counts <- table$counts
     if (is.null(genes)) {
@@ -132,6 +134,9 @@ readCounts <- function(path, genes = NULL, header = NULL, sep = NULL,
 # The columns by which the genes could be matched, and that of their feature
 # types, or NULL if the names are all.
 .furtherIdentifiers <- function(rowData) {
+    if (length(rowData) == 1L) {
+        return(NULL)
+    }
     rowData <- rowData[vapply(rowData, function(x) {
         is.character(x) || is.factor(x)
     }, NA)]

@@ -43,14 +43,16 @@ readLabels <- function(path, cells, column = NULL, encoding = NULL,
         .abort("{.arg cells} must be the cells' names, as in `colnames(sc)`.")
     }
     options <- list(
-        column = .checkPlace(column, "column"),
-        sheet = .checkPlace(sheet, "sheet"),
+        sheet = .checkPlace(sheet, "sheet"), argument = "path",
         encoding = if (!is.null(encoding)) .checkString(encoding, "encoding")
     )
+    column <- .checkPlace(column, "column")
     verbose <- .checkFlag(verbose, "verbose")
-    read <- .readLabelFile(
-        path, list(cells), length(cells), options, "path", "cellType"
-    )
+    read <- .withNotes(list(labels = .labelsOfTable(
+        .readLabelTable(path, cells, length(cells), options),
+        .newRoster(cells, logical(length(cells)), "cell"), "cellType", "path",
+        column
+    )))
     .reportNotes(read$notes, verbose)
-    unname(read$labels)
+    .cleanLabels(.asText(read$labels), "labels")
 }

@@ -129,7 +129,7 @@ ursm <- function(sc = NULL, bulk = NULL, cellType = NULL, subject = NULL,
         .checkBesideReference(
             bulk, list(cellType, subject, cellState, study), method
         )
-        bulk <- .openBulk(bulk, assay.type)
+        bulk <- .openInput(bulk, "bulk", "samples", assay.type)
         reference <- .chooseReference(
             .checkReference(sc, "sc"), if (!missing(model)) chosen, NULL, bulk,
             run$control
@@ -204,7 +204,7 @@ ursm <- function(sc = NULL, bulk = NULL, cellType = NULL, subject = NULL,
     run <- .withCheckpoint(
         run, checkpoint, .fingerprint(data, cells, model, method, run)
     )
-    screened <- .screenCells(cells, data, model, run)
+    screened <- .withNotes(list(cells = .screenCells(cells, data, model, run)))
     .reportNotes(screened$notes, run$verbose)
     cells <- screened$cells
     data$notes <- .bindNotes(data$notes, screened$notes)

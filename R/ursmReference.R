@@ -68,10 +68,13 @@ ursmReference <- function(sc, cellType = NULL, subject = NULL, cellState = NULL,
     )
     reference <- .referenceStage(data, model, method, run, checkpoint)$reference
     .warnIfUnconverged(reference@convergence)
-    marked <- .withMarkedTypes(reference, if (model == "robust") markers)
+    marked <- .withNotes(list(
+        reference = .withMarkedTypes(reference, if (model == "robust") markers)
+    ))
     .reportNotes(marked$notes, run$verbose)
     initialize(
         .setUnknown(marked$reference, unknown),
+        genes = .identifiersOnly(reference@genes),
         notes = .bindNotes(reference@notes, marked$notes)
     )
 }
@@ -97,8 +100,10 @@ ursmReference <- function(sc, cellType = NULL, subject = NULL, cellState = NULL,
             i = "{.fn deconvolve} takes {.arg markers} and {.arg unknown}."
         ))
     }
-    if (is(x, "UrsmReference")) {
-        return(.checkReference(x, "sc"))
+    reference <- if (is(x, "UrsmReference")) {
+        .checkReference(x, "sc")
+    } else {
+        .referenceOf(.fitOf(x, "sc"))
     }
-    .referenceOf(.fitOf(x, "sc"))
+    initialize(reference, genes = .identifiersOnly(reference@genes))
 }

@@ -42,5 +42,6 @@ fewSpots <- function() {
 
 # What the input layer makes of the positions.
 placesOf <- function(spots, coords = NULL, section = NULL) {
-    .locateSpots(.openInput(spots, "spots", "spots"), spots, coords, section)
+    input <- .placeSpots(.openInput(spots, "spots", "spots"), coords, section)
+    input[c("coords", "fromImage", "section")]
 }

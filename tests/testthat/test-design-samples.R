@@ -64,9 +64,10 @@ test_that("names that do not match are an error, and never a position", {
         )
     }
     expectRefusal(testedBy(~age, data = sheet[-5L, ]), "lacks \"S-05\"")
-    expectRefusal(
-        testedBy(~age, data = sheet[c(1:12, 2L), ]), "repeat: \"S-02\""
-    )
+    runs <- sheet[c(1:12, 2L), ]
+    expect_identical(testedBy(~age, data = runs), sheet$age)
+    runs$age[[13L]] <- 0
+    expectRefusal(testedBy(~age, data = runs), "names repeat", "\"S-02\"")
     expectRefusal(testedBy(~age, data = sheet[-5L, -1L]), "11 rows")
     expectRefusal(
         testedBy(~age, data = transform(sheet, sample = 1:12)), "do not match"
@@ -75,20 +76,22 @@ test_that("names that do not match are an error, and never a position", {
     expectRefusal(testedBy(~age, data = both), "\"left\", \"right\"")
 })
 
-test_that("where the order is in doubt, the user is told", {
+test_that("where the order is in doubt, the call stops", {
     columns <- model.matrix(~age, shuffled)
-    expect_warning(testedBy(columns, data = shuffled), "order of `data`")
-    expect_warning(testedBy(~ sheet$age, names = LETTERS[1:12]), "names no")
+    expectRefusal(testedBy(columns, data = shuffled), "that of `data`")
+    expectRefusal(testedBy(~ sheet$age, names = LETTERS[1:12]), "do not match")
     expect_no_warning(testedBy(~ unname(sheet$age), names = LETTERS[1:12]))
     expectRefusal(testedBy(columns, names = paste(shuffle)), "may number")
-    expect_warning(
-        testedBy(model.matrix(~age, sheet[shuffle, ])),
-        class = "ursm_samples"
-    )
+    expectRefusal(testedBy(model.matrix(~age, sheet[shuffle, ])), "unname")
     design <- readDesign(
         ~age,
         table = NULL, share = designShares(samples), data = shuffled,
         block = shuffled$litter
+    )
+    expect_identical(design$donor, as.integer(sheet$litter))
+    design <- readDesign(
+        ~ shuffled$age,
+        table = NULL, share = designShares(samples), block = shuffled$litter
     )
     expect_identical(design$donor, as.integer(sheet$litter))
 })

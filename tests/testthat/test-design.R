@@ -133,7 +133,7 @@ test_that("samples without counts or values are left out, and named", {
     expect_length(readDesign(~ is.na(age) + litter, NULL, table)$samples, 12L)
 })
 
-test_that("numbered labels, and numbers as text, get a warning", {
+test_that("numbered labels get a warning", {
     warns <- function(pattern, ...) {
         expect_warning(readDesign(...), pattern, class = "ursm_design")
     }
@@ -149,13 +149,35 @@ test_that("numbered labels, and numbers as text, get a warning", {
     for (design in slopes) {
         expect_no_warning(readDesign(design))
     }
-    typed <- c("unknown", as.character(plan$age[-1L]))
-    warns("\"unknown\"", ~ typed + arm)
+})
+
+test_that("missing marks and stray spaces make no group, nor numbers text", {
+    tested <- function(values) readDesign(~values)[c("samples", "x")]
+    arm <- rep(c("Normal", "Tumor"), each = 6L)
+    marks <- c("[Not Available]", "'--", "--", "not reported", "Unknown", "nan")
+    for (mark in marks) {
+        for (values in list(arm, factor(arm), plan$age, rep(0:2, 4L))) {
+            marked <- replace(as.character(values), 2L, mark)
+            expect_equal(
+                tested(if (is.factor(values)) factor(marked) else marked),
+                tested(replace(values, 2L, NA))
+            )
+        }
+    }
+    expect_identical(tested(replace(arm, 12L, "Tumor ")), tested(arm))
+    for (groups in list(c("+", "-"), c("none", "null"), c("++", "--"))) {
+        expect_length(tested(rep(groups, 6L))$samples, 12L)
+    }
+    expectRefusal(tested(c(">89", plan$age[-1L])), "\">89\"", "factor(values)")
+})
+
+test_that("one group that is typed in two ways is refused", {
     for (typo in c("Drug A", "drug_A", "drug A.", "\uff44rug A")) {
         spelt <- c(typo, rep(c("control", "drug A"), length.out = 11L))
-        warns("spelling", ~spelt)
+        expectRefusal(readDesign(~spelt), "spelling")
     }
-    warns("spelling", ~age, block = c("p1", paste0("P", 2:12 %/% 2L)))
+    donors <- c("p1", paste0("P", 2:12 %/% 2L))
+    expectRefusal(readDesign(~age, block = donors), "spelling")
     distinct <- rep(c("CD4+", "CD4-", "1.5", "15", "Aa", "aa"), 2L)
     expect_no_warning(readDesign(~distinct))
 })
@@ -192,8 +214,8 @@ test_that("designs that cannot be tested say why", {
     refuses("cannot be evaluated", ~ log(group))
     refuses("cannot be evaluated", ~ age^group)
     refuses("cannot be evaluated", ~., table = NULL)
-    refuses("11 samples, but there are 12", cbind(1, 1:11))
-    refuses("3 samples, but there are 12", ~ I(1:3))
+    refuses("11 rows for 12 samples", cbind(1, 1:11))
+    refuses("3 values for 12 samples", ~ I(1:3))
     refuses("for \"b\"", cbind(1, c(1, Inf, 3:12)))
     refuses("formula or a numeric matrix", plan)
     refuses("The columns are", ~group, "dose")

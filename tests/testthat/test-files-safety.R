@@ -18,7 +18,7 @@ test_that("a file beyond the limits is refused while it is counted", {
     packed <- writeRepeated(rep(charToRaw("0"), 2^20), 33L)
     expect_error(readCounts(packed), "decompress", class = "ursm_limit")
     expect_error(readLabels(packed, c("a", "b")), class = "ursm_limit")
-    expect_error(.measureText(wide, NULL, Inf, 1e6), class = "ursm_limit")
+    expect_error(.measureText(wide, Inf, 1e6), class = "ursm_limit")
 })
 
 test_that("names are written as text, and are read back as they were", {
@@ -36,8 +36,8 @@ test_that("names are written as text, and are read back as they were", {
     .writeUtf8(.csvLines(table), path)
     expect_identical(readLabels(path, table$cell), names)
     sheet <- .readSheetFile(path)
-    expect_identical(sheet$table$type, names)
-    expect_equal(sheet$convert(sheet$table$n), table$n)
+    expect_identical(sheet$columns$type, names)
+    expect_equal(.asValues(sheet$columns$n, sheet), table$n)
 })
 
 test_that("files are replaced all together, or not at all", {

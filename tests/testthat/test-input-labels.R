@@ -47,13 +47,12 @@ test_that("labels named by cell are matched by name", {
 
 test_that("labels with other names are never taken by position", {
     prefixed <- rev(stats::setNames(x$type, paste0("donor1_", names(named))))
-    expectRefusal(prepareSmall(cellType = prefixed), "match none", "unname")
-    expectRefusal(prepareSmall(subject = prefixed), "`subject`", "match none")
+    expectRefusal(prepareSmall(cellType = prefixed), "do not match", "unname")
+    expectRefusal(prepareSmall(subject = prefixed), "`subject`", "do not match")
     twice <- stats::setNames(x$type, rep(c("u", "v", "w"), 2L))
-    expectRefusal(prepareSmall(cellType = twice), "names repeat")
-    expect_warning(
-        prepareSmall(`colnames<-`(x$sc, NULL), cellType = named),
-        class = "ursm_cells"
+    expectRefusal(prepareSmall(cellType = twice), "do not match")
+    expectRefusal(
+        prepareSmall(`colnames<-`(x$sc, NULL), cellType = named), "have none"
     )
 })
 
@@ -62,7 +61,9 @@ test_that("the names that a look-up or a numbering leaves are passed over", {
     expectClean(prepareSmall(`colnames<-`(x$sc, 1:6), cellType = lookUp))
     expectClean(prepareSmall(cellType = stats::setNames(x$type, 1:6)))
     reversed <- stats::setNames(rev(x$type), 1:6)
-    expectClean(prepareSmall(`colnames<-`(x$sc, 6:1), cellType = reversed))
+    expectRefusal(
+        prepareSmall(`colnames<-`(x$sc, 6:1), cellType = reversed), "may number"
+    )
 })
 
 test_that("cells and samples may share names", {
@@ -80,6 +81,11 @@ test_that("missing and blank labels are unlabelled cells", {
     expect_identical(stateOf(cellType = type), expected)
     expect_identical(stateOf(cellType = addNA(factor(type))), expected)
     expectNote(prepareSmall(cellType = type), "cellType", "assumed", 2L)
+    for (mark in c("nan", "NaN", "<NA>", "N/A", "[Not Available]")) {
+        marked <- replace(type, c(3L, 5L), mark)
+        expect_identical(stateOf(cellType = marked), expected)
+        expect_identical(stateOf(cellType = factor(marked)), expected)
+    }
     expectRefusal(prepareSmall(cellType = rep(NA, 6L)), "labels no cell")
 })
 
@@ -93,9 +99,16 @@ test_that("any characters are kept and never evaluated", {
     sc[, c(1L, 4L)] <- 0
     expectRefusal(prepareSmall(sc, cellType = type), odd[[1L]])
     expectRefusal(prepareSmall(cellType = odd[[1L]]), odd[[1L]])
-    twins <- prepareSmall(cellType = rep(c("B", "b ", "T"), 2L))
-    expect_length(twins$stateType, 3L)
-    expectNote(twins, "cellType", "flagged", 2L)
+})
+
+test_that("one label that is typed in two ways does not make two types", {
+    expectClean(prepareSmall(cellType = replace(x$type, 1:2, c("T ", " T"))))
+    for (twin in list(c("B", "b "), c("T cell", "T_cell"), c("NK", "NK."))) {
+        expectRefusal(prepareSmall(cellType = rep(twin, 3L)), "spelling")
+    }
+    expect_length(levels(prepareSmall(
+        cellType = rep(c("CD4+", "CD4-"), 3L), condition = rep(c("Aa", "aa"), 3L)
+    )$cells$condition), 2L)
 })
 
 test_that("one type, and a type of one cell, are types", {
@@ -107,10 +120,10 @@ test_that("one type, and a type of one cell, are types", {
 
 test_that("labels of the wrong form are refused", {
     expectRefusal(prepareSmall(cellType = NULL), "`cellType` is needed")
-    expectRefusal(prepareSmall(cellType = x$type[-1L]), "5 labels", "6 cells")
+    expectRefusal(prepareSmall(cellType = x$type[-1L]), "5 values", "6 cells")
     expectRefusal(prepareSmall(subject = 1:2), "`subject` has 2")
     expectRefusal(prepareSmall(cellType = 1:6 / 4), "0.25")
-    for (bad in list(as.list(x$type), sum, x$sc, data.frame(a = 1:6, b = 1L))) {
+    for (bad in list(as.list(x$type), sum, x$sc)) {
         expectRefusal(prepareSmall(cellType = bad), "`cellType` must be")
     }
     expectRefusal(prepareSmall(NULL), "`sc` is not given")

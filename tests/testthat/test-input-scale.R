@@ -15,7 +15,7 @@ test_that("logarithms and scaled values are refused", {
             DelayedArray::DelayedArray(log1p(cpm)), log(counts)
         )
         for (logged in logs) {
-            expectRefusal(scanned(logged), "`bulk` looks", "log-scale", "expm1")
+            expectRefusal(scanned(logged), "`bulk` looks", "log-scale", "inverse")
         }
         expectRefusal(scanned(t(scale(t(counts)))), "scaled or centred")
     }
@@ -47,8 +47,46 @@ test_that("small values on a linear scale pass", {
             expect_equal(scanned(values)$total, colSums(values))
         }
     }
-    few <- prepareSmall(bulk = x$bulk / c(41, 43, 47, 53, 59, 61))
-    expectNote(few, "bulk", "assumed", 1L, "linear scale")
+})
+
+test_that("too few genes to tell the scale by are asked about", {
+    few <- x$bulk / c(41, 43, 47, 53, 59, 61)
+    expectRefusal(prepareSmall(bulk = few), "log scale or", "multiply")
+    expect_equal(prepareSmall(bulk = 1000 * few)$bulk$counts, 1000 * few)
+})
+
+test_that("the refusal of logarithms gives the inverse that fits", {
+    withr::local_seed(9L)
+    counts <- drawCounts(3000L, 2e5, 2, 6L)
+    cpm <- scaledTo(counts, 1e6)
+    cases <- list(
+        list(counts, log1p), list(counts, function(x) log2(x + 1)),
+        list(cpm, function(x) log10(x + 1)), list(cpm, log2),
+        list(cpm, function(x) log2(x + 0.5)),
+        list(cpm[1:900, ], function(x) log(x + 0.01)),
+        list(cpm, function(x) round(log2(x + 0.001), 4L)),
+        list(scaledTo(counts, 1e4), function(x) asSparse(log1p(x)))
+    )
+    for (case in cases) {
+        logged <- case[[2L]](case[[1L]])
+        error <- expect_error(scanned(logged), "fits", class = "ursm_scale")
+        undone <- eval(str2lang(error$inverse), list(x = as.matrix(logged)))
+        expect_equal(
+            as.matrix(scanned(undone)$counts), case[[1L]],
+            tolerance = 1e-4, ignore_attr = TRUE
+        )
+    }
+    fpkm <- counts / stats::runif(3000L, 1, 20)
+    expectRefusal(scanned(log2(fpkm + 1)), "do not show the base", "2^x - 1")
+})
+
+test_that("only what rounding leaves below zero is taken for zero", {
+    traces <- replace(100 * x$bulk, 1L, -1e-8)
+    for (form in list(identity, asSparse, DelayedArray::DelayedArray)) {
+        cleared <- as.matrix(scanned(form(traces))$counts)
+        expect_equal(cleared, pmax(traces, 0), tolerance = 0)
+    }
+    expectRefusal(scanned(replace(traces, 2L, -0.5)), "negative")
 })
 
 test_that("rows that are no genes do not hide logarithms", {

@@ -16,14 +16,19 @@ test_that("a Seurat object gives its RNA counts and its identities", {
     expectRefusal(prepareSmall(sc, assay.type = "fixed"), "no \"counts\" layer")
 })
 
-test_that("corrected counts are flagged, and another modality is refused", {
+test_that("corrected counts give way to raw ones, or are asked about", {
     skip_if_not_installed("SeuratObject")
     only <- function(assay) {
         SeuratObject::CreateSeuratObject(asSparse(x$sc), assay = assay)
     }
-    expect_warning(data <- prepareSmall(only("SCT")), class = "ursm_corrected")
-    expectClean(data)
-    expectNote(data, "sc", "flagged", 1L, "SCTransform")
+    expectRefusal(prepareSmall(only("SCT")), "corrected", "`assay.type`")
+    expectClean(prepareSmall(only("SCT"), assay.type = c(sc = "SCT")))
+    both <- only("Xenium")
+    for (name in c("ControlProbe", "SCT")) {
+        both[[name]] <- SeuratObject::CreateAssayObject(asSparse(2 * x$sc))
+    }
+    SeuratObject::DefaultAssay(both) <- "SCT"
+    expectClean(prepareSmall(both))
     expectRefusal(prepareSmall(only("ADT")), "\"ADT\"", "not RNA")
 })
 

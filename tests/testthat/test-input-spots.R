@@ -27,17 +27,17 @@ test_that("unclear, missing or repeated coordinates are refused", {
         expectRefusal(placesOf(few$counts, coords, section), ...)
     }
     coords <- few$coords
-    refuse(coords[-3L, ], "missing or repeated", "spot3")
-    refuse(coords[c(1:64, 5L), ], "missing or repeated", "spot5")
-    refuse(`rownames<-`(coords, paste0("s", 1:64)), "missing or repeated")
-    refuse(unname(coords)[-1L, ], "for 63 spots")
+    refuse(coords[-3L, ], "lacks", "spot3")
+    refuse(rbind(coords, spot5 = 99), "names repeat", "spot5")
+    refuse(`rownames<-`(coords, paste0("s", 1:64)), "do not match")
+    refuse(unname(coords)[-1L, ], "63 rows for 64 spots")
     refuse(replace(coords, 2L, NA), "missing or infinite", "spot2")
     refuse(replace(coords, 2L, 1), "repeated coordinates", "spot1", "`section`")
     refuse(cbind(coords, z = 1), "two columns")
     refuse(data.frame(x = "1", y = coords[, 2L], n = 1:64), "not all numbers")
     refuse(coords[, 1L], "must be a matrix")
     refuse(coords, "`section` is missing", section = c(NA, rep(1L, 63L)))
-    refuse(coords, "name a column", section = "slide")
+    refuse(coords, "not a column", section = "slide")
     refuse(data.frame(coords, section = 1, sample_id = 2), "which of")
 })
 
@@ -56,12 +56,12 @@ test_that("sections in one place are not each other's neighbours", {
     )
 })
 
-test_that("values that are no counts are named", {
+test_that("values that are no counts are refused", {
     few <- fewSpots()
-    expect_warning(
-        deconvolveSpots(few$reference, few$counts * 100.37),
-        class = "ursm_not_counts"
-    )
+    scaled <- few$counts * 100.37
+    expectRefusal(deconvolveSpots(few$reference, scaled), "not whole")
+    told <- deconvolveSpots(few$reference, scaled, assay.type = "counts")
+    expect_equal(told$depth, unname(Matrix::colSums(scaled)))
     expectRefusal(deconvolveSpots(few$reference, -few$counts), "`spots`")
     expectRefusal(deconvolveSpots(few$reference, 0 * few$counts), "no counts")
     turned <- deconvolveSpots(few$reference, Matrix::t(few$counts), few$coords)
@@ -182,8 +182,7 @@ writeRun <- function(few, folder, file, type = "sparse") {
 }
 
 expectRun <- function(few, path) {
-    input <- .openInput(path, "spots", "spots")
-    input <- c(input, .locateSpots(input, path, NULL, NULL))
+    input <- .placeSpots(.openInput(path, "spots", "spots"), NULL, NULL)
     testthat::expect_equal(input$counts, few$counts)
     testthat::expect_equal(input$coords, few$coords, ignore_attr = TRUE)
     testthat::expect_true(input$fromImage)
@@ -207,8 +206,10 @@ test_that("Space Ranger's folders are read, of both generations", {
     file.copy(new, old, overwrite = TRUE)
     expectRun(few, runs[1L])
     writeLines(readLines(new)[-2L], old)
-    expectRefusal(placesOf(runs[1L]), "has no row", "spot64")
+    expectRefusal(placesOf(runs[1L]), "lacks", "spot64")
     writeLines("a,b", old)
+    expectRefusal(placesOf(runs[1L]), "no rows")
+    writeLines(c("a,b", "1,2"), old)
     expectRefusal(placesOf(runs[1L]), "must have the columns")
     file.create(old)
     expectRefusal(placesOf(runs[1L]), "table of positions")

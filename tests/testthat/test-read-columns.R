@@ -5,6 +5,7 @@ rownames(counts) <- sprintf("ENSG%011d", 1:5)
 # `samples` gives their places, and every other column holds numbers too.
 tableLines <- function(headings, samples = match(c("A", "B"), headings)) {
     values <- outer(1:5, seq_along(headings), function(i, j) i * j + 0.25)
+    values[, headings == "FDR"] <- 1:5 / 5
     values[, samples] <- counts[, seq_along(samples)]
     c(
         paste(c("gene_id", headings), collapse = "\t"),
@@ -12,20 +13,13 @@ tableLines <- function(headings, samples = match(c("A", "B"), headings)) {
     )
 }
 
-# A file, and the data frames that R makes of it, all give `counts`, with a
-# warning if the other columns are `doubtful`.
-expectSamples <- function(lines, doubtful = FALSE) {
-    check <- function(code) {
-        testthat::expect_warning(
-            found <- code, if (!doubtful) NA,
-            class = if (doubtful) "ursm_columns"
-        )
-        testthat::expect_equal(found, counts)
-    }
-    check(readLinesAs(lines))
+# What a file gives, and the data frames that R makes of it, without a warning.
+expectSamples <- function(lines, expected = counts) {
+    testthat::expect_equal(testthat::expect_silent(readLinesAs(lines)), expected)
     for (mended in c(TRUE, FALSE)) {
         frame <- utils::read.delim(text = lines, check.names = mended)
-        check(.openInput(frame, "b", "samples")$counts)
+        opened <- testthat::expect_silent(.openInput(frame, "b", "samples"))
+        testthat::expect_equal(opened$counts, expected)
     }
 }
 
@@ -36,22 +30,18 @@ test_that("annotation is set aside before and after the samples", {
         c("Chromosome/scaffold name", "Version (gene)", "Strand"),
         c("gene_chr", "gene_start", "gene_end", "gene_strand", "gene_length"),
         c("percentage_gene_gc_content", "start_position", "exon_count"),
-        c("Chr", "Start", "End", "Length")
-    )
-    doubtful <- list(
+        c("Chr", "Start", "End", "Length"), c("ProbeName", "ProbePool"),
         c("baseMean", "log2FoldChange", "lfcSE", "stat", "pvalue", "padj"),
         c("logFC", "logCPM", "F", "PValue", "FDR"),
         c("KO_vs_WT.log2FC", "P-value (KO vs WT)", "q_value", "Mean"),
         c("chr", "start", "end", "GC", "control_mean")
     )
-    for (headings in c(annotations, doubtful)) {
-        warns <- list(headings) %in% doubtful
-        expectSamples(tableLines(c(headings, "A", "B")), warns)
-        expectSamples(tableLines(c("A", "B", headings)), warns)
+    for (headings in annotations) {
+        expectSamples(tableLines(c(headings, "A", "B")))
+        expectSamples(tableLines(c("A", "B", headings)))
     }
     limma <- c("logFC", "AveExpr", "t", "P.Value", "adj.P.Val", "B")
-    expect_warning(found <- readLinesAs(tableLines(c(limma, "A", "B"), 7:8)))
-    expect_identical(found, counts)
+    expect_identical(readLinesAs(tableLines(c(limma, "A", "B"), 7:8)), counts)
     expectRefusal(readLinesAs(tableLines(limma, NULL)), "None of its columns")
 })
 
@@ -66,7 +56,7 @@ test_that("one measure is taken of each sample's", {
         list(c("A normalized counts", "A raw", "B raw"), 2:3)
     )
     for (layout in layouts) {
-        expectSamples(do.call(tableLines, layout), TRUE)
+        expectSamples(do.call(tableLines, layout))
     }
 })
 
@@ -80,26 +70,53 @@ test_that("statistics that their values give away go without a warning", {
     ))
 })
 
-test_that("a column that may be a sample is never lost in silence", {
-    for (headings in list(
+test_that("a column that may be a sample is kept, or asked about", {
+    whole <- function(headings) gsub(".25", "", tableLines(headings, 1:2), fixed = TRUE)
+    kept <- list(
         c("HC_1", "HC_2", "FDR_1", "FDR_2"), c("HC", "FDR", "T1D"),
-        c("Raw_1", "Norm_1"), c("Norm", "Tumor", "Met"), c("Raw", "Cov", "Flu")
-    )) {
-        lines <- tableLines(headings, 1:2)
-        expect_warning(readLinesAs(lines), "`samples`", class = "ursm_columns")
+        c("Norm", "Tumor", "Met"), c("Raw", "Cov", "Flu")
+    )
+    for (headings in kept) {
+        expect_identical(colnames(readLinesAs(whole(headings))), headings)
+    }
+    for (headings in list(c("Raw_1", "Norm_1"), c("Start", "End", "Length"))) {
+        lines <- whole(headings)
+        expectRefusal(readLinesAs(lines), "could", "`samples`")
         expect_silent(all <- readLinesAs(lines, samples = headings))
         expect_identical(colnames(all), headings)
-        expect_silent(opened <- .openInput(all, "bulk", "samples"))
-        expect_identical(opened$counts, all)
     }
+    expectRefusal(
+        readLinesAs(c("Code,gene,a,b", "7,A,1,2", "9,B,3,4")), "before the genes"
+    )
     swapped <- tableLines(c("B", "A"))
     expect_identical(readLinesAs(swapped, samples = 3:2), counts)
     expectRefusal(readLinesAs(lines, samples = "HC"), "`samples` is \"HC\"")
     expectRefusal(readLinesAs(lines, samples = c(2, 2)), "distinct")
     expectRefusal(readLinesAs(lines, genes = 2, samples = 2), "same column")
-    long <- cbind(counts, Length = 900)
-    expect_warning(opened <- .openInput(long, "bulk", "samples"), "\"Length\"")
-    expect_identical(opened$counts, long)
+    long <- cbind(smallInputs()$bulk, Length = 900)
+    expectRefusal(prepareSmall(bulk = long), "samples called \"Length\"")
+})
+
+test_that("a table in long form is refused, and transcripts are not", {
+    long <- data.frame(gene = rownames(counts), count = c(counts))
+    for (sample in list(c("A", "B"), 1:2)) {
+        table <- cbind(sample = rep(sample, each = 5L), long)
+        for (order in list(1:3, c(2L, 1L, 3L))) {
+            lines <- capture.output(write.csv(table[order], row.names = FALSE))
+            expectRefusal(readLinesAs(lines), "long form")
+            expectRefusal(.openInput(table[order], "b", "samples"), "long form")
+        }
+    }
+    parts <- cbind(long, transcript = paste0("t", 1:10), biotype = "coding")
+    expect_identical(dim(.openInput(parts[-3L], "b", "samples")$counts), c(10L, 1L))
+})
+
+test_that("numbered cells can be the rows", {
+    table <- data.frame(cell = 15001:15002, t(counts), row.names = NULL)
+    expected <- `rownames<-`(t(counts), table$cell)
+    expectSamples(
+        capture.output(write.table(table, sep = "\t", row.names = FALSE)), expected
+    )
 })
 
 test_that("samples whose names hold such words stay", {

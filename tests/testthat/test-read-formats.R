@@ -76,7 +76,7 @@ test_that("workbooks are read, with their dates and sheets", {
     )
     data <- prepareSmall(bulk = path)
     expect_identical(modelView(data)$bulk, unname(bulk))
-    expectNote(data, "bulk", "assumed", 2L, "the sheet \"counts\"")
+    expectNote(data, "bulk", "assumed", 2L, "(\"counts\")")
     expect_identical(readLabels(path, colnames(x$sc), sheet = 3), x$type)
     expectRefusal(readCounts(path, sheet = "tpm"), "\"counts\", \"labels\"")
     expectRefusal(readCounts(path, sheet = "blank"), "empty")

@@ -72,7 +72,9 @@ test_that("a choice among H5AD's matrices is clear or is the user's", {
     clear <- list(
         list(X = logs, "layers/umi" = sc, "layers/spliced" = sc %/% 2),
         list(X = 2 * sc, "layers/counts" = sc), list(X = sc, "raw/X" = sc),
-        list(X = sc, "layers/counts" = logs), list("layers/a" = sc)
+        list(X = sc, "layers/counts" = logs), list("layers/a" = sc),
+        list(X = logs[1:2, ], "layers/counts" = sc[1:2, ], "raw/X" = sc),
+        list(X = sc[1:2, ], "raw/X" = sc)
     )
     for (matrices in clear) {
         expect_identical(countsOf(writeH5ad(matrices)), sc)
@@ -83,10 +85,9 @@ test_that("a choice among H5AD's matrices is clear or is the user's", {
     data <- prepareSmall(two, cellType = type, assay.type = c(sc = "umi"))
     expect_identical(modelView(data)$cells, unname(sc))
     expectRefusal(countsOf(two, assay.type = "raw"), "\"X\", \"umi\"")
-    expect_warning(
-        countsOf(writeH5ad(list(X = sc / 7, "raw/X" = logs))),
-        class = "ursm_assay"
-    )
+    none <- writeH5ad(list(X = sc / 7, "raw/X" = logs))
+    expectRefusal(countsOf(none), "None of its matrices", "`assay.type`")
+    expect_identical(countsOf(none, assay.type = "X"), sc / 7)
 })
 
 test_that("labels come from obs, by the cells' names", {
@@ -99,7 +100,7 @@ test_that("labels come from obs, by the cells' names", {
     expect_identical(labels(rev(colnames(sc))), rev(type))
     expect_identical(labels(c("c2", "c1"), "donor"), c("2", NA))
     expect_identical(labels(c("c1", "c7"), "stage"), c("late", NA))
-    expectRefusal(labels(c("d1", "d2")), "match none")
+    expectRefusal(labels(c("d1", "d2")), "do not match")
     expect_identical(
         prepareSmall(cellType = path)$cells$state, factor(x$type)
     )
@@ -193,9 +194,11 @@ test_that("a file that was written again is noticed, and a copy is not", {
     before <- as.matrix(lazy)
     Sys.setFileTime(path, Sys.time() + 100)
     expect_silent(expect_identical(as.matrix(lazy), before))
-    store(replace(as.matrix(sim$sc), 101L, 99))
-    expect_warning(as.matrix(lazy), class = "ursm_changed_file")
-    for (counts in list(sim$sc[, 40:1], sim$sc[100:1, ], sim$sc[, 1:30])) {
+    changes <- list(
+        replace(as.matrix(sim$sc), 101L, 99), sim$sc[, c(1L, 3L, 2L, 4:40)],
+        sim$sc[100:1, ], sim$sc[, 1:30]
+    )
+    for (counts in changes) {
         store(counts)
         expectRefusal(extract_array(lazy, list(1L, 1L)), "written again")
         expectRefusal(imputation(fit), "written again")

@@ -40,6 +40,7 @@ test_that("Cell Ranger's runs are read, less what is not RNA", {
     places <- c(
         "", "GSM1_", "outs/filtered_feature_bc_matrix/",
         "filtered_gene_bc_matrices/mm10/", "cell_feature_matrix/",
+        "filtered_feature_cell_matrix/",
         "outs/per_sample_outs/a/count/sample_filtered_feature_bc_matrix/",
         "per_sample_outs/a/sample_filtered_feature_bc_matrix/"
     )
@@ -115,15 +116,24 @@ test_that("authors' folders are read", {
     expect_identical(cells$kind, rep("T", 7L))
 })
 
-test_that("a guess about a folder is a warning", {
-    expect_warning(
-        readFolder(runFiles(counts = x$sc, cells = colnames(x$sc))),
-        class = "ursm_orientation"
-    )
-    longer <- cbind(sc, c8 = 1, c9 = 2)
-    files <- runFiles(counts = longer, cells = c("mine", colnames(longer)))
-    expect_warning(found <- readFolder(files, 2L), "\"mine\"")
-    expect_identical(found, asSparse(longer))
+test_that("a folder that can be read in two ways is asked about", {
+    square <- function(counts) runFiles(counts = counts, cells = colnames(x$sc))
+    expectRefusal(readFolder(square(x$sc)), "cellsAsRows")
+    for (turned in c(FALSE, TRUE)) {
+        files <- square(if (turned) t(x$sc) else x$sc)
+        found <- readFolder(files, 2L, cellsAsRows = turned)
+        expect_identical(found, asSparse(x$sc))
+    }
+    signed <- square(x$sc)
+    signed$matrix.mtx[[2L]] <- "%metadata_json: {\"format_version\": 2}"
+    expect_identical(readFolder(signed, 2L), asSparse(x$sc))
+    files <- runFiles(cells = c("mine", colnames(sc)))
+    expectRefusal(readFolder(files), "8 cells", "header = TRUE")
+    expect_identical(readFolder(files, 2L, header = TRUE), asSparse(sc))
+})
+
+test_that("a Zarr store is called one", {
+    expectRefusal(readFolder(list(.zgroup = "{}")), "Zarr", "H5AD")
 })
 
 test_that("a faulty folder gets our own error", {

@@ -77,7 +77,9 @@ test_that("cells that the file lacks have no label", {
         labels <- readLabels(writeText(rows[-2L]), cells), "AAC02-1"
     )
     expect_identical(labels, replace(types, 2L, NA))
-    expect_warning(labelsOf(sub("AAC1(.)-1", "AAC1\\1-2", rows)), "only some")
+    expectRefusal(labelsOf(sub("AAC1(.)-1", "AAC1\\1-2", rows)), "AAC10-2")
+    atlas <- c(rows[-2L], paste0("other", 1:30, "\tNK"))
+    expect_identical(labelsOf(atlas), replace(types, 2L, NA))
 })
 
 test_that("a file that leaves a doubt is refused", {
@@ -87,7 +89,7 @@ test_that("a file that leaves a doubt is refused", {
     expect_identical(labelsOf(two, column = 3), types)
     expectRefusal(labelsOf(two, column = "type"), "`column` is \"type\"")
     rows <- paste(cells, types, sep = "\t")
-    expectRefusal(labelsOf(c(rows, "AAC01-1\tNK")), "two labels")
+    expectRefusal(labelsOf(c(rows, "AAC01-1\tNK")), "different values")
     expectRefusal(labelsOf(paste0("s1_", rows)), "s1_AAC", "AAC01-1")
     expectRefusal(labelsOf(cells), "seems to name cells")
     expectRefusal(labelsOf(c("x", seq_along(cells))), "row numbers")
@@ -103,7 +105,8 @@ roleFrom <- function(role, ...) {
     path <- tempfile()
     on.exit(unlink(path))
     utils::write.csv(data.frame(cells, ...), path, row.names = FALSE, na = "")
-    unname(.readLabelFile(path, list(cells), 12L, list(), role, role)$labels)
+    input <- list(counts = matrix(0, 1L, 12L, dimnames = list(NULL, cells)))
+    as.character(.resolveLabels(path, input, role))
 }
 
 test_that("two plausible columns, or an empty one, are asked about", {
