@@ -19,7 +19,8 @@
     identical(utils::head(bytes, length(start)), start)
 }
 
-.checkOutputPath <- function(file, argument) {
+# The path of an output that may be written, and is none of the `inputs`.
+.prepareOutput <- function(file, argument, inputs = NULL) {
     file <- path.expand(.checkString(file, argument))
     if (dir.exists(file) || !dir.exists(dirname(file))) {
         .abort(
@@ -28,7 +29,27 @@
             class = "ursm_unwritable"
         )
     }
+    if (.isAmongFiles(file, inputs)) {
+        .abort(
+            "The input {.file {file}} would be replaced: choose another
+            {.arg {argument}}.",
+            class = "ursm_unwritable"
+        )
+    }
+    .removeParts(file)
     file
+}
+
+.isAmongFiles <- function(files, others) {
+    place <- function(x) normalizePath(as.character(x), mustWork = FALSE)
+    place(files) %in% place(others[!is.na(others)])
+}
+
+# What .writeWhole() leaves beside a `file` if its process is killed.
+.removeParts <- function(file) {
+    names <- list.files(dirname(file), "[.]part[0-9a-f]{5,}$", all.files = TRUE)
+    own <- sub("[.]part[0-9a-f]+$", "", names) == basename(file)
+    file.remove(file.path(dirname(file), names[own]))
 }
 
 # Runs `code` that writes `file`. `argument` names what chose the place.
@@ -82,7 +103,7 @@
 # What a spreadsheet would evaluate, also behind apostrophes.
 .formulaStart <- "['\\s]*[-=+@]"
 
-# An apostrophe in front keeps such a name text. .cleanField() takes it off.
+# An apostrophe in front keeps such a name text. .cleanFields() takes it off.
 .asSpreadsheetText <- function(x) {
     sub(paste0("^(?=", .formulaStart, ")"), "'", x, perl = TRUE)
 }

@@ -153,7 +153,7 @@
             {evidence(columns)}.",
             i = "If they are logarithms, undo those, as {.code 2^x - 1} does. If
             they are linear, multiply them by 1000, which changes no result."
-        ), class = c("ursm_scale", "ursm_values"), argument = argument)
+        ), class = c("ursm_scale", "ursm_values"))
     }
     .note(
         argument, "assumed", open, evidence(columns),

@@ -12,7 +12,11 @@
     checkpoint$fingerprint <- fingerprint
     checkpoint$stages <- list()
     if (!is.null(saved)) {
-        same <- vapply(names(fingerprint), function(name) {
+        # ursm 0.99.2 did not record the studies.
+        known <- setdiff(
+            names(fingerprint), setdiff("studies", names(saved$fingerprint))
+        )
+        same <- vapply(known, function(name) {
             .samePrint(saved$fingerprint[[name]], fingerprint[[name]])
         }, TRUE)
         if (!all(same)) {
@@ -30,7 +34,7 @@
 }
 
 .checkCheckpointPath <- function(file) {
-    if (!is.null(file)) .checkOutputPath(file, "checkpoint")
+    if (!is.null(file)) .prepareOutput(file, "checkpoint")
 }
 
 # From format 3 on, the serialised object is followed by this mark and by the
@@ -121,6 +125,7 @@
             names(data$stateType), as.integer(data$stateType),
             cells$packed$type, as.integer(data$cells$subject), data$markers
         ),
+        studies = as.integer(data$cells$study),
         cells = if (!is.null(cells)) {
             list(
                 cells$packed$depth, rowSums(totals$pooled),

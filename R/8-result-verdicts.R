@@ -15,6 +15,7 @@
     )
     labels <- .rowLabels(result$stateType, rows)
     types <- .typeVerdicts(trust, labels, sets, words)
+    types$unit <- rep(result$unit, nrow(types))
     fits <- Filter(Negate(is.null), lapply(result$cohorts, `[[`, "fit"))
     checks <- rbind(
         .judgeConvergence(fits), .judgeSamples(samples, fits, words),

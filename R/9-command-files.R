@@ -1,17 +1,20 @@
 # The files that the shell command writes.
 
-.commandFiles <- c(
-    "reference.rds", "profiles.csv", "fit.rds", "result.rds", "fractions.csv",
-    "lower.csv", "upper.csv", "verdicts.csv", "type-verdicts.csv",
-    "sample-verdicts.csv", "test-composition.csv", "test-expression.csv",
-    "report.html"
+# The files that each kind of run writes.
+.commandFiles <- list(
+    reference = c("reference.rds", "profiles.csv"), denoise = "fit.rds",
+    result = c(
+        "result.rds", "fractions.csv", "lower.csv", "upper.csv", "verdicts.csv",
+        "type-verdicts.csv", "sample-verdicts.csv", "report.html"
+    ),
+    design = c("test-composition.csv", "test-expression.csv")
 )
 
 # Finds, before the fit, what would make the command fail after it.
 .checkCommandPaths <- function(given) {
-    inputs <- c("sc", "bulk", "spots", "reference", "markers", "data")
-    for (name in intersect(inputs, names(given))) {
-        if (!file.exists(given[[name]])) {
+    has <- function(...) any(c(...) %in% names(given))
+    for (name in c("sc", "bulk", "spots", "reference", "markers", "data")) {
+        if (has(name) && !file.exists(given[[name]])) {
             .abort("{.arg {name}}: there is no {.file {given[[name]]}}.")
         }
     }
@@ -20,6 +23,28 @@
     if (!dir.exists(folder) || file.access(folder, 2L) != 0L) {
         .abort("{.arg out}: cannot write in the folder {.file {folder}}.")
     }
+    inputs <- unlist(Filter(is.character, given[names(given) != "out"]))
+    written <- c(
+        has("sc", "example"), has("denoise"), has("bulk", "spots", "example"),
+        has("design")
+    )
+    for (file in file.path(folder, unlist(.commandFiles[written]))) {
+        .prepareOutput(file, "out", inputs)
+    }
+    # A reference may stay beside the results that were made with it.
+    own <- .isAmongFiles(file.path(folder, "reference.rds"), given[["reference"]])
+    others <- file.path(folder, unlist(
+        .commandFiles[!written & !c(own, own, FALSE, FALSE)]
+    ))
+    earlier <- others[file.exists(others) & !.isAmongFiles(others, inputs)]
+    if (length(earlier) > 0L) {
+        .abort(c(
+            "{.arg out} has {.file {basename(earlier)}} of an earlier run, which
+            this one would not replace.",
+            i = "Choose another {.arg out}, or remove those files."
+        ))
+    }
+    lapply(others, .removeParts)
 }
 
 # For .writeWhole(), named by file. `fitted` is from .fitCommand().
@@ -64,32 +89,16 @@
     )
 }
 
-.writeOutputs <- function(writers, given) {
-    folder <- given[["out"]]
-    paths <- unlist(Filter(is.character, given[names(given) != "out"]))
-    isInput <- function(files) {
-        normalizePath(file.path(folder, files), mustWork = FALSE) %in%
-            normalizePath(as.character(paths), mustWork = FALSE)
-    }
+# Returns the lines that say what was written.
+.writeOutputs <- function(writers, folder) {
     files <- names(writers)
-    if (any(isInput(files))) {
-        .abort(
-            "The input {.file {files[isInput(files)]}} would be replaced: choose
-            another {.arg out}."
-        )
-    }
     .writeWhole(file.path(folder, files), writers, "out")
-    earlier <- setdiff(intersect(.commandFiles, list.files(folder)), files)
-    earlier <- earlier[!isInput(earlier)]
-    if (length(earlier)) {
-        .warn("{.arg out} also has {.file {earlier}} of an earlier run.")
-    }
-    writeLines(c(
+    c(
         "", strwrap(paste0("Wrote ", toString(files), ".")),
         if ("report.html" %in% files) {
             paste("The report is", file.path(folder, "report.html"))
         } else {
             paste("The reference is", file.path(folder, "reference.rds"))
         }
-    ))
+    )
 }

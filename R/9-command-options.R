@@ -19,10 +19,17 @@
         value("cellType", "NAME", "The types: a column of --sc, or a file"),
         value("subject", "NAME", "The cells' donors, likewise"),
         value("cellState", "NAME", "Finer labels within the types, likewise"),
+        value("study", "NAME", "The studies of a merged atlas, likewise"),
+        value("condition", "NAME", "The cells' conditions, for --denoise"),
         value("reference", "FILE", "A reference.rds, or a table of profiles"),
         value("signature", "yes|no", "Whether that table has only markers"),
         value("bulk", "PATH", "Bulk counts, genes x samples"),
         value("spots", "PATH", "Counts of spots, as from Space Ranger"),
+        value("coords", "FILE", "The spots' positions, or two columns: x,y"),
+        value("section", "NAME", "The spots' sections: a column, or a file"),
+        value("unlog", "INVERSE", "Undo a logarithm of --bulk: '2^x - 1'"),
+        value("unlog.sc", "INVERSE", "The same for --sc"),
+        value("unlog.reference", "INVERSE", "The same for a table of profiles"),
         value("assay.type", "NAME", "The assay or layer that has the counts"),
         value("markers", "FILE", "Markers of missing types: cellType, gene"),
         flag("unknown", "Add a type for the RNA that no other explains"),
@@ -94,7 +101,9 @@
     reference = c("bulk", "spots"), denoise = c("sc", "example"),
     bulk = c("sc", "reference", "markers"), spots = c("sc", "reference"),
     unit = c("bulk", "spots", "example"), design = "data", coef = "design",
-    data = c("bulk", "example")
+    data = c("bulk", "example"), study = "sc", condition = "denoise",
+    coords = "spots", section = "spots", unlog = "bulk", unlog.sc = "sc",
+    unlog.reference = "reference"
 )
 .optionExcludes <- list(
     sc = "reference", bulk = "spots",
@@ -136,7 +145,12 @@
         signature = function(text) {
             .checkChoice(tolower(text), "signature", c("yes", "no")) == "yes"
         },
-        design = .asFormula
+        coords = function(text) {
+            columns <- trimws(strsplit(text, ",", fixed = TRUE)[[1L]])
+            if (file.exists(text) || length(columns) != 2L) text else columns
+        },
+        design = .asFormula, unlog = .asInverse, unlog.sc = .asInverse,
+        unlog.reference = .asInverse
     )
     for (name in names(options)) {
         if (identical(options[[name]], "")) {
@@ -148,6 +162,21 @@
         )
     }
     options
+}
+
+# The option that undoes the logarithm of each input.
+.unlogOptions <- c(bulk = "unlog", sc = "unlog.sc", reference = "unlog.reference")
+
+# The function of `x` that the `text` gives. It can use only arithmetic.
+.asInverse <- function(text) {
+    allowed <- mget(c("(", "+", "-", "*", "/", "^", "exp", "expm1"), baseenv())
+    inverse <- function(x) eval(str2lang(text), c(allowed, list(x = x)), emptyenv())
+    tried <- tryCatch(vapply(1:3, inverse, 0), error = function(error) NA)
+    if (!isTRUE(diff(tried, differences = 2L) > 0 && tried[2L] > tried[1L])) {
+        .abort("{.arg unlog} must be the inverse of a logarithm of {.code x},
+            such as '2^x - 1' or 'expm1(x)' in quotes.")
+    }
+    inverse
 }
 
 .asFormula <- function(text) {

@@ -4,7 +4,8 @@
 .runCommand <- function(words) {
     parser <- .commandParser()
     tell <- function(label, condition) {
-        message(label, .withOptionNames(.plainMessage(condition), parser))
+        text <- .withOptionNames(.plainMessage(condition), parser)
+        .ifHeard(message(label, text, .unlogHint(condition)))
     }
     tryCatch(
         withCallingHandlers(
@@ -17,6 +18,10 @@
                 }
                 0L
             },
+            ursm_message = function(message) {
+                tell("", message)
+                rlang::cnd_muffle(message)
+            },
             warning = function(warning) {
                 tell("Warning: ", warning)
                 tryInvokeRestart("muffleWarning")
@@ -27,6 +32,22 @@
             if (inherits(error, "ursm_usage")) 2L else 1L
         }
     )
+}
+
+# A reader that has left, as `head` does, must not end the run.
+.ifHeard <- function(output) {
+    try(output, silent = TRUE)
+}
+
+# For a refusal of logarithms, the option that undoes them.
+.unlogHint <- function(condition) {
+    input <- sub("^fit$", "reference", condition[["argument"]])
+    if (!is.null(condition[["inverse"]]) && input %in% names(.unlogOptions)) {
+        sprintf(
+            " In the command, that is --%s '%s'.", .unlogOptions[[input]],
+            condition[["inverse"]]
+        )
+    }
 }
 
 # A message with the options in place of the arguments that they are passed to.
@@ -56,8 +77,11 @@
             given[["design"]], given[["data"]], given[["coef"]]
         )
     }
-    .showOutcome(fitted, findings, inputs[["truth"]])
-    .writeOutputs(.commandWriters(fitted, findings), given)
+    written <- .writeOutputs(.commandWriters(fitted, findings), given[["out"]])
+    shown <- utils::capture.output(
+        .showOutcome(fitted, findings, inputs[["truth"]])
+    )
+    .ifHeard(writeLines(c(shown, written)))
 }
 
 # The options, with the example and the files that only the command reads.
@@ -81,6 +105,13 @@
                 .abort("{.file {path}} is not a whole file of {.fn saveRDS}.")
             }
         )
+    }
+    for (input in names(.unlogOptions)[.unlogOptions %in% names(given)]) {
+        option <- .unlogOptions[[input]]
+        if (.isFitted(given[[input]])) {
+            .abort("{.arg {option}} is for a table of profiles, not a fit.")
+        }
+        attr(given[[input]], "unlog") <- given[[option]]
     }
     given
 }
@@ -122,7 +153,10 @@
         denoise <- "denoise" %in% names(inputs)
         fit <- run(
             ursm, list(denoise = denoise),
-            c("sc", "bulk", "cellType", "subject", "cellState", shared)
+            c(
+                "sc", "bulk", "cellType", "subject", "cellState", "study",
+                "condition", shared
+            )
         )
         reference <- if ("sc" %in% names(inputs)) ursmReference(fit)
         fitted <- list(
@@ -137,7 +171,8 @@
     }
     if ("spots" %in% names(inputs)) {
         fitted$result <- run(
-            deconvolveSpots, list(reference), c("spots", "signature", shared)
+            deconvolveSpots, list(reference),
+            c("spots", "coords", "section", "signature", shared)
         )
     }
     fitted
@@ -146,11 +181,12 @@
 # `truth` is that of the example, or NULL.
 .showOutcome <- function(fitted, findings, truth) {
     if (is.null(findings)) {
-        return(print(summary(.orElse(fitted$fit, fitted$reference))))
+        print(summary(.orElse(fitted$fit, fitted$reference)))
+        return(invisible())
     }
     print(findings$summary)
     share <- fractions(findings$x)
-    writeLines(c("", "The first shares:"))
+    cat("\nThe first ", .unitWords[[findings$result$unit]], ":\n", sep = "")
     print(round(utils::head(share), 3L))
     if (!is.null(truth) && findings$result$unit == "rna") {
         writeLines(sprintf(

@@ -14,12 +14,14 @@
     if (is.null(design) && length(c(coef, block))) {
         .abort("{.arg coef} and {.arg block} need a {.arg design}.")
     }
+    if (is.null(design) && !is.null(data)) {
+        .inform("Without a {.arg design}, {.arg data} is not used.")
+    }
     tests <- if (!is.null(design)) .runTests(x, design, data, coef, block)
-    # The tests have told the user whatever matching the sheet brings up.
-    quietly <- if (is.null(design)) identity else .silently
     list(
         x = x, result = result, summary = summary(x), tests = tests,
-        sheet = quietly(.shownVariables(.sampleVariables(result, data), design))
+        # The tests have told the user whatever matching the sheet brings up.
+        sheet = .silently(.shownVariables(result, data, design))
     )
 }
 
@@ -69,36 +71,32 @@
     trimws(gsub("\\s+", " ", text))
 }
 
-# The variables that a formula names, or without a design the sheet's columns.
-.shownVariables <- function(variables, design) {
-    if (is.null(design)) {
-        names <- unique(names(variables$sheet$table))
-        values <- lapply(names, .userColumn, variables = variables, TRUE)
-    } else if (inherits(design, "formula")) {
-        operands <- .operandsOf(design[[length(design)]])
-        names <- names(operands)
-        values <- lapply(
-            operands, .operandValues, variables, environment(design)
-        )
-    } else {
+# The variables that a formula names. A sheet's other columns may be private.
+.shownVariables <- function(result, data, design) {
+    if (!inherits(design, "formula")) {
         return(list())
     }
-    plain <- Filter(
-        function(x) !is.null(x) && .isPlainColumn(x),
-        stats::setNames(values, names)
+    values <- lapply(
+        .operandsOf(design[[length(design)]]), .operandValues,
+        .sampleVariables(result, data), environment(design)
     )
-    lapply(plain[nzchar(names(plain))], unname)
+    lapply(Filter(function(x) !is.null(x) && .isPlainColumn(x), values), unname)
 }
 
 # A samples x types `assay` as a data frame that starts with the samples, and
-# with the places of spots.
+# with the places of spots. The unit is in its first heading, so that the rest
+# can be read as a matrix.
 .wideShares <- function(findings, assay = "fraction") {
     x <- findings$x
     places <- if (.hasSpots(findings$result)) {
         intersect(c("section", "x", "y"), names(findings$result$colData))
     }
+    key <- .sampleKey(findings)
+    names(key) <- paste0(
+        names(key), " (", .unitWords[[findings$result$unit]], ")"
+    )
     list2DF(c(
-        .sampleKey(findings), as.list(findings$result$colData[places]),
+        key, as.list(findings$result$colData[places]),
         .columnList(t(SummarizedExperiment::assay(x, assay)))
     ))
 }
@@ -122,7 +120,8 @@
     list2DF(c(
         lapply(.sampleKey(findings), rep, each = nrow(x)),
         list(cellType = rep(findings$result$rows, ncol(x))),
-        lapply(as.list(SummarizedExperiment::assays(x)), as.vector)
+        lapply(as.list(SummarizedExperiment::assays(x)), as.vector),
+        list(unit = rep(findings$result$unit, length(x) * ncol(x)))
     ))
 }
 

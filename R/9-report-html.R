@@ -61,6 +61,13 @@
         print(plot), file,
         width = pixels[1L], height = pixels[2L], res = .reportLimits$dotsPerInch
     )
+    # The device does not notice a full disk. A whole PNG ends with this chunk.
+    if (!file.exists(file) || !length(grepRaw("IEND", .lastBytes(file, 12L)))) {
+        .abort(c(
+            "Cannot write a figure of the report in {.file {tempdir()}}.",
+            i = "Check the folder of {.envvar TMPDIR}, and its free space."
+        ), class = "ursm_unwritable")
+    }
     .tag(
         "figure",
         .tag(

@@ -62,12 +62,16 @@
             "verdicts come from the model, and miss what it cannot see, such ",
             "as a missing type that resembles one of the reference."
         )),
-        .htmlTable(list2DF(list(
-            Type = findings$result$rows,
-            "Mean share, %" = .percent(types$meanFraction), Level = types$level,
-            Reliability = round(types$reliability, 2L),
-            Differences = types$verdict
-        ))),
+        .htmlTable(stats::setNames(
+            list2DF(list(
+                findings$result$rows, .percent(types$meanFraction), types$level,
+                round(types$reliability, 2L), types$verdict
+            )),
+            c(
+                "Type", paste0("Mean ", .unitWords[[types$unit[[1L]]]], ", %"),
+                "Level", "Reliability", "Differences"
+            )
+        )),
         .adviceList(types),
         .csvLink(types, "type-verdicts", "the types' verdicts"),
         .flaggedSamples(findings, one)
@@ -112,7 +116,7 @@
         .csvLink(.wideShares(findings), "fractions", "the shares", values),
         .csvLink(
             .longShares(findings), "fractions-errors", "the shares with errors",
-            values * (2L + length(SummarizedExperiment::assays(x)))
+            values * (3L + length(SummarizedExperiment::assays(x)))
         )
     )
 }

@@ -13,7 +13,8 @@
 #'
 #' @return `x` with the column `ursm.leading`, the type with the largest share.
 #'   For each type, say `B`, it has the share `ursm.B`, its limits
-#'   `ursm.lower.B` and `ursm.upper.B`, and for spots `ursm.presence.B`.
+#'   `ursm.lower.B` and `ursm.upper.B`, and for spots `ursm.presence.B`. The
+#'   column `ursm.unit` says whether the shares are of `"rna"` or of `"cells"`.
 #' @examples
 #' sim <- simulateUrsm(nSamples = 50, bulkDepth = 300)
 #' spots <- SummarizedExperiment::SummarizedExperiment(list(counts = sim$bulk))
@@ -59,6 +60,8 @@ addFractions <- function(x, result, prefix = "ursm") {
         names(rows) <- paste0(if (name != "fraction") paste0(name, "."), types)
         columns <- c(columns, rows)
     }
+    unit <- rep(.convertResult(.readResult(result))$unit, ncol(result))
+    columns <- c(columns, list(unit = unit))
     stats::setNames(columns, make.unique(paste0(prefix, ".", names(columns))))
 }
 

@@ -13,8 +13,10 @@
 #'
 #' @return A data frame. It has the columns that identify an entry (`gene`,
 #'   `cell`, `sample`, `cellType`, `cellState`, as they apply), one for each
-#'   assay, and the plain columns of `colData` and `rowData`. Samples and cells
-#'   without names are numbered. A name that is taken gets a numeric suffix.
+#'   assay, and the plain columns of `colData` and `rowData`. A table of
+#'   proportions ends with their `unit`, as in [deconvolution()]. Samples and
+#'   cells without names are numbered. A name that is taken gets a numeric
+#'   suffix.
 #' @examples
 #' sim <- simulateUrsm(nSamples = 10)
 #' fit <- ursm(sim$sc, sim$bulk, sim$cellType)
@@ -44,7 +46,10 @@ as.data.frame.UrsmDeconvolution <- function(x, row.names = NULL,
                                             unit = c("rna", "cells"),
                                             content = NULL) {
     x <- .report(x, NULL, if (!missing(unit)) unit, content)
-    .longTable(x, NULL, "sample", row.names)
+    table <- .longTable(x, NULL, "sample", row.names)
+    unit <- S4Vectors::metadata(x)$unit
+    table[[.freeName("unit", names(table))]] <- rep(unit, nrow(table))
+    table
 }
 
 #' @rdname ursm-tables

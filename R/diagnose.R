@@ -32,7 +32,8 @@
 #'     if the type cannot be told from another, or `"untested"`. `reliable` is
 #'     `TRUE` for the first;
 #'   * `level`: `"firm"` if the shared error's 95% interval reaches less than
-#'     half of the mean, `"rough"` if less than all of it, or else `"unknown"`.
+#'     half of the mean, `"rough"` if less than all of it, or else `"unknown"`;
+#'   * `unit`: that of `meanFraction`, as in [deconvolution()].
 #'
 #'   `samples` has `sample`, `advice`, and:
 #'   * `verdict`: `"ok"`; `"foreign"` if a third or more of the RNA seems

@@ -27,11 +27,12 @@ setMethod("show", "UrsmDeconvolution", function(object) {
     writeLines(.shownVerdicts(object))
     callNextMethod()
     about <- S4Vectors::metadata(object)
-    if (identical(about$unit, "cells")) {
-        writeLines("shares of cells: metadata()$content has the RNA contents")
-    } else if (identical(about$unit, "known")) {
-        writeLines(.describeCalibration(about$calibration))
-    }
+    writeLines(c(
+        paste("unit:", .unitWords[about$unit], recycle0 = TRUE),
+        if (identical(about$unit, "known")) {
+            .describeCalibration(about$calibration)
+        }
+    ))
 })
 
 # An object that has lost what diagnose() needs is still shown.

@@ -15,7 +15,7 @@
 #'   * `description`: lines that say what was fitted;
 #'   * `converged`: logical;
 #'   * `types`: a data frame of each type's labelled `cells`, and its
-#'     `meanFraction` in the bulk, in a deconvolution's own unit;
+#'     `meanFraction` in the bulk, with the `unit` of that;
 #'   * `smallTypes`: the types, or states, with fewer than 10 cells;
 #'   * `unexplained`: the samples that the reference does not explain;
 #'   * `confounded`: a two-column matrix of types, or states, that the bulk
@@ -122,7 +122,8 @@ summary.UrsmDeconvolution <- function(object, ...) {
     types <- data.frame(
         cellType = .chooseRows(result, "type")$rows,
         cells = rep(NA_integer_, ncol(share)),
-        meanFraction = unname(colMeans(share, na.rm = TRUE))
+        meanFraction = unname(colMeans(share, na.rm = TRUE)),
+        unit = rep(result$unit, ncol(share))
     )
     cells <- unique(lapply(parts, function(part) part$types[1:2]))
     if (length(cells) == 1L && length(cells[[1L]])) {
@@ -215,6 +216,7 @@ coef.UrsmDeconvolution <- coef.UrsmFit
     )
     if (length(fit@bulk)) {
         table$meanFraction <- byType(rowMeans(fit@bulk$fraction, na.rm = TRUE))
+        table$unit <- "rna"
     }
     table
 }

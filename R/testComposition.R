@@ -65,7 +65,8 @@
 #'   * `relativeTo`: its reference types. A type that is the only reference has
 #'     none, and `NA` for its results;
 #'   * `note`: as above, or empty;
-#'   * `comparison`: what was compared with what, in words.
+#'   * `comparison`: what was compared with what, in words;
+#'   * `unit`: that of `share`, as in [deconvolution()].
 #'
 #'   The attribute `"coef"` names the coefficients or contrasts.
 #' @seealso [ursm-designs], [testExpression()], [plotCompositionTest()]
@@ -93,10 +94,12 @@ testComposition <- function(x, design, coef = NULL, reference = NULL,
     if (!is.null(reference)) {
         reference <- .checkReferenceTypes(reference, levels(groups))
     }
-    .joinTests(designs, function(design) {
+    table <- .joinTests(designs, function(design) {
         shares <- .newShareData(result, design, .markerCheck(x, design))
         .testShares(result, shares, groups, reference)
     })
+    table$unit <- rep(result$unit, nrow(table))
+    table
 }
 
 # The table of one design, whose `data` are from .newShareData().

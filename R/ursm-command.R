@@ -6,10 +6,18 @@
 #' are named as the arguments of the R functions, and
 #' `vignette("howto", package = "ursm")` has an example.
 #'
-#' `--cellType` and `--subject` each name a column of the cells' annotation, or
-#' a file, which may be the same one (see [readLabels()]). `--markers` is a
-#' table with the headings `cellType` and `gene`. `--design` is R code, which is
-#' run.
+#' `--cellType`, `--subject`, `--cellState`, `--study` and `--condition` each
+#' name a column of the cells' annotation, or a file, which may be the same one
+#' (see [readLabels()]). `--markers` is a table with the headings `cellType` and
+#' `gene`. `--design` is R code, which is run.
+#'
+#' `--coords` is a file of the spots' positions, or two columns of their
+#' annotation, as in `--coords x,y`. `--section` is a column of that file or of
+#' the annotation, or a file of its own.
+#'
+#' Logarithms are refused, and the message gives the inverse that fits them.
+#' Pass it as `--unlog '2^x - 1'` for the bulk, as `--unlog.sc` for the cells,
+#' or as `--unlog.reference` for a table of profiles.
 #'
 #' @section Files in `--out`:
 #' | From | Files |
@@ -20,8 +28,12 @@
 #' | | `verdicts.csv`, `type-verdicts.csv`, `sample-verdicts.csv` |
 #' | `--design` | `test-composition.csv`, `test-expression.csv` |
 #'
-#' All are replaced, or none. A warning names those of an earlier run that are
-#' left beside them.
+#' The first heading of the tables of proportions says whether they are of RNA
+#' or of cells.
+#'
+#' All files are replaced, or none. The command stops before it fits anything if
+#' it would replace one of its inputs, or would leave files of an earlier run
+#' beside its own.
 #'
 #' @return The exit status: 0 on success, 2 if the options are wrong, and 1 on
 #'   any other failure. Messages go to the standard error.

@@ -6,13 +6,14 @@
 #' matched in the input, and a paragraph of methods with versions and the
 #' citation. A link under each table saves it as CSV.
 #'
-#' The report names the samples, and has the columns of `data` that `design`
-#' uses, or without a design all of them. It holds no counts. What the tests say
+#' The report names the samples, and holds the columns of `data` that `design`
+#' names. It holds no other column of `data`, and no counts. What the tests say
 #' or warn of is written in it too. Without them a report takes seconds, and
 #' with them as long as [testExpression()] does.
 #'
 #' A table shows up to 50,000 values, and can be saved with up to a million.
-#' `file` is replaced only when the whole report has been written.
+#' `file` is replaced only when the whole report has been written, and never if
+#' it is one of the inputs.
 #'
 #' @param x A [UrsmFit-class] with bulk samples, or a `UrsmDeconvolution`, which
 #'   is reported in its own unit and rows. For shares of cells, pass
@@ -35,7 +36,13 @@ writeReport <- function(x, file, design = NULL, data = NULL, coef = NULL,
     if (missing(x) || missing(file)) {
         .abort("{.arg x} and {.arg file} must be given.")
     }
-    file <- .checkOutputPath(file, "file")
+    x <- .report(x)
+    inputs <- lapply(.readResult(x)$cohorts, function(cohort) {
+        if (!is.null(cohort$fit)) .countFiles(cohort$fit@bulk$counts)
+    })
+    file <- .prepareOutput(
+        file, "file", c(unlist(inputs), if (.isString(data)) data)
+    )
     page <- .reportPage(.newFindings(x, design, data, coef, block))
     .writeWhole(file, list(function(path) .writeUtf8(page, path)), "file")
     invisible(file)
