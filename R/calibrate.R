@@ -21,7 +21,7 @@
 #'
 #' @inheritParams fractions
 #' @param known Numeric matrix or data frame, samples x types or samples x
-#'   states. Rows are matched by name, which a data frame may hold in a column.
+#'   states. Rows are matched to the samples by name (see [ursm-inputs]).
 #'   Types may be left out, and `NA` marks what was not measured. Values are
 #'   shares of all the reference's types together, or percentages if any is over
 #'   1.05. A row that has every type is scaled to sum to one.

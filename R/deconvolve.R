@@ -48,7 +48,7 @@
 #'   it has marker genes only, with all columns on one scale such as CPM, as
 #'   LM22 has. `FALSE` says that each column is a whole transcriptome, on any
 #'   scale. By default, it is a signature if it has few genes beside `bulk` and
-#'   hardly any that the types share; a doubtful case gets a warning.
+#'   hardly any that the types share; a doubtful case is an error.
 #' @param markers Named list of character vectors, or `NULL`. Each type that the
 #'   reference lacks is added, and is measured by these genes, as in [ursm()].
 #' @param BPPARAM `NULL`, or a [BiocParallel::BiocParallelParam] whose workers

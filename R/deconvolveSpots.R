@@ -14,6 +14,7 @@
 #' `spots` holds raw counts, in one of these forms:
 #' * A **SpatialExperiment**. Each `sample_id` is a section.
 #' * A **Seurat** object. Each image is a section.
+#' * An **H5AD** file, with its positions in `obsm/spatial`.
 #' * The path of a **Space Ranger** run or of its `outs`, or several, each a
 #'   section. The spots of several get their run's name in front. For Visium HD
 #'   give the folder of one size of bins, such as
@@ -22,6 +23,9 @@
 #' * A genes x spots **matrix**, sparse or not, or anything else in
 #'   [ursm-inputs], with `coords` if you have them.
 #'
+#' Spots whose `in_tissue` is 0 are left out. Values that are not whole are
+#' refused, unless `assay.type = "counts"` says that they are estimated counts.
+#'
 #' A spot's neighbours are the first ring around it on a grid, or else about the
 #' six nearest, and always of its own section. Without coordinates each spot
 #' stands alone.
@@ -29,14 +33,15 @@
 #' @param reference A reference from [ursmReference()], a [UrsmFit-class], or a
 #'   genes x types table of profiles.
 #' @param spots Counts, genes x spots. See below.
-#' @param coords Matrix, data frame, two strings or `NULL`. The spots' positions
-#'   in a unit that both axes share: the columns `x` and `y`, Space Ranger's
-#'   columns of pixels, or the only two of numbers. Rows are matched by their
-#'   names or a column `barcode`, and are otherwise taken in order. Strings name
-#'   columns of the spots' annotation. By default, the container's own.
-#' @param section Vector, string or `NULL`. Each spot's section, or the name of
-#'   a column of `coords` or of the spots' annotation. By default, a column
-#'   `section` or `sample_id` of `coords`, or else the container's own.
+#' @param coords Matrix, data frame, path of a file, two strings or `NULL`. The
+#'   spots' positions in a unit that both axes share: the columns `x` and `y`,
+#'   Space Ranger's columns of pixels, or the only two of numbers. Rows are
+#'   matched to the spots by name (see [ursm-inputs]). Two strings name columns
+#'   of the spots' annotation. By default, the container's own.
+#' @param section Vector, string or `NULL`. Each spot's section, the name of a
+#'   column of `coords` or of the spots' annotation, or the path of a file. By
+#'   default, a column `section` or `sample_id` of `coords`, or else the
+#'   container's own.
 #' @param by String. Whether to report by `"type"` or by `"state"`.
 #' @inheritParams deconvolve
 #'

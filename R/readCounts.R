@@ -3,7 +3,8 @@
 #' Reads tables of text, Excel workbooks, Matrix Market folders, H5AD and 10x's
 #' HDF5 for [ursm()] or [deconvolve()], which also take the paths themselves.
 #' The format is recognised from the contents. What is left out is said in a
-#' message, and what is ambiguous is a warning or an error.
+#' message. A file that could be read in two ways is an error, which names the
+#' argument that settles it.
 #'
 #' @section Formats:
 #' * Tables separated by tabs, commas, semicolons, bars or spaces, plain or
@@ -22,7 +23,8 @@
 #' Names come back as they are written, less surrounding spaces, and duplicate
 #' genes are kept: [ursm()] sums them. Missing values are `NA`, with a warning.
 #'
-#' A table with cells as rows comes back so, and [ursm()] transposes it.
+#' A table with cells as rows comes back so, and [ursm()] transposes it. A table
+#' in long form, with a row for each gene in each sample, is refused.
 #'
 #' @section Files of single cells:
 #' These come back with genes as rows, less the features that are not RNA.
@@ -34,9 +36,11 @@
 #' * 10x's `.h5` and AnnData's `.h5ad`, with rhdf5. The counts stay on disk.
 #'
 #' The counts of an H5AD file are its layer `"counts"`, or else the one among
-#' `X`, `raw` and the layers that holds whole numbers. If several do and differ,
-#' name one in `assay.type`. Counts stored gene by gene (CSC) are copied once a
-#' session to [tempdir()], at 12 bytes a non-zero.
+#' `X`, `raw` and the layers that holds whole numbers. If those were cut down to
+#' less than half of the genes and `raw` has whole numbers, `raw` is taken. If
+#' several matrices could be the counts, or none, name one in `assay.type`.
+#' Counts stored gene by gene (CSC) are copied once a session to [tempdir()], at
+#' 12 bytes a non-zero. Save a Zarr store as H5AD first.
 #'
 #' @section Columns that are not samples:
 #' These are known by their headings, wherever they stand: coordinates, lengths
@@ -47,8 +51,8 @@
 #' a header of two lines, one is taken and the samples are named without it. The
 #' order is counts, no named measure, TPM, FPKM, CPM.
 #'
-#' Leaving out or renaming a column that could be a sample, such as `FDR_1`,
-#' gives a warning. `samples` settles it.
+#' A column that could be a sample or something else is an error: `Raw_1` beside
+#' `Norm_1`, say, or a column without a heading. `samples` settles it.
 #'
 #' @param path Character: one file, or several with the same genes, whose
 #'   columns are joined. A file of one sample without a name of its own takes
@@ -56,7 +60,8 @@
 #' @param genes String or number: the column of gene names. By default, the
 #'   first that holds identifiers.
 #' @param header Flag: whether the columns have headings. Needed only if the
-#'   samples are named by numbers and the first heading is unusual.
+#'   samples are named by numbers and the first heading is unusual, or if a list
+#'   beside a Matrix Market file starts with an unusual heading.
 #' @param sep String: the separator of fields, one of `"\t"`, `","`, `";"`,
 #'   `"|"` and `" "`. By default it is detected.
 #' @param dec String: the decimal mark, `"."` or `","`. Needed only if values
@@ -64,13 +69,16 @@
 #' @param encoding String: the file's encoding, as [iconv()] names it. UTF-8 and
 #'   UTF-16 are detected; anything else is taken for Windows-1252, with a
 #'   warning.
-#' @param verbose Flag: whether to say what was left out.
+#' @param verbose Flag: whether to say what was left out, and to show progress
+#'   through several files.
 #' @param sheet String or number: the sheet of a workbook. By default, the first
 #'   that is not empty.
 #' @param samples Character or numbers: the columns of a table to take, under
 #'   their own headings. By default, all that seem to be samples.
 #' @param assay.type String: the matrix of an H5AD file, `"X"`, `"raw"` or the
 #'   name of a layer.
+#' @param cellsAsRows Flag: whether the rows of a Matrix Market file are the
+#'   cells. Needed only if it has as many cells as genes.
 #' @return A double matrix of genes by samples, with row and column names: a
 #'   sparse one for Matrix Market, and a DelayedMatrix for HDF5. If the file has
 #'   a second kind of gene identifier, the attribute `"rowData"` holds both, and

@@ -2,12 +2,12 @@
 #'
 #' Reads a file of cell types, or of other labels, for [ursm()]. It takes the
 #' same encodings, separators, compression and workbooks as [readCounts()].
-#' [ursm()] calls it if `cellType`, `subject`, `cellState` or `condition` is a
-#' path.
+#' [ursm()] reads a file in this way if `cellType`, `subject`, `cellState`,
+#' `condition` or `study` is a path.
 #'
 #' @section Layouts:
-#' * A table with a column of cells, in any order, with or without a header.
-#'   Barcodes match whether they end in `-1`, in `.1` or in neither. Among
+#' * A table with a column of cells, in any order, with or without a header. It
+#'   is matched to the cells by the rule for names in [ursm-inputs]. Among
 #'   several other columns, the labels are in the one with a heading such as
 #'   `cell_type`, or in the only one that could hold them.
 #' * The table `obs` of an H5AD file, likewise.

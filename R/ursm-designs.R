@@ -14,16 +14,15 @@
 #' have further samples. Text becomes groups in alphabetical order: choose the
 #' first with `relevel(factor(group), "control")`.
 #'
-#' Whatever has samples' names is matched by them: the sheet, a named vector,
-#' `sheet$group`, the rows of a design matrix. Case, and what [read.csv()] does
-#' to punctuation, do not matter. Names that do not match are an error. What has
-#' no names must be in the samples' order. Numbers of rows, as [model.matrix()]
-#' leaves them, are no names.
+#' Whatever has names is matched to the samples by them, or refused: the sheet,
+#' a named vector, `sheet$group`, the rows of a design matrix. What has no names
+#' must be in the samples' order. [ursm-inputs] has the rule.
 #'
 #' Samples without counts, or with a missing value, are left out with a message.
-#' A warning says if numbered donors or batches are fitted as a slope, if
-#' numbers are fitted as groups because one entry is text, or if groups differ
-#' only in case or spelling.
+#' Marks such as `unknown`, `N/A` and `[Not Available]` are missing values. It
+#' is an error if a column of numbers has other text among them, or if groups
+#' differ only in case or spelling. A warning says if numbered donors or batches
+#' are fitted as a slope.
 #'
 #' @section What is tested:
 #' For `~ group`, with the groups control, A and B:

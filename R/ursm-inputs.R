@@ -26,13 +26,31 @@
 #' picks another assay, by name or number, for both inputs or for each, as in
 #' `c(sc = "counts", bulk = "tpm")`. The split layers of a Seurat assay are
 #' joined, and stay on disk if they are there. SCTransform's corrected counts
-#' get a warning. The annotation of genes, cells and samples is kept.
+#' are used only if `assay.type` names them. The annotation of genes, cells and
+#' samples is kept.
 #'
-#' Every column of a numeric matrix is a sample, whatever its name. A data frame
-#' has its gene names in the row names or in a column. Its other text is set
-#' aside, and so are the columns of numbers that [readCounts()] would leave out,
-#' with a warning if they could be samples. A bare matrix, data frame or file
-#' with genes as columns is transposed, if the labels or the names show it.
+#' Every column of a numeric matrix is a sample, so a bulk matrix with a column
+#' such as `Length` is refused. A data frame has its gene names in the row names
+#' or in a column. Its other text is set aside, and so are the columns of
+#' numbers that [readCounts()] would leave out. A bare matrix, data frame or
+#' file with genes as columns is transposed, if the labels or the names show it.
+#'
+#' @section Names of cells, samples and spots:
+#' One rule matches labels, sample sheets, design matrices, positions and known
+#' proportions to the counts: **whatever has names is matched by them, or
+#' refused**. Only what has no names is taken in the order of the counts.
+#'
+#' * A table's names are its row names, or the column whose values are the
+#'   names, whatever its heading. The table may be in any order, and may have
+#'   further rows. Rows that share a name must agree.
+#' * Case, surrounding spaces, and what [read.csv()] does to punctuation do not
+#'   matter. Barcodes match whether they end in `-1`, in `.1` or in neither.
+#' * Row numbers are not names, and nor are the names that `types[cluster]`
+#'   leaves.
+#' * A vector without names is refused beside a table that is in another order
+#'   than the counts, since it could be in either order.
+#'
+#' If something has other names but is in the right order, [unname()] it.
 #'
 #' @section Genes:
 #' The model's genes are those of `sc`, or of `bulk` if there is no `sc`. Genes
@@ -65,11 +83,14 @@
 #' @section Values:
 #' Values must be on a linear scale: counts, estimated counts, TPM, FPKM, CPM or
 #' shares of the total. Missing, infinite and negative values are errors, and so
-#' are log-scale and scaled data. Logarithms are recognised as values up to 32
-#' that are not whole, and that lack the long upper tail of expression or turn
-#' into multiples of one read when exponentiated. Each column is judged by
-#' itself, apart from a few large values such as a total. Logarithms that were
-#' rounded to whole numbers cannot be recognised.
+#' are log-scale and scaled data. For logarithms, the message gives the line of
+#' R that undoes them.
+#'
+#' Logarithms are recognised as values up to 32 that are not whole, and that
+#' lack the long upper tail of expression or turn into multiples of one read
+#' when exponentiated. Each column is judged by itself. Small values that could
+#' be on either scale are refused: if they are linear, multiply them by 1000.
+#' Logarithms that were rounded to whole numbers cannot be recognised.
 #'
 #' Under the robust model, a bulk sample whose values are mostly whole has as
 #' many reads as they add up to. Any other counts as a million reads, or as
@@ -80,14 +101,15 @@
 #' @section Labels:
 #' `cellType`, `subject`, `cellState`, `condition` and `study` are character,
 #' factor or integer vectors, the name of a column in the annotation of `sc`, or
-#' the path of a file for [readLabels()]. Types follow the levels of a factor,
-#' and are sorted otherwise. Labels may hold any characters.
+#' a data frame or file as for [readLabels()]. Types follow the levels of a
+#' factor, and are sorted otherwise. Labels may hold any characters.
 #'
-#' * A vector with names is matched by them or refused, and gets a warning if
-#'   the cells have none. The names that `types[cluster]` leaves do not count.
+#' * Labels that differ only in case or spelling, such as `T cell` and `t_cell`,
+#'   are an error. Spaces around a label do not count.
 #' * Without `cellType`, column names that repeat are the types, as in the
 #'   references of CIBERSORTx.
-#' * A cell whose type is `NA` or blank is unlabelled. [ursm()] types it.
+#' * A cell whose type is `NA`, blank, or a mark such as `nan` or `N/A` is
+#'   unlabelled. [ursm()] types it.
 #' * A level that no cell has is dropped, unless `markers` names it. Types that
 #'   only `markers` names come last.
 #' * A type whose cells are all empty is an error, unless it has markers.
@@ -115,7 +137,9 @@
 #' | spots | 20,000,000 |
 #' | one value | 2^53 |
 #' | a text file, unpacked, other than Matrix Market | 2 GiB |
-#' | lines of a table, and fields of a line | 2,000,000 |
+#' | lines of a table of counts, and fields of any line | 2,000,000 |
+#' | lines of a file of labels, beyond the cells | 10,000,000 |
+#' | cells of a workbook's sheet | 100,000,000 |
 #' | compression of a text over 32 MiB | 500-fold |
 #'
 #' A sparse matrix in memory holds at most 2^31 - 1 non-zeros. A DelayedArray
@@ -126,8 +150,7 @@
 #' matrix, and `cellType` and the other labels name columns of `obs`.
 #'
 #' A fit does not copy counts that are on disk, so their file must stay where it
-#' is. If it is written again with other counts, whatever needs them stops. That
-#' is judged by 16 columns; any other change to the file gives a warning. For
+#' is. If its contents change, whatever needs the counts stops. For
 #' `HDF5Array`'s own sparse readers on Debian, call
 #' `rhdf5::h5errorHandling("normal")` first.
 #'

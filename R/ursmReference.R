@@ -6,7 +6,9 @@
 #' package open it.
 #'
 #' A reference holds no counts, and no names of cells or donors, so its size
-#' depends only on the genes and the types. It does keep the genes' `rowData`.
+#' depends only on the genes and the types. Of the genes' `rowData` it keeps
+#' only the columns that identify them, such as their symbols.
+#'
 #' Read it with `summary()`, [profiles()], [markerGenes()] and [plotProfiles()].
 #' [predict()] types new cells with it, and [mergeTypes()] sums its types.
 #'
