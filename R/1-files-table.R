@@ -55,9 +55,8 @@
     sizes <- suppressWarnings(as.double(c(top[2L, ], NA, NA, NA)))
     list(
         headings = top[3L, ], first = 4L + sum(sizes[[4L]], na.rm = TRUE),
-        genes = sizes[[1L]], described = 1L + c(sizes[3L], 1L)[!is.na(
-            c(sizes[3L], 1L)
-        )][[1L]]
+        genes = sizes[[1L]],
+        described = if (is.na(sizes[[3L]])) 2L else 1L + sizes[[3L]]
     )
 }
 

@@ -143,7 +143,7 @@
         vapply(values(index), function(x) max(0, x, na.rm = TRUE), 0)
     }
     about <- .isAnnotationColumn(headings) | .isIdColumn(headings)
-    if (any(about & numeric) || any(about)) {
+    if (any(about)) {
         # Samples are called so too. An FDR is at most 1, and GC at most 100.
         fdr <- which(numeric & .isHeading(headings, "fdr.*|.*fdr"))
         about[fdr] <- about[fdr] & largest(fdr) <= 1

@@ -125,7 +125,7 @@
     unknown <- is.na(labels)
     .note(
         argument, "assumed", sum(unknown), "took ",
-        .several(sum(unknown), "cell"), " without a ", argument,
+        .counted(sum(unknown), "cell"), " without a ", argument,
         " as one more ", argument
     )
     all <- make.unique(c(levels(labels), "unknown"[any(unknown)]))

@@ -78,7 +78,7 @@
     .checkOverlap(shared, possible, extra, lacking, genes, argument)
     .note(
         argument, "matched", shared * length(how), "matched ",
-        .several(shared, "gene"), " by ", how
+        .counted(shared, "gene"), " by ", how
     )
     respelled <- is.null(how) & !is.na(gene) &
         .validText(names) != .validText(genes$name)[gene]
@@ -89,7 +89,7 @@
     .noteDuplicates(names, gene, argument)
     .note(
         argument, "flagged", shared * (2 * shared < possible), "shares only ",
-        .several(shared, "gene"), " with the reference; check that both use ",
+        .counted(shared, "gene"), " with the reference; check that both use ",
         "the same kind of identifier"
     )
     .noteOn(

@@ -89,7 +89,7 @@
     if (NROW(x) != size && !anySize) {
         .abort(c(
             "{what} has {NROW(x)} {if (is.null(dim(x))) 'values' else 'rows'}
-            for {(.several(size, roster$unit))}, and does not name them.",
+            for {(.counted(size, roster$unit))}, and does not name them.",
             i = "Give one for each {roster$unit}, in their order or with their
                 names.",
             i = if (is.matrix(x) && !is.null(attr(x, "assign"))) {

@@ -20,7 +20,7 @@
 .noteOn <- function(values, argument, action, before, noun, after = NULL) {
     .note(
         argument, action, length(values),
-        paste(c(before, .several(length(values), noun), after), collapse = " "),
+        paste(c(before, .counted(length(values), noun), after), collapse = " "),
         " (", .examples(values), ")"
     )
 }
@@ -57,10 +57,6 @@
 
 .thousands <- function(x) {
     formatC(x, format = "f", digits = 0L, big.mark = ",")
-}
-
-.several <- function(count, noun) {
-    paste0(.thousands(count), " ", noun, if (count != 1L) "s")
 }
 
 # How to point at rows or columns: by name, or else by number.

@@ -111,11 +111,11 @@
     )
     .note(
         "cellType", "assumed", sum(adopted), "gave ",
-        .several(sum(adopted), "cell"), " without a type that of its state"
+        .counted(sum(adopted), "cell"), " without a type that of its state"
     )
     .note(
         "cellState", "assumed", sum(stateless), "put ",
-        .several(sum(stateless), "cell"),
+        .counted(sum(stateless), "cell"),
         " without a state in a state named after the type"
     )
 }

@@ -71,7 +71,7 @@
 .noteStudies <- function(measured) {
     count <- sum(rowSums(measured < 1) > 0)
     .note(
-        "study", "assumed", count, "took ", .several(count, "gene"),
+        "study", "assumed", count, "took ", .counted(count, "gene"),
         " as missing, and not as zero, in the studies that show none"
     )
 }

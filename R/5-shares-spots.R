@@ -116,7 +116,7 @@
 }
 
 .partOfSpots <- function(flags) {
-    paste(.thousands(sum(flags)), "of the", .several(length(flags), "spot"))
+    paste(.thousands(sum(flags)), "of the", .counted(length(flags), "spot"))
 }
 
 .warnAboutSpots <- function(shares, stateType) {

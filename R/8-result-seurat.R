@@ -65,8 +65,8 @@
     )
     text <- c(
         paste0(
-            "The new assays of ", .several(nGenes, "gene"), " and ",
-            .several(nCells, "cell"), " need up to ", size, " of memory."
+            "The new assays of ", .counted(nGenes, "gene"), " and ",
+            .counted(nCells, "cell"), " need up to ", size, " of memory."
         ),
         i = "Fewer {.arg features} or cells need less."
     )

@@ -88,7 +88,7 @@
             paste0(
                 "Conditions with too few cells in a type are denoised there ",
                 "with others. That concerns ",
-                .several(conditions$crowded, "cell"), "."
+                .counted(conditions$crowded, "cell"), "."
             )
         }
     )

@@ -18,7 +18,8 @@
 #' @return A `UrsmProfiles`: a genes x types
 #'   [SummarizedExperiment::SummarizedExperiment] with the assays `"profile"`,
 #'   whose columns sum to one, and `"se"`, its standard errors. `rowData` is the
-#'   input's. `colData` has `cellType`, `cellState` with `by = "state"`, and
+#'   input's, of which a reference keeps only the identifiers. `colData` has
+#'   `cellType`, `cellState` with `by = "state"`, and
 #'   `cells`, the number of labelled cells that have counts.
 #' @seealso [markerGenes()], [plotProfiles()], [ursm-tables]
 #' @examples

@@ -158,12 +158,13 @@ test_that("unusable known values are explained", {
     expectRefusal(calibrate(fit, cbind(known, other = 0)), "\"other\"")
     expectRefusal(calibrate(fit, known[, c(1L, 1L)]), "different types")
     expectRefusal(calibrate(fit, rename(rownames(known), NULL)), "must name")
-    expectRefusal(calibrate(fit, rename(NULL, types)), "row names")
+    expectRefusal(calibrate(fit, rename(NULL, types)), "does not name them")
     expectRefusal(calibrate(fit, rename(letters[1:3], types)), "\"a\"")
-    expectRefusal(calibrate(fit, known[c(1L, 1L), ]), "different sample")
-    expectRefusal(calibrate(fit, data.frame(a = "a", b = "b")), "one column")
+    twice <- rename(rownames(known)[c(1L, 1L, 2L)], types)
+    expectRefusal(calibrate(fit, twice), "repeat with different values")
+    expectRefusal(calibrate(fit, data.frame(a = "a", b = "b")), "not match")
     expectRefusal(fractions(three, "cells"), "unit of the known values")
-    expect_warning(
+    expect_error(
         .checkNotPercent(cbind(0.6), FALSE, cbind(0.005)),
         class = "ursm_known_scale"
     )

@@ -48,7 +48,7 @@ test_that("a reference is built, and then deconvolves and tests a cohort", {
     )
     expect_identical(run$status, 0L)
     expect_true(endsWith(run$output, path("results", "report.html")))
-    files <- setdiff(.commandFiles, c(dir(path("atlas")), "fit.rds"))
+    files <- unlist(.commandFiles[c("result", "design")], use.names = FALSE)
     expect_setequal(dir(path("results")), files)
     expected <- deconvolution(deconvolve(
         ursmReference(case$sc, case$cellType, case$donor), case$bulk
@@ -61,7 +61,56 @@ test_that("a reference is built, and then deconvolves and tests a cohort", {
         read("test-composition.csv")$pValue,
         testComposition(expected, ~ I(rep(0:1, 5L)))$pValue
     )
-    expect_match(command(words)$messages, "test-composition.csv.*earlier run")
+    expect_match(readLines(path("results", "lower.csv"), 1L), "shares of cells")
+    before <- tools::md5sum(path("results", files))
+    expectFailure(1L, "of an earlier run", words)
+    expect_identical(tools::md5sum(path("results", files)), before)
+})
+
+test_that("--study and --condition reach the fit", {
+    case <- commandCase()
+    labels <- data.frame(
+        study = rep(c("one", "two"), 50L), cell = colnames(case$sc),
+        treatment = rep(c("control", "drug"), each = 2L)
+    )
+    file <- case$path("more labels.csv")
+    write.csv(labels[100:1, ], file)
+    out <- withr::local_tempdir()
+    run <- command(
+        "--sc", case$path("sc.csv"), "--cellType", case$path("cells.csv"),
+        "--study", file, "--condition", file, "--denoise", "--out", out
+    )
+    expect_identical(run$status, 0L)
+    expected <- ursm(
+        case$sc, NULL, case$cellType,
+        study = labels$study, condition = labels$treatment
+    )
+    fit <- readRDS(file.path(out, "fit.rds"))
+    expect_equal(denseAssay(profiles(fit)), denseAssay(profiles(expected)))
+    expect_equal(
+        denseAssay(imputation(fit), "denoised"),
+        denseAssay(imputation(expected), "denoised")
+    )
+})
+
+test_that("the option that a refusal of logarithms names undoes them", {
+    case <- commandCase()
+    path <- case$path
+    tpm <- scaledTo(case$bulk, 1e6)
+    write.csv(log(tpm + 1), path("log.csv"))
+    out <- withr::local_tempdir()
+    words <- c(
+        "--reference", path("atlas", "reference.rds"),
+        "--bulk", path("log.csv"), "--out", out
+    )
+    expectFailure(1L, "--unlog 'expm1(x)'", words)
+    expectFailure(2L, "--unlog must be", words, "--unlog=q()")
+    expect_identical(command(words, "--unlog", "expm1(x)")$status, 0L)
+    expect_equal(
+        fractions(readRDS(file.path(out, "result.rds"))),
+        fractions(deconvolve(readRDS(words[[2L]]), tpm)),
+        tolerance = 1e-6
+    )
 })
 
 test_that("a file of markers adds a missing type", {
@@ -81,10 +130,24 @@ test_that("a file of markers adds a missing type", {
     ), 0.8)
 })
 
-test_that("spots are deconvolved with a reference", {
-    case <- spotCase()
-    fitted <- .fitCommand(list(reference = case$reference, spots = case$counts))
-    expect_lt(spotError(fitted$result, case$truth), 0.15)
+test_that("spots take their places from --coords and --section", {
+    case <- fewSpots()
+    folder <- withr::local_tempdir()
+    path <- function(name) file.path(folder, name)
+    slide <- rep(c("left", "right"), each = 32L)
+    saveRDS(case$reference, path("reference.rds"))
+    write.csv(as.matrix(case$counts), path("spots.csv"))
+    write.csv(data.frame(case$coords, slide)[64:1, ], path("places.csv"))
+    run <- command(
+        "--reference", path("reference.rds"), "--spots", path("spots.csv"),
+        "--coords", path("places.csv"), "--section=slide", "--out", folder
+    )
+    expect_identical(run$status, 0L)
+    result <- readRDS(path("result.rds"))
+    expect_identical(as.character(result$section), slide)
+    expect_equal(fractions(result), fractions(
+        deconvolveSpots(case$reference, case$counts, case$coords, slide)
+    ))
 })
 
 test_that("--help lists every option", {

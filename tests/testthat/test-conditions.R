@@ -162,7 +162,7 @@ test_that("conditions are read as subjects are", {
         c("control", "treated", "unknown")
     )
     expectRefusal(read("dose"), "`condition`", "not a column")
-    expectRefusal(read(sim$condition[-1L]), "`condition` has 399 labels")
+    expectRefusal(read(sim$condition[-1L]), "`condition` has 399 values")
     expectRefusal(read(1:400 / 7), "`condition` must hold labels")
 })
 

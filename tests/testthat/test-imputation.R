@@ -213,7 +213,7 @@ test_that("addImputation() refuses other data", {
     colnames(other)[2L] <- "stranger"
     expect_error(addImputation(other, sim$fit), "stranger")
     colnames(other) <- NULL
-    expect_error(addImputation(other[, 1:3], sim$fit), "without names")
+    expect_error(addImputation(other[, 1:3], sim$fit), "have none")
 })
 
 test_that("the added assay can be normalised lazily", {

@@ -8,7 +8,7 @@ test_that("a grown type is found, and the others are not", {
     table <- testComposition(doubledCase()$fit, ~group)
     expect_named(table, c(
         "cellType", "estimate", "lower", "upper", "pValue", "FDR", "share",
-        "relativeTo", "note", "comparison"
+        "relativeTo", "note", "comparison", "unit"
     ))
     expect_identical(table$FDR < 0.05, c(FALSE, TRUE, FALSE, FALSE))
     expect_equal(table$estimate[2L], trueChange(), tolerance = 0.1)

@@ -178,12 +178,12 @@ test_that("a reference types new cells as the fit does", {
 test_that("every container gives the same reference", {
     sc <- SummarizedExperiment::SummarizedExperiment(
         list(other = 0 * case$sc, raw = case$sc),
-        rowData = S4Vectors::DataFrame(length = 200:1),
+        rowData = S4Vectors::DataFrame(symbol = paste0("S", 200:1)),
         colData = S4Vectors::DataFrame(label = case$cellType)
     )
     held <- ursmReference(sc, "label", assay.type = "raw")
     genes <- SummarizedExperiment::rowData(profiles(held))
-    expect_identical(genes$length, 200:1)
+    expect_identical(genes$symbol, paste0("S", 200:1))
     expect_equal(held@profile, reference@profile)
 
     dense <- as.matrix(case$sc)
