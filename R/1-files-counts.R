@@ -76,7 +76,7 @@
 # Leaves out a table's summaries, and rows that have neither name nor value.
 .withoutOtherRows <- function(file, table, argument) {
     genes <- rownames(file$counts)
-    unnamed <- genes %in% c(NA, "NA", "#N/A")
+    unnamed <- is.na(genes) | genes == "NA" | genes == "#N/A"
     summary <- .isSummaryRow(genes)
     .noteOn(genes[summary], argument, "dropped", "left out", "summary row")
     lacking <- if (anyNA(file$counts)) rowSums(is.na(file$counts)) else 0L

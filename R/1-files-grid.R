@@ -29,29 +29,27 @@
         .abortFile(path, c(x = unname(fault)))
     }
     mostLines <- .orElse(options$mostLines, .limits$lines)
-    text <- .readText(path, options$encoding, mostLines)
-    if (!stringi::stri_detect_fixed(text, "\n")) {
-        text <- paste0(gsub("\r", "\n", text, fixed = TRUE), "\n")
-    }
-    .textGrid(text, options$sep, mostLines, path)
+    text <- .openText(path, options$encoding, mostLines)
+    .checkShape(text$lines, 0, mostLines, path)
+    .textGrid(text, options$sep, path)
 }
 
-.textGrid <- function(text, sep, mostLines, path) {
-    nLines <- stringi::stri_count_fixed(text, "\n")
-    .checkShape(nLines, 0, mostLines, path)
-    lines <- .firstLines(text, path)
+# `text` is from .openText().
+.textGrid <- function(text, sep, path) {
+    lines <- .firstLines(text$start, path)
     sep <- .orElse(sep, .guessSeparator(lines))
     fields <- .countFields(lines, sep, path)
-    if (as.double(nLines) * max(fields) > 4 * nchar(text, "bytes") + 1e7) {
+    if (as.double(text$lines) * max(fields) > 4 * text$size + 1e7) {
         .abortFile(path, c(x = "Line {names(lines)[which.max(fields)]} has
             {(.thousands(max(fields)))} fields, and most have far fewer."))
     }
     # A few lines show as much of a table that is very wide.
     lines <- lines[seq_along(lines) <= 8L | cumsum(fields) < 2e4]
     # fread() takes a text whose first line has one field for a single column.
-    ruled <- function(text, ...) {
+    ruled <- function(rows, ...) {
         rule <- paste(rep("0", max(fields)), collapse = sep)
-        lapply(.splitText(paste0(rule, "\n", text), sep, path, 1L, ...), `[`, -1L)
+        text <- list(whole = function() paste0(rule, "\n", rows))
+        lapply(.splitText(text, sep, path, 1L, ...), `[`, -1L)
     }
     top <- ruled(paste0(lines, "\n", collapse = ""))
     # A quoted field, such as a heading that was wrapped, may span lines.
@@ -68,8 +66,7 @@
                 ruled(.fromLine(text, from), numeric, dec)
             }
             isText <- vapply(columns, is.character, NA)
-            .checkQuotesClosed(columns[isText], from, path)
-            columns[isText] <- lapply(columns[isText], .cleanFields)
+            columns[isText] <- lapply(columns[isText], .cleanFields, from, path)
             columns
         },
         count = function(from) .countRowFields(text, from, sep, path)
@@ -79,8 +76,8 @@
 # The first lines that say anything, named by their numbers. Of the comments
 # that open a file only the last is kept, which may be the header.
 .firstLines <- function(text, path) {
-    lines <- stringi::stri_split_fixed(text, "\n", n = 10L * .topRows + 1L)
-    lines <- utils::head(lines[[1L]], 10L * .topRows)
+    lines <- stringi::stri_split_fixed(text, "\n", n = .openingLines + 1L)
+    lines <- utils::head(lines[[1L]], .openingLines)
     names(lines) <- seq_along(lines)
     lines <- lines[!stringi::stri_detect_regex(
         lines, "^[\\s\ufeff\u001a,;|\"]*+(sep=.[\\s,;|\"]*)?$"
@@ -143,7 +140,7 @@
 }
 
 .fromLine <- function(text, from) {
-    stringi::stri_split_fixed(text, "\n", n = from)[[1L]][[from]]
+    stringi::stri_split_fixed(text$whole(), "\n", n = from)[[1L]][[from]]
 }
 
 .countRowFields <- function(text, from, sep, path) {
@@ -157,16 +154,18 @@
     values[[which.max(tabulate(match(x, values)))]]
 }
 
-# The one call that splits text into columns. `text` must hold a line end, or
-# fread() would take it for a path or a command. Any `numeric` is a request for
-# the rows of a table, none of which may be lost.
+# The one call that splits a `text` into columns. A string must hold a line end,
+# or fread() would take it for a path or a command. Any `numeric` is a request
+# for the rows of a table, none of which may be lost.
 .splitText <- function(text, sep, path, from = 1L, numeric = NULL, dec = ".") {
-    stopifnot(stringi::stri_detect_fixed(text, "\n"))
+    string <- if (is.null(text$file)) text$whole()
+    stopifnot(stringi::stri_detect_fixed(string, "\n"))
     complaint <- NULL
     classes <- if (any(numeric)) list(character = which(!numeric))
     columns <- .orAbortFile(path, withCallingHandlers(
         data.table::fread(
-            text = text, sep = sep, dec = if (sep == dec) "." else dec,
+            file = text$file, text = string,
+            sep = sep, dec = if (sep == dec) "." else dec,
             header = FALSE, skip = from - 1L, fill = TRUE, na.strings = NULL,
             colClasses = .orElse(classes, "character"), integer64 = "double",
             logical01 = FALSE, encoding = "UTF-8", data.table = FALSE,
@@ -197,22 +196,19 @@
     }
 }
 
-# A quotation mark that is not closed swallows the lines after it.
-.checkQuotesClosed <- function(columns, from, path) {
-    for (x in columns) {
-        breaks <- stringi::stri_count_fixed(x, "\n")
-        open <- which(breaks > 0L & (breaks >= 10L | startsWith(x, "\"")))
-        if (length(open) > 0L) {
-            .abortFile(path, c(x = "A quotation mark on line
-                {from + open[[1L]] - 1L} is not closed."))
-        }
-    }
-}
-
 # Without surrounding spaces and marks, or what keeps a spreadsheet from
 # evaluating the field: ="SEPT2", or the apostrophe of .asSpreadsheetText().
-.cleanFields <- function(x) {
-    odd <- which(stringi::stri_detect_charclass(x, "[[^!-~][\"']]"))
+# The fields of a text start on its line `from`.
+.cleanFields <- function(x, from = NULL, path = NULL) {
+    # Any space, quotation mark or byte beyond ASCII.
+    odd <- grep("[^!#-&(-~]", x, perl = TRUE, useBytes = TRUE)
+    # A quotation mark that is not closed swallows the lines after it.
+    breaks <- stringi::stri_count_fixed(x[odd], "\n")
+    open <- odd[breaks >= 10L | (breaks > 0L & startsWith(x[odd], "\""))]
+    if (length(open) > 0L && !is.null(from)) {
+        .abortFile(path, c(x = "A quotation mark on line
+            {from + open[[1L]] - 1L} is not closed."))
+    }
     if (length(odd) > 0L) {
         plain <- gsub("\r*\n|[\u00a0\u202f]", " ", .trimSpace(x[odd]))
         x[odd] <- sub(
@@ -221,5 +217,5 @@
             perl = TRUE
         )
     }
-    replace(x, !nzchar(x), NA)
+    if (all(nzchar(x))) x else replace(x, !nzchar(x), NA)
 }

@@ -42,7 +42,7 @@
 # Returns the `size`, the number of `entries`, whether those are `dense`, the
 # number of `lines` before them, and whether the file is `ofTenx`.
 .marketHeader <- function(path) {
-    bytes <- .measureText(path, Inf, Inf)
+    bytes <- .measureText(path, Inf, Inf)$size
     start <- rawToChar(.readBytes(path, min(bytes, 2^22)))
     lines <- strsplit(start, "\r\n?|\n", useBytes = TRUE)[[1L]]
     lines <- .validText(c(utils::head(lines, 1000L), ""))

@@ -217,7 +217,7 @@
         columns = stats::setNames(columns, headings)[used],
         headed = !is.null(layout$headings), stacked = isTRUE(layout$stacked),
         described = .orElse(layout$described, 0L),
-        lines = setdiff(lines, lines[aside]),
+        lines = if (length(aside) > 0L) lines[-aside] else lines,
         span = c(c(0L, grid$line)[[layout$first]] + 1L, max(lines))
     ))
 }
@@ -260,12 +260,13 @@
 .asideRows <- function(columns, width, headings, names) {
     first <- columns[[1L]]
     repeated <- if (width > 1L && length(headings) > 0L) {
-        which(first %in% headings[[1L]] & columns[[2L]] %in% headings[[2L]])
+        same <- which(if (is.na(headings[[1L]])) is.na(first) else first == headings[[1L]])
+        same[columns[[2L]][same] %in% headings[[2L]]]
     }
     open <- union(which(is.na(columns[[width]])), which(startsWith(first, "# ")))
     filled <- .countFilled(lapply(columns, `[`, open))
     lone <- filled == 1L & !is.na(first[open]) & width > 1L
-    last <- max(0L, setdiff(seq_along(first), open[lone | filled == 0L]))
+    last <- max(replace(seq_along(first), open[lone | filled == 0L], 0L))
     remark <- lone & open > last & grepl(" ", first[open], fixed = TRUE)
     comment <- grepl("^# ", first[open]) | (lone & grepl("^[#!]", first[open]))
     unnamed <- !.isAmong(replace(first[open], !(remark | comment), NA), names)

@@ -1,5 +1,5 @@
-# From a file, plain or compressed, to one string of UTF-8. A file beyond the
-# limits is refused while it streams by, before any of it is kept.
+# From a file, plain or compressed, to text in UTF-8. A file beyond the limits
+# is refused while it streams by, before any of it is kept.
 
 .textLimits <- list(
     # No string of R is longer.
@@ -7,7 +7,7 @@
     # Tables of counts shrink up to about 100-fold, and a repeated line
     # 1,000-fold. Up to `small` bytes cost too little to matter.
     ratio = 500, small = 2^25,
-    # Shorter than any line that has too many fields.
+    # Shorter than any line that has too many fields, and longer than any field.
     chunk = 2^20
 )
 
@@ -87,8 +87,36 @@
     c(names(which(found)), "text")[[1L]]
 }
 
-.readText <- function(path, encoding, mostLines) {
-    bytes <- .readBytes(path, .measureText(path, mostLines))
+# The text of a file, as a list of
+#   size, lines  its numbers of bytes and of line ends;
+#   start        a string with at least its first lines;
+#   whole        a function that gives all of it as one string;
+#   file         its path if fread() can read it as it is, which saves a copy.
+.openText <- function(path, encoding, mostLines) {
+    text <- .measureText(path, mostLines)
+    # fread() would unpack a file that is merely named like an archive.
+    plain <- is.null(encoding) && text$ascii && text$lines > 0 &&
+        identical(.firstBytes(path, 4L), .readBytes(path, 4L)) &&
+        !grepl("[.](b?gz|bz2|zip|tar)$", path, useBytes = TRUE)
+    read <- function(size) .decodeText(.readBytes(path, size), encoding, path)
+    if (plain) {
+        whole <- function() read(text$size)
+        return(c(text, list(
+            start = read(text$opening), whole = whole,
+            file = normalizePath(path)
+        )))
+    }
+    start <- read(text$size)
+    if (!stringi::stri_detect_fixed(start, "\n")) {
+        start <- paste0(gsub("\r", "\n", start, fixed = TRUE), "\n")
+    }
+    list(
+        size = text$size, lines = stringi::stri_count_fixed(start, "\n"),
+        start = start, whole = function() start
+    )
+}
+
+.decodeText <- function(bytes, encoding, path) {
     if (is.null(encoding) && stringi::stri_enc_isascii(bytes)) {
         return(rawToChar(bytes))
     }
@@ -122,25 +150,30 @@
     )[[1L]]
 }
 
-# The number of bytes, unpacked, of a file that is whole and within the limits.
-# Lines and fields are counted here only once the text is no longer small.
+# One pass over a file, which must be whole and within the limits. Returns its
+# `size` in bytes when unpacked, its number of `lines`, whether it is `ascii`,
+# and the size of its `opening`, in which a table's header is sought.
 .measureText <- function(path, mostLines, mostBytes = .textLimits$bytes) {
     packed <- file.size(path)
     .checkExpansion(packed, packed, mostBytes, path)
-    size <- lines <- fields <- 0
+    size <- lines <- 0
+    open <- list(lines = 0, fields = 0)
+    opening <- NA
+    ascii <- TRUE
     .withBytes(path, function(connection) {
         width <- min(.textLimits$chunk, 8 * packed + 1)
         while (length(chunk <- readBin(connection, "raw", width)) > 0L) {
+            ends <- grepRaw("\n", chunk, fixed = TRUE, all = TRUE)
+            if (lines < .openingLines) {
+                opening <<- size + ends[.openingLines - lines]
+            }
             size <<- size + length(chunk)
+            lines <<- lines + length(ends)
+            ascii <<- ascii && stringi::stri_enc_isascii(chunk)
             .checkExpansion(size, packed, mostBytes, path)
             if (size > .textLimits$small && is.finite(mostLines)) {
-                ends <- length(grepRaw("\n", chunk, fixed = TRUE, all = TRUE))
-                tally <- if (ends == 0L) tabulate(as.integer(chunk), 127L)
-                ends <- max(ends, tally[utf8ToInt("\r")])
-                lines <<- lines + ends
-                parts <- max(0, tally[vapply(.separators, utf8ToInt, 0L)])
-                fields <<- (ends == 0L) * (fields + parts)
-                .checkShape(lines, fields, mostLines, path)
+                open <<- .countUnended(open, chunk, length(ends), path)
+                .checkShape(lines + open$lines, open$fields, mostLines, path)
             }
         }
     })
@@ -149,7 +182,28 @@
             x = "It is cut short: the end of the compressed stream is missing."
         ))
     }
-    size
+    opening <- min(opening, size, na.rm = TRUE)
+    list(size = size, lines = lines, ascii = ascii, opening = opening)
+}
+
+.openingLines <- 1000L
+
+# What is known of the text that has no line feeds, after a further `chunk` with
+# so many `ends`: the `lines` that returns alone end, and the last one's `fields`.
+.countUnended <- function(open, chunk, ends, path) {
+    if (ends > 0L) {
+        return(list(lines = open$lines, fields = 0))
+    }
+    tally <- tabulate(as.integer(chunk), 127L)
+    returns <- tally[[utf8ToInt("\r")]]
+    parts <- max(tally[vapply(.separators, utf8ToInt, 0L)])
+    if (returns + parts == 0L) {
+        .checkFileLimit(length(chunk), 1e6, "bytes in a field", path)
+    }
+    list(
+        lines = open$lines + returns,
+        fields = if (returns > 0L) 0 else open$fields + parts
+    )
 }
 
 .checkShape <- function(lines, fields, mostLines, path) {

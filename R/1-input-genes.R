@@ -25,7 +25,8 @@
         paste0("N_", c("unmapped", "multimapping", "noFeature", "ambiguous")),
         "Total", "Totals", "Grand Total", "Sum"
     )
-    key %in% c(known, chartr("_", "-", known), toupper(known), tolower(known))
+    known <- c(known, chartr("_", "-", known), toupper(known), tolower(known))
+    data.table::chmatch(key, known, 0L) > 0L
 }
 
 # What a spreadsheet makes of SEPT2 or MARCH5: "2-Sep", "Sep-02", "2021-09-02"

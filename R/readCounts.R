@@ -118,11 +118,9 @@ readCounts <- function(path, genes = NULL, header = NULL, sep = NULL,
     )
     table <- .withNotes(.readCountFiles(path, options, "path"))
     .reportNotes(table$notes, verbose)
-    counts <- table$counts
-    if (is.null(genes)) {
-        attr(counts, "rowData") <- .furtherIdentifiers(table$rowData)
-    }
-    counts
+    about <- if (is.null(genes)) .furtherIdentifiers(table$rowData)
+    # Setting an attribute, even to NULL, would copy the counts.
+    if (is.null(about)) table$counts else `attr<-`(table$counts, "rowData", about)
 }
 
 # NULL, or the name or number of a column or a sheet.

@@ -32,7 +32,7 @@ tables <- function() {
     htseq <- apply(wide, 2L, function(x) {
         write(cbind(c(x, `__no_feature` = 1)), ".txt", sep = "\t", col.names = FALSE)
     })
-    fread <- function(path) data.table::fread(path, nThread = 2L)
+    fread <- data.table::fread
     cases <- list(
         "12 samples, fread()" = list(write(wide[, 1:12], ".csv"), fread),
         "150 samples, fread()" = list(write(wide, ".tsv", sep = "\t"), fread),

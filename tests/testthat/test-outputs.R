@@ -56,7 +56,8 @@ test_that("a report holds no unused column, and replaces no input", {
 test_that("tables and printouts say their unit", {
     fit <- doubledCase()$fit
     for (unit in c("rna", "cells")) {
-        x <- deconvolution(fit, unit = unit)
+        content <- if (unit == "cells") c(A = 1, B = 2, C = 1, D = 1)
+        x <- deconvolution(fit, unit = unit, content = content)
         tables <- list(
             as.data.frame(x), summary(x)$types, diagnose(x)$types,
             testComposition(x, ~group)
