@@ -45,7 +45,7 @@
         .coordinateNames[[if (length(images)) "pixels" else "plain"]], "z"
     )[seq_along(places)]
     naming <- vapply(cells, function(x) all(x %in% images), NA) |
-        names(cells) %in% c(.sectionNames, "library_id")
+        .goesBy(names(cells), "section")
     if (any(naming) || length(images) > 1L) {
         places$section <- if (any(naming)) cells[[which.max(naming)]] else NA
     }

@@ -7,9 +7,6 @@
     xenium = c("x_centroid", "y_centroid"), merscope = c("center_x", "center_y")
 )
 
-# The columns that name the sections in a table of coordinates.
-.sectionNames <- c("section", "sample_id")
-
 # An opened `input` of spots, for a reference's `genes`. Returns list(spots,
 # notes), where `spots` has counts, gene, colData and total as bulk has them,
 # and the fields of .placeSpots(). `assay` is the user's `assay.type`.
@@ -49,8 +46,9 @@
     given <- if (!is.null(coords)) .readCoords(coords, input, roster)
     table <- .orElse(given$columns, own[names(own) != "section"])
     section <- .chooseSections(section, given, input, roster)
-    flags <- .orElse(given$columns[["in_tissue"]], input$colData[["in_tissue"]])
-    off <- .asText(flags) %in% c("0", "FALSE")
+    about <- c(given$columns, as.list(input$colData))
+    flags <- about[.isHeading(names(about), "intissue")][1L]
+    off <- toupper(.asText(flags[[1L]])) %in% c("0", "FALSE")
     .noteOn(
         .pointAt(roster$names, which(off)), "spots", "dropped", "left out",
         "spot", "off the tissue"
@@ -113,7 +111,9 @@
 .chooseSections <- function(section, given, input, roster) {
     columns <- given$columns
     if (is.null(section)) {
-        section <- intersect(.sectionNames, names(columns))
+        named <- as.list(columns)[.goesBy(names(columns), "section")]
+        # Columns that group the spots alike are one choice.
+        section <- names(named)[!duplicated(lapply(named, function(x) match(x, x)))]
         if (length(section) > 1L) {
             .abort("{.arg section} must say which of {.val {section}} to take.")
         }
@@ -145,7 +145,8 @@
     }
     counter <- .isPlaceholder(names) & vapply(table, .numbersRows, NA) &
         sum(numbers) > 2L
-    columns <- which(numbers & !counter & !names %in% c(.sectionNames, "in_tissue"))
+    other <- .goesBy(names, "section") | .isHeading(names, "intissue")
+    columns <- which(numbers & !counter & !other)
     if (length(columns) != 2L) {
         .abort(c(
             "The coordinates in {.arg {argument}} must be two columns of

@@ -40,8 +40,8 @@
 #'   of the spots' annotation. By default, the container's own.
 #' @param section Vector, string or `NULL`. Each spot's section, the name of a
 #'   column of `coords` or of the spots' annotation, or the path of a file. By
-#'   default, a column `section` or `sample_id` of `coords`, or else the
-#'   container's own.
+#'   default, a column of `coords` such as `section` or `sample_id`, or else
+#'   the container's own.
 #' @param by String. Whether to report by `"type"` or by `"state"`.
 #' @inheritParams deconvolve
 #'
