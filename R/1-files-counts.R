@@ -9,7 +9,9 @@
         if (length(files) == 1L) {
             return(sample)
         }
-        .noteOn(names(files), argument, "merged", "joined", "sample", "of a run")
+        .noteOn(
+            names(files), argument, "merged", "joined", "sample", "of a run"
+        )
         paste0(if (length(path) > 1L) paste0(sample, "_"), names(files))
     }, found, .sampleNames(path)), use.names = FALSE)
     path <- unlist(found, use.names = FALSE)
@@ -124,7 +126,9 @@
     if (length(features) == 0L) {
         .abortFile(path, c(x = "It does not name its features."))
     }
-    id <- .orElse(.namedPlace(options$genes, names(features), path, "genes"), 1L)
+    id <- .namedPlace(
+        .orElse(options$genes, 1L), names(features), path, "genes"
+    )
     genes <- features[[id]] <- .asText(features[[id]])
     other <- .isNotRna(genes, features, options$argument)
     if (all(other)) {
@@ -147,8 +151,8 @@
     each <- function(field) lapply(files, `[[`, field)
     tables <- each("counts")
     samples <- make.unique(samples)
-    if (prefixed ||
-        (isS4(tables[[1L]]) && anyDuplicated(unlist(lapply(tables, colnames))))) {
+    recur <- anyDuplicated(unlist(lapply(tables, colnames))) > 0L
+    if (prefixed || (isS4(tables[[1L]]) && recur)) {
         tables <- Map(function(table, sample) {
             `colnames<-`(table, paste0(sample, "_", colnames(table)))
         }, tables, samples)
@@ -188,7 +192,8 @@
     }
     index <- .matchOnce(genes, rownames(counts))
     odd <- c(
-        genes[is.na(index) | duplicated(index)], setdiff(rownames(counts), genes)
+        genes[is.na(index) | duplicated(index)],
+        setdiff(rownames(counts), genes)
     )
     if (length(odd) > 0L) {
         .abortFile(path, c(

@@ -34,8 +34,9 @@
 # section in uns/spatial. Some column of the `cells` then names their sections.
 .h5adPlaces <- function(file, cells) {
     name <- "obsm/spatial"
-    size <- if (.h5Has(file, name) && !.h5IsGroup(file, name)) .h5Size(file, name)
-    if (length(size) != 2L || !size[[1L]] %in% 2:3 || size[[2L]] != nrow(cells)) {
+    isTable <- .h5Has(file, name) && !.h5IsGroup(file, name)
+    size <- if (isTable) .h5Size(file, name)
+    if (!identical(size[-1L], as.double(nrow(cells))) || !size[[1L]] %in% 2:3) {
         return(NULL)
     }
     xyz <- t(matrix(as.double(.h5Runs(file, name, 1, nrow(cells))), size[[1L]]))

@@ -41,7 +41,8 @@
     .asUtf8(rhdf5::h5ls(group, recursive = FALSE, datasetinfo = FALSE)$name)
 }
 
-# The first of the `attributes` that it has. NULL if there is none, or it is empty.
+# The first of the `attributes` that it has. NULL if there is none, or it is
+# empty.
 .h5Attribute <- function(file, name, attributes) {
     object <- rhdf5::H5Oopen(file, name)
     on.exit(rhdf5::H5Oclose(object))

@@ -11,11 +11,9 @@
         columns <- lapply(.readH5adCells(path), .asText)
         return(list(columns = columns, headed = TRUE, path = path))
     }
-    table <- .readTable(path, c(options, list(
+    .withNA(.readTable(path, c(options, list(
         names = names, across = TRUE, mostLines = size + .otherCellsInFile
-    )))
-    table$columns <- lapply(table$columns, function(x) replace(x, x == "NA", NA))
-    table
+    ))))
 }
 
 # The label of each in the `roster`, from a `table` as .readTable() gives it.
@@ -32,18 +30,18 @@
         .namedPlace(column, names(frame), table$path, "column"),
         .plausibleColumns(frame, match$key, role, argument != "path")
     )
-    shown <- function(k) .examples(if (table$headed) names(frame)[k] else k, 8L)
     fault <- if (length(found) == 0L) {
-        "No column is clearly that of the labels: it has
-        {shown(seq_along(frame))}."
+        "No column is clearly that of the labels: it has %s."
     } else if (length(found) > 1L) {
-        "The labels could be in any of the columns {shown(found)}."
+        "The labels could be in any of the columns %s."
     } else if (all(is.na(frame[[found]]))) {
-        "The column of the labels, {shown(found)}, is empty."
+        "The column of the labels, %s, is empty."
     }
     if (!is.null(fault)) {
+        shown <- if (length(found) > 0L) found else seq_along(frame)
+        shown <- .pointAt(if (table$headed) names(frame), shown)
         .abortFile(table$path, c(
-            x = fault,
+            x = "{sprintf(fault, .examples(shown, 8L))}",
             i = "Keep one column of labels, or name it in the {.arg column} of
             {.fn readLabels}."
         ))
@@ -70,7 +68,8 @@
     if (length(free) == 1L) {
         # Donors are not types, nor types donors, even in the only column.
         other <- if (ofTypes) "subject" else "cellType"
-        return(free[!(certain & .goesBy(headings[free], other, c("sure", "last")))])
+        wrong <- certain & .goesBy(headings[free], other, c("sure", "last"))
+        return(free[!wrong])
     }
     named <- free[.goesBy(headings[free], role, c("sure", "likely"))]
     found <- if (role == "cellType") {
@@ -82,7 +81,8 @@
     }
     # Columns that group the cells alike, such as names and their ontology
     # terms, are one choice. The one with the plainest heading stands for it.
-    found <- found[order(!.goesBy(headings[found], role), nchar(headings[found]))]
+    sure <- .goesBy(headings[found], role)
+    found <- found[order(!sure, nchar(headings[found]))]
     groups <- lapply(frame[found], function(x) match(x, x, incomparables = NA))
     sort(found[!duplicated(groups) | !found %in% named])
 }

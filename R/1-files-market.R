@@ -25,7 +25,8 @@
                 {.code cellsAsRows = FALSE} or {.code TRUE}."
             } else {
                 "Are the lists of the same run? If one starts with a heading,
-                remove that line, or tell {.fn readCounts} {.code header = TRUE}."
+                remove that line, or tell {.fn readCounts}
+                {.code header = TRUE}."
             }
         ))
     }

@@ -66,36 +66,36 @@
     written <- unique(unlist(lapply(text, unique), use.names = FALSE))
     clean <- .trimSpace(.validText(written))
     given <- !.isMissingMark(clean)
-    firstOf <- function(flagged) {
+    refuse <- function(flagged, fault, remedy) {
         row <- vapply(text, function(x) which(x %in% written[flagged])[1L], 0L)
         k <- which.min(row)
-        sprintf(
+        fault <- sprintf(fault, sprintf(
             "%s on line %s, in the column %s,", .examples(text[[k]][row[[k]]]),
             .pointAt(table$lines, row[[k]]), .examples(names(text)[[k]])
-        )
+        ))
+        .abortFile(table$path, c(x = "{fault}", i = remedy))
     }
     dec <- .orElse(table$dec, .provenMark(clean))
     dec <- .orElse(dec, .likelyMark(clean[.fitsMark(clean, ".")], table$sep))
     if (is.null(dec)) {
-        .abortFile(table$path, c(
-            x = "The mark in {firstOf(grepl('[0-9][.,]', clean))} could set off
-            decimals or thousands.",
-            i = .orElse(remedy, "Tell {.fn readCounts} the decimal mark:
+        refuse(
+            grepl("[0-9][.,]", clean),
+            "The mark in %s could set off decimals or thousands.",
+            .orElse(remedy, "Tell {.fn readCounts} the decimal mark:
             {.code dec = \".\"} or {.code dec = \",\"}.")
-        ))
+        )
     }
     bad <- given & !.fitsMark(clean, dec)
     if (any(bad)) {
-        .abortFile(table$path, c(
-            x = "{firstOf(bad)} is not a number with the decimal mark
-            {(.examples(dec))}.",
-            i = "Correct or remove it."
-        ))
+        refuse(bad, paste0(
+            "%s is not a number with the decimal mark ", .examples(dec), "."
+        ), "Correct or remove it.")
     }
     clean <- chartr("\u2212", "-", replace(clean, !given, NA))
     clean <- gsub(sprintf("[^-+0-9eEInf%s]", dec), "", clean, perl = TRUE)
     values <- as.double(chartr(",", ".", clean))
-    replace(columns, isText, lapply(text, function(x) values[match(x, written)]))
+    columns[isText] <- lapply(text, function(x) values[match(x, written)])
+    columns
 }
 
 # Text of a `table` as numbers or flags, if all of its values are. Anything else

@@ -26,7 +26,9 @@
             as.data.frame(nanoparquet::read_parquet(file))
         }))
     }
-    table <- .readTable(path, list(names = names, mostLines = .limits$spots + 1))
+    table <- .readTable(
+        path, list(names = names, mostLines = .limits$spots + 1)
+    )
     columns <- table$columns
     if (!table$headed && length(columns) == length(.positionColumns)) {
         names(columns) <- .positionColumns
@@ -77,7 +79,9 @@
     }
     run <- .readCountFiles(folder, list(), argument)
     if (.isDelayed(run$counts)) {
-        run$counts <- .fetchColumns(run$counts, seq_len(ncol(run$counts)), argument)
+        run$counts <- .fetchColumns(
+            run$counts, seq_len(ncol(run$counts)), argument
+        )
     }
     roster <- .rosterOf(run$counts, "spot")
     table <- .readPositions(file, roster$names)

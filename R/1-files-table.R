@@ -11,7 +11,7 @@
 #   mostLines  the limit, if it is not that of counts.
 # Returns
 #   columns    a list named by the headings, which may be "";
-#   headed     whether there is a header, and `stacked` whether it had two lines;
+#   headed     whether there is a header, and `stacked` if it had two lines;
 #   lines      the line of each row. `span` has the first and the last line that
 #              could have been one;
 #   path, sep, dec  for .asNumbers().
@@ -24,7 +24,9 @@
             grid <- .gridOfColumns(rows, path)
         }
     }
-    layout <- .orElse(.gctLayout(grid$top), .findLayout(grid$top, options, path))
+    layout <- .orElse(
+        .gctLayout(grid$top), .findLayout(grid$top, options, path)
+    )
     if (layout$first > nrow(grid$top)) {
         .abortFile(path, c(x = "It has a header but no rows."))
     }
@@ -36,6 +38,14 @@
             i = "The file may be cut short. If not, correct its second line."
         ))
     }
+    table
+}
+
+# A `table` of text in which "NA" is a missing value, as R writes one.
+.withNA <- function(table) {
+    table$columns[] <- lapply(table$columns, function(x) {
+        replace(x, x == "NA", NA)
+    })
     table
 }
 
@@ -80,7 +90,7 @@
     } else {
         layout <- .layoutBelowLine(top, line, extent, usual, path)
     }
-    if (isFALSE(options$header) || (is.null(layout) && !isTRUE(options$header))) {
+    if (!.orElse(options$header, !is.null(layout))) {
         return(list(first = line, titles = line - 1L))
     }
     .orElse(layout, .stackedLayout(top, line, options))
@@ -104,9 +114,9 @@
         recurs <- rowSums(same[, !copy, drop = FALSE], na.rm = TRUE) > 0L
         blank <- is.na(row[[1L]]) && !anyNA(top[lower, 1L])
         words <- !.isNumberLike(row) & !.isMissingMark(row)
+        known <- .isUsualHeading(row[words & !recurs], options)
         tests <- c(
-            row = any(named[i, ]),
-            known = blank || any(.isUsualHeading(row[words & !recurs], options)),
+            row = any(named[i, ]), known = any(blank, known),
             words = any(words & numeric), row = any(numeric | recurs),
             unclear = TRUE
         )
@@ -152,9 +162,9 @@
         ))
     }
     found <- if (isComment) {
-        lacking <= 0L && usual > 1L && !.isNumberLike(headings[[usual]])
+        lacking <= 0L & usual > 1L & !.isNumberLike(headings[[usual]])
     } else {
-        lacking == 1L && (usual == 2L || !is.na(headings[[2L]]))
+        lacking == 1L & (usual == 2L | !is.na(headings[2L]))
     }
     if (found) {
         list(
@@ -167,7 +177,9 @@
 # The layout under the header in `line`. A header of two lines has samples in
 # one and measures in the other, and those are made one, as in "S1 count".
 .stackedLayout <- function(top, line, options) {
-    layout <- list(headings = top[line, ], first = line + 1L, titles = line - 1L)
+    layout <- list(
+        headings = top[line, ], first = line + 1L, titles = line - 1L
+    )
     uppers <- intersect(line - 1:0, seq_len(max(nrow(top) - 2L, 0L)))
     for (upper in uppers[isTRUE(options$numbers)]) {
         headings <- .stackHeadings(
@@ -260,10 +272,11 @@
 .asideRows <- function(columns, width, headings, names) {
     first <- columns[[1L]]
     repeated <- if (width > 1L && length(headings) > 0L) {
-        same <- which(if (is.na(headings[[1L]])) is.na(first) else first == headings[[1L]])
+        heading <- headings[[1L]]
+        same <- which(if (is.na(heading)) is.na(first) else first == heading)
         same[columns[[2L]][same] %in% headings[[2L]]]
     }
-    open <- union(which(is.na(columns[[width]])), which(startsWith(first, "# ")))
+    open <- which(is.na(columns[[width]]) | startsWith(first, "# "))
     filled <- .countFilled(lapply(columns, `[`, open))
     lone <- filled == 1L & !is.na(first[open]) & width > 1L
     last <- max(replace(seq_along(first), open[lone | filled == 0L], 0L))
@@ -276,10 +289,10 @@
 # A row with a field too few or too many may have the others in wrong columns.
 # The fields are counted only if some row's last column is empty, or not last.
 .checkRowWidths <- function(columns, width, aside, count, from, options, path) {
-    short <- is.na(columns[[width]]) & !isTRUE(options$ragged)
-    long <- .countFilled(columns[-seq_len(width)]) > 0L & !isTRUE(options$ragged)
+    short <- is.na(columns[[width]])
+    long <- .countFilled(columns[-seq_len(width)]) > 0L
     odd <- setdiff(which(short | long), aside)
-    if (length(odd) > 0L) {
+    if (length(odd) > 0L && !isTRUE(options$ragged)) {
         fields <- count(from)[seq_along(short)]
         # A name alone is a cell or a sample of which nothing is known.
         bare <- fields == 1L & !isTRUE(options$numbers)

@@ -15,7 +15,9 @@
         found <- unlist(lapply(samples, .filteredMatrix))
     }
     if (is.null(found)) {
-        zarr <- .firstFile(path, c(".zgroup", ".zattrs", ".zarray", "zarr.json"))
+        zarr <- .firstFile(
+            path, c(".zgroup", ".zattrs", ".zarray", "zarr.json")
+        )
         .abortFile(path, c(x = if (is.null(zarr)) {
             "It is a folder, and has no Matrix Market file, nor a run's
             filtered_feature_bc_matrix."

@@ -188,8 +188,9 @@
 
 .openingLines <- 1000L
 
-# What is known of the text that has no line feeds, after a further `chunk` with
-# so many `ends`: the `lines` that returns alone end, and the last one's `fields`.
+# The `lines` that carriage returns alone have ended so far, and the `fields` of
+# the line that is still `open`, after a `chunk` with so many line feeds,
+# `ends`.
 .countUnended <- function(open, chunk, ends, path) {
     if (ends > 0L) {
         return(list(lines = open$lines, fields = 0))

@@ -26,7 +26,8 @@
 # The reverse. Its row names may repeat.
 .frameOfTable <- function(table) {
     frame <- list2DF(table$columns)
-    structure(frame, row.names = .orElse(table$rowNames, .set_row_names(nrow(frame))))
+    rows <- .orElse(table$rowNames, .set_row_names(nrow(frame)))
+    structure(frame, row.names = rows)
 }
 
 # NULL for the numbers that R gives the rows of a new data frame. Those left by
@@ -109,16 +110,25 @@
     unheaded <- .isHeading(headings, "x|v|x?[0-9]|v[0-9]+|unnamed[0-9]+|")
     numeric[unheaded] <- numeric[unheaded] &
         !vapply(columns[unheaded], function(x) all(.isBlank(x)), NA)
-    if (unheaded[[1L]] && length(genes) > 3L && .numbersRows(columns[[1L]])) {
-        numeric[[1L]] <- FALSE
-    }
-    numeric[seq_along(numeric) <= table$described] <- FALSE
+    counter <- unheaded[[1L]] & length(genes) > 3L & .numbersRows(columns[[1L]])
+    numeric[seq_along(numeric) <= max(table$described, counter)] <- FALSE
+    index <- which(
+        if (table$headed) .withoutAnnotation(table, numeric) else numeric
+    )
+    .checkCountColumns(table, index, id)
     if (table$headed) {
-        numeric <- .withoutAnnotation(table, numeric)
+        return(.oneMeasure(table, index))
     }
-    index <- which(numeric)
+    # STAR writes no header, and its first column is unstranded.
+    if (length(index) == 3L && "N_noFeature" %in% genes) index[[1L]] else index
+}
+
+# `index` has the places of the samples, and `id` that of the genes' names.
+.checkCountColumns <- function(table, index, id) {
+    headings <- names(table$columns)
     fault <- if (length(index) == 0L) {
-        "None of its columns holds counts: they are {(.examples(headings, 8L))}."
+        "None of its columns holds counts: they are
+        {(.examples(headings, 8L))}."
     } else if (any(index < id) && any(index > id)) {
         "{(.examples(headings[index[index < id]]))} stand{?s/} before the genes'
         names, and may be annotation or samples."
@@ -128,11 +138,6 @@
     if (!is.null(fault)) {
         .abortFile(table$path, c(x = fault, i = .nameSamplesHint))
     }
-    if (table$headed) {
-        return(.oneMeasure(table, index))
-    }
-    # STAR writes no header, and its first column is unstranded.
-    if (length(index) == 3L && "N_noFeature" %in% genes) index[[1L]] else index
 }
 
 # The `numeric` flags, less those of annotation, statistics and totals.
@@ -151,9 +156,10 @@
     if (any(.describesGenes(headings[numeric | !.isIdColumn(headings)]))) {
         gc <- which(numeric & .isHeading(headings, "gc"))
         about[gc] <- largest(gc) <= 100
-        place <- numeric & .isHeading(headings, "start|end|stop|tss|copies|exons")
-        if (any(place) &&
-            !any(.isHeading(headings, "(gene)?(chr|seqname|contig|strand).*"))) {
+        place <- numeric &
+            .isHeading(headings, "start|end|stop|tss|copies|exons")
+        locus <- .isHeading(headings, "(gene)?(chr|seqname|contig|strand).*")
+        if (any(place) && !any(locus)) {
             .abortFile(table$path, c(
                 x = "{(.examples(headings[place]))} could describe the genes or
                 be samples.",
@@ -182,7 +188,9 @@
     rank <- as.integer(split$measure)
     plain <- split$measure == "plain"
     bare <- split$sample %in% "" & !plain
-    ofTool <- .isHeading(headings, "numreads|estcounts|expectedcount|unstranded")
+    ofTool <- .isHeading(
+        headings, "numreads|estcounts|expectedcount|unstranded"
+    )
     if (sum(ofTool) == 1L) {
         return(stats::setNames(index[ofTool], ""))
     }
@@ -204,7 +212,7 @@
     if (!all(split$measure[kept] == "summary")) {
         kept <- kept & split$measure != "summary"
     }
-    renamed <- (sum(kept) == 1L & bare) | ((table$stacked | any(outranked)) & !bare)
+    renamed <- ifelse(bare, sum(kept) == 1L, table$stacked | any(outranked))
     stats::setNames(index, ifelse(renamed, split$sample, headings))[kept]
 }
 
@@ -215,7 +223,8 @@
         all(vapply(values, function(x) all(x == round(x), na.rm = TRUE), NA))
     }
     doubt <- outranked & vague
-    if (any(doubt) && all(vague[kept]) && (areWhole(doubt) || !areWhole(kept))) {
+    if (any(doubt) && all(vague[kept]) &&
+        (areWhole(doubt) || !areWhole(kept))) {
         .abortFile(table$path, c(
             x = "{(.examples(names(table$columns)[index[doubt]]))} could be
             samples, or further measures of

@@ -2,7 +2,7 @@
 #   counts            a base matrix, dgCMatrix or DelayedArray, with its names
 #   rowData, colData  DataFrames without row names
 #   oriented          TRUE if the container itself says that genes are rows
-#   places            NULL, or a data frame of the spots' coordinates and section
+#   places            NULL, or a table of the spots' coordinates and section
 #   notes
 
 .openInput <- function(x, argument, unit, assay = NULL) {
@@ -40,9 +40,9 @@
         c(.readSpaceRanger(x, argument), oriented = TRUE)
     } else if (.isPath(x)) {
         .openFiles(x, argument, wanted)
-    } else if (isS4(x) && is(x, "SummarizedExperiment")) {
+    } else if (is(x, "SummarizedExperiment")) {
         .openSummarized(x, argument, wanted)
-    } else if (isS4(x) && is(x, "ExpressionSet")) {
+    } else if (is(x, "ExpressionSet")) {
         assays <- Biobase::assayDataElementNames(x)
         index <- .chooseAssay(assays, wanted, argument, c("counts", "exprs"))
         list(

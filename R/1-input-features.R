@@ -56,7 +56,9 @@
         .isOtherModality(kinds)
     }
     untyped <- .isBlank(type)
-    other <- replace(type %in% kinds[other], untyped, .isTagName(names[untyped]))
+    other <- replace(
+        type %in% kinds[other], untyped, .isTagName(names[untyped])
+    )
     .noteOn(
         names[other], argument, "dropped", "left out", "feature",
         "other than RNA"

@@ -71,7 +71,9 @@
     }
     dropped(which(is.na(key)), "row", "without a gene name")
     dropped(names[summary], "summary row")
-    dropped(names[clash], "row", "that a spreadsheet gave the same date for a name")
+    dropped(
+        names[clash], "row", "that a spreadsheet gave the same date for a name"
+    )
     .noteOn(
         names[date & !clash], argument, "flagged", "found", "gene name",
         "that a spreadsheet turned into a date"

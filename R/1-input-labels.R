@@ -52,9 +52,10 @@
 
 # A template, to be filled in where `columns` is defined.
 .labelHint <- function(columns) {
-    paste0("Give one label for each column of the counts", if (length(columns)) {
-        ", or name one of {(.examples(columns, 10L))}"
-    }, ".")
+    paste0(
+        "Give one label for each column of the counts",
+        if (length(columns)) ", or name one of {(.examples(columns, 10L))}", "."
+    )
 }
 
 .labelVector <- function(labels, argument) {

@@ -8,8 +8,8 @@
     if (is.character(markers) || is(markers, "List")) {
         markers <- as.list(markers)
     }
-    if (!.isNamedList(markers) ||
-        !all(vapply(markers, mode, "") %in% c("NULL", "character", "numeric"))) {
+    modes <- c("NULL", "character", "numeric")
+    if (!.isNamedList(markers) || !all(vapply(markers, mode, "") %in% modes)) {
         .abort(c(
             "{.arg markers} must be a list of gene names, named by type.",
             i = "From a table, use {.code split(table$gene, table$type)}."

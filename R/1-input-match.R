@@ -64,7 +64,8 @@
     possible <- min(sum(!is.na(key)), length(genes$key))
     how <- NULL
     for (route in list(.matchByAlias, .matchByTranslation)) {
-        found <- if (2 * .countGenes(gene) < possible) route(key, rowData, genes)
+        few <- 2 * .countGenes(gene) < possible
+        found <- if (few) route(key, rowData, genes)
         # Another route must more than double what was matched.
         if (.countGenes(found$gene) > 2L * .countGenes(gene)) {
             gene <- found$gene
@@ -93,7 +94,8 @@
         "the same kind of identifier"
     )
     .noteOn(
-        extra, argument, "dropped", "left out", "gene", "that the reference lacks"
+        extra, argument, "dropped", "left out", "gene",
+        "that the reference lacks"
     )
     .noteOn(lacking, argument, "absent", "lacks", "gene", "of the reference")
     gene
@@ -124,12 +126,13 @@
     c(list(names = key), lapply(aliases, replace, is.na(key), NA))
 }
 
-# Symbols against Ensembl identifiers, say: the best pair of sets of identifiers.
-# Returns each row's `gene`, and `how` it was found.
+# Symbols against Ensembl identifiers, say: the best pair of sets of
+# identifiers. Returns each row's `gene`, and `how` it was found.
 .matchByAlias <- function(key, rowData, genes) {
     ours <- .aliases(key, rowData)
     theirs <- .aliases(genes$key, genes$data)
-    pairs <- expand.grid(our = seq_along(ours), their = seq_along(theirs))[-1L, ]
+    pairs <- expand.grid(our = seq_along(ours), their = seq_along(theirs))
+    pairs <- pairs[-1L, ]
     tries <- Map(.matchKeys, ours[pairs$our], theirs[pairs$their])
     best <- which.max(vapply(tries, .countGenes, 0L))
     if (length(best) > 0L) {

@@ -101,16 +101,14 @@
     list(rows = seq_len(size), owner = seq_len(size), named = FALSE)
 }
 
-# A list of whatever in `x` could hold names, as text. Its attribute "column" has
-# each one's place in a table, or 0 for the names of the rows themselves. Those
-# are "firm" if they are not what R leaves behind.
+# A list of whatever in `x` could hold names, as text. Its attribute "column"
+# has each one's place in a table, or 0 for the names of the rows themselves.
+# Those are "firm" if they are not what R leaves behind.
 .namingColumns <- function(x, values = NULL) {
     own <- if (length(dim(x)) == 2L) .tableRowNames(x) else names(x)
     columns <- if (.isFrame(x)) as.list(x) else list()
-    usable <- vapply(columns, function(v) {
-        is.atomic(v) && is.null(dim(v)) && !is.logical(v) &&
-            !(is.double(v) && any(unclass(v) %% 1 != 0, na.rm = TRUE))
-    }, NA) & !seq_along(columns) %in% values
+    usable <- vapply(columns, .isTextOrWhole, NA) &
+        !seq_along(columns) %in% values
     hasOwn <- !all(.isBlank(own))
     # A look-up such as types[cluster] leaves a few names, each with one value.
     lookedUp <- hasOwn && is.null(dim(x)) && !.isMostlyUnique(own) &&
@@ -118,16 +116,19 @@
     structure(
         lapply(c(list("row names" = own)[hasOwn], columns[usable]), .asText),
         column = c(0L[hasOwn], which(unname(usable))), width = length(columns),
-        firm = hasOwn && is.character(own) && !lookedUp && !.numbersRows(own)
+        firm = hasOwn & is.character(own) & !lookedUp & !.numbersRows(own)
     )
 }
 
+.isTextOrWhole <- function(x) {
+    is.atomic(x) && is.null(dim(x)) && !is.logical(x) &&
+        !(is.double(x) && any(unclass(x) %% 1 != 0, na.rm = TRUE))
+}
+
 # Whether the `k`th of the `candidates` names its rows, be it the roster's or
-# not. Text does if it hardly repeats. Whole numbers do if they are headed so,
-# or are in a row like 101 to 116, or are those within the roster's names.
+# not. Text does if it hardly repeats.
 .couldBeNames <- function(candidates, k, roster) {
     x <- candidates[[k]]
-    heading <- names(candidates)[[k]]
     isOwn <- attr(candidates, "column")[[k]] == 0L
     if (isOwn && attr(candidates, "firm")) {
         return(TRUE)
@@ -136,37 +137,45 @@
         (!isOwn && attr(candidates, "width") == 1L)) {
         return(FALSE)
     }
+    !.holdsNumbers(x) || .areNamingNumbers(x, names(candidates)[[k]], roster)
+}
+
+# Whole numbers are names if their `heading` says so, or they are in a row like
+# 101 to 116, or are those within the roster's names in another order.
+.areNamingNumbers <- function(x, heading, roster) {
     numbers <- suppressWarnings(as.double(x))
-    if (!.holdsNumbers(x) || !isTRUE(all(numbers == round(numbers)))) {
-        return(!.holdsNumbers(x))
+    if (!isTRUE(all(numbers == round(numbers)))) {
+        return(FALSE)
     }
     within <- as.double(stringi::stri_extract_last_regex(
         .validText(roster$names), "[0-9]+"
     ))
     inOrder <- identical(numbers, within)
-    shuffled <- !inOrder && length(x) == length(within) &&
+    shuffled <- !inOrder & length(x) == length(within) &
         mean(numbers %in% within) > 0.75
     if (.isPlaceholder(heading)) {
         # Subsetting a table leaves the numbers of its rows.
-        return(!.numbersRows(x) && !inOrder && (shuffled || is.unsorted(numbers)))
+        return(!.numbersRows(x) & !inOrder & (shuffled | is.unsorted(numbers)))
     }
-    shuffled || .isKeyHeading(heading) || .goesBy(heading, "subject") ||
-        (min(numbers) > 1 && diff(range(numbers)) == length(x) - 1L &&
-            length(x) > 3L)
+    inRow <- min(numbers) > 1 & diff(range(numbers)) == length(x) - 1L &
+        length(x) > 3L
+    shuffled | inRow | .isKeyHeading(heading) | .goesBy(heading, "subject")
 }
 
 # As .matchRows(), by the one of the `candidates` that names most of the roster.
 # NULL if none names any.
 .findKey <- function(candidates, roster, what) {
     own <- roster$names
-    wanted <- if (any(roster$needed)) roster$needed else !roster$needed
+    wanted <- roster$needed | !any(roster$needed)
     sizes <- lengths(lapply(candidates, unique))
     tried <- which(4 * sizes >= pmin(sum(wanted), lengths(candidates)))
     # Exact names need no loose comparison, which is slow on a million cells.
     exact <- Filter(function(k) all(own[wanted] %in% candidates[[k]]), tried)
     tried <- if (length(exact) > 0L) exact else tried
     owners <- lapply(candidates[tried], .matchNames, own)
-    found <- vapply(owners, function(x) sum(wanted[unique(x)], na.rm = TRUE), 0L)
+    found <- vapply(owners, function(owner) {
+        sum(wanted[unique(owner)], na.rm = TRUE)
+    }, 0L)
     # Numbers, and labels that repeat, can equal a few names by chance.
     usable <- found == sum(wanted) & found > 0L
     for (k in which(found > 0L & !usable)) {
@@ -176,39 +185,45 @@
     if (!any(usable)) {
         return(NULL)
     }
-    headings <- names(candidates)[tried]
-    counter <- .isPlaceholder(headings) &
-        vapply(candidates[tried], .numbersRows, NA)
-    headed <- .isKeyHeading(headings) | .isPlaceholder(headings)
-    score <- usable * (4 * found + headed - 2 * counter)
-    best <- which(score == max(score))
-    owner <- owners[[best[[1L]]]]
-    names <- candidates[[tried[[best[[1L]]]]]]
-    fault <- if (length(unique(owners[best])) > 1L) {
-        c(
-            "In {what}, the {roster$unit}s could be named by any of
-            {(.examples(headings[best]))}, which differ in order.",
-            i = "Keep only the right one."
-        )
-    } else if (counter[[best[[1L]]]] && names[[1L]] == "1" &&
-        any(owner != seq_along(owner), na.rm = TRUE)) {
-        c(
-            "The names of {what} are 1 to {length(owner)}, which may number its
-            rows or name the {roster$unit}s.",
-            i = "Put it into the {roster$unit}s' order and {.fn unname} it, or
-                give the names in a table's column {.val {roster$unit}}."
-        )
-    }
-    if (!is.null(fault)) {
-        .abort(fault, class = "ursm_names")
-    }
+    best <- .bestKey(candidates[tried], owners, usable * found, roster, what)
+    owner <- owners[[best]]
+    names <- candidates[[tried[[best]]]]
     rows <- match(seq_along(own), owner)
     .checkCoverage(names, owner, rows, roster, what)
-    column <- attr(candidates, "column")[[tried[[best[[1L]]]]]]
+    column <- attr(candidates, "column")[[tried[[best]]]]
     list(
         rows = rows, owner = owner, key = column[column > 0L], named = TRUE,
         names = names
     )
+}
+
+# The place of the one of the `keys` that has `found` the most. Among equals, a
+# heading for names goes first, and numbers that count the rows go last.
+.bestKey <- function(keys, owners, found, roster, what) {
+    headings <- names(keys)
+    counter <- .isPlaceholder(headings) & vapply(keys, .numbersRows, NA)
+    headed <- .isKeyHeading(headings) | .isPlaceholder(headings)
+    score <- (found > 0L) * (4 * found + headed - 2 * counter)
+    best <- which(score == max(score))
+    if (length(unique(owners[best])) > 1L) {
+        .abort(c(
+            "In {what}, the {roster$unit}s could be named by any of
+            {(.examples(headings[best]))}, which differ in order.",
+            i = "Keep only the right one."
+        ), class = "ursm_names")
+    }
+    best <- best[[1L]]
+    owner <- owners[[best]]
+    if (counter[[best]] && keys[[best]][[1L]] == "1" &&
+        any(owner != seq_along(owner), na.rm = TRUE)) {
+        .abort(c(
+            "The names of {what} are 1 to {length(owner)}, which may number its
+            rows or name the {roster$unit}s.",
+            i = "Put it into the {roster$unit}s' order and {.fn unname} it, or
+                give the names in a table's column {.val {roster$unit}}."
+        ), class = "ursm_names")
+    }
+    best
 }
 
 # All that are needed must be named. Others may be left out, and a table may be
@@ -222,9 +237,10 @@
         stringi::stri_extract_first_regex(.validText(x), "[ACGT]{8,}")
     }
     spare <- min(length(lacking), length(extra))
+    alike <- sum(barcodes(lacking) %in% stats::na.omit(barcodes(extra)))
     misspelt <- !any(roster$needed) && spare > 0L &&
         (length(lacking) == length(extra) || 4 * spare > sum(!is.na(rows)) ||
-            2 * sum(barcodes(lacking) %in% stats::na.omit(barcodes(extra))) > spare)
+            2 * alike > spare)
     if (misspelt || anyNA(rows[roster$needed]) ||
         any(lacking %in% names[!is.na(names)])) {
         .abortUnmatched(names, owner, roster, what)
@@ -232,27 +248,25 @@
 }
 
 .abortUnmatched <- function(names, owner, roster, what) {
-    unit <- roster$unit
     own <- roster$names
-    lacking <- own[!seq_along(own) %in% owner &
-        (roster$needed | !any(roster$needed))]
+    wanted <- roster$needed | !any(roster$needed)
     twice <- intersect(own[duplicated(own)], names)
     extra <- unique(if (is.null(owner)) names else names[is.na(owner)])
     .abort(c(
-        "The names of {what} do not match the {unit}s'.",
+        "The names of {what} do not match the {roster$unit}s'.",
         x = if (is.null(own)) {
-            "It has names such as {(.examples(names))}, but the {unit}s have
-            none."
+            "It has names such as {(.examples(names))}, but the {roster$unit}s
+            have none."
         } else if (length(twice) > 0L) {
-            "The {unit}s' names repeat: {(.examples(twice))}."
-        } else {
-            "It lacks {(.examples(lacking))}."
+            "The {roster$unit}s' names repeat: {(.examples(twice))}."
+        } else if (any(wanted)) {
+            "It lacks {(.examples(own[wanted & !seq_along(own) %in% owner]))}."
         },
         x = if (length(own) > 0L && length(twice) == 0L && length(extra) > 0L) {
-            "No {unit} is called {(.examples(extra))}."
+            "No {roster$unit} is called {(.examples(extra))}."
         },
-        i = "Name both alike, or leave out the {unit}s that it lacks. If it is
-            in their order, take its names off, as {.fn unname} does."
+        i = "Name both alike, or leave out the {roster$unit}s that it lacks. If
+            it is in their order, take its names off, as {.fn unname} does."
     ), class = "ursm_names")
 }
 
@@ -296,8 +310,8 @@
     .takeRows(values, match$rows)
 }
 
-# A data frame with its `match`, and as `columns` its rows in the roster's order,
-# less the key. `values` is for .matchRows().
+# A data frame with its `match`, and as `columns` its rows in the roster's
+# order, less the key. `values` is for .matchRows().
 .rowsInOrder <- function(table, roster, what, values = NULL) {
     match <- .matchRows(table, roster, what, values)
     columns <- as.list(table)[setdiff(seq_along(table), match$key)]
@@ -323,7 +337,8 @@
             .abort(c(
                 "{what} has no names, and could be in the order of the
                 {roster$unit}s or in that of {other$what}, which differs.",
-                i = "Name it by {roster$unit}, or make it a column of that table."
+                i = "Name it by {roster$unit}, or make it a column of that
+                    table."
             ), class = "ursm_names")
         }
         return(.takeMatched(values, other$match, roster, what))

@@ -22,7 +22,9 @@
     .checkGiven(sc, bulk, labels, markers)
     .withNotes({
         sc <- if (!is.null(sc)) .openInput(sc, "sc", "cells", assay.type)
-        bulk <- if (!is.null(bulk)) .openInput(bulk, "bulk", "samples", assay.type)
+        bulk <- if (!is.null(bulk)) {
+            .openInput(bulk, "bulk", "samples", assay.type)
+        }
         data <- if (is.null(sc)) {
             .prepareBulkAlone(bulk, markers, threads)
         } else {

@@ -110,7 +110,8 @@
     )
 }
 
-# The .prepareProfiles() of a table, as a `signature` if it is one, with `notes`.
+# The .prepareProfiles() of a table, as a `signature` if it is one, with
+# `notes`.
 .profileTable <- function(x, signature, nMeasured, argument) {
     .withNotes({
         table <- .prepareProfiles(x, argument)

@@ -22,6 +22,8 @@
     longTail = 8
 )
 
+.scaleErrors <- c("ursm_scale", "ursm_values")
+
 # `values` are some of the columns that look so.
 .abortScale <- function(argument, looks, evidence, values = NULL) {
     inverse <- if (!is.null(values)) .inverseOfLog(values)
@@ -37,25 +39,27 @@
             not show the base. If that is 2, as is usual for bulk, the inverse
             is {.code {inverse$code}}. For {.fn log1p} it is {.code expm1(x)}."
         }
-    ), class = c("ursm_scale", "ursm_values"), argument = argument, inverse = inverse$code)
+    ), .scaleErrors, argument = argument, inverse = inverse$code)
 }
 
-# The R `code` that undoes the logarithm of columns of `values`, and whether they
-# have `proven` it. A least value that many hold is that of the zeros, which
-# gives the pseudocount for each base. The right inverse leaves round totals,
-# multiples of one read, equal totals, or at least a round pseudocount.
+# The R `code` that undoes the logarithm of columns of `values`, and whether
+# they have `proven` it. A least value that many hold is that of the zeros,
+# which gives the pseudocount for each base. The right inverse leaves round
+# totals, multiples of one read, equal totals, or at least a round pseudocount.
 .inverseOfLog <- function(values) {
     values <- values[rowSums(values > .scaleConstants$largestLog, TRUE) == 0L, ,
         drop = FALSE
     ]
     least <- min(values, Inf, na.rm = TRUE)
     floored <- isTRUE(mean(values == least, na.rm = TRUE) > .floorShare)
-    tries <- expand.grid(base = c(2, exp(1), 10), added = if (floored) NA else 0:1)
+    added <- if (floored) NA else 0:1
+    tries <- expand.grid(base = c(2, exp(1), 10), added = added)
     tries$added <- if (floored) signif(tries$base^least, 3L) else tries$added
     evidence <- unlist(Map(function(base, added) {
         linear <- base^values - added
         total <- log10(pmax(colSums(linear, na.rm = TRUE), 0))
-        steps <- sort(unique(linear[which(values[, 1L] > least | !floored), 1L]))
+        above <- which(values[, 1L] > least | !floored)
+        steps <- sort(unique(linear[above, 1L]))
         tests <- c(
             all(abs(total - round(total)) < 1e-3),
             .areMultiples(utils::head(steps, 6L)),
@@ -69,7 +73,9 @@
         c("2^x", "exp(x)", "10^x")[match(best$base, tries$base)],
         if (best$added > 0) paste(" -", format(best$added, scientific = FALSE))
     )
-    list(code = sub("^exp.x. - 1$", "expm1(x)", code), proven = any(evidence > 0))
+    list(
+        code = sub("^exp.x. - 1$", "expm1(x)", code), proven = any(evidence > 0)
+    )
 }
 
 # Counts after a function `inverse` of each value, if one is given.
@@ -93,6 +99,7 @@
     if (!centred && max(finite) > .scaleConstants$largestLog) {
         return(invisible())
     }
+    floored <- mean(values == min(finite), na.rm = TRUE) > .floorShare
     .abortScale(
         argument,
         if (centred) "scaled or centred, or log-scale" else "log-scale",
@@ -101,9 +108,7 @@
             " values, such as ",
             .examples(signif(values[which(values < 0)], 3L))
         ),
-        if (!centred || mean(values == min(finite), na.rm = TRUE) > .floorShare) {
-            values
-        }
+        if (!centred || floored) values
     )
 }
 
@@ -140,10 +145,10 @@
         where <- if (!most || length(small) < sum(summary$high > 0)) {
             paste0("in ", .examples(.pointAt(colnames(counts), chosen[logged])))
         }
+        shown <- .fetchColumns(counts, .thin(chosen[logged], 10L), argument)
         .abortScale(
             argument, paste(c("log-scale", where), collapse = " "),
-            evidence(columns[logged]),
-            as.matrix(.fetchColumns(counts, .thin(chosen[logged], 10L), argument))
+            evidence(columns[logged]), as.matrix(shown)
         )
     }
     open <- most && all(verdicts == "unknown")
@@ -153,7 +158,7 @@
             {evidence(columns)}.",
             i = "If they are logarithms, undo those, as {.code 2^x - 1} does. If
             they are linear, multiply them by 1000, which changes no result."
-        ), class = c("ursm_scale", "ursm_values"))
+        ), .scaleErrors)
     }
     .note(
         argument, "assumed", open, evidence(columns),

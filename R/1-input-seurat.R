@@ -29,9 +29,10 @@
         "left out", "feature", "without RNA counts"
     )
     features <- match(rownames(counts), rownames(assay))
+    kept <- match(colnames(counts), rownames(cells))
     list(
         counts = counts, rowData = assay[[]][features, , drop = FALSE],
-        colData = cells[match(colnames(counts), rownames(cells)), , drop = FALSE],
+        colData = cells[kept, , drop = FALSE],
         places = if (placed) .seuratPlaces(attr(x, "images"), colnames(counts)),
         oriented = TRUE
     )
@@ -42,12 +43,14 @@
 # are redrawn at one depth, so their zeros and depths are not the cells' own.
 .chooseSeuratAssay <- function(x, wanted, argument) {
     assays <- names(x@assays)
-    isLayer <- isTRUE(wanted %in% setdiff(c("counts", "data", "scale.data"), assays))
-    raw <- assays[!.isOtherModality(assays) &
-        !grepl("^(SCT|integrated|sketch|prediction|ursm|imputed|denoised)", assays) &
+    layers <- setdiff(c("counts", "data", "scale.data"), assays)
+    isLayer <- isTRUE(wanted %in% layers)
+    derived <- "^(SCT|integrated|sketch|prediction|ursm|imputed|denoised)"
+    raw <- assays[!.isOtherModality(assays) & !grepl(derived, assays) &
         !vapply(x@assays, function(assay) "SCTAssay" %in% class(assay), NA)]
     assay <- if (is.null(wanted) || isLayer) {
-        intersect(c("RNA", "Spatial", x@active.assay, raw[length(raw) == 1L]), raw)
+        usual <- c("RNA", "Spatial", x@active.assay, raw[length(raw) == 1L])
+        intersect(usual, raw)
     } else {
         assays[[.chooseAssay(assays, wanted, argument)]]
     }
@@ -77,7 +80,9 @@
     if (length(images) == 0L) {
         return(NULL)
     }
-    row <- .matchOnce(spots, unlist(lapply(images, rownames), use.names = FALSE))
+    row <- .matchOnce(
+        spots, unlist(lapply(images, rownames), use.names = FALSE)
+    )
     xy <- do.call(rbind, unname(images))[row, , drop = FALSE]
     section <- rep(names(images), vapply(images, nrow, 0L))[row]
     places <- data.frame(xy, row.names = NULL)
@@ -99,7 +104,8 @@
         corners <- rowsum(cbind(centres[c("x", "y")], 1), centres$cell, FALSE)
         table <- corners[1:2] / corners[[3L]]
         if ("VisiumV2" %in% class(image)) {
-            upright <- identical(attr(image, "coords_x_orientation"), "horizontal")
+            direction <- attr(image, "coords_x_orientation")
+            upright <- identical(direction, "horizontal")
             names(table) <- .coordinateNames$seurat[if (upright) 1:2 else 2:1]
         }
     }

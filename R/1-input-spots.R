@@ -12,10 +12,11 @@
 # and the fields of .placeSpots(). `assay` is the user's `assay.type`.
 .prepareSpots <- function(input, genes, coords, section, assay, threads) {
     .withNotes(earlier = input$notes, {
-        input <- .placeSpots(.matchInput(input, genes, "spots"), coords, section)
+        input <- .matchInput(input, genes, "spots")
+        input <- .placeSpots(input, coords, section)
         scan <- .scanInput(input$counts, input$gene, "spots", threads)
         if (all(scan$total == 0)) {
-            .abort("{.arg spots} has no counts in any of the reference's genes.")
+            .abort("{.arg spots} has no counts in the reference's genes.")
         }
         if (!.areCounts(sum(scan$fractional), sum(scan$positive)) &&
             !identical(.assayFor(assay, "bulk"), "counts")) {
@@ -70,12 +71,13 @@
     if (!is.factor(section)) {
         section <- factor(section, unique(section))
     }
-    placed <- list(coords = NULL, fromImage = FALSE, section = droplevels(section))
+    placed <- list(coords = NULL, fromImage = FALSE, section = factor(section))
     if (length(table) > 0L) {
         argument <- if (is.null(coords)) "spots" else "coords"
         table <- table[.coordinateColumns(table, argument)]
-        placed$coords <- cbind(x = as.double(table[[1L]]), y = as.double(table[[2L]]))
-        placed$fromImage <- names(table)[[1L]] %in% unlist(.coordinateNames[1:2])
+        xy <- lapply(table, as.double)
+        placed$coords <- cbind(x = xy[[1L]], y = xy[[2L]])
+        placed$fromImage <- names(xy)[[1L]] %in% unlist(.coordinateNames[1:2])
         .checkCoordinates(placed$coords, placed$section, spots, argument)
     }
     c(input, placed)
@@ -95,7 +97,7 @@
     if (!is.matrix(coords) && !.isFrame(coords)) {
         .abort(
             "{.arg coords} must be a matrix, a data frame or a file with a row
-            for each spot, or the names of two columns of the spots' annotation."
+            for each spot, or the names of two columns of their annotation."
         )
     }
     table <- .tableOfFrame(coords, "coords", "positions")
@@ -113,7 +115,8 @@
     if (is.null(section)) {
         named <- as.list(columns)[.goesBy(names(columns), "section")]
         # Columns that group the spots alike are one choice.
-        section <- names(named)[!duplicated(lapply(named, function(x) match(x, x)))]
+        groups <- lapply(named, function(x) match(x, x))
+        section <- names(named)[!duplicated(groups)]
         if (length(section) > 1L) {
             .abort("{.arg section} must say which of {.val {section}} to take.")
         }

@@ -40,14 +40,15 @@
         counts[blank, ][is.na(counts[blank, ])] <- 0L
     }
     width <- if (.isDelayed(counts)) .entriesPerRead / nrow(counts) else Inf
+    rounding <- .roundingOfZero
     summaries <- list()
     for (run in .splitEvenly(seq_len(ncol(counts)), min(width, ncol(counts)))) {
         block <- if (is.finite(width)) .fetchColumns(counts, run, argument)
         block <- .orElse(block, counts)
         summary <- .scanColumns(block, argument, !is.na(gene), threads)
-        trace <- pmin(.roundingOfZero[[1L]], .roundingOfZero[[2L]] * summary$high)
+        trace <- pmin(rounding[[1L]], rounding[[2L]] * summary$high)
         if (isTRUE(any(summary$low < 0) && all(summary$low >= -trace))) {
-            cleared <- counts * (counts > 0 | counts < -.roundingOfZero[[1L]])
+            cleared <- counts * (counts > 0 | counts < -rounding[[1L]])
             return(.scanInput(cleared, gene, argument, threads))
         }
         .checkValues(block, summary, argument, run)

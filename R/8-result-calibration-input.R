@@ -75,7 +75,8 @@
 .abortNotKnown <- function() {
     .abort(c(
         "{.arg known} must be a numeric matrix or data frame, with a row for
-        each sample and a column for each type. One column may name the samples.",
+        each sample and a column for each type. One column may name the
+        samples.",
         i = "To take one row of a matrix, use {.code drop = FALSE}."
     ))
 }
@@ -87,7 +88,7 @@
     if (is.na(key)) {
         return(table)
     }
-    values <- table[setdiff(seq_along(table), attr(candidates, "column")[[key]])]
+    values <- table[seq_along(table) != attr(candidates, "column")[[key]]]
     .frameOfTable(list(
         columns = stats::setNames(
             lapply(seq_len(nrow(values)), function(k) {

@@ -14,7 +14,7 @@
         .abort("Install {.pkg SeuratObject} to use {.arg x}.")
     }
     assays <- assays[intersect(c("imputed", "denoised"), names(assays))]
-    rna <- x@assays[[c(intersect("RNA", names(x@assays)), x@active.assay)[[1L]]]]
+    rna <- .orElse(x@assays[["RNA"]], x@assays[[x@active.assay]])
     rows <- .seuratRows(rownames(assays$imputed), rownames(rna), features)
     .announceSeuratMemory(length(rows), length(columns), length(assays))
     for (wanted in names(assays)) {

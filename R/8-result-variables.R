@@ -5,7 +5,7 @@
 # Each column is in the samples' order:
 #   roster  see .newRoster();
 #   sheet   NULL, or see .readSheet();
-#   tables  those beside which a vector without names is in doubt: see .inOrder();
+#   tables  those that put a vector without names in doubt: see .inOrder();
 #   given   the user's columns of the colData;
 #   added   the columns that ursm added to it.
 .sampleVariables <- function(result, data = NULL) {
@@ -75,8 +75,7 @@
         list(header = TRUE, names = names, argument = argument)
     ))
     .reportNotes(table$notes[table$notes$action == "assumed", ], TRUE)
-    table$columns <- lapply(table$columns, function(x) replace(x, x == "NA", NA))
-    table
+    .withNA(table)
 }
 
 # Text or a factor of the samples' without stray spaces or marks of a missing
@@ -145,6 +144,20 @@
     .cleanVariable(values, asLabels)
 }
 
+# A table or a matrix that has one column of values, as a vector.
+.soleColumn <- function(x, roster, what) {
+    if (.isFrame(x)) {
+        x <- .rowsInOrder(x, roster, what, if (ncol(x) == 1L) 1L)$columns
+        if (length(x) == 1L) stats::setNames(x[[1L]], roster$names)
+    } else if (is.matrix(x) && ncol(x) == 1L) {
+        x[, 1L]
+    } else if (is(x, "Rle")) {
+        S4Vectors::decode(x)
+    } else {
+        x
+    }
+}
+
 # An `argument` such as `block` or `group`: a column's name, or a value for each
 # sample. Returns those values in the samples' order.
 .sampleValues <- function(x, variables, argument, asLabels = FALSE) {
@@ -153,16 +166,7 @@
     values <- if (.isString(x)) {
         .orElse(.userColumn(variables, x, asLabels), variables$added[[x]])
     }
-    if (is(x, "Rle")) {
-        x <- S4Vectors::decode(x)
-    }
-    if (.isFrame(x)) {
-        x <- .rowsInOrder(x, variables$roster, what, if (ncol(x) == 1L) 1L)$columns
-        x <- if (length(x) == 1L) stats::setNames(x[[1L]], variables$roster$names)
-    }
-    if (is.matrix(x) && ncol(x) == 1L) {
-        x <- x[, 1L]
-    }
+    x <- .soleColumn(x, variables$roster, what)
     if (is.null(values) && .isVariable(x) && length(x) >= min(n, 2L)) {
         values <- .inSampleOrder(x, variables, what, asLabels)
     }

@@ -32,7 +32,9 @@
         .prepareOutput(file, "out", inputs)
     }
     # A reference may stay beside the results that were made with it.
-    own <- .isAmongFiles(file.path(folder, "reference.rds"), given[["reference"]])
+    own <- .isAmongFiles(
+        file.path(folder, "reference.rds"), given[["reference"]]
+    )
     others <- file.path(folder, unlist(
         .commandFiles[!written & !c(own, own, FALSE, FALSE)]
     ))

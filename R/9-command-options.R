@@ -165,12 +165,16 @@
 }
 
 # The option that undoes the logarithm of each input.
-.unlogOptions <- c(bulk = "unlog", sc = "unlog.sc", reference = "unlog.reference")
+.unlogOptions <- c(
+    bulk = "unlog", sc = "unlog.sc", reference = "unlog.reference"
+)
 
 # The function of `x` that the `text` gives. It can use only arithmetic.
 .asInverse <- function(text) {
     allowed <- mget(c("(", "+", "-", "*", "/", "^", "exp", "expm1"), baseenv())
-    inverse <- function(x) eval(str2lang(text), c(allowed, list(x = x)), emptyenv())
+    inverse <- function(x) {
+        eval(str2lang(text), c(allowed, list(x = x)), emptyenv())
+    }
     tried <- tryCatch(vapply(1:3, inverse, 0), error = function(error) NA)
     if (!isTRUE(diff(tried, differences = 2L) > 0 && tried[2L] > tried[1L])) {
         .abort("{.arg unlog} must be the inverse of a logarithm of {.code x},

@@ -4,7 +4,8 @@
 # such as "0", "10" and "vehicle" are fewer.
 .mostNumberedGroups <- 5L
 
-# Refuses a variable of text, or a factor, whose groups cannot be what was meant.
+# Refuses a variable of text, or a factor, whose groups cannot be what was
+# meant.
 .checkLevels <- function(values, name) {
     .checkSpelling(values, paste0("`", name, "`"))
     levels <- .plainName(unique(as.vector(values)))

@@ -92,7 +92,9 @@ predict.UrsmFit <- function(object, newCells = NULL, cellType = NULL,
     labels <- Filter(Negate(is.null), list(
         cellType = cellType, subject = subject, condition = condition
     ))
-    labels <- .withNotes(Map(.resolveLabels, labels, list(input), names(labels)))
+    labels <- .withNotes(
+        Map(.resolveLabels, labels, list(input), names(labels))
+    )
     .reportNotes(labels$notes, run$verbose)
     given <- .knownTypes(.orElse(labels$cellType, given), levels(fit@stateType))
     covariates <- intersect(c("subject", "condition"), names(labels))

@@ -120,7 +120,10 @@ readCounts <- function(path, genes = NULL, header = NULL, sep = NULL,
     .reportNotes(table$notes, verbose)
     about <- if (is.null(genes)) .furtherIdentifiers(table$rowData)
     # Setting an attribute, even to NULL, would copy the counts.
-    if (is.null(about)) table$counts else `attr<-`(table$counts, "rowData", about)
+    if (!is.null(about)) {
+        attr(table$counts, "rowData") <- about
+    }
+    table$counts
 }
 
 # NULL, or the name or number of a column or a sheet.

@@ -15,7 +15,8 @@ bulkCounts <- function(nSamples, nGenes = 60000L) {
     matrix(
         stats::rnbinom(nGenes * nSamples, mu = mean, size = 5), nGenes,
         dimnames = list(
-            sprintf("ENSG%011d", seq_len(nGenes)), paste0("S", seq_len(nSamples))
+            sprintf("ENSG%011d", seq_len(nGenes)),
+            paste0("S", seq_len(nSamples))
         )
     )
 }
@@ -28,16 +29,18 @@ tables <- function() {
         path
     }
     wide <- bulkCounts(150L)
+    widest <- bulkCounts(1000L)
     tpm <- round(1e6 * proportions(wide, 2L), 3L)
     htseq <- apply(wide, 2L, function(x) {
-        write(cbind(c(x, `__no_feature` = 1)), ".txt", sep = "\t", col.names = FALSE)
+        x <- cbind(c(x, `__no_feature` = 1))
+        write(x, ".txt", sep = "\t", col.names = FALSE)
     })
     fread <- data.table::fread
     cases <- list(
         "12 samples, fread()" = list(write(wide[, 1:12], ".csv"), fread),
         "150 samples, fread()" = list(write(wide, ".tsv", sep = "\t"), fread),
         "150 of TPM, fread()" = list(write(tpm, ".csv"), fread),
-        "1,000 samples, fread()" = list(write(bulkCounts(1000L), ".csv"), fread),
+        "1,000 samples, fread()" = list(write(widest, ".csv"), fread),
         "150 HTSeq files, read.delim()" = list(htseq, function(paths) {
             lapply(paths, utils::read.delim, header = FALSE)
         })
@@ -120,7 +123,23 @@ writeStrayCell <- function() {
     path
 }
 
-# Each kind of table is given each file. `path` stands for it in the `readers`.
+# How each kind of table is read from a `path`.
+readers <- alist(
+    counts = readCounts(path), labels = readLabels(path, c("a", "b")),
+    sheet = testComposition(result, ~group, data = path),
+    positions = deconvolveSpots(reference, sim$bulk, path),
+    list = {
+        dir.create(folder <- tempfile())
+        file.symlink(path, file.path(folder, "features.tsv.gz"))
+        writeLines("a", file.path(folder, "barcodes.tsv"))
+        cat(
+            market, "2 1 1\n1 1 1\n", file = file.path(folder, "matrix.mtx")
+        )
+        readCounts(folder)
+    }
+)
+
+# Each kind of table is given each file.
 limits <- function() {
     market <- "%%MatrixMarket matrix coordinate integer general\n"
     files <- c(
@@ -129,25 +148,13 @@ limits <- function() {
         "4 GB of 0,0," = writeRepeated("0,", 4096, "g,"),
         "a stray cell" = writeStrayCell()
     )
-    readers <- alist(
-        counts = readCounts(path), labels = readLabels(path, c("a", "b")),
-        sheet = testComposition(result, ~group, data = path),
-        positions = deconvolveSpots(reference, bulk, path),
-        list = {
-            dir.create(folder <- tempfile())
-            file.symlink(path, file.path(folder, "features.tsv.gz"))
-            writeLines("a", file.path(folder, "barcodes.tsv"))
-            cat(market, "2 1 1\n1 1 1\n", file = file.path(folder, "matrix.mtx"))
-            readCounts(folder)
-        }
-    )
     sim <- simulateUrsm(nSamples = 6)
     reference <- ursmReference(sim$sc, sim$cellType, verbose = FALSE)
     result <- deconvolve(reference, sim$bulk, verbose = FALSE)
     refusal <- function(path, reader) {
         job <- tempfile()
         saveRDS(list(
-            path = path, reader = reader, market = market, bulk = sim$bulk,
+            path = path, reader = reader, market = market, sim = sim,
             reference = reference, result = result
         ), job)
         code <- sprintf(paste(

@@ -107,7 +107,8 @@ test_that("one label that is typed in two ways does not make two types", {
         expectRefusal(prepareSmall(cellType = rep(twin, 3L)), "spelling")
     }
     expect_length(levels(prepareSmall(
-        cellType = rep(c("CD4+", "CD4-"), 3L), condition = rep(c("Aa", "aa"), 3L)
+        cellType = rep(c("CD4+", "CD4-"), 3L),
+        condition = rep(c("Aa", "aa"), 3L)
     )$cells$condition), 2L)
 })
 

@@ -24,6 +24,8 @@ entryPoints <- function() {
     group <- rep(c("a", "b", "b"), 8L)
     donor <- paste0("d", rep(1:6, each = 4L))
     grid <- expand.grid(x = 1:6 / 2, y = 1:4 / 2)
+    columns <- cbind(a = 1, b = group == "b")
+    truth <- sim$truth$fraction
     all <- c("vector", "rows", "column", "file")
     design <- function(...) {
         table <- data.frame(row.names = unitNames)
@@ -50,7 +52,7 @@ entryPoints <- function() {
         variable = entryPoint(list(group = group), "vector", function(x) {
             design(~x)$adjusted
         }),
-        design = entryPoint(cbind(a = 1, b = group == "b"), "matrix", function(x) {
+        design = entryPoint(columns, "matrix", function(x) {
             design(x)$adjusted
         }),
         block = entryPoint(list(donor = donor), all[1:3], function(x) {
@@ -65,14 +67,15 @@ entryPoints <- function() {
         section = entryPoint(list(section = group), all, function(x) {
             placesOf(sim$bulk, grid, x)
         }),
-        known = entryPoint(sim$truth$fraction, c("matrix", all[2:3]), function(x) {
+        known = entryPoint(truth, c("matrix", all[2:3]), function(x) {
             known <- .readKnown(x, .readResult(deconvolution(sim$fit)))
             known$value[, unitNames]
         })
     )
 }
 
-# Some `rows` of the `values` under `names`. NULL if the `form` cannot hold them.
+# Some `rows` of the `values` under `names`. NULL if the `form` cannot hold
+# them.
 inForm <- function(values, rows, names, form) {
     values <- `rownames<-`(values[rows, , drop = FALSE], NULL)
     keyed <- if (is.null(names)) values else cbind(values, whatever = names)

@@ -15,7 +15,9 @@ test_that("logarithms and scaled values are refused", {
             DelayedArray::DelayedArray(log1p(cpm)), log(counts)
         )
         for (logged in logs) {
-            expectRefusal(scanned(logged), "`bulk` looks", "log-scale", "inverse")
+            expectRefusal(
+                scanned(logged), "`bulk` looks", "log-scale", "inverse"
+            )
         }
         expectRefusal(scanned(t(scale(t(counts)))), "scaled or centred")
     }

@@ -38,7 +38,7 @@ test_that("unclear, missing or repeated coordinates are refused", {
     refuse(coords[, 1L], "must be a matrix")
     refuse(coords, "`section` is missing", section = c(NA, rep(1L, 63L)))
     refuse(coords, "not a column", section = "slide")
-    refuse(data.frame(coords, section = 1, sample_id = 2), "which of")
+    refuse(data.frame(coords, section = 1, sample_id = 1:2), "which of")
 })
 
 test_that("sections in one place are not each other's neighbours", {

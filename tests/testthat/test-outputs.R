@@ -48,9 +48,10 @@ test_that("a report holds no unused column, and replaces no input", {
     file <- withr::local_tempfile()
     expect_message(writeReport(x, file, data = sheet), "is not used")
     page <- readLines(file)
-    links <- unlist(regmatches(page, gregexpr("(?<=base64,)[^\"]*", page, perl = TRUE)))
+    places <- gregexpr("(?<=base64,)[^\"]*", page, perl = TRUE)
+    links <- lapply(unlist(regmatches(page, places)), base64enc::base64decode)
     expect_gt(length(links), 3L)
-    expect_false(holdsText(list(page, lapply(links, base64enc::base64decode)), "Smith"))
+    expect_false(holdsText(list(page, links), "Smith"))
 })
 
 test_that("tables and printouts say their unit", {

@@ -15,7 +15,9 @@ tableLines <- function(headings, samples = match(c("A", "B"), headings)) {
 
 # What a file gives, and the data frames that R makes of it, without a warning.
 expectSamples <- function(lines, expected = counts) {
-    testthat::expect_equal(testthat::expect_silent(readLinesAs(lines)), expected)
+    testthat::expect_equal(
+        testthat::expect_silent(readLinesAs(lines)), expected
+    )
     for (mended in c(TRUE, FALSE)) {
         frame <- utils::read.delim(text = lines, check.names = mended)
         opened <- testthat::expect_silent(.openInput(frame, "b", "samples"))
@@ -71,7 +73,9 @@ test_that("statistics that their values give away go without a warning", {
 })
 
 test_that("a column that may be a sample is kept, or asked about", {
-    whole <- function(headings) gsub(".25", "", tableLines(headings, 1:2), fixed = TRUE)
+    whole <- function(headings) {
+        gsub(".25", "", tableLines(headings, 1:2), fixed = TRUE)
+    }
     kept <- list(
         c("HC_1", "HC_2", "FDR_1", "FDR_2"), c("HC", "FDR", "T1D"),
         c("Norm", "Tumor", "Met"), c("Raw", "Cov", "Flu")
@@ -86,7 +90,8 @@ test_that("a column that may be a sample is kept, or asked about", {
         expect_identical(colnames(all), headings)
     }
     expectRefusal(
-        readLinesAs(c("Code,gene,a,b", "7,A,1,2", "9,B,3,4")), "before the genes"
+        readLinesAs(c("Code,gene,a,b", "7,A,1,2", "9,B,3,4")),
+        "before the genes"
     )
     swapped <- tableLines(c("B", "A"))
     expect_identical(readLinesAs(swapped, samples = 3:2), counts)
@@ -108,14 +113,17 @@ test_that("a table in long form is refused, and transcripts are not", {
         }
     }
     parts <- cbind(long, transcript = paste0("t", 1:10), biotype = "coding")
-    expect_identical(dim(.openInput(parts[-3L], "b", "samples")$counts), c(10L, 1L))
+    expect_identical(
+        dim(.openInput(parts[-3L], "b", "samples")$counts), c(10L, 1L)
+    )
 })
 
 test_that("numbered cells can be the rows", {
     table <- data.frame(cell = 15001:15002, t(counts), row.names = NULL)
     expected <- `rownames<-`(t(counts), table$cell)
     expectSamples(
-        capture.output(write.table(table, sep = "\t", row.names = FALSE)), expected
+        capture.output(write.table(table, sep = "\t", row.names = FALSE)),
+        expected
     )
 })
 
