@@ -179,18 +179,19 @@
     ))
     if (!is.null(numeric) && !is.null(complaint)) {
         fields <- .countRowFields(text, from, sep, path)
-        .checkFields(fields > max(length(columns), 1L), fields, from, path)
+        usual <- max(length(columns), 1L)
+        .checkFields(fields > usual, fields, usual, from, path)
         .abortFile(path, c(x = "{complaint}"))
     }
     unname(as.list(columns))
 }
 
 # Refuses the first of the rows from line `from` on that is flagged as `odd`.
-.checkFields <- function(odd, fields, from, path) {
+.checkFields <- function(odd, fields, usual, from, path) {
     if (any(odd)) {
         .abortFile(path, c(
             x = "Line {from + which.max(odd) - 1L} has {fields[which.max(odd)]}
-            field{?s} where the others have {(.commonest(fields[!odd]))}.",
+            field{?s} where the others have {usual}.",
             i = "The file may be cut short, or a name may hold the separator."
         ))
     }

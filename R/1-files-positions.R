@@ -35,9 +35,7 @@
     }
     list2DF(Map(function(x, heading) {
         # As numbers, names such as "007" would not be what they were.
-        exact <- any(startsWith(x, "0") | nchar(x) > 15L, na.rm = TRUE) &&
-            !any(grepl("[.,]", .thin(x, 200L))) && !anyDuplicated(x) &&
-            all(.thin(x, 200L) != "0")
+        exact <- any(x[grepl("^0[0-9]|^[0-9]{16}", x)] %in% names)
         if (exact) x else .asValues(x, table, heading)
     }, columns, names(columns)))
 }

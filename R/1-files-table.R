@@ -27,10 +27,12 @@
     layout <- .orElse(
         .gctLayout(grid$top), .findLayout(grid$top, options, path)
     )
-    if (layout$first > nrow(grid$top)) {
+    table <- if (layout$first <= nrow(grid$top)) {
+        .readRows(grid, layout, options, path)
+    }
+    if (length(table$lines) == 0L) {
         .abortFile(path, c(x = "It has a header but no rows."))
     }
-    table <- .readRows(grid, layout, options, path)
     if (isTRUE(layout$genes != length(table$lines))) {
         .abortFile(path, c(
             x = "Its GCT header promises {layout$genes} genes, but it has
@@ -298,7 +300,8 @@
         bare <- fields == 1L & !isTRUE(options$numbers)
         wrong <- (short & fields < width & !bare) |
             (long & fields > .commonest(fields))
-        .checkFields(wrong & seq_along(short) %in% odd, fields, from, path)
+        wrong <- wrong & seq_along(short) %in% odd
+        .checkFields(wrong, fields, width, from, path)
     }
 }
 

@@ -99,16 +99,20 @@
         identical(.firstBytes(path, 4L), .readBytes(path, 4L)) &&
         !grepl("[.](b?gz|bz2|zip|tar)$", path, useBytes = TRUE)
     read <- function(size) .decodeText(.readBytes(path, size), encoding, path)
-    if (plain) {
-        whole <- function() read(text$size)
+    start <- read(if (plain) text$opening else text$size)
+    # Old Macs end a line with a carriage return, and some scripts with two.
+    returns <- grepl("\r[^\n]", substr(start, 1L, 2^20), perl = TRUE)
+    if (plain && !returns) {
         return(c(text, list(
-            start = read(text$opening), whole = whole,
+            start = start, whole = function() read(text$size),
             file = normalizePath(path)
         )))
     }
-    start <- read(text$size)
-    if (!stringi::stri_detect_fixed(start, "\n")) {
-        start <- paste0(gsub("\r", "\n", start, fixed = TRUE), "\n")
+    if (returns || text$lines == 0) {
+        start <- if (plain) read(text$size) else start
+        start <- stringi::stri_replace_all_regex(
+            start, "\r*\n|\r|(?<![\r\n])\\z", "\n"
+        )
     }
     list(
         size = text$size, lines = stringi::stri_count_fixed(start, "\n"),

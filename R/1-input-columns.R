@@ -66,6 +66,9 @@
         stats::setNames(given, headings[given])
     }
     .checkNotLong(genes, columns[-c(id, taken)], columns[taken], table$path)
+    if (is.null(given)) {
+        .checkOneTable(genes, columns, taken, table$path)
+    }
     values <- .asNumbers(columns[taken], table)
     # The first element makes the whole double, without a second copy.
     counts <- unlist(c(list(numeric()), lapply(values, function(x) {
@@ -110,8 +113,11 @@
     unheaded <- .isHeading(headings, "x|v|x?[0-9]|v[0-9]+|unnamed[0-9]+|")
     numeric[unheaded] <- numeric[unheaded] &
         !vapply(columns[unheaded], function(x) all(.isBlank(x)), NA)
-    counter <- unheaded[[1L]] & length(genes) > 3L & .numbersRows(columns[[1L]])
-    numeric[seq_along(numeric) <= max(table$described, counter)] <- FALSE
+    counter <- .isHeading(headings, "index|idx|s?no|nr|row|(row)?number|order")
+    counter[[1L]] <- counter[[1L]] | unheaded[[1L]]
+    counter[counter] <- vapply(columns[counter], .numbersRows, NA)
+    numeric[counter & length(genes) > 3L] <- FALSE
+    numeric[seq_along(numeric) <= table$described] <- FALSE
     index <- which(
         if (table$headed) .withoutAnnotation(table, numeric) else numeric
     )
@@ -231,6 +237,22 @@
             {(.examples(names(table$columns)[index[kept]]))}.",
             i = .nameSamplesHint
         ), class = "ursm_columns")
+    }
+}
+
+# Tables that were pasted side by side each have their column of `genes`, which
+# may be in another order. `taken` are the places of the samples.
+.checkOneTable <- function(genes, columns, taken, path) {
+    for (k in setdiff(seq(min(taken), max(taken)), taken)) {
+        again <- as.character(columns[[k]])
+        if (!is.numeric(columns[[k]]) && mean(again %in% genes) > 0.5 &&
+            any(again %in% genes & again != genes, na.rm = TRUE)) {
+            .abortFile(path, c(
+                x = "Its column {k} has the genes again, in another order.",
+                i = "If there are two tables side by side, save each as a file,
+                and give both paths."
+            ))
+        }
     }
 }
 

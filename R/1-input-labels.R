@@ -88,7 +88,15 @@
     given <- .alignLabels(
         labels, cells, argument, .rosterOf(cells$counts, "cell", FALSE)
     )
-    labels <- .cleanLabels(given, "labels")
+    ofTypes <- argument %in% c("cellType", "cellState")
+    labels <- .cleanLabels(given, "labels", if (ofTypes) c("NONE", "NULL"))
+    if (ofTypes && "NA" %in% labels) {
+        .abort(c(
+            "{.arg {argument}} has the text {.val NA}, which could be a type or
+            a missing label.",
+            i = "Replace it by {.code NA}, or by another name."
+        ))
+    }
     .noteOn(
         as.character(given[is.na(labels) & !is.na(given)]), argument, "assumed",
         "took as missing", "label"
@@ -100,10 +108,7 @@
         )]
         labels <- .codedFactor(match(labels, values), .asText(values))
     }
-    .checkSpelling(
-        .usedLevels(labels), paste0("`", argument, "`"),
-        genotypes = !argument %in% c("cellType", "cellState")
-    )
+    .checkSpelling(.usedLevels(labels), paste0("`", argument, "`"), !ofTypes)
     .keepLevels(labels, levels(labels))
 }
 

@@ -80,7 +80,7 @@
     if (!is.null(found)) {
         return(found)
     }
-    for (k in seq_along(candidates)) {
+    for (k in order(attr(candidates, "column") == 0L)) {
         if (.couldBeNames(candidates, k, roster)) {
             .abortUnmatched(candidates[[k]], NULL, roster, what)
         }

@@ -106,15 +106,16 @@
 }
 
 # Text or a factor with NA for each mark of a missing value, and with one
-# spelling of the labels that differ only in surrounding spaces.
-.cleanLabels <- function(x, among) {
+# spelling of the labels that differ only in surrounding spaces. `more` are
+# further marks.
+.cleanLabels <- function(x, among, more = NULL) {
     if (!is.character(x) && !is.factor(x)) {
         return(x)
     }
     values <- if (is.factor(x)) levels(x) else unique(c(x))
     plain <- .plainName(values)
     clean <- ifelse(plain %in% plain[duplicated(plain)], plain, values)
-    clean[.isMissingMark(plain, among)] <- NA
+    clean[.isMissingMark(plain, among) | toupper(plain) %in% more] <- NA
     if (identical(clean, values) && !(is.factor(x) && anyNA(values))) {
         return(x)
     }

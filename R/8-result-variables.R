@@ -78,9 +78,18 @@
     .withNA(table)
 }
 
+# Text with more different numbers than this was meant to be numbers. Groups
+# such as "0", "10" and "vehicle" are fewer.
+.mostNumberedGroups <- 5L
+
 # Text or a factor of the samples' without stray spaces or marks of a missing
 # value. Numbers that only such marks made text become numbers.
 .cleanVariable <- function(values, asLabels = FALSE) {
+    # One entry of text makes read.csv() give a factor. As text it is judged.
+    isNumber <- .isNumberLike(.validText(levels(values)))
+    if (!asLabels && sum(isNumber) > .mostNumberedGroups && !all(isNumber)) {
+        return(.cleanLabels(as.character(values), "groups"))
+    }
     if (is.character(values) && is.null(dim(values)) && !asLabels &&
         any(.isMissingMark(.plainName(values)) & !is.na(values))) {
         plain <- .plainName(values)
@@ -113,6 +122,8 @@
         .abort("The column {.val {name}} of {.arg data} holds no plain values.")
     }
     if (!is.null(sheet$file) && !asLabels) {
+        # A row of no sample, such as one of units, must not make it text.
+        values[is.na(sheet$match$owner)] <- NA
         values <- .asValues(values, sheet$file, name)
     }
     .takeMatched(

@@ -1,14 +1,10 @@
 # Designs that can be fitted, but are probably not what the user meant.
 
-# Text with more different numbers than this was meant to be numbers. Groups
-# such as "0", "10" and "vehicle" are fewer.
-.mostNumberedGroups <- 5L
-
 # Refuses a variable of text, or a factor, whose groups cannot be what was
 # meant.
 .checkLevels <- function(values, name) {
     .checkSpelling(values, paste0("`", name, "`"))
-    levels <- .plainName(unique(as.vector(values)))
+    levels <- .plainName(unique(as.vector(values[!is.na(values)])))
     isNumber <- .isNumberLike(levels)
     if (is.character(values) && sum(isNumber) > .mostNumberedGroups &&
         mean(isNumber) > 0.5 && !.namesUnits(name)) {
@@ -18,6 +14,16 @@
             x = if (!all(isNumber)) "It has {(.examples(levels[!isNumber]))}.",
             i = "Make it a number, with {.code NA} for what is missing. If
                 groups are meant, write {.code factor({name})}."
+        ), class = "ursm_design")
+    }
+    # Beside "+", a dash is a group.
+    doubtful <- intersect(levels, c(".", "NA", "-"[!any(grepl("[+]", levels))]))
+    if (is.character(values) && length(doubtful) > 0L && length(levels) > 2L) {
+        .abort(c(
+            "In {.field {name}}, {(.examples(doubtful))} could be a group or a
+            missing value.",
+            i = "Replace it by {.code NA} or by a name. To keep it as a group,
+                write {.code factor({name})}."
         ), class = "ursm_design")
     }
 }

@@ -108,8 +108,8 @@
 #'   are an error. Spaces around a label do not count.
 #' * Without `cellType`, column names that repeat are the types, as in the
 #'   references of CIBERSORTx.
-#' * A cell whose type is `NA`, blank, or a mark such as `nan` or `N/A` is
-#'   unlabelled. [ursm()] types it.
+#' * A cell whose type is `NA`, blank, or a mark such as `nan` or `None` is
+#'   unlabelled. [ursm()] types it. The text `"NA"` is refused as a type.
 #' * A level that no cell has is dropped, unless `markers` names it. Types that
 #'   only `markers` names come last.
 #' * A type whose cells are all empty is an error, unless it has markers.

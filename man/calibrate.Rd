@@ -11,7 +11,7 @@ calibrate(x, known)
 \code{\link[=deconvolve]{deconvolve()}} or \code{\link[=calibrate]{calibrate()}}.}
 
 \item{known}{Numeric matrix or data frame, samples x types or samples x
-states. Rows are matched by name, which a data frame may hold in a column.
+states. Rows are matched to the samples by name (see \link{ursm-inputs}).
 Types may be left out, and \code{NA} marks what was not measured. Values are
 shares of all the reference's types together, or percentages if any is over
 1.05. A row that has every type is scaled to sum to one.}

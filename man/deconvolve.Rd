@@ -56,7 +56,7 @@ It is sought afresh in \code{bulk}. A reference that has it keeps it, unless
 it has marker genes only, with all columns on one scale such as CPM, as
 LM22 has. \code{FALSE} says that each column is a whole transcriptome, on any
 scale. By default, it is a signature if it has few genes beside \code{bulk} and
-hardly any that the types share; a doubtful case gets a warning.}
+hardly any that the types share; a doubtful case is an error.}
 
 \item{markers}{Named list of character vectors, or \code{NULL}. Each type that the
 reference lacks is added, and is measured by these genes, as in \code{\link[=ursm]{ursm()}}.}

@@ -26,15 +26,16 @@ genes x types table of profiles.}
 
 \item{spots}{Counts, genes x spots. See below.}
 
-\item{coords}{Matrix, data frame, two strings or \code{NULL}. The spots' positions
-in a unit that both axes share: the columns \code{x} and \code{y}, Space Ranger's
-columns of pixels, or the only two of numbers. Rows are matched by their
-names or a column \code{barcode}, and are otherwise taken in order. Strings name
-columns of the spots' annotation. By default, the container's own.}
+\item{coords}{Matrix, data frame, path of a file, two strings or \code{NULL}. The
+spots' positions in a unit that both axes share: the columns \code{x} and \code{y},
+Space Ranger's columns of pixels, or the only two of numbers. Rows are
+matched to the spots by name (see \link{ursm-inputs}). Two strings name columns
+of the spots' annotation. By default, the container's own.}
 
-\item{section}{Vector, string or \code{NULL}. Each spot's section, or the name of
-a column of \code{coords} or of the spots' annotation. By default, a column
-\code{section} or \code{sample_id} of \code{coords}, or else the container's own.}
+\item{section}{Vector, string or \code{NULL}. Each spot's section, the name of a
+column of \code{coords} or of the spots' annotation, or the path of a file. By
+default, a column of \code{coords} such as \code{section} or \code{sample_id}, or else
+the container's own.}
 
 \item{by}{String. Whether to report by \code{"type"} or by \code{"state"}.}
 
@@ -49,7 +50,7 @@ It is sought afresh in \code{bulk}. A reference that has it keeps it, unless
 it has marker genes only, with all columns on one scale such as CPM, as
 LM22 has. \code{FALSE} says that each column is a whole transcriptome, on any
 scale. By default, it is a signature if it has few genes beside \code{bulk} and
-hardly any that the types share; a doubtful case gets a warning.}
+hardly any that the types share; a doubtful case is an error.}
 
 \item{control}{List made by \code{\link[=ursmControl]{ursmControl()}}.}
 
@@ -106,6 +107,7 @@ how much to borrow are chosen from the counts: there is nothing to tune.
 \itemize{
 \item A \strong{SpatialExperiment}. Each \code{sample_id} is a section.
 \item A \strong{Seurat} object. Each image is a section.
+\item An \strong{H5AD} file, with its positions in \code{obsm/spatial}.
 \item The path of a \strong{Space Ranger} run or of its \code{outs}, or several, each a
 section. The spots of several get their run's name in front. For Visium HD
 give the folder of one size of bins, such as
@@ -114,6 +116,9 @@ nanoparquet.
 \item A genes x spots \strong{matrix}, sparse or not, or anything else in
 \link{ursm-inputs}, with \code{coords} if you have them.
 }
+
+Spots whose \code{in_tissue} is 0 are left out. Values that are not whole are
+refused, unless \code{assay.type = "counts"} says that they are estimated counts.
 
 A spot's neighbours are the first ring around it on a grid, or else about the
 six nearest, and always of its own section. Without coordinates each spot

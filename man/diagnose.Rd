@@ -33,7 +33,8 @@ is not error. It is \code{NA} with fewer than five samples;
 if the type cannot be told from another, or \code{"untested"}. \code{reliable} is
 \code{TRUE} for the first;
 \item \code{level}: \code{"firm"} if the shared error's 95\% interval reaches less than
-half of the mean, \code{"rough"} if less than all of it, or else \code{"unknown"}.
+half of the mean, \code{"rough"} if less than all of it, or else \code{"unknown"};
+\item \code{unit}: that of \code{meanFraction}, as in \code{\link[=deconvolution]{deconvolution()}}.
 }
 
 \code{samples} has \code{sample}, \code{advice}, and:

@@ -14,7 +14,8 @@ readCounts(
   verbose = TRUE,
   sheet = NULL,
   samples = NULL,
-  assay.type = NULL
+  assay.type = NULL,
+  cellsAsRows = NULL
 )
 }
 \arguments{
@@ -26,7 +27,8 @@ that of its element of \code{path}, or else of the file.}
 first that holds identifiers.}
 
 \item{header}{Flag: whether the columns have headings. Needed only if the
-samples are named by numbers and the first heading is unusual.}
+samples are named by numbers and the first heading is unusual, or if a list
+beside a Matrix Market file starts with an unusual heading.}
 
 \item{sep}{String: the separator of fields, one of \code{"\\t"}, \code{","}, \code{";"},
 \code{"|"} and \code{" "}. By default it is detected.}
@@ -38,7 +40,8 @@ such as \verb{1,234} could be read either way.}
 UTF-16 are detected; anything else is taken for Windows-1252, with a
 warning.}
 
-\item{verbose}{Flag: whether to say what was left out.}
+\item{verbose}{Flag: whether to say what was left out, and to show progress
+through several files.}
 
 \item{sheet}{String or number: the sheet of a workbook. By default, the first
 that is not empty.}
@@ -48,6 +51,9 @@ their own headings. By default, all that seem to be samples.}
 
 \item{assay.type}{String: the matrix of an H5AD file, \code{"X"}, \code{"raw"} or the
 name of a layer.}
+
+\item{cellsAsRows}{Flag: whether the rows of a Matrix Market file are the
+cells. Needed only if it has as many cells as genes.}
 }
 \value{
 A double matrix of genes by samples, with row and column names: a
@@ -59,7 +65,8 @@ either can match the reference. Subsetting drops it.
 Reads tables of text, Excel workbooks, Matrix Market folders, H5AD and 10x's
 HDF5 for \code{\link[=ursm]{ursm()}} or \code{\link[=deconvolve]{deconvolve()}}, which also take the paths themselves.
 The format is recognised from the contents. What is left out is said in a
-message, and what is ambiguous is a warning or an error.
+message. A file that could be read in two ways is an error, which names the
+argument that settles it.
 }
 \section{Formats}{
 
@@ -81,7 +88,8 @@ row or column of totals.
 Names come back as they are written, less surrounding spaces, and duplicate
 genes are kept: \code{\link[=ursm]{ursm()}} sums them. Missing values are \code{NA}, with a warning.
 
-A table with cells as rows comes back so, and \code{\link[=ursm]{ursm()}} transposes it.
+A table with cells as rows comes back so, and \code{\link[=ursm]{ursm()}} transposes it. A table
+in long form, with a row for each gene in each sample, is refused.
 }
 
 \section{Files of single cells}{
@@ -96,9 +104,11 @@ its filtered counts. The samples of a \code{multi} run are joined.
 }
 
 The counts of an H5AD file are its layer \code{"counts"}, or else the one among
-\code{X}, \code{raw} and the layers that holds whole numbers. If several do and differ,
-name one in \code{assay.type}. Counts stored gene by gene (CSC) are copied once a
-session to \code{\link[=tempdir]{tempdir()}}, at 12 bytes a non-zero.
+\code{X}, \code{raw} and the layers that holds whole numbers. If those were cut down to
+less than half of the genes and \code{raw} has whole numbers, \code{raw} is taken. If
+several matrices could be the counts, or none, name one in \code{assay.type}.
+Counts stored gene by gene (CSC) are copied once a session to \code{\link[=tempdir]{tempdir()}}, at
+12 bytes a non-zero. Save a Zarr store as H5AD first.
 }
 
 \section{Columns that are not samples}{
@@ -111,8 +121,8 @@ Where each sample has several measures, as in \code{S1_count} and \code{S1_FPKM}
 a header of two lines, one is taken and the samples are named without it. The
 order is counts, no named measure, TPM, FPKM, CPM.
 
-Leaving out or renaming a column that could be a sample, such as \code{FDR_1},
-gives a warning. \code{samples} settles it.
+A column that could be a sample or something else is an error: \code{Raw_1} beside
+\code{Norm_1}, say, or a column without a heading. \code{samples} settles it.
 }
 
 \examples{

@@ -27,7 +27,8 @@ warning.}
 \item{sheet}{String or number: the sheet of a workbook. By default, the first
 that is not empty.}
 
-\item{verbose}{Flag: whether to say what was left out.}
+\item{verbose}{Flag: whether to say what was left out, and to show progress
+through several files.}
 }
 \value{
 A character vector with the label of each of \code{cells}, and \code{NA} where
@@ -36,14 +37,14 @@ the file has none.
 \description{
 Reads a file of cell types, or of other labels, for \code{\link[=ursm]{ursm()}}. It takes the
 same encodings, separators, compression and workbooks as \code{\link[=readCounts]{readCounts()}}.
-\code{\link[=ursm]{ursm()}} calls it if \code{cellType}, \code{subject}, \code{cellState} or \code{condition} is a
-path.
+\code{\link[=ursm]{ursm()}} reads a file in this way if \code{cellType}, \code{subject}, \code{cellState},
+\code{condition} or \code{study} is a path.
 }
 \section{Layouts}{
 
 \itemize{
-\item A table with a column of cells, in any order, with or without a header.
-Barcodes match whether they end in \code{-1}, in \code{.1} or in neither. Among
+\item A table with a column of cells, in any order, with or without a header. It
+is matched to the cells by the rule for names in \link{ursm-inputs}. Among
 several other columns, the labels are in the one with a heading such as
 \code{cell_type}, or in the only one that could hold them.
 \item The table \code{obs} of an H5AD file, likewise.

@@ -48,7 +48,8 @@ a column \code{estimate.} and its name for each coefficient;
 \item \code{relativeTo}: its reference types. A type that is the only reference has
 none, and \code{NA} for its results;
 \item \code{note}: as above, or empty;
-\item \code{comparison}: what was compared with what, in words.
+\item \code{comparison}: what was compared with what, in words;
+\item \code{unit}: that of \code{share}, as in \code{\link[=deconvolution]{deconvolution()}}.
 }
 
 The attribute \code{"coef"} names the coefficients or contrasts.

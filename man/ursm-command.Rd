@@ -15,10 +15,18 @@ are named as the arguments of the R functions, and
 \code{vignette("howto", package = "ursm")} has an example.
 }
 \details{
-\code{--cellType} and \code{--subject} each name a column of the cells' annotation, or
-a file, which may be the same one (see \code{\link[=readLabels]{readLabels()}}). \code{--markers} is a
-table with the headings \code{cellType} and \code{gene}. \code{--design} is R code, which is
-run.
+\code{--cellType}, \code{--subject}, \code{--cellState}, \code{--study} and \code{--condition} each
+name a column of the cells' annotation, or a file, which may be the same one
+(see \code{\link[=readLabels]{readLabels()}}). \code{--markers} is a table with the headings \code{cellType} and
+\code{gene}. \code{--design} is R code, which is run.
+
+\code{--coords} is a file of the spots' positions, or two columns of their
+annotation, as in \verb{--coords x,y}. \code{--section} is a column of that file or of
+the annotation, or a file of its own.
+
+Logarithms are refused, and the message gives the inverse that fits them.
+Pass it as \verb{--unlog '2^x - 1'} for the bulk, as \code{--unlog.sc} for the cells,
+or as \code{--unlog.reference} for a table of profiles.
 }
 \section{Files in \code{--out}}{
 \tabular{ll}{
@@ -31,8 +39,12 @@ run.
 }
 
 
-All are replaced, or none. A warning names those of an earlier run that are
-left beside them.
+The first heading of the tables of proportions says whether they are of RNA
+or of cells.
+
+All files are replaced, or none. The command stops before it fits anything if
+it would replace one of its inputs, or would leave files of an earlier run
+beside its own.
 }
 
 \examples{

@@ -22,16 +22,15 @@ names, or one of its columns, name the samples. It may be in any order, and
 have further samples. Text becomes groups in alphabetical order: choose the
 first with \code{relevel(factor(group), "control")}.
 
-Whatever has samples' names is matched by them: the sheet, a named vector,
-\code{sheet$group}, the rows of a design matrix. Case, and what \code{\link[=read.csv]{read.csv()}} does
-to punctuation, do not matter. Names that do not match are an error. What has
-no names must be in the samples' order. Numbers of rows, as \code{\link[=model.matrix]{model.matrix()}}
-leaves them, are no names.
+Whatever has names is matched to the samples by them, or refused: the sheet,
+a named vector, \code{sheet$group}, the rows of a design matrix. What has no names
+must be in the samples' order. \link{ursm-inputs} has the rule.
 
 Samples without counts, or with a missing value, are left out with a message.
-A warning says if numbered donors or batches are fitted as a slope, if
-numbers are fitted as groups because one entry is text, or if groups differ
-only in case or spelling.
+Marks such as \code{unknown}, \code{N/A} and \verb{[Not Available]} are missing values. It
+is an error if a column of numbers has other text among them, or if groups
+differ only in case or spelling. A warning says if numbered donors or batches
+are fitted as a slope.
 }
 
 \section{What is tested}{

@@ -34,13 +34,34 @@ The subclasses include SingleCellExperiment and DESeqDataSet. \code{assay.type}
 picks another assay, by name or number, for both inputs or for each, as in
 \code{c(sc = "counts", bulk = "tpm")}. The split layers of a Seurat assay are
 joined, and stay on disk if they are there. SCTransform's corrected counts
-get a warning. The annotation of genes, cells and samples is kept.
+are used only if \code{assay.type} names them. The annotation of genes, cells and
+samples is kept.
 
-Every column of a numeric matrix is a sample, whatever its name. A data frame
-has its gene names in the row names or in a column. Its other text is set
-aside, and so are the columns of numbers that \code{\link[=readCounts]{readCounts()}} would leave out,
-with a warning if they could be samples. A bare matrix, data frame or file
-with genes as columns is transposed, if the labels or the names show it.
+Every column of a numeric matrix is a sample, so a bulk matrix with a column
+such as \code{Length} is refused. A data frame has its gene names in the row names
+or in a column. Its other text is set aside, and so are the columns of
+numbers that \code{\link[=readCounts]{readCounts()}} would leave out. A bare matrix, data frame or
+file with genes as columns is transposed, if the labels or the names show it.
+}
+
+\section{Names of cells, samples and spots}{
+
+One rule matches labels, sample sheets, design matrices, positions and known
+proportions to the counts: \strong{whatever has names is matched by them, or
+refused}. Only what has no names is taken in the order of the counts.
+\itemize{
+\item A table's names are its row names, or the column whose values are the
+names, whatever its heading. The table may be in any order, and may have
+further rows. Rows that share a name must agree.
+\item Case, surrounding spaces, and what \code{\link[=read.csv]{read.csv()}} does to punctuation do not
+matter. Barcodes match whether they end in \code{-1}, in \code{.1} or in neither.
+\item Row numbers are not names, and nor are the names that \code{types[cluster]}
+leaves.
+\item A vector without names is refused beside a table that is in another order
+than the counts, since it could be in either order.
+}
+
+If something has other names but is in the right order, \code{\link[=unname]{unname()}} it.
 }
 
 \section{Genes}{
@@ -78,11 +99,14 @@ than 100 that are also under 5\% of the shorter list.
 
 Values must be on a linear scale: counts, estimated counts, TPM, FPKM, CPM or
 shares of the total. Missing, infinite and negative values are errors, and so
-are log-scale and scaled data. Logarithms are recognised as values up to 32
-that are not whole, and that lack the long upper tail of expression or turn
-into multiples of one read when exponentiated. Each column is judged by
-itself, apart from a few large values such as a total. Logarithms that were
-rounded to whole numbers cannot be recognised.
+are log-scale and scaled data. For logarithms, the message gives the line of
+R that undoes them.
+
+Logarithms are recognised as values up to 32 that are not whole, and that
+lack the long upper tail of expression or turn into multiples of one read
+when exponentiated. Each column is judged by itself. Small values that could
+be on either scale are refused: if they are linear, multiply them by 1000.
+Logarithms that were rounded to whole numbers cannot be recognised.
 
 Under the robust model, a bulk sample whose values are mostly whole has as
 many reads as they add up to. Any other counts as a million reads, or as
@@ -95,14 +119,15 @@ Empty genes, cells and samples keep their place in the results.
 
 \code{cellType}, \code{subject}, \code{cellState}, \code{condition} and \code{study} are character,
 factor or integer vectors, the name of a column in the annotation of \code{sc}, or
-the path of a file for \code{\link[=readLabels]{readLabels()}}. Types follow the levels of a factor,
-and are sorted otherwise. Labels may hold any characters.
+a data frame or file as for \code{\link[=readLabels]{readLabels()}}. Types follow the levels of a
+factor, and are sorted otherwise. Labels may hold any characters.
 \itemize{
-\item A vector with names is matched by them or refused, and gets a warning if
-the cells have none. The names that \code{types[cluster]} leaves do not count.
+\item Labels that differ only in case or spelling, such as \verb{T cell} and \code{t_cell},
+are an error. Spaces around a label do not count.
 \item Without \code{cellType}, column names that repeat are the types, as in the
 references of CIBERSORTx.
-\item A cell whose type is \code{NA} or blank is unlabelled. \code{\link[=ursm]{ursm()}} types it.
+\item A cell whose type is \code{NA}, blank, or a mark such as \code{nan} or \code{None} is
+unlabelled. \code{\link[=ursm]{ursm()}} types it. The text \code{"NA"} is refused as a type.
 \item A level that no cell has is dropped, unless \code{markers} names it. Types that
 only \code{markers} names come last.
 \item A type whose cells are all empty is an error, unless it has markers.
@@ -131,7 +156,9 @@ Larger inputs are refused before anything is allocated.\tabular{ll}{
    spots \tab 20,000,000 \cr
    one value \tab 2^53 \cr
    a text file, unpacked, other than Matrix Market \tab 2 GiB \cr
-   lines of a table, and fields of a line \tab 2,000,000 \cr
+   lines of a table of counts, and fields of any line \tab 2,000,000 \cr
+   lines of a file of labels, beyond the cells \tab 10,000,000 \cr
+   cells of a workbook's sheet \tab 100,000,000 \cr
    compression of a text over 32 MiB \tab 500-fold \cr
 }
 
@@ -146,8 +173,7 @@ can hold more.
 matrix, and \code{cellType} and the other labels name columns of \code{obs}.
 
 A fit does not copy counts that are on disk, so their file must stay where it
-is. If it is written again with other counts, whatever needs them stops. That
-is judged by 16 columns; any other change to the file gives a warning. For
+is. If its contents change, whatever needs the counts stops. For
 \code{HDF5Array}'s own sparse readers on Debian, call
 \code{rhdf5::h5errorHandling("normal")} first.
 }

@@ -55,8 +55,10 @@ exact; a state without a value of its own takes its type's.}
 \value{
 A data frame. It has the columns that identify an entry (\code{gene},
 \code{cell}, \code{sample}, \code{cellType}, \code{cellState}, as they apply), one for each
-assay, and the plain columns of \code{colData} and \code{rowData}. Samples and cells
-without names are numbered. A name that is taken gets a numeric suffix.
+assay, and the plain columns of \code{colData} and \code{rowData}. A table of
+proportions ends with their \code{unit}, as in \code{\link[=deconvolution]{deconvolution()}}. Samples and
+cells without names are numbered. A name that is taken gets a numeric
+suffix.
 }
 \description{
 \code{as.data.frame()} turns a result into a long table for ggplot2 or dplyr, with

@@ -96,7 +96,9 @@ package open it.
 }
 \details{
 A reference holds no counts, and no names of cells or donors, so its size
-depends only on the genes and the types. It does keep the genes' \code{rowData}.
+depends only on the genes and the types. Of the genes' \code{rowData} it keeps
+only the columns that identify them, such as their symbols.
+
 Read it with \code{summary()}, \code{\link[=profiles]{profiles()}}, \code{\link[=markerGenes]{markerGenes()}} and \code{\link[=plotProfiles]{plotProfiles()}}.
 \code{\link[=predict]{predict()}} types new cells with it, and \code{\link[=mergeTypes]{mergeTypes()}} sums its types.
 

@@ -37,13 +37,14 @@ matched in the input, and a paragraph of methods with versions and the
 citation. A link under each table saves it as CSV.
 }
 \details{
-The report names the samples, and has the columns of \code{data} that \code{design}
-uses, or without a design all of them. It holds no counts. What the tests say
+The report names the samples, and holds the columns of \code{data} that \code{design}
+names. It holds no other column of \code{data}, and no counts. What the tests say
 or warn of is written in it too. Without them a report takes seconds, and
 with them as long as \code{\link[=testExpression]{testExpression()}} does.
 
 A table shows up to 50,000 values, and can be saved with up to a million.
-\code{file} is replaced only when the whole report has been written.
+\code{file} is replaced only when the whole report has been written, and never if
+it is one of the inputs.
 }
 \examples{
 sim <- simulateUrsm(nSamples = 12)

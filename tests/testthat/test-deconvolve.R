@@ -85,3 +85,13 @@ test_that("a signature of markers keeps its scale", {
     expect_warning(error(round(cpm[1:60, ]), bulk), class = "ursm_signature")
     expect_lt(error(cpm[1:60, ], bulk[1:60, ], signature = TRUE), 0.015)
 })
+
+test_that("types that were renamed by a look-up are plain names", {
+    sim <- paperCase()
+    plain <- renamed <- sim$truth$profile
+    colnames(renamed) <- stats::setNames(colnames(plain), c("a", "b", "c"))
+    expect_identical(
+        fractions(deconvolve(renamed, sim$bulk)),
+        fractions(deconvolve(plain, sim$bulk))
+    )
+})

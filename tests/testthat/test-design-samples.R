@@ -178,3 +178,32 @@ test_that("tests and plots give the result of the sheet in order", {
     expect_identical(plotFractions(case$fit, "arm", data = data)$data, drawn)
     expectRefusal(plotFractions(case$fit, arm[-1L]), "lacks \"s24\"")
 })
+
+test_that("marks of a missing value make no group, and no number text", {
+    for (mark in c("unknown", "[Not Available]", "'--", "nan", "N/A")) {
+        marked <- sheet
+        marked[3L, c("group", "age")] <- mark
+        for (design in list(~group, ~age)) {
+            expect_identical(
+                testedBy(design, data = marked),
+                testedBy(design, data = sheet)[-3L]
+            )
+        }
+    }
+    marked$age <- factor(marked$age)
+    expectRefusal(testedBy(~age, data = marked), "most of its values are")
+    marked$group[3L] <- "-"
+    expectRefusal(testedBy(~group, data = marked), "a group or a missing")
+    expect_length(testedBy(~ factor(group), data = marked), 12L)
+})
+
+test_that("a sheet's comments, units and repeated runs change nothing", {
+    rows <- paste(sheet$sample, sheet$age, sep = "\t")
+    files <- list(
+        c("#Identifier\tAge at diagnosis", "#STRING\tNUMBER", "id\tage", rows),
+        c("id\tage", "\tyears", rows), c("id\tage", rep(rows, each = 2L))
+    )
+    for (lines in files) {
+        expect_equal(testedBy(~age, data = writeText(lines)), sheet$age)
+    }
+})

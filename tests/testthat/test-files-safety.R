@@ -57,3 +57,42 @@ test_that("files are replaced all together, or not at all", {
     expect_identical(list.files(folder), c("a", "b"))
     expect_identical(lapply(files, readLines), list("1", "2"))
 })
+
+test_that("a damaged table is read, or refused in our words", {
+    text <- charToRaw(paste0(
+        "cell,type,n\nA-1,\"T, CD4\",1.5\nB-1,B,2\nC-1,B,30\nD-1,NK,4\n"
+    ))
+    marks <- charToRaw(",,\n\n\r\t;\" #!-.0N\xe9")
+    path <- withr::local_tempfile()
+    cells <- paste0(LETTERS[1:4], "-1")
+    counts <- matrix(1, 1L, 4L, dimnames = list("g", cells))
+    readers <- list(
+        function() readCounts(path), function() readLabels(path, cells),
+        function() placesOf(counts, path),
+        function() .readSheetFile(path, cells)
+    )
+    withr::local_seed(1L)
+    for (trial in seq_len(100L)) {
+        places <- sample(length(text), sample(6L, 1L))
+        bytes <- replace(text, places, sample(marks, length(places), TRUE))
+        writeBin(utils::head(bytes, sample(80L, 1L)), path)
+        for (read in readers) {
+            expect_no_error(tryCatch(
+                suppressMessages(suppressWarnings(read(), "ursm_warning")),
+                ursm_error = identity
+            ))
+        }
+    }
+})
+
+test_that("a long file is read whole, whatever its name and its line ends", {
+    genes <- paste0("g", seq_len(3000L))
+    lines <- c("A title", "", "gene,a,b", paste(genes, 1:3000, 7L, sep = ","))
+    expected <- cbind(a = stats::setNames(1:3000, genes), b = 7)
+    for (end in c("\n", "\r\n", "\r\r\n", "\r")) {
+        for (name in c("counts.csv", "counts.csv.gz")) {
+            path <- writeText(lines, end, name = name)
+            expect_identical(readCounts(path, verbose = FALSE), expected)
+        }
+    }
+})

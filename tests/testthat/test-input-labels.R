@@ -76,11 +76,12 @@ test_that("cells and samples may share names", {
 })
 
 test_that("missing and blank labels are unlabelled cells", {
-    type <- c("T", NA, " ", "B", "", "NA")
-    expected <- factor(c("T", NA, NA, "B", NA, "NA"), exclude = NA_character_)
+    type <- c("T", NA, " ", "B", "", "None")
+    expected <- factor(c("T", NA, NA, "B", NA, NA))
+    expectRefusal(prepareSmall(cellType = paste(type)), "the text \"NA\"")
     expect_identical(stateOf(cellType = type), expected)
     expect_identical(stateOf(cellType = addNA(factor(type))), expected)
-    expectNote(prepareSmall(cellType = type), "cellType", "assumed", 2L)
+    expectNote(prepareSmall(cellType = type), "cellType", "assumed", 3L)
     for (mark in c("nan", "NaN", "<NA>", "N/A", "[Not Available]")) {
         marked <- replace(type, c(3L, 5L), mark)
         expect_identical(stateOf(cellType = marked), expected)

@@ -231,3 +231,35 @@ test_that("the size of Visium HD's bins is the user's choice", {
     expectRefusal(placesOf(run), "several sizes", "square_016um")
     expectRun(few, bins[2L])
 })
+
+test_that("a table's sections and flags of tissue count, in any letter case", {
+    few <- fewSpots()
+    on <- seq_len(64L) > 4L
+    slice <- rep(c("a", "b"), each = 32L)
+    table <- data.frame(few$coords, Slice = slice, IN_TISSUE = as.integer(on))
+    places <- placesOf(few$counts, table[64:1, ])
+    expect_equal(places$coords, few$coords[on, ], ignore_attr = TRUE)
+    expect_identical(as.character(places$section), slice[on])
+})
+
+test_that("the segmented cells of Visium HD are read", {
+    skip_if_not_installed("DropletUtils")
+    counts <- fewSpots()$counts
+    folder <- withr::local_tempdir()
+    suppressMessages(DropletUtils::write10xCounts(
+        file.path(folder, "filtered_feature_cell_matrix"), counts,
+        version = "3"
+    ))
+    expect_equal(as.matrix(readCounts(folder)), as.matrix(counts))
+})
+
+test_that("centroids that are drawn as hexagons are at their centres", {
+    skip_if_not_installed("SeuratObject")
+    xy <- fewSpots()$coords
+    centroids <- SeuratObject::CreateCentroids(
+        data.frame(xy, cell = rownames(xy)),
+        nsides = 6L, radius = 0.3
+    )
+    image <- structure(list(), boundaries = list(centroids = centroids))
+    expect_equal(.imagePositions(image), xy)
+})

@@ -173,3 +173,26 @@ test_that("a header of two lines names the samples", {
         expect_identical(readLinesAs(chartr("\t", ",", form)), counts)
     }
 })
+
+test_that("tables side by side must have their genes in one order", {
+    beside <- function(again) {
+        c("gene,a,gene,b", paste(LETTERS[1:4], 11:14, again, 21:24, sep = ","))
+    }
+    expect_identical(colnames(readLinesAs(beside(LETTERS[1:4]))), c("a", "b"))
+    expectRefusal(readLinesAs(beside(LETTERS[4:1])), "the genes again")
+})
+
+test_that("numbers of rows and of probes are no samples", {
+    for (heading in c("Index", "ProbePool")) {
+        rows <- paste(LETTERS[1:4], 1:4, 11:14, 21:24, sep = ",")
+        counts <- readLinesAs(c(paste0("gene,", heading, ",a,b"), rows))
+        expect_identical(colnames(counts), c("a", "b"))
+    }
+})
+
+test_that("a page that was saved in place of a table gets our own error", {
+    expectRefusal(readLinesAs(c(
+        "<!DOCTYPE html>", "<html><head><title>404 Not Found</title></head>",
+        "<body>x y</body></html>"
+    )), "Cannot read")
+})

@@ -208,3 +208,10 @@ test_that("a file that was written again is noticed, and a copy is not", {
     writeH5ad(list(X = 2 * sc), path = path)
     expectRefusal(extract_array(counts, list(1L, 1L)), "written again")
 })
+
+test_that("an H5AD file of spots brings its positions", {
+    path <- writeH5ad(list(X = sc))
+    xy <- cbind(x = 1:7 / 2, y = c(3, 1, 4, 1, 5, 9, 2))
+    rhdf5::h5write(list(spatial = t(unname(xy))), path, "obsm")
+    expect_identical(placesOf(path)$coords, xy)
+})
