@@ -31,15 +31,19 @@
     mostLines <- .orElse(options$mostLines, .limits$lines)
     text <- .openText(path, options$encoding, mostLines)
     .checkShape(text$lines, 0, mostLines, path)
-    .textGrid(text, options$sep, path)
+    .textGrid(text, options, path)
 }
 
 # `text` is from .openText().
-.textGrid <- function(text, sep, path) {
+.textGrid <- function(text, options, path) {
     lines <- .firstLines(text$start, path)
-    sep <- .orElse(sep, .guessSeparator(lines))
+    sep <- .orElse(options$sep, .guessSeparator(lines))
     fields <- .countFields(lines, sep, path)
-    if (as.double(text$lines) * max(fields) > 4 * text$size + 1e7) {
+    if (isTRUE(options$numbers)) {
+        .checkFileLimit(max(fields) - 1L, .limits$samples, "columns", path)
+    }
+    # Every line would be filled up to the longest, at 8 bytes a field.
+    if (text$lines * (max(fields) - stats::median(fields)) > text$size + 5e6) {
         .abortFile(path, c(x = "Line {names(lines)[which.max(fields)]} has
             {(.thousands(max(fields)))} fields, and most have far fewer."))
     }
