@@ -8,10 +8,10 @@
     }
     file <- as.vector(path)
     if (!readxl::format_from_ext(file) %in% c(format, NA)) {
-        # readxl would go by the extension, which is wrong.
+        # readxl would go by the wrong extension, also through a link.
         file <- tempfile()
         on.exit(unlink(file))
-        file.symlink(normalizePath(path), file)
+        .orAbortWrite(file, stopifnot(file.copy(path, file)), "TMPDIR")
     }
     sheets <- .orAbortFile(path, readxl::excel_sheets(file))
     wanted <- .orElse(options$sheet, sheets)

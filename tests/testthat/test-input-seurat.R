@@ -135,9 +135,7 @@ test_that("real layers of Seurat 5 are joined, and lost cells are named", {
     partial <- layered(counts = x$sc[, 1:2], counts.b = x$sc[, 3:6])
     expectClean(prepareSmall(partial, cellType = "kind"))
     lacking <- layered(counts = x$sc[, 1:5], data = log1p(x$sc))
-    expect_warning(
-        data <- prepareSmall(lacking, cellType = "kind"), "\"c6\"",
-        class = "ursm_cells"
-    )
+    data <- prepareSmall(lacking, cellType = "kind")
+    expectNote(data, "sc", "dropped", 1L, "\"c6\"")
     expect_identical(modelView(data)$cells, unname(x$sc[, 1:5]))
 })

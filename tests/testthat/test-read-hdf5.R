@@ -113,7 +113,7 @@ test_that("a faulty HDF5 file gets our own error", {
         if (!is.null(values)) {
             rhdf5::h5write(values, path, name)
         }
-        countsOf(path)
+        prepareSmall(path, cellType = type)
     }
     sparse <- asSparse(sc)
     for (format in c("csr", "csc")) {
