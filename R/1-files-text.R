@@ -95,9 +95,11 @@
 .openText <- function(path, encoding, mostLines) {
     text <- .measureText(path, mostLines)
     # fread() would unpack a file that is merely named like an archive.
-    plain <- is.null(encoding) && text$ascii && text$lines > 0 &&
-        identical(.firstBytes(path, 4L), .readBytes(path, 4L)) &&
+    plain <- all(
+        is.null(encoding), text$ascii, text$lines > 0,
+        identical(.firstBytes(path, 4L), .readBytes(path, 4L)),
         !grepl("[.](b?gz|bz2|zip|tar)$", path, useBytes = TRUE)
+    )
     read <- function(size) .decodeText(.readBytes(path, size), encoding, path)
     start <- read(if (plain) text$opening else text$size)
     # Old Macs end a line with a carriage return, and some scripts with two.

@@ -85,15 +85,19 @@
 # Text or a factor of the samples' without stray spaces or marks of a missing
 # value. Numbers that only such marks made text become numbers.
 .cleanVariable <- function(values, asLabels = FALSE) {
+    if (asLabels || !is.null(dim(values))) {
+        return(.cleanLabels(values, "groups"))
+    }
     # One entry of text makes read.csv() give a factor. As text it is judged.
     isNumber <- .isNumberLike(.validText(levels(values)))
-    if (!asLabels && sum(isNumber) > .mostNumberedGroups && !all(isNumber)) {
-        return(.cleanLabels(as.character(values), "groups"))
-    }
-    if (is.character(values) && is.null(dim(values)) && !asLabels &&
-        any(.isMissingMark(.plainName(values)) & !is.na(values))) {
+    if (sum(isNumber) > .mostNumberedGroups && !all(isNumber)) {
+        values <- as.character(values)
+    } else if (is.character(values)) {
         plain <- .plainName(values)
-        values <- if (.holdsNumbers(plain)) .asValues(plain) else values
+        marked <- any(.isMissingMark(plain) & !is.na(plain))
+        if (marked && .holdsNumbers(plain)) {
+            values <- .asValues(plain)
+        }
     }
     .cleanLabels(values, "groups")
 }

@@ -4,10 +4,13 @@
 # meant.
 .checkLevels <- function(values, name) {
     .checkSpelling(values, paste0("`", name, "`"))
+    if (!is.character(values)) {
+        return(invisible())
+    }
     levels <- .plainName(unique(as.vector(values[!is.na(values)])))
     isNumber <- .isNumberLike(levels)
-    if (is.character(values) && sum(isNumber) > .mostNumberedGroups &&
-        mean(isNumber) > 0.5 && !.namesUnits(name)) {
+    if (sum(isNumber) > .mostNumberedGroups && mean(isNumber) > 0.5 &&
+        !.namesUnits(name)) {
         .abort(c(
             "{.field {name}} is text, which would be fitted as {length(levels)}
             groups, but most of its values are numbers.",
@@ -18,7 +21,7 @@
     }
     # Beside "+", a dash is a group.
     doubtful <- intersect(levels, c(".", "NA", "-"[!any(grepl("[+]", levels))]))
-    if (is.character(values) && length(doubtful) > 0L && length(levels) > 2L) {
+    if (length(doubtful) > 0L && length(levels) > 2L) {
         .abort(c(
             "In {.field {name}}, {(.examples(doubtful))} could be a group or a
             missing value.",
