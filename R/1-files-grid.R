@@ -87,7 +87,7 @@
         lines, "^[\\s\ufeff\u001a,;|\"]*+(sep=.[\\s,;|\"]*)?$"
     )]
     if (length(lines) == 0L) {
-        .abortFile(path, c(x = "It is empty."), class = "ursm_empty")
+        .abortFile(path, c(x = "It is empty."))
     }
     before <- max(.leadingComments(lines) - 1L, 0L)
     utils::head(lines[seq_along(lines) > before], .topRows)

@@ -13,8 +13,8 @@
     "pxl_col_in_fullres"
 )
 
-# A data frame, for spots that have these `names`. A column that could be their
-# key stays text.
+# A data frame, for spots that have these `names`. Its columns are numbers
+# where they can be.
 .readPositions <- function(path, names) {
     path <- structure(path, holds = "positions")
     if (.fileFormat(path) == "parquet") {

@@ -32,7 +32,7 @@
 .gridOfColumns <- function(columns, path, dec = NULL) {
     line <- utils::head(which(.countFilled(columns) > 0L), .topRows)
     if (length(line) == 0L) {
-        .abortFile(path, c(x = "It is empty."), class = "ursm_empty")
+        .abortFile(path, c(x = "It is empty."))
     }
     size <- length(columns[[1L]])
     list(

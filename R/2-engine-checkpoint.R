@@ -12,11 +12,7 @@
     checkpoint$fingerprint <- fingerprint
     checkpoint$stages <- list()
     if (!is.null(saved)) {
-        # ursm 0.99.2 did not record the studies.
-        known <- setdiff(
-            names(fingerprint), setdiff("studies", names(saved$fingerprint))
-        )
-        same <- vapply(known, function(name) {
+        same <- vapply(names(fingerprint), function(name) {
             .samePrint(saved$fingerprint[[name]], fingerprint[[name]])
         }, TRUE)
         if (!all(same)) {

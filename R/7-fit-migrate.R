@@ -328,7 +328,9 @@
 
 ## Checkpoints
 
-.migrateCheckpoint <- function(saved) {
+.migrateCheckpoint <- function(saved, studies = integer()) {
+    # A checkpoint that does not record its `studies` is taken to be of these.
+    saved$fingerprint$studies <- .orElse(saved$fingerprint$studies, studies)
     stages <- saved$stages
     if (saved$format == 1L) {
         stages <- lapply(stages, .migrateLoop)

@@ -25,8 +25,8 @@
     }
     inputs <- unlist(Filter(is.character, given[names(given) != "out"]))
     written <- c(
-        has("sc", "example"), has("denoise"), has("bulk", "spots", "example"),
-        has("design")
+        "reference"[has("sc", "example")], "denoise"[has("denoise")],
+        "result"[has("bulk", "spots", "example")], "design"[has("design")]
     )
     for (file in file.path(folder, unlist(.commandFiles[written]))) {
         .prepareOutput(file, "out", inputs)
@@ -35,9 +35,10 @@
     own <- .isAmongFiles(
         file.path(folder, "reference.rds"), given[["reference"]]
     )
-    others <- file.path(folder, unlist(
-        .commandFiles[!written & !c(own, own, FALSE, FALSE)]
-    ))
+    kept <- c(written, if (own) c("reference", "denoise"))
+    others <- file.path(
+        folder, unlist(.commandFiles[setdiff(names(.commandFiles), kept)])
+    )
     earlier <- others[file.exists(others) & !.isAmongFiles(others, inputs)]
     if (length(earlier) > 0L) {
         .abort(c(

@@ -121,7 +121,7 @@
         lapply(.sampleKey(findings), rep, each = nrow(x)),
         list(cellType = rep(findings$result$rows, ncol(x))),
         lapply(as.list(SummarizedExperiment::assays(x)), as.vector),
-        list(unit = rep(findings$result$unit, length(x) * ncol(x)))
+        list(unit = rep(findings$result$unit, nrow(x) * ncol(x)))
     ))
 }
 

@@ -60,7 +60,7 @@ addFractions <- function(x, result, prefix = "ursm") {
         names(rows) <- paste0(if (name != "fraction") paste0(name, "."), types)
         columns <- c(columns, rows)
     }
-    unit <- rep(.convertResult(.readResult(result))$unit, ncol(result))
+    unit <- rep(S4Vectors::metadata(result)$unit, ncol(result))
     columns <- c(columns, list(unit = unit))
     stats::setNames(columns, make.unique(paste0(prefix, ".", names(columns))))
 }

@@ -250,7 +250,9 @@ ursm <- function(sc = NULL, bulk = NULL, cellType = NULL, subject = NULL,
     if (is.null(file)) {
         return(run)
     }
-    saved <- if (file.exists(file)) .migrateCheckpoint(.readCheckpoint(file))
+    saved <- if (file.exists(file)) {
+        .migrateCheckpoint(.readCheckpoint(file), fingerprint$studies)
+    }
     .revise(run, checkpoint = .openCheckpoint(file, saved, fingerprint))
 }
 
