@@ -38,6 +38,8 @@
     )
 }
 
+.usualSeuratAssays <- c("RNA", "Spatial")
+
 # `wanted` names an assay, or a layer of the usual one: "RNA", "Spatial", the
 # active one, or the only other, whichever first has raw counts. SCTransform's
 # are redrawn at one depth, so their zeros and depths are not the cells' own.
@@ -49,7 +51,7 @@
     raw <- assays[!.isOtherModality(assays) & !grepl(derived, assays) &
         !vapply(x@assays, function(assay) "SCTAssay" %in% class(assay), NA)]
     assay <- if (is.null(wanted) || isLayer) {
-        usual <- c("RNA", "Spatial", x@active.assay, raw[length(raw) == 1L])
+        usual <- c(.usualSeuratAssays, x@active.assay, raw[length(raw) == 1L])
         intersect(usual, raw)
     } else {
         assays[[.chooseAssay(assays, wanted, argument)]]

@@ -14,7 +14,9 @@
         .abort("Install {.pkg SeuratObject} to use {.arg x}.")
     }
     assays <- assays[intersect(c("imputed", "denoised"), names(assays))]
-    rna <- .orElse(x@assays[["RNA"]], x@assays[[x@active.assay]])
+    # Only its genes are needed, so corrected counts will do.
+    usual <- intersect(c(.usualSeuratAssays, x@active.assay), names(x@assays))
+    rna <- x@assays[[usual[[1L]]]]
     rows <- .seuratRows(rownames(assays$imputed), rownames(rna), features)
     .announceSeuratMemory(length(rows), length(columns), length(assays))
     for (wanted in names(assays)) {

@@ -139,3 +139,13 @@ test_that("real layers of Seurat 5 are joined, and lost cells are named", {
     expectNote(data, "sc", "dropped", 1L, "\"c6\"")
     expect_identical(modelView(data)$cells, unname(x$sc[, 1:5]))
 })
+
+test_that("imputed values have the raw assay's genes, whichever is active", {
+    skip_if_not_installed("SeuratObject")
+    sim <- paperCase()
+    object <- SeuratObject::CreateSeuratObject(sim$sc, assay = "Spatial")
+    object[["SCT"]] <- SeuratObject::CreateAssayObject(sim$sc[1:20, ])
+    SeuratObject::DefaultAssay(object) <- "SCT"
+    added <- suppressMessages(addImputation(object, sim$fit))
+    expect_identical(rownames(added[["imputed"]]), rownames(sim$sc))
+})
