@@ -265,8 +265,9 @@
         x = if (length(own) > 0L && length(twice) == 0L && length(extra) > 0L) {
             "No {roster$unit} is called {(.examples(extra))}."
         },
-        i = "Name both alike, or leave out the {roster$unit}s that it lacks. If
-            it is in their order, take its names off, as {.fn unname} does."
+        i = "Use the same names in both, or leave out the {roster$unit}s that it
+            lacks. If it is already in the right order, remove its names with
+            {.fn unname}."
     ), class = "ursm_names")
 }
 

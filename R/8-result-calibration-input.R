@@ -146,8 +146,9 @@
         .abort(c(
             "{.arg known} is {round(ratio)} times as large as the estimates, and
             may be in percent.",
-            i = "If it is, divide it by 100. If it is not, multiply it by 100,
-                which makes it clearly so."
+            i = "If the values are percentages, divide them by 100. If they are
+                proportions, multiply them by 100: values over 1.05 are always
+                read as percentages."
         ), class = "ursm_known_scale")
     }
 }

@@ -33,7 +33,7 @@
 #'     `TRUE` for the first;
 #'   * `level`: `"firm"` if the shared error's 95% interval reaches less than
 #'     half of the mean, `"rough"` if less than all of it, or else `"unknown"`;
-#'   * `unit`: that of `meanFraction`, as in [deconvolution()].
+#'   * `unit`: whether `meanFraction` is of RNA or of cells.
 #'
 #'   `samples` has `sample`, `advice`, and:
 #'   * `verdict`: `"ok"`; `"foreign"` if a third or more of the RNA seems

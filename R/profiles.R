@@ -19,8 +19,8 @@
 #'   [SummarizedExperiment::SummarizedExperiment] with the assays `"profile"`,
 #'   whose columns sum to one, and `"se"`, its standard errors. `rowData` is the
 #'   input's, of which a reference keeps only the identifiers. `colData` has
-#'   `cellType`, `cellState` with `by = "state"`, and
-#'   `cells`, the number of labelled cells that have counts.
+#'   `cellType`, `cellState` with `by = "state"`, and `cells`, the number of
+#'   labelled cells that have counts.
 #' @seealso [markerGenes()], [plotProfiles()], [ursm-tables]
 #' @examples
 #' sim <- simulateUrsm(nSamples = 0)

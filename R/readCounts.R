@@ -36,9 +36,11 @@
 #' * 10x's `.h5` and AnnData's `.h5ad`, with rhdf5. The counts stay on disk.
 #'
 #' The counts of an H5AD file are its layer `"counts"`, or else the one among
-#' `X`, `raw` and the layers that holds whole numbers. If those were cut down to
-#' less than half of the genes and `raw` has whole numbers, `raw` is taken. If
-#' several matrices could be the counts, or none, name one in `assay.type`.
+#' `X`, `raw` and the layers that holds whole numbers. scanpy often keeps all
+#' genes only in `raw`, so `raw` is preferred if it holds whole numbers and has
+#' over twice as many genes. If several matrices could be the counts, or none,
+#' name one in `assay.type`.
+#'
 #' Counts stored gene by gene (CSC) are copied once a session to [tempdir()], at
 #' 12 bytes a non-zero. Save a Zarr store as H5AD first.
 #'

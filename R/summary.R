@@ -15,7 +15,7 @@
 #'   * `description`: lines that say what was fitted;
 #'   * `converged`: logical;
 #'   * `types`: a data frame of each type's labelled `cells`, and its
-#'     `meanFraction` in the bulk, with the `unit` of that;
+#'     `meanFraction` in the bulk. `unit` says if that is of RNA or of cells;
 #'   * `smallTypes`: the types, or states, with fewer than 10 cells;
 #'   * `unexplained`: the samples that the reference does not explain;
 #'   * `confounded`: a two-column matrix of types, or states, that the bulk

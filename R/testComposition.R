@@ -66,7 +66,7 @@
 #'     none, and `NA` for its results;
 #'   * `note`: as above, or empty;
 #'   * `comparison`: what was compared with what, in words;
-#'   * `unit`: that of `share`, as in [deconvolution()].
+#'   * `unit`: whether `share` is of RNA or of cells (see [deconvolution()]).
 #'
 #'   The attribute `"coef"` names the coefficients or contrasts.
 #' @seealso [ursm-designs], [testExpression()], [plotCompositionTest()]

@@ -41,16 +41,20 @@
 #' refused**. Only what has no names is taken in the order of the counts.
 #'
 #' * A table's names are its row names, or the column whose values are the
-#'   names, whatever its heading. The table may be in any order, and may have
-#'   further rows. Rows that share a name must agree.
+#'   names, whatever its heading. The table may be in any order. Rows that
+#'   share a name must agree. Rows of other cells or samples are left out,
+#'   except that [calibrate()] refuses them.
 #' * Case, surrounding spaces, and what [read.csv()] does to punctuation do not
 #'   matter. Barcodes match whether they end in `-1`, in `.1` or in neither.
-#' * Row numbers are not names, and nor are the names that `types[cluster]`
-#'   leaves.
+#' * Row numbers do not count as names. A table that has only those is refused
+#'   if they show that its rows were reordered.
+#' * A look-up such as `types[cluster]` is named by the clusters. Those names
+#'   are ignored, and it is taken in order.
 #' * A vector without names is refused beside a table that is in another order
 #'   than the counts, since it could be in either order.
 #'
-#' If something has other names but is in the right order, [unname()] it.
+#' If your labels have different names but are in the right order, remove the
+#' names with [unname()].
 #'
 #' @section Genes:
 #' The model's genes are those of `sc`, or of `bulk` if there is no `sc`. Genes

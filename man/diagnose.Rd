@@ -34,7 +34,7 @@ if the type cannot be told from another, or \code{"untested"}. \code{reliable} i
 \code{TRUE} for the first;
 \item \code{level}: \code{"firm"} if the shared error's 95\% interval reaches less than
 half of the mean, \code{"rough"} if less than all of it, or else \code{"unknown"};
-\item \code{unit}: that of \code{meanFraction}, as in \code{\link[=deconvolution]{deconvolution()}}.
+\item \code{unit}: whether \code{meanFraction} is of RNA or of cells.
 }
 
 \code{samples} has \code{sample}, \code{advice}, and:

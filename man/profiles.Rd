@@ -21,8 +21,8 @@ A \code{UrsmProfiles}: a genes x types
 \link[SummarizedExperiment:RangedSummarizedExperiment-class]{SummarizedExperiment::SummarizedExperiment} with the assays \code{"profile"},
 whose columns sum to one, and \code{"se"}, its standard errors. \code{rowData} is the
 input's, of which a reference keeps only the identifiers. \code{colData} has
-\code{cellType}, \code{cellState} with \code{by = "state"}, and
-\code{cells}, the number of labelled cells that have counts.
+\code{cellType}, \code{cellState} with \code{by = "state"}, and \code{cells}, the number of
+labelled cells that have counts.
 }
 \description{
 A profile is the share of a type's RNA that each gene makes up, before

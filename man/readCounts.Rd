@@ -104,9 +104,11 @@ its filtered counts. The samples of a \code{multi} run are joined.
 }
 
 The counts of an H5AD file are its layer \code{"counts"}, or else the one among
-\code{X}, \code{raw} and the layers that holds whole numbers. If those were cut down to
-less than half of the genes and \code{raw} has whole numbers, \code{raw} is taken. If
-several matrices could be the counts, or none, name one in \code{assay.type}.
+\code{X}, \code{raw} and the layers that holds whole numbers. scanpy often keeps all
+genes only in \code{raw}, so \code{raw} is preferred if it holds whole numbers and has
+over twice as many genes. If several matrices could be the counts, or none,
+name one in \code{assay.type}.
+
 Counts stored gene by gene (CSC) are copied once a session to \code{\link[=tempdir]{tempdir()}}, at
 12 bytes a non-zero. Save a Zarr store as H5AD first.
 }

@@ -49,7 +49,7 @@ a column \code{estimate.} and its name for each coefficient;
 none, and \code{NA} for its results;
 \item \code{note}: as above, or empty;
 \item \code{comparison}: what was compared with what, in words;
-\item \code{unit}: that of \code{share}, as in \code{\link[=deconvolution]{deconvolution()}}.
+\item \code{unit}: whether \code{share} is of RNA or of cells (see \code{\link[=deconvolution]{deconvolution()}}).
 }
 
 The attribute \code{"coef"} names the coefficients or contrasts.

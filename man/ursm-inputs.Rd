@@ -51,17 +51,21 @@ proportions to the counts: \strong{whatever has names is matched by them, or
 refused}. Only what has no names is taken in the order of the counts.
 \itemize{
 \item A table's names are its row names, or the column whose values are the
-names, whatever its heading. The table may be in any order, and may have
-further rows. Rows that share a name must agree.
+names, whatever its heading. The table may be in any order. Rows that
+share a name must agree. Rows of other cells or samples are left out,
+except that \code{\link[=calibrate]{calibrate()}} refuses them.
 \item Case, surrounding spaces, and what \code{\link[=read.csv]{read.csv()}} does to punctuation do not
 matter. Barcodes match whether they end in \code{-1}, in \code{.1} or in neither.
-\item Row numbers are not names, and nor are the names that \code{types[cluster]}
-leaves.
+\item Row numbers do not count as names. A table that has only those is refused
+if they show that its rows were reordered.
+\item A look-up such as \code{types[cluster]} is named by the clusters. Those names
+are ignored, and it is taken in order.
 \item A vector without names is refused beside a table that is in another order
 than the counts, since it could be in either order.
 }
 
-If something has other names but is in the right order, \code{\link[=unname]{unname()}} it.
+If your labels have different names but are in the right order, remove the
+names with \code{\link[=unname]{unname()}}.
 }
 
 \section{Genes}{

@@ -41,7 +41,7 @@ report:
 \item \code{description}: lines that say what was fitted;
 \item \code{converged}: logical;
 \item \code{types}: a data frame of each type's labelled \code{cells}, and its
-\code{meanFraction} in the bulk, with the \code{unit} of that;
+\code{meanFraction} in the bulk. \code{unit} says if that is of RNA or of cells;
 \item \code{smallTypes}: the types, or states, with fewer than 10 cells;
 \item \code{unexplained}: the samples that the reference does not explain;
 \item \code{confounded}: a two-column matrix of types, or states, that the bulk
