@@ -23,18 +23,4 @@ for (lint in lints) {
     print(lint)
 }
 message(length(lints), " lints in ", length(paths), " files")
-
-# In R/, an export has the file of its name, and so has a method's generic or a
-# help page without code. Every other file starts with its stage.
-exports <- getNamespaceExports("ursm")
-named <- c(
-    exports[!grepl("^([.]__|[[])", exports)],
-    "as.data.frame", "cbind", "predict", "summary", "ursm-designs",
-    "ursm-command", "ursm-inputs", "ursm-package", "ursmExample"
-)
-files <- sub("[.]R$", "", list.files("R", "^[^0-9]"))
-misnamed <- c(setdiff(named, files), setdiff(files, named))
-if (length(misnamed) > 0L) {
-    message("Missing or misnamed in R/: ", toString(misnamed))
-}
-quit(status = as.integer(length(lints) + length(misnamed) > 0L))
+quit(status = as.integer(length(lints) > 0L))

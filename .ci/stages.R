@@ -1,17 +1,13 @@
 # Checks that each stage of R/ uses only what the table of CONTRIBUTING.md
 # allows it. The files of the exports may use anything.
 
-# A list, named by stage, of the other stages that each may call. "exports" is
-# that of the exports' files.
+# For each row of the table, the `prefixes` of its files and the stages that it
+# `mayCall`. A stage goes by any of its prefixes.
 readRules <- function(path) {
-    rows <- grep("^[|] `[0-9]-", readLines(path), value = TRUE)
-    cells <- strsplit(rows, "|", fixed = TRUE)
-    column <- function(n) vapply(cells, `[[`, "", n + 1L)
-    stages <- sub("^ `([0-9]-[a-z]+).*", "\\1", column(1L))
-    allowed <- lapply(strsplit(trimws(column(3L)), ", "), function(words) {
-        c(stages, "exports")[c(sub("^..", "", stages), "exports") %in% words]
-    })
-    stats::setNames(allowed, stages)
+    rows <- grep("^[|] `[A-Za-z]+`[ ,]", readLines(path), value = TRUE)
+    cells <- strsplit(gsub("[` ]", "", rows), "|", fixed = TRUE)
+    column <- function(n) strsplit(vapply(cells, `[[`, "", n + 1L), ",")
+    list(prefixes = column(1L), mayCall = column(3L))
 }
 
 # The names that a file defines at its top level, and all those that it uses.
@@ -34,27 +30,38 @@ readNames <- function(path) {
 
 rules <- readRules("CONTRIBUTING.md")
 files <- list.files("R", "[.]R$")
-stage <- sub("^([0-9]-[a-z]+).*", "\\1", files)
-stage[!grepl("^[0-9]", files)] <- "exports"
+prefixes <- unlist(rules$prefixes)
+rowOf <- function(prefix) {
+    row <- rep(seq_along(rules$prefixes), lengths(rules$prefixes))
+    # The files of the exports are row 0.
+    c(row, 0L)[match(prefix, prefixes, length(prefixes) + 1L)]
+}
+stage <- rowOf(sub("(-.*)?[.]R$", "", files))
+allowed <- lapply(rules$mayCall, rowOf)
 found <- lapply(file.path("R", files), readNames)
 defined <- lapply(found, `[[`, "defined")
 home <- stats::setNames(
     rep(seq_along(files), lengths(defined)), unlist(defined)
 )
 
-later <- Map(function(x, name) {
-    x[x != "exports" & substr(x, 1L, 1L) > substr(name, 1L, 1L)]
-}, rules, names(rules))
+later <- Map(
+    function(row, x) x[rowOf(x) >= row], seq_along(allowed), rules$mayCall
+)
+hasHelp <- vapply(file.path("R", files), function(path) {
+    any(startsWith(readLines(path), "#' @"))
+}, NA)
 faults <- c(
+    sprintf("%s has no stage and no help page", files[stage == 0L & !hasHelp]),
     sprintf(
-        "%s is not in the table", setdiff(stage, c(names(rules), "exports"))
+        "%s is not a stage",
+        setdiff(unlist(rules$mayCall), c(prefixes, "exports"))
     ),
     sprintf("the table lets a stage call the later %s", unlist(later)),
     sprintf("%s is defined twice", names(home)[duplicated(names(home))])
 )
-for (f in which(stage != "exports")) {
+for (f in which(stage > 0L)) {
     homes <- home[names(home) %in% found[[f]]$used]
-    barred <- homes[!stage[homes] %in% c(stage[f], rules[[stage[f]]])]
+    barred <- homes[!stage[homes] %in% c(stage[f], allowed[[stage[f]]])]
     faults <- c(
         faults,
         sprintf("%s uses %s of %s", files[f], names(barred), files[barred])

@@ -5,5 +5,6 @@
 #' @keywords internal
 #' @useDynLib ursm, .registration = TRUE, .fixes = "C_"
 #' @import methods
+#' @importFrom rlang %||%
 #' @importFrom statmod gauss.quad.prob
 "_PACKAGE"

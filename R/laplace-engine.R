@@ -20,7 +20,7 @@
 #   theta    3 x cells: the modes of kappa, tau / N and log(u / N);
 #   anchor   the prior means under which those were found;
 #   w        states x samples: the samples' modes;
-#   damping  see 2-engine-accelerate.R;
+#   damping  see engine-accelerate.R;
 #   objective, steps   what .unlessHopeless() remembers.
 .newLaplaceIterate <- function(profile, alpha, layer, nCells, nSamples = 0L) {
     list(

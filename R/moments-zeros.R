@@ -1,6 +1,6 @@
 # How often each gene is seen in a state's cells, against how often its mean and
 # dispersion say it should be. That counts amplified molecules, and
-# weighs the dropout layer (see 3-reference-layer.R).
+# weighs the dropout layer (see reference-layer.R).
 
 # The check uses up to this many entries with at least this many molecules, and
 # this many sizes of cell.

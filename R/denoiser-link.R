@@ -15,7 +15,7 @@
 .steepnessPriorPower <- -3
 
 # The model with links, for the `cells` with their scores. With t the weight of
-# 6-denoiser-factors.R, the log quasi-likelihood of b is
+# denoiser-factors.R, the log quasi-likelihood of b is
 #
 #     t (b sum y min(eta, 0) - sum(y) log F).
 #

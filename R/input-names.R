@@ -1,7 +1,7 @@
 # The one rule by which anything is matched to cells, samples or spots: what has
 # names is matched by them or refused, and only what has none is taken in order.
 # A table's names are in whichever column holds them. Genes have their own rule,
-# in 1-input-match.R.
+# in input-match.R.
 
 # Those to be described:
 #   names   theirs, or NULL;

@@ -159,7 +159,7 @@
 # divided by the tail weight of an outlying gap, which so goes to the total.
 # Returns w = p exp(e), not yet normalised. With s = w^2 own, its covariance
 # adds diag(s) - s s' / V for e. The error of b is shared (see
-# 5-shares-errors.R).
+# mixture-errors.R).
 .closeSamples <- function(closure, mode, signal, covariance) {
     at <- .closureGap(closure, signal, mode$b, mode$totalSd)
     variance <- at$variance / pmin(.tailWeight(at$gap^2 / at$variance), 1)

@@ -1,5 +1,5 @@
 # The types' signals, from their signature genes: the records, and the fit of
-# equations 1 to 3 of vignette("model"). 4-platform-objective.R has its steps.
+# equations 1 to 3 of vignette("model"). platform-objective.R has its steps.
 
 # What the objective holds fixed:
 #   rows      the places of the signature genes in the reference;
@@ -21,7 +21,7 @@
 #   w               types x samples: the signals, in reads, or NULL at first;
 #   factorVariance  sigma^2, the variance of log gamma;
 #   biological      phi, the variance of a gene between samples;
-#   damping         see 2-engine-accelerate.R, which lowers it from here.
+#   damping         see engine-accelerate.R, which lowers it from here.
 .newSignatureIterate <- function(factored, w, factorVariance, biological) {
     list(
         factored = factored, w = w, factorVariance = factorVariance,

@@ -1,5 +1,5 @@
 # Any sample's shares, under a platform that a cohort has taught (see
-# 4-platform.R).
+# platform.R).
 
 # The .newShares() of the samples that .platformSamples() `found`. `cohort` has
 # the fields that the platform's own samples gave: shared, overdispersion and

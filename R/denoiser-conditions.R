@@ -1,6 +1,6 @@
 # Conditions divide the groups. The states that are pooled are a family, and its
 # cells of one condition are an arm. Each arm is a group of the model, whose
-# share is its family's times a gamma effect (see 6-denoiser-effects.R).
+# share is its family's times a gamma effect (see denoiser-effects.R).
 #
 # Arms are a record of
 #   family   each arm's family;

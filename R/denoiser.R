@@ -1,7 +1,7 @@
 # Learns the model of each cell's expression.
 #
 # A fit's `cells$expression` has
-#   model, cells   the records of 2-moments-records.R;
+#   model, cells   the records of moments-records.R;
 #   group          each state's family of groups;
 #   donors         the subjects of donorEffect's columns after the first;
 #   detection      see .newDetection();

@@ -1,5 +1,5 @@
 # How far each reported type can be trusted, in numbers: "Reliability" in
-# vignette("model"). 8-result-verdicts.R puts them into words.
+# vignette("model"). result-verdicts.R puts them into words.
 
 .trustConstants <- list(
     # Differences are reliable from this share of true variance on. It is higher

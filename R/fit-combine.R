@@ -1,6 +1,6 @@
 # One fit from those that several references gave for the same bulk: "Several
 # references" in vignette("model"). Types are matched by name, and the states of
-# a type are summed. 7-fit-combine-shares.R has the shares and their errors.
+# a type are summed. fit-combine-shares.R has the shares and their errors.
 
 # `fits` is a named list of fits without cells.
 .combineFits <- function(fits) {

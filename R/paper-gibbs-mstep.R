@@ -1,5 +1,5 @@
 # The Gibbs engine's M-step, and the ELBO that it maximises. `cells` and `bulk`
-# are the two halves of the E-step (see 3-paper-gibbs-estep.R); either may be
+# are the two halves of the E-step (see paper-gibbs-estep.R); either may be
 # NULL.
 
 .gibbsMStep <- function(parameters, cells, bulk, fixed) {

@@ -1,5 +1,5 @@
 # What a cohort teaches about its platform, which then gives any sample's
-# shares (see 5-shares-robust.R).
+# shares (see mixture-robust.R).
 
 # A platform's columns are the profiled states, then those that markers give,
 # and last, if any state is profiled, the foreign RNA.
@@ -13,7 +13,7 @@
 #   indicators  the rules for the other columns (see .newIndicator());
 #   foreign     the rows that show foreign RNA;
 #   constant    the prior median of the foreign share that all samples hold;
-#   closure     and its `mode` (see 4-platform-closure.R);
+#   closure     and its `mode` (see platform-closure.R);
 #   foreignScale  see .foreignScale();
 #   scatter     psi of each column; for an indicator, the variance of its e;
 #   toWhole     NULL, or the factors of .withWholeScale().

@@ -9,7 +9,7 @@
 #   start       the first iterate;
 #   iterations  the most steps to take;
 #   step        function(iterate): an E-step and an M-step, as a .newStep();
-#   pack, unpack   NULL, or what acceleration needs (2-engine-accelerate.R). The
+#   pack, unpack   NULL, or what acceleration needs (engine-accelerate.R). The
 #               stage then stops by the tolerance;
 #   finished    otherwise, function(step): whether to stop.
 .newEngine <- function(stage, start, iterations, step, pack = NULL,

@@ -11,6 +11,12 @@
     as.vector(outer(types, (types - 1L) * nTypes, "+"))
 }
 
+# The Jacobian in w of the fractions p = w / total, for total = sum(w):
+# J = (I - p 1') / total.
+.fractionJacobian <- function(p, total = 1) {
+    (diag(length(p)) - p) / total
+}
+
 # The fractions p = w / sum(w), and by the delta method their covariance
 # J V J', where J = (I - p 1') / sum(w). Both covariances are K^2 x M.
 .toFractions <- function(w, covariance) {

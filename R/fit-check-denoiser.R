@@ -1,4 +1,4 @@
-# The checks of a fit's model of expression (see 7-fit-check.R).
+# The checks of a fit's model of expression (see fit-check.R).
 
 .soundExpression <- function(fit) {
     expression <- fit@cells[["expression"]]

@@ -1,4 +1,4 @@
-# A sheet of an Excel workbook as a grid (see 1-files-grid.R), through readxl.
+# A sheet of an Excel workbook as a grid (see files-grid.R), through readxl.
 
 # By default it is the first sheet that is not empty.
 .workbookGrid <- function(path, format, options) {

@@ -1,4 +1,4 @@
-# The checks of a reference, alone or inside a fit (see 7-fit-check.R).
+# The checks of a reference, alone or inside a fit (see fit-check.R).
 
 .checkReference <- function(reference, argument) {
     .checkReferenceSlots(attributes(reference), argument)

@@ -20,7 +20,7 @@
 #   loading        rank x factor genes;
 #   usesFactor     factor genes x groups: whether the factor effect applies;
 #   link           NULL, or as factor genes x groups the links' steepness and
-#                  mean (see 6-denoiser-link.R). NULL stands for ones;
+#                  mean (see denoiser-link.R). NULL stands for ones;
 #   layer          NULL, or the dropout layer: profile (the paper's A), kept
 #                  (the part of the expression that escapes it) and dispersion
 #                  (what is left of phi).
@@ -39,7 +39,7 @@
 # What each cell has of its own.
 #   group      0 for a cell that is left out;
 #   donor      its column of donorEffect;
-#   condition  its column in the table of arms (see 6-denoiser-conditions.R);
+#   condition  its column in the table of arms (see denoiser-conditions.R);
 #   unit       the counts that one of its molecules gives;
 #   size       its molecules;
 #   curve      3 x cells under the dropout layer, else 0 x cells: kappa, tau,
