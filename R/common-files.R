@@ -94,24 +94,17 @@
     serialize(object, connection, xdr = FALSE)
 }
 
-# saveRDS() does not notice a disk that fills as the file is closed.
-.saveChecked <- function(object, file) {
-    saveRDS(object, file)
-    readRDS(file)
-}
-
-# What a spreadsheet would evaluate, also behind apostrophes.
+# What a spreadsheet would evaluate, also behind apostrophes. One more of those
+# in front keeps such a name text, and the readers take it off.
 .formulaStart <- "['\\s]*[-=+@]"
 
-# An apostrophe in front keeps such a name text. .cleanFields() takes it off.
-.asSpreadsheetText <- function(x) {
-    sub(paste0("^(?=", .formulaStart, ")"), "'", x, perl = TRUE)
-}
-
 # The lines of a data frame as CSV, with its text quoted and safe.
+# data.table::fwrite() 1.14 can miss a full disk, and misprints a p-value below
+# 1e-308.
 .csvLines <- function(table) {
     quote <- function(x) {
-        text <- .asSpreadsheetText(enc2utf8(as.character(x)))
+        text <- enc2utf8(as.character(x))
+        text <- sub(paste0("^(?=", .formulaStart, ")"), "'", text, perl = TRUE)
         quoted <- sprintf("\"%s\"", gsub("\"", "\"\"", text, fixed = TRUE))
         replace(quoted, is.na(x), "NA")
     }

@@ -1,3 +1,5 @@
+# Spots as the squares of a map.
+
 #' Map the cell types in spatial spots
 #'
 #' Without `types`, draws each spot in the colour of its leading type. With
@@ -32,56 +34,116 @@ plotSpots <- function(x, types = NULL, value = c("fraction", "presence")) {
     }
     result <- .convertResult(.readResult(x))
     places <- .spotPositions(result)
-    value <- .checkChoice(value, "value", c("fraction", "presence"))
-    rows <- .mappedRows(types, value, result$names)
-    map <- .mapSquares(
-        places, SummarizedExperiment::assay(x, value)[rows, , drop = FALSE]
-    )
-    drawn <- if (is.null(types)) {
-        .leadingMap(map, result)
-    } else {
-        .typeMaps(map, .valueTitle(value, result$unit))
+    if (is.null(places)) {
+        .abort(c(
+            "{.arg x} has no spots with coordinates.",
+            i = "Pass them to {.fn deconvolveSpots} as {.arg coords}."
+        ))
     }
-    ggplot2::ggplot(
-        drawn$data, ggplot2::aes(.data$x, .data$y, fill = .data$value)
-    ) + .mapLayers(map) + drawn$layers
-}
-
-.mappedRows <- function(types, value, names) {
+    value <- .checkChoice(value, "value", c("fraction", "presence"))
+    values <- SummarizedExperiment::assay(x, value)
     if (is.null(types)) {
         if (value != "fraction") {
             .abort("A map of {.val {value}} needs {.arg types}.")
         }
-        return(seq_along(names))
+        return(.leadingMap(.mapSquares(places, values), result))
     }
     isText <- is.character(types) || is.factor(types)
-    rows <- if (isText) match(unique(types), names)
+    rows <- if (isText) match(unique(types), result$names)
     if (!length(rows) || anyNA(rows)) {
         .abort(
-            "{.arg types} must name some of {(.examples(names, 30L))}."
+            "{.arg types} must name some of {(.examples(result$names, 30L))}."
         )
     }
-    rows
+    title <- c(
+        fraction = sub(" ", "\n", .unitTitles[[result$unit]]),
+        presence = "Probability\nof presence"
+    )[[value]]
+    .typeMaps(.mapSquares(places, values[rows, , drop = FALSE]), title)
 }
 
-.valueTitle <- function(value, unit) {
-    if (value == "presence") {
-        "Probability\nof presence"
-    } else {
-        c(rna = "Share\nof RNA", cells = "Share\nof cells")[[unit]]
+# A data frame of each spot's x, y and section, or NULL unless all have one. The
+# sections are moved to one origin, and those of different calls are kept apart.
+.spotPositions <- function(result) {
+    spots <- lapply(result$cohorts, function(cohort) {
+        if (.isSpotCohort(cohort)) cohort$fit@bulk$spots
+    })
+    unplaced <- vapply(spots, function(x) is.null(x$coords), NA)
+    if (any(unplaced) || !length(result$share) || !length(result$rows)) {
+        return(NULL)
     }
+    parts <- lapply(spots, function(spots) {
+        data.frame(
+            x = spots$coords[, 1L], section = droplevels(spots$section),
+            y = spots$coords[, 2L] * if (spots$fromImage) -1 else 1
+        )
+    })
+    if (anyDuplicated(unlist(lapply(parts, function(x) levels(x$section))))) {
+        for (k in seq_along(parts)) {
+            levels(parts[[k]]$section) <-
+                paste0("Result ", k, ": ", levels(parts[[k]]$section))
+        }
+    }
+    places <- do.call(rbind, parts)
+    for (axis in c("x", "y")) {
+        places[[axis]] <- places[[axis]] -
+            stats::ave(places[[axis]], places$section, FUN = min)
+    }
+    places[order(unlist(lapply(result$cohorts, `[[`, "samples"))), ]
 }
 
-# Both of these take a .mapSquares(), and return the `data` and the `layers`.
+# The side of the largest squares that a typical spot of a section and its ring
+# of six nearest neighbours can have without overlap.
+.spotSide <- function(section) {
+    xy <- cbind(section$x, section$y)
+    if (nrow(xy) < 2L) {
+        return(NA_real_)
+    }
+    some <- .thin(seq_len(nrow(xy)), 1000L)
+    near <- RANN::nn2(xy, xy[some, ], min(7L, nrow(xy)))$nn.idx[, -1L]
+    gap <- function(axis) abs(xy[near, axis] - xy[some, axis])
+    gaps <- matrix(pmax(gap(1L), gap(2L)), length(some))
+    stats::median(matrixStats::rowMins(gaps, useNames = FALSE))
+}
+
+# From the spots' `places` and their `values`, rows x spots:
+#   squares   a data frame of x, y, section and side;
+#   values    rows x squares;
+#   averaged  whether a square holds several spots.
+.mapSquares <- function(places, values) {
+    side <- vapply(split(places, places$section), .spotSide, 0)
+    side[is.na(side)] <- c(side[!is.na(side)], 1)[[1L]]
+    # No page could show each spot of a larger section.
+    if (max(table(places$section)) <= 3e4) {
+        places$side <- unname(side[places$section])
+        return(list(squares = places, values = values, averaged = FALSE))
+    }
+    # The maps get about a million squares in all, and at most 1,000 along a
+    # side. Squares under two spots wide would leave holes in a turned grid.
+    mostAlong <- 1000
+    spotsAcross <- max(2, ceiling(sqrt(length(values) / 1e6)))
+    side <- max(spotsAcross * max(side), max(places$x, places$y) / mostAlong)
+    cell <- floor(cbind(places$x, places$y) / side + 0.25)
+    base <- mostAlong + 2
+    key <- (as.integer(places$section) * base + cell[, 1L]) * base + cell[, 2L]
+    first <- !duplicated(key)
+    sumOf <- function(x) rowsum(x, key, reorder = FALSE, na.rm = TRUE)
+    means <- sumOf(t(values)) / as.vector(sumOf(1 * !is.na(values[1L, ])))
+    squares <- data.frame(
+        x = side * cell[first, 1L], y = side * cell[first, 2L],
+        section = places$section[first], side = side
+    )
+    list(squares = squares, values = t(means), averaged = TRUE)
+}
+
 .leadingMap <- function(map, result) {
     labels <- factor(result$rows, unique(result$rows))
     data <- map$squares
     data$value <- labels[max.col(t(map$values), "first")]
-    list(data = data, layers = list(
-        .labelScale("fill", data$value, result$stateType, result$by),
-        ggplot2::labs(title = paste("Leading", result$by)),
+    .drawSquares(data, map$averaged) +
+        .labelScale("fill", data$value, result$stateType, result$by) +
+        ggplot2::labs(title = paste("Leading", result$by)) +
         if (nlevels(data$section) > 1L) .facetBy(data, "section")
-    ))
 }
 
 .typeMaps <- function(map, title) {
@@ -89,19 +151,24 @@ plotSpots <- function(x, types = NULL, value = c("fraction", "presence")) {
     data <- list2DF(lapply(map$squares, rep, times = length(types)))
     data$type <- rep(factor(types, unique(types)), each = nrow(map$squares))
     data$value <- as.vector(t(map$values))
-    list(data = data, layers = list(
-        ggplot2::scale_fill_viridis_c(
-            title,
-            option = "mako", direction = -1, end = 0.95, limits = c(0, NA),
-            na.value = "grey70"
-        ),
-        if (nlevels(data$section) > 1L) {
-            ggplot2::facet_grid(
-                section ~ type,
-                labeller = function(labels) lapply(labels, .shorten)
-            )
-        } else {
-            .facetBy(data, "type")
-        }
-    ))
+    plot <- .drawSquares(data, map$averaged) + ggplot2::scale_fill_viridis_c(
+        title,
+        option = "mako", direction = -1, end = 0.95, limits = c(0, NA),
+        na.value = "grey70"
+    )
+    if (nlevels(data$section) == 1L) {
+        return(plot + .facetBy(data, "type"))
+    }
+    shorten <- ggplot2::as_labeller(.shorten)
+    plot + ggplot2::facet_grid(section ~ type, labeller = shorten)
+}
+
+.drawSquares <- function(data, averaged) {
+    sides <- ggplot2::aes(width = .data$side, height = .data$side)
+    layer <- if (averaged) ggplot2::geom_raster() else ggplot2::geom_tile(sides)
+    caption <- if (averaged) "Each square averages several spots."
+    .newPlot(data, .data$x, .data$y, fill = .data$value) + layer +
+        ggplot2::coord_fixed() +
+        ggplot2::labs(x = NULL, y = NULL, caption = caption) +
+        .without("panel.grid.major", "panel.border", "axis.text", "axis.ticks")
 }

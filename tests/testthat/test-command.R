@@ -48,7 +48,10 @@ test_that("a reference is built, and then deconvolves and tests a cohort", {
     )
     expect_identical(run$status, 0L)
     expect_true(endsWith(run$output, path("results", "report.html")))
-    files <- unlist(.commandFiles[c("result", "design")], use.names = FALSE)
+    files <- c("result.rds", "report.html", paste0(c(
+        "fractions", "lower", "upper", "verdicts", "type-verdicts",
+        "sample-verdicts", "test-composition", "test-expression"
+    ), ".csv"))
     expect_setequal(dir(path("results")), files)
     expected <- deconvolution(deconvolve(
         ursmReference(case$sc, case$cellType, case$donor), case$bulk
@@ -118,16 +121,17 @@ test_that("a file of markers adds a missing type", {
     markers <- markerGenes(readRDS(case$path("atlas", "reference.rds")), 5L)
     markers <- markers[markers$cellType == "type3", ]
     write.csv(markers, case$path("markers.csv"))
-    inputs <- .commandInputs(list(markers = case$path("markers.csv")))
-    expect_identical(inputs$markers, list(type3 = markers$gene))
     kept <- case$cellType != "type3"
-    fitted <- .fitCommand(c(inputs, list(
-        sc = case$sc[, kept], cellType = as.character(case$cellType[kept]),
-        bulk = case$bulk
-    )))
-    expect_gt(cor(
-        fractions(fitted$result)[, "type3"], case$truth$fraction[, "type3"]
-    ), 0.8)
+    write.csv(as.matrix(case$sc[, kept]), case$path("two types.csv"))
+    out <- withr::local_tempdir()
+    run <- command(
+        "--sc", case$path("two types.csv"), "--bulk", case$path("bulk.csv"),
+        "--cellType", case$path("cells.csv"),
+        "--markers", case$path("markers.csv"), "--out", out
+    )
+    expect_identical(run$status, 0L)
+    found <- read.csv(file.path(out, "fractions.csv"))
+    expect_gt(cor(found$type3, case$truth$fraction[, "type3"]), 0.8)
 })
 
 test_that("spots take their places from --coords and --section", {

@@ -39,19 +39,23 @@ test_that("every kind of fit can be plotted", {
     }
 })
 
-test_that("every type's colour shows on white", {
-    colours <- .labelColours(factor(1:200))
+test_that("many types and states get distinct colours that show on white", {
+    types <- stats::setNames(factor(rep(1:200, 2L)), paste0("s", 1:400))
+    colours <- .labelColours(types)
     lab <- convertColor(t(col2rgb(colours)) / 255, "sRGB", "Lab")
     expect_lt(max(lab[, "L"]), 73)
+    some <- droplevels(types[as.integer(types) <= 60L])
+    shades <- .labelColours(some, "state")
+    expect_identical(anyDuplicated(shades), 0L)
+    expect_identical(unname(shades[1:60]), unname(colours[1:60]))
 })
 
 test_that("a legend of many types fits a height of four inches", {
     withr::local_pdf(NULL)
     for (n in c(16L, 23L, 60L)) {
         types <- factor(paste("type", seq_len(n)))
-        plot <- ggplot2::ggplot(data.frame(types), ggplot2::aes(fill = types)) +
-            ggplot2::geom_bar(ggplot2::aes(1)) +
-            .labelScale("fill", types, types) + .plotTheme()
+        plot <- .newPlot(data.frame(types), 1, fill = types) +
+            ggplot2::geom_bar() + .labelScale("fill", types, types)
         table <- ggplot2::ggplotGrob(plot)
         boxes <- table$grobs[startsWith(table$layout$name, "guide-box")]
         legend <- Filter(function(box) inherits(box, "gtable"), boxes)[[1L]]
@@ -59,14 +63,6 @@ test_that("a legend of many types fits a height of four inches", {
         expect_gt(inches, 2)
         expect_lt(inches, 3.8)
     }
-})
-
-test_that("many types and states get distinct colours", {
-    types <- stats::setNames(factor(rep(1:60, 2L)), paste0("s", 1:120))
-    expect_identical(anyDuplicated(.labelColours(types)), 0L)
-    shades <- .labelColours(types, "state")
-    expect_identical(anyDuplicated(shades), 0L)
-    expect_identical(unname(shades[1:60]), unname(.labelColours(types)))
 })
 
 test_that("long names are shortened only while they stay distinct", {
@@ -122,7 +118,7 @@ test_that("the fit's plot names the genes that are far off, and no others", {
 test_that("the heat map shows the genes asked for", {
     fit <- paperCase()$fit
     genes <- c("gene190", "gene3")
-    profile <- fit@profile[genes, ]
+    profile <- denseAssay(profiles(fit))[genes, ]
     expect_equal(
         plotProfiles(fit, genes)$data$relative,
         c(profile / apply(profile, 1L, max))
@@ -165,7 +161,10 @@ test_that("the components are those of prcomp()", {
 
 test_that("thinning keeps rare types whole", {
     fit <- paperCase()$fit
-    kept <- function(most) tabulate(.cellTypes(fit)[.thinCells(fit, most)])
+    kept <- function(most) {
+        data <- plotImputation(fit, nCells = most)$data
+        tabulate(data$cellType[data$counts == "Observed"])
+    }
     expect_identical(kept(30L), c(10L, 10L, 10L))
     expect_identical(kept(95L), c(30L, 30L, 35L))
     expect_identical(kept(1000L), c(30L, 30L, 40L))
@@ -174,16 +173,20 @@ test_that("thinning keeps rare types whole", {
 test_that("fitted counts include the platform factors, or leave them out", {
     sim <- robustCase()
     data <- plotFit(sim$fit, "sample3")$data
-    expected <- sim$fit@bulk$geneFactor *
-        sim$fit@profile %*% fractions(sim$fit)[3L, ]
     expect_equal(data$observed, unname(sim$bulk[, 3L]))
-    expect_equal(proportions(data$fitted), c(proportions(expected)))
     expect_equal(sum(data$fitted[data$used]), sum(data$observed[data$used]))
-    before <- plotFit(sim$fit, "sample3", platform = FALSE)$data
+    alone <- lapply(3:4, function(j) plotFit(sim$fit, j, FALSE)$data$fitted)
     expect_equal(
-        proportions(before$fitted),
-        c(sim$fit@profile %*% fractions(sim$fit)[3L, ])
+        proportions(alone[[1L]]),
+        c(denseAssay(profiles(sim$fit)) %*% fractions(sim$fit)[3L, ])
     )
+    # A gene has one factor in all samples, which brings it near its count.
+    expect_equal(
+        proportions(data$fitted / alone[[1L]]),
+        proportions(plotFit(sim$fit, 4L)$data$fitted / alone[[2L]])
+    )
+    misfit <- function(fitted) median(abs(log1p(data$observed) - log1p(fitted)))
+    expect_lt(misfit(data$fitted), misfit(alone[[1L]]) / 2)
     expect_error(plotFit(sim$fit, platform = NA), "platform")
     fit <- messyCase()$fit
     expect_identical(nrow(plotFit(fit)$data), 190L)
@@ -209,12 +212,27 @@ test_that("sample names do not overlap in a plot four inches wide", {
     expect_false(turned[1L])
 })
 
-test_that("the trace is drawn as it was recorded", {
+test_that("the trace has each iteration, and levels off", {
     fit <- paperCase()$fit
     data <- plotConvergence(fit)$data
-    expect_equal(
-        data$value[data$measure == "objective"], fit@convergence$trace$objective
+    objective <- data$value[data$measure == "objective"]
+    expect_output(show(fit), paste(length(objective), "iterations"))
+    steps <- abs(diff(objective))
+    expect_lt(steps[length(steps)], steps[1L] / 100)
+})
+
+test_that("a merged type whose name has a plus is one reference type", {
+    types <- c("A + B", "A + B + (C)", "D+", "\\E", "F")
+    table <- data.frame(
+        cellType = types, estimate = 0, lower = -1, upper = 1, FDR = 1,
+        relativeTo = paste(types[1:4], collapse = " + ")
     )
+    caption <- function(x) {
+        gsub("\n", " ", plotCompositionTest(x)$labels$caption)
+    }
+    expect_match(caption(table), table$relativeTo[1L], fixed = TRUE)
+    table$relativeTo[1L] <- paste(types[-1L], collapse = " + ")
+    expect_match(caption(table), "5 reference types")
 })
 
 test_that("without the layer, plots show sampling zeros and the denoising", {

@@ -21,7 +21,7 @@ savedTable <- function(page, name) {
     read.csv(file, check.names = FALSE, encoding = "UTF-8")
 }
 
-markup <- c("<script>alert(1)</script>", "=T & \"\u03b3\u03b4\"", "{x} *B*")
+markup <- c("<script>alert(1)</script>", "=T & \"\u03b3\u03b4\"", "{x} + %s")
 
 reportCase <- cachedCase("report", function() {
     sim <- simulateUrsm(nSamples = 9L, platformSd = 0.3)
@@ -33,10 +33,8 @@ reportCase <- cachedCase("report", function() {
     sheet <- data.frame(
         id = colnames(x), group = c("<i>a", "b", "c"), secret = "private"
     )[9:1, ]
-    list(
-        x = x, sheet = sheet,
-        page = suppressMessages(reportOf(x, ~group, sheet))
-    )
+    run <- evaluate_promise(reportOf(x, ~group, sheet))
+    list(x = x, sheet = sheet, page = run$result, said = run$messages)
 })
 
 test_that("a report leads with the verdicts, and needs nothing else", {
@@ -68,6 +66,8 @@ test_that("names stay text, and unused columns of the sheet stay out", {
         textAt(page, inSection("Shares", "//td[1]")), colnames(case$x)
     )
     expect_match(textAt(page, inSection("The input")), "<b>gene</b>")
+    listed <- textAt(page, "//li[starts-with(., 'Reference types')]")
+    expect_match(listed, markup[3L], fixed = TRUE)
     samples <- savedTable(page, "sample-verdicts.csv")
     expect_identical(samples$group, rep(c("<i>a", "b", "c"), 3L))
     expect_null(samples$secret)
@@ -103,8 +103,7 @@ test_that("the tables have the result's numbers, and the tests' remarks", {
 
 test_that("what both tests say of a design reaches the user once", {
     case <- reportCase()
-    said <- capture_messages(.runTests(case$x, ~group, case$sheet, NULL, NULL))
-    expect_length(grep("last\\s+column\\s+is\\s+tested", said), 1L)
+    expect_length(grep("last\\s+column\\s+is\\s+tested", case$said), 1L)
 })
 
 test_that("spots get maps, and no tests", {
@@ -116,7 +115,7 @@ test_that("spots get maps, and no tests", {
 })
 
 test_that("the methods say how the shares were made", {
-    methodsOf <- function(x) as.character(.methodsSection(.newFindings(x)))
+    methodsOf <- function(x) textAt(reportOf(x), inSection("Methods"))
     sim <- robustCase()
     expect_match(methodsOf(gibbsCase()$fit), "Gibbs sampling")
     expect_match(
@@ -132,8 +131,8 @@ test_that("the methods say how the shares were made", {
 })
 
 test_that("a table that is too large says what it leaves out", {
-    table <- as.character(.htmlTable(data.frame(a = 1:30000, b = "x")))
-    expect_match(table, "first 25,000 of 30,000 rows")
+    table <- .htmlTable(data.frame(a = 1:30000, b = "x"))
+    expect_match(as.character(table[[2L]]), "first 25,000 of 30,000 rows")
     link <- .csvLink(stop("not needed"), "a", "the shares", 2e6)
     expect_match(as.character(link), "too large")
 })

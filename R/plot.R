@@ -1,4 +1,4 @@
-# What all plots share: colours, theme and thinning.
+# What all plots share: the theme, the types' colours, and labels that fit.
 
 # Six colours of Okabe and Ito, without their yellow. Each later one is as far
 # as possible from the others (CIEDE2000), under normal vision and the three
@@ -10,8 +10,27 @@
     "#661100", "#BB5588", "#664466", "#EE6688", "#779944", "#882244"
 )
 
-# The keys in one column of a legend, which then fits a height of four inches.
-.legendRows <- 16L
+.unitTitles <- c(
+    rna = "Share of RNA", cells = "Share of cells", known = "Calibrated share"
+)
+
+# A ggplot of `data` in the package's theme. `...` are its aesthetics.
+#' @importFrom rlang .data
+.newPlot <- function(data, ...) {
+    ggplot2::ggplot(data, ggplot2::aes(...)) + ggplot2::theme_bw() +
+        .without("panel.grid.minor", "strip.background") +
+        ggplot2::theme(
+            panel.grid.major = ggplot2::element_line(colour = "grey94"),
+            legend.justification = "top",
+            legend.key.size = ggplot2::unit(0.9, "lines")
+        )
+}
+
+# A theme that leaves out the elements of these names.
+.without <- function(...) {
+    blanks <- Map(function(name) ggplot2::element_blank(), c(...))
+    do.call(ggplot2::theme, blanks)
+}
 
 # A colour for each type or state, fixed by its place in the fit. States are
 # lighter shades of their type.
@@ -35,25 +54,20 @@
 # The scale for the factor `labels`, which the plot maps to `aesthetic`.
 .labelScale <- function(aesthetic, labels, stateType, by = "type",
                         legend = TRUE) {
-    colours <- .labelColours(stateType, by)
     shown <- levels(droplevels(labels))
+    colours <- .labelColours(stateType, by)
+    # A column of 16 keys fits a height of four inches.
+    columns <- max(1L, ceiling(length(shown) / 16L))
     key <- if (aesthetic == "colour") list(alpha = 1, size = 2, linewidth = 1)
+    guide <- ggplot2::guide_legend(
+        ncol = columns, override.aes = as.list(key),
+        label.theme = if (columns > 1L) ggplot2::element_text(size = 7)
+    )
     ggplot2::scale_discrete_manual(
         aesthetic,
-        name = if (by == "type") "Cell type" else "Cell state",
+        name = paste("Cell", by), guide = if (legend) guide else "none",
         values = unname(colours[match(shown, names(colours))]),
-        limits = shown, labels = .shorten, na.value = "grey70",
-        guide = if (legend) {
-            ggplot2::guide_legend(
-                ncol = max(1L, ceiling(length(shown) / .legendRows)),
-                label.theme = if (length(shown) > .legendRows) {
-                    ggplot2::element_text(size = 7)
-                },
-                override.aes = as.list(key)
-            )
-        } else {
-            "none"
-        }
+        limits = shown, labels = .shorten, na.value = "grey70"
     )
 }
 
@@ -69,12 +83,14 @@
     if (length(unique(short)) == length(unique(labels))) short else labels
 }
 
-# The characters of a caption that fit a plot of four inches.
-.captionWidth <- 48L
-
-.wrapped <- function(text, width = .captionWidth) {
+# The default `width` is what fits across a plot of four inches.
+.wrapped <- function(text, width = 48L) {
     lines <- strwrap(as.character(text), width, simplify = FALSE)
     vapply(lines, paste, "", collapse = "\n")
+}
+
+.plainNumbers <- function(x) {
+    prettyNum(x, big.mark = ",", scientific = FALSE)
 }
 
 # How many of the panels of `labels` facet_wrap() puts in a row.
@@ -82,16 +98,12 @@
     grDevices::n2mfrow(length(unique(labels)))[1L]
 }
 
-# A panel for each level of data[[column]], with titles wrapped to fit. It goes
-# after the theme.
+# A panel for each level of data[[column]], with titles wrapped to fit.
 .facetBy <- function(data, column, ...) {
     across <- .panelsAcross(data[[column]])
     wrap <- function(labels) .wrapped(.shorten(labels), 80 / across)
     list(
-        ggplot2::facet_wrap(
-            column,
-            labeller = function(labels) lapply(labels, wrap), ...
-        ),
+        ggplot2::facet_wrap(column, labeller = ggplot2::as_labeller(wrap), ...),
         if (across > 3L) {
             ggplot2::theme(strip.text = ggplot2::element_text(
                 size = 7.5, margin = ggplot2::margin(1, 0, 2, 0), vjust = 0
@@ -100,37 +112,13 @@
     )
 }
 
-#' @importFrom rlang .data
-.plotTheme <- function() {
-    ggplot2::theme_bw() + ggplot2::theme(
-        panel.grid.minor = ggplot2::element_blank(),
-        panel.grid.major = ggplot2::element_line(colour = "grey94"),
-        strip.background = ggplot2::element_blank(),
-        legend.justification = "top",
-        legend.key.size = ggplot2::unit(0.9, "lines")
-    )
-}
-
-# A plot does not know how wide it will be drawn. Beside a legend, one of four
-# inches has room for this many characters along its x axis.
-.narrowRoom <- 28L
-
-# Turns the labels of the x axis if they and their gaps exceed `room`
-# characters.
-.turnLabels <- function(labels, room = .narrowRoom) {
+# Turns the labels of the x axis if they need more than this `part` of a plot's
+# width. A plot does not know how wide it will be drawn: one of four inches has
+# room for 56 characters, and a legend takes half of that.
+.turnLabels <- function(labels, part = 0.5) {
     width <- max(0L, nchar(.shorten(labels), "bytes")) + 1L
-    if (width * length(labels) > room) {
-        ggplot2::theme(axis.text.x = ggplot2::element_text(
-            angle = 90, hjust = 1, vjust = 0.5
-        ))
+    if (width * length(labels) > 56 * part) {
+        turned <- ggplot2::element_text(angle = 90, hjust = 1, vjust = 0.5)
+        ggplot2::theme(axis.text.x = turned)
     }
-}
-
-# About `most` of the cells that have counts, with rare types kept in view.
-.thinCells <- function(fit, most) {
-    usable <- which(fit@cells$depth > 0 & !is.na(fit@cells$state))
-    if (!length(usable)) {
-        .abort("{.arg fit} has no cells with counts to plot.")
-    }
-    .thinEvenly(split(usable, .cellTypes(fit)[usable], drop = TRUE), most)
 }
