@@ -1,4 +1,4 @@
-# The page of writeReport(). Each section takes the record of .newFindings().
+# The page of writeReport(). Its sections show the record of .newFindings().
 # htmltools escapes all text, so no name becomes markup.
 
 .reportLimits <- list(
@@ -14,13 +14,14 @@
 # outside the file.
 .reportPage <- function(findings) {
     tests <- findings$tests
+    genes <- tests$expression
     words <- findings$words
     sections <- Filter(Negate(is.null), list(
         "How far to trust it" = .trustSection(findings),
         "Shares" = .fractionsSection(findings),
         "Maps" = .mapsSection(findings),
-        "Which types changed" = .compositionSection(findings$x, tests),
-        "Which genes changed" = .expressionSection(tests$expression),
+        "Which types changed" = if (length(tests)) .typesSection(findings),
+        "Which genes changed" = if (length(genes)) .genesSection(genes),
         "The input" = .inputSection(findings$summary),
         "Methods" = .methodsSection(findings)
     ))
@@ -152,10 +153,9 @@
     )
 }
 
-.compositionSection <- function(x, tests) {
-    if (is.null(tests)) {
-        return(NULL)
-    }
+.typesSection <- function(findings) {
+    x <- findings$x
+    tests <- findings$tests
     table <- tests$composition
     fdr <- .reportLimits$fdr
     plot <- plotCompositionTest(table, fdr)
@@ -164,7 +164,7 @@
     references <- vapply(compared, function(comparison) {
         toString(.referenceTypes(table[table$comparison == comparison, ]))
     }, "")
-    which <- if (length(compared) > 1L) paste0(" (", compared, ")")
+    of <- if (length(compared) > 1L) paste0(" (", compared, ")")
     # The proportions go along the last variable that the coefficients name.
     tested <- toString(attr(table, "coef"))
     isTested <- function(name) grepl(name, tested, fixed = TRUE)
@@ -177,7 +177,7 @@
             doubling.", tests$design, paste(compared, collapse = "; "), fdr,
             .counted(sum(table$FDR < fdr, na.rm = TRUE), "change")
         ),
-        .bulletList(paste0("Reference types", which, ": ", references, ".")),
+        .bulletList(paste0("Reference types", of, ": ", references, ".")),
         .bulletList(tests$remarks),
         .htmlFigure(
             plot, c(7, 1.6 + height),
@@ -195,10 +195,7 @@
     )
 }
 
-.expressionSection <- function(table) {
-    if (is.null(table)) {
-        return(NULL)
-    }
+.genesSection <- function(table) {
     fdr <- .reportLimits$fdr
     isHit <- (table$FDR < fdr) %in% TRUE
     isUnclear <- .isUnclear(table, fdr)
