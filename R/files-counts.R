@@ -1,7 +1,10 @@
-# One or more files of counts, of any kind, as one matrix.
+# One or more files of counts as one matrix: tables, HDF5, Matrix Market with
+# its lists, and the folders in which 10x's programs put those.
+
+.matrixFilePattern <- "[.]mtx([.](gz|bz2|xz))?$"
 
 # Returns list(counts, rowData, colData, places). `rowData` has the names of the
-# rows, and then their other annotation. `places` has the spots' `coords` and
+# rows, and then their other annotation. `places` has the spots' coordinates and
 # `section`, if all files give them. `options` are those of readCounts().
 .readCountFiles <- function(path, options, argument) {
     found <- lapply(path, .findMatrices)
@@ -16,15 +19,24 @@
     }, found, .sampleNames(path)), use.names = FALSE)
     path <- unlist(found, use.names = FALSE)
     options$argument <- argument
-    bar <- if (isTRUE(options$progress) && length(path) > 1L) {
-        cli::cli_progress_bar("Reading files", total = length(path))
+    along <- seq_along(path)
+    if (isTRUE(options$progress) && length(path) > 1L) {
+        along <- cli::cli_progress_along(path, "Reading files")
     }
-    files <- lapply(seq_along(path), function(k) {
-        file <- .readCountFile(path[[k]], samples[[k]], options)
-        if (!is.null(bar)) {
-            cli::cli_progress_update(id = bar)
+    files <- lapply(along, function(k) {
+        format <- .fileFormat(path[[k]])
+        market <- format == "market" || grepl(.matrixFilePattern, path[[k]])
+        file <- if (market || format == "hdf5") {
+            .readCellMatrix(path[[k]], options, market)
+        } else {
+            .readCountTable(path[[k]], samples[[k]], options)
         }
-        file
+        if (!all(file$kept)) {
+            byGene <- c("counts", "rowData")
+            file <- .subsetRecord(file, file$kept, byGene, rows = TRUE)
+            rownames(file$rowData) <- NULL
+        }
+        file[names(file) != "kept"]
     })
     .joinFiles(files, path, samples)
 }
@@ -41,109 +53,33 @@
     replace(names, given, names(path)[given])
 }
 
-.readCountFile <- function(path, sample, options) {
-    format <- .fileFormat(path)
-    if (grepl(.matrixFilePattern, path)) {
-        format <- "market"
-    }
-    if (format %in% c("hdf5", "market")) {
-        return(.readCellMatrix(path, format, options))
-    }
-    argument <- options$argument
-    table <- .readTable(path, c(options, numbers = TRUE))
-    .checkDimensions(
-        c(length(table$lines), length(table$columns)), argument, "samples"
+# A Matrix Market or HDF5 file. Only the features that are RNA are to be `kept`.
+.readCellMatrix <- function(path, options, market) {
+    .refuseIf(path, !is.null(options$samples),
+        "{.arg samples} is given, but it is no table."
     )
-    file <- .countsOfTable(table, argument, options)
-    if (!file$named) {
-        .abortFile(path, c(
-            x = "None of its columns clearly holds gene names: they are
-            {(.examples(names(table$columns), 8L))}.",
-            i = "Tell {.fn readCounts} which does, as in {.code genes = 1}."
-        ))
-    }
-    width <- ncol(file$counts)
-    if (is.null(colnames(file$counts))) {
-        colnames(file$counts) <- paste0(sample, if (width > 1L) {
-            paste0("_", seq_len(width))
-        })
-    }
-    .note(
-        argument, "assumed", !table$headed && width > 1L,
-        "found no header; if the first row is one, set `header = TRUE`"
-    )
-    .withoutOtherRows(file, table, argument)
-}
-
-# Leaves out a table's summaries, and rows that have neither name nor value.
-.withoutOtherRows <- function(file, table, argument) {
-    genes <- rownames(file$counts)
-    unnamed <- is.na(genes) | genes == "NA" | genes == "#N/A"
-    summary <- .isSummaryRow(genes)
-    .noteOn(genes[summary], argument, "dropped", "left out", "summary row")
-    lacking <- if (anyNA(file$counts)) rowSums(is.na(file$counts)) else 0L
-    kept <- !summary & !(unnamed & lacking == ncol(file$counts))
-    if (all(unnamed[kept])) {
-        .abortFile(table$path, c(x = "It has no gene names."))
-    }
-    if (any(unnamed)) {
-        rownames(file$counts)[unnamed] <- file$rowData[[1L]][unnamed] <- NA
-    }
-    lines <- table$lines[kept & lacking > 0L]
-    if (length(lines) > 0L) {
-        .warn(c(
-            "{(.examples(table$path))} has missing values on {length(lines)}
-            line{?s} ({(.examples(lines))}).",
-            i = "They are NA, which no fit accepts. Remove those genes, or set
-            them to 0 if that is what they mean."
-        ), class = "ursm_missing")
-    }
-    .keepRows(file, kept)
-}
-
-.keepRows <- function(file, kept) {
-    if (!all(kept)) {
-        file$counts <- file$counts[kept, , drop = FALSE]
-        file$rowData <- list2DF(lapply(file$rowData, `[`, kept))
-    }
-    file
-}
-
-# A Matrix Market or HDF5 file, less its features that are not RNA.
-.readCellMatrix <- function(path, format, options) {
-    if (!is.null(options$samples)) {
-        .abortFile(path, c(x = "{.arg samples} is given, but it is no table."))
-    }
-    file <- if (format == "market") {
+    file <- .orRefuse(path, if (market) {
         .readMatrixMarket(path, options)
     } else {
-        .orAbortFile(path, .withHdf5(path, function(h5) {
-            read <- if (.isH5ad(h5)) .readH5ad else .readTenxH5
-            read(h5, path, options)
-        }))
-    }
+        .withHdf5(path, .readHdf5, options)
+    })
     features <- file$rowData
-    if (length(features) == 0L) {
-        .abortFile(path, c(x = "It does not name its features."))
-    }
-    id <- .namedPlace(
-        .orElse(options$genes, 1L), names(features), path, "genes"
-    )
+    .refuseIf(path, length(features) == 0L, "It does not name its features.")
+    id <- .namedPlace(options$genes %||% 1L, names(features), path, "genes")
     genes <- features[[id]] <- .asText(features[[id]])
     other <- .isNotRna(genes, features, options$argument)
-    if (all(other)) {
-        .abortFile(path, c(
-            x = "None of its features is RNA: {(.examples(genes))}."
-        ))
-    }
-    counts <- .orAbortFile(path, .stampFiles(file$counts))
+    .refuseIf(path, all(other),
+        "None of its features is RNA: {(.examples(genes))}."
+    )
+    counts <- .orRefuse(path, .stampFiles(file$counts))
     file$counts <- .withNames(counts, list(genes, colnames(counts)))
     file$rowData <- features[union(id, seq_along(features))]
-    .keepRows(file, !other)
+    c(file, list(kept = !other))
 }
 
-# Barcodes recur between runs, and then get the name of theirs in front. Each
-# file of spots is a section, unless it has several.
+# The genes are put in the order of the first file. Barcodes recur between runs,
+# and then get the name of theirs in front. Each file of spots is a section,
+# unless it has several.
 .joinFiles <- function(files, path, samples, prefixed = FALSE) {
     if (length(files) == 1L) {
         return(files[[1L]])
@@ -152,55 +88,352 @@
     tables <- each("counts")
     samples <- make.unique(samples)
     recur <- anyDuplicated(unlist(lapply(tables, colnames))) > 0L
-    if (prefixed || (isS4(tables[[1L]]) && recur)) {
-        tables <- Map(function(table, sample) {
-            `colnames<-`(table, paste0(sample, "_", colnames(table)))
-        }, tables, samples)
-    }
+    prefixed <- prefixed || (isS4(tables[[1L]]) && recur)
     genes <- rownames(tables[[1L]])
-    tables <- unname(Map(.inGeneOrder, tables, path, list(genes), path[[1L]]))
-    bind <- cbind
+    tables <- Map(function(counts, file, sample) {
+        if (prefixed) colnames(counts) <- paste0(sample, "_", colnames(counts))
+        if (identical(rownames(counts), genes)) {
+            return(counts)
+        }
+        index <- .matchOnce(genes, rownames(counts))
+        lacking <- genes[is.na(index) | duplicated(index)]
+        odd <- c(lacking, setdiff(rownames(counts), genes))
+        .refuseIf(file, length(odd) > 0L,
+            "Its genes are not those of {(.examples(path[[1L]]))}:
+            {(.examples(odd))}.",
+            hint = "Read files from different annotations one at a time."
+        )
+        counts[index, , drop = FALSE]
+    }, tables, path, samples)
     if (any(vapply(tables, .isDelayed, NA))) {
-        bind <- DelayedArray::cbind
         tables <- lapply(tables, DelayedArray::DelayedArray)
     }
     shared <- Reduce(intersect, lapply(each("colData"), names))
     places <- Map(function(places, sample) {
-        if (!is.null(places)) {
-            several <- length(unique(places$section)) > 1L
-            places$section <- paste0(sample, if (several) {
-                paste0("_", places$section)
-            })
-        }
-        places
+        several <- length(unique(places$section)) > 1L
+        section <- if (several) paste0(sample, "_", places$section) else sample
+        if (!is.null(places)) replace(places, "section", list(section))
     }, each("places"), samples)
+    alike <- length(unique(lapply(places, names))) == 1L
+    bind <- if (.isDelayed(tables[[1L]])) DelayedArray::cbind else cbind
     list(
         counts = do.call(bind, tables), rowData = files[[1L]]$rowData,
         colData = if (length(shared) > 0L) {
             do.call(rbind, lapply(each("colData"), `[`, shared))
         },
-        places = if (length(unique(lapply(places, names))) == 1L) {
-            do.call(rbind, unname(places))
-        }
+        places = if (alike) do.call(rbind, places)
     )
 }
 
-# The `counts` of one file with the rows of the `first`, which are `genes`.
-.inGeneOrder <- function(counts, path, genes, first) {
-    if (identical(rownames(counts), genes)) {
-        return(counts)
+# The matrices that `path` is or holds: one, or for a run of `cellranger multi`
+# one for each sample, named by it.
+.findMatrices <- function(path) {
+    if (!dir.exists(path)) {
+        return(path)
     }
-    index <- .matchOnce(genes, rownames(counts))
-    odd <- c(
-        genes[is.na(index) | duplicated(index)],
-        setdiff(rownames(counts), genes)
+    only <- function(found, folder) {
+        .refuseIf(folder, length(found) > 1L,
+            "It has several matrices:
+            {(.examples(substring(found, nchar(folder) + 2L)))}.",
+            hint = "Give the paths of those that you want."
+        )
+        if (length(found) == 1L) found
+    }
+    market <- function(folder) {
+        found <- dir(folder, .matrixFilePattern, ignore.case = TRUE)
+        found <- found[!duplicated(sub(.matrixFilePattern, "", found))]
+        # STARsolo has further matrices beside its matrix.mtx.
+        plain <- startsWith(found, "matrix.mtx")
+        others <- !any(plain) || any(grepl("matrix", found[!plain]))
+        only(file.path(folder, found[plain | others]), folder)
+    }
+    # That of `count` and of multiome, of a sample of `multi` or Flex, of
+    # segmented cells, of Xenium, or of a genome under Cell Ranger 2.
+    filtered <- function(outs) {
+        name <- "(filtered_(feature|gene)_(bc|cell)|cell_feature)_matri(x|ces)"
+        files <- dir(c(outs, file.path(outs, "count")), name, full.names = TRUE)
+        folders <- list.dirs(files[grepl(paste0(name, "(_mex)?$"), files)])
+        h5 <- files[grepl(paste0(name, "(_h5)?[.]h5$"), files)]
+        only(unlist(lapply(folders, market)) %||% h5, outs)
+    }
+    outs <- .firstFile(path, "outs") %||% path
+    samples <- list.dirs(file.path(outs, "per_sample_outs"), recursive = FALSE)
+    names(samples) <- basename(samples)
+    found <- market(path) %||% filtered(outs) %||%
+        unlist(lapply(samples, filtered))
+    zarr <- .firstFile(path, c(".zgroup", ".zattrs", ".zarray", "zarr.json"))
+    .refuseIf(path, is.null(found), if (is.null(zarr)) {
+        "It is a folder, and has no Matrix Market file, nor a run's
+        filtered_feature_bc_matrix."
+    } else {
+        "It is a Zarr store, which ursm cannot read. Save it as H5AD, with
+        AnnData's {.code write_h5ad()}."
+    })
+    found
+}
+
+.firstFile <- function(folder, names) {
+    Find(file.exists, file.path(folder, names))
+}
+
+# A Matrix Market file with its lists of features and of cells, as Cell Ranger,
+# STARsolo, kallisto, Parse or an author's own script wrote them. Sizes are
+# checked against the limits and the lists before any entry is read.
+.readMatrixMarket <- function(path, options) {
+    header <- .marketHeader(path)
+    size <- header$size
+    features <- .readList(path, "features", size, options)
+    cells <- .readList(path, "cells", size, options)
+    lengths <- c(nrow(features), nrow(cells))
+    fits <- c(all(lengths == size), all(lengths == rev(size)))
+    # Cell Ranger signs its files, and has the genes as rows.
+    told <- options$cellsAsRows %||% if (header$ofTenx && fits[[1L]]) FALSE
+    fits <- fits & (is.null(told) | c(isFALSE(told), isTRUE(told)))
+    .refuseIf(path, sum(fits) != 1L,
+        "It has {(.thousands(size[[1L]]))} rows and {(.thousands(size[[2L]]))}
+        columns, and its lists have {(.thousands(lengths[[1L]]))} features and
+        {(.thousands(lengths[[2L]]))} cells.",
+        hint = if (any(fits)) {
+            "Either could be the cells. Tell {.fn readCounts} which, with
+            {.code cellsAsRows = FALSE} or {.code TRUE}."
+        } else {
+            "Are the lists of the same run? If one starts with a heading, remove
+            that line, or tell {.fn readCounts} {.code header = TRUE}."
+        }
     )
-    if (length(odd) > 0L) {
-        .abortFile(path, c(
-            x = "Its genes are not those of {(.examples(first))}:
-            {(.examples(odd))}.",
-            i = "Read files from different annotations one at a time."
-        ))
+    .checkFileLimit(path, nrow(features), "genes")
+    .note(
+        options$argument, "transposed", fits[[2L]],
+        "transposed, because the matrix has a row for each cell"
+    )
+    counts <- .marketEntries(path, header, sides = if (fits[[2L]]) 2:1 else 1:2)
+    counts@Dimnames <- list(NULL, cells[[1L]])
+    list(counts = counts, rowData = features, colData = cells[-1L])
+}
+
+# Returns the `size`, the number of `entries`, whether those are `dense`, the
+# number of `lines` before them, and whether the file is `ofTenx`.
+.marketHeader <- function(path) {
+    bytes <- .measureText(path, Inf, Inf)$size
+    start <- rawToChar(.withBytes(path, readBin, "raw", min(bytes, 2^22)))
+    lines <- strsplit(start, "\r\n?|\n", useBytes = TRUE)[[1L]]
+    lines <- .validText(c(utils::head(lines, .openingLines), ""))
+    banner <- paste0(
+        "^\\S*\\s+matrix\\s+(coordinate|array)\\s+",
+        "((unsigned-)?integer|real|double)\\s+general"
+    )
+    .refuseIf(path, !grepl(banner, lines[[1L]], ignore.case = TRUE),
+        "It starts {(.examples(strtrim(lines[[1L]], 60L)))}, and not with Matrix
+        Market's line for a general matrix of numbers."
+    )
+    dense <- grepl("array", lines[[1L]], ignore.case = TRUE)
+    line <- grep("^\\s*[^%[:space:]]", lines)[1L]
+    words <- strsplit(trimws(lines[line]), "[ \t]+")[[1L]]
+    numbers <- suppressWarnings(as.double(words))
+    whole <- isTRUE(all(numbers >= 0 & numbers == round(numbers)))
+    .refuseIf(path, !whole || length(numbers) != 3L - dense,
+        "It lacks the line that gives its size."
+    )
+    size <- numbers[1:2]
+    entries <- if (dense) prod(size) else numbers[[3L]]
+    .checkFileLimit(path, max(size), "cells")
+    .checkFileLimit(path, min(size), "genes")
+    .checkFileLimit(path, entries, "entries", .Machine$integer.max,
+        hint = "Counts in H5AD or in 10x's HDF5 stay on disk, and may be more."
+    )
+    # An entry takes a digit and a space for each of its numbers.
+    .refuseIf(path, entries > min(prod(size), bytes / if (dense) 2 else 6),
+        "It declares {(.thousands(entries))} entries, more than it can hold."
+    )
+    list(
+        size = size, entries = entries, dense = dense, lines = line,
+        ofTenx = any(startsWith(lines, "%metadata_json"))
+    )
+}
+
+# A dgCMatrix, transposed if `sides` is 2:1. Repeated entries add up.
+# Matrix::readMM() reads no dense file, and ignores entries beyond those
+# declared.
+.marketEntries <- function(path, header, sides) {
+    connection <- gzfile(path, "rt")
+    on.exit(close(connection))
+    fields <- .orRefuse(path, scan(
+        connection, if (header$dense) list(0) else list(0L, 0L, 0),
+        nmax = header$entries + 1, skip = header$lines, multi.line = FALSE,
+        comment.char = "%", quote = "", quiet = TRUE
+    ), strict = TRUE, fault = "An entry is not a row, a column and a number:
+        {conditionMessage(error)}.")
+    value <- fields[[length(fields)]]
+    .refuseIf(path, length(value) != header$entries,
+        "It declares {(.thousands(header$entries))} entries, but has
+        {if (length(value) < header$entries) 'fewer' else 'more'}.",
+        hint = "It may be cut short, or joined from several."
+    )
+    index <- fields[1:2]
+    if (header$dense) {
+        filled <- which(is.na(value) | value != 0)
+        index <- lapply(asplit(arrayInd(filled, header$size), 2L), as.vector)
+        value <- value[filled]
     }
-    counts[index, , drop = FALSE]
+    span <- vapply(index, function(i) range(1, i), numeric(2L))
+    .refuseIf(path, !isTRUE(all(span[1L, ] >= 1 & span[2L, ] <= header$size)),
+        "An entry lies outside its rows and columns, which count from 1."
+    )
+    Matrix::sparseMatrix(
+        index[[sides[[1L]]]], index[[sides[[2L]]]],
+        x = value, dims = header$size[sides]
+    )
+}
+
+# The list of the `role` as a data frame, without a column of row numbers, and
+# with the first column that could hold the names in front.
+.readList <- function(path, role, size, options) {
+    file <- structure(.listFile(path, role), holds = role)
+    settings <- list(
+        encoding = options$encoding, assume = FALSE, ragged = TRUE,
+        mostLines = max(2 * size, .limits$lines)
+    )
+    table <- .readTable(file, settings)
+    # The user's `header` is for a list that does not fit without it.
+    if (!is.null(options$header) && !length(table$lines) %in% size) {
+        table <- .readTable(file, c(settings, options["header"]))
+    }
+    columns <- table$columns
+    if (length(columns) > 1L && .numbersRows(columns[[1L]])) {
+        columns <- columns[-1L]
+    }
+    if (!table$headed) {
+        usual <- if (role == "cells") "Barcode" else c("ID", "Symbol", "Type")
+        further <- paste0("V", length(usual) + seq_along(columns))
+        names(columns) <- c(usual, further)[seq_along(columns)]
+    }
+    first <- which.max(vapply(columns, .isMostlyUnique, NA))
+    list2DF(columns[union(first, seq_along(columns))])
+}
+
+# The file beside the matrix that lists the `role`. The last of the `words` in a
+# name says what it lists, as in kallisto's cells_x_genes.barcodes.txt. The rest
+# must be the matrix's too if a folder holds several samples, unless all share
+# one list of features.
+.listFile <- function(path, role) {
+    # The surest come first.
+    words <- list(
+        features = c("features?", "genes?", "var", "mtx_rows"),
+        cells = c("barcodes?", "cells?", "obs", "mtx_cols")
+    )
+    lastOf <- function(words) {
+        sprintf("^(.*)(?<![a-z])(%s)(?![a-z])", paste(words, collapse = "|"))
+    }
+    rest <- function(names, words) {
+        names <- sub("([.](mtx|tsv|csv|txt))?([.](gz|bz2|xz))?$", "", names)
+        .headingKey(sub(lastOf(words), "\\1", names, perl = TRUE))
+    }
+    files <- list.files(dirname(path))
+    names <- tolower(.validText(files))
+    word <- sub(paste0(lastOf(unlist(words)), ".*"), "\\2", names, perl = TRUE)
+    singular <- sub("(?<!row|col|ob)s$", "", word, perl = TRUE)
+    rank <- match(singular, sub("s[?]$", "", words[[role]]))
+    listed <- !is.na(rank) &
+        grepl("([.](tsv|csv|txt)|mtx_(rows|cols))([.](gz|bz2|xz))?$", names)
+    others <- rest(names, unlist(words))
+    found <- listed &
+        others == rest(tolower(basename(path)), c("matrix", "counts?"))
+    if (!any(found)) {
+        matrices <- grep(.matrixFilePattern, names, value = TRUE)
+        alone <- length(unique(sub(.matrixFilePattern, "", matrices))) == 1L ||
+            (role == "features" && length(unique(others[listed])) == 1L)
+        found <- listed & (alone | others == "")
+    }
+    found <- which(found & rank == min(rank[found], Inf))
+    found <- found[!duplicated(others[found])]
+    .refuseIf(path, length(found) != 1L, if (length(found) == 0L) {
+        "Its list of {role} is not beside it."
+    } else {
+        "Its {role} could be in any of {(.examples(files[found]))}."
+    }, hint = "A {.file matrix.mtx} needs a {.file features.tsv} and a
+        {.file barcodes.tsv}, all with the same prefix if any.")
+    file.path(dirname(path), files[[found]])
+}
+
+# Those in spatial/: of Visium HD, of Space Ranger from 2.0 on, and of earlier
+# versions, which wrote no header.
+.positionFiles <- file.path("spatial", c(
+    "tissue_positions.parquet", "tissue_positions.csv",
+    "tissue_positions.csv.gz", "tissue_positions_list.csv",
+    "tissue_positions_list.csv.gz"
+))
+
+.positionColumns <- c(
+    "barcode", "in_tissue", "array_row", "array_col", "pxl_row_in_fullres",
+    "pxl_col_in_fullres"
+)
+
+# A data frame, for spots that have these `names`. Its columns are numbers
+# where they can be.
+.readPositions <- function(path, names) {
+    path <- structure(path, holds = "positions")
+    if (.fileFormat(path) == "parquet") {
+        return(.orRefuse(path, package = "nanoparquet", {
+            size <- nanoparquet::read_parquet_info(as.vector(path))$num_rows
+            .checkFileLimit(path, size, "spots")
+            as.data.frame(nanoparquet::read_parquet(as.vector(path)))
+        }))
+    }
+    options <- list(names = names, mostLines = .limits$spots + 1)
+    table <- .readTable(path, options)
+    if (!table$headed && length(table$columns) == length(.positionColumns)) {
+        names(table$columns) <- .positionColumns
+    }
+    list2DF(Map(function(x, heading) {
+        # As numbers, names such as "007" would not be what they were.
+        exact <- any(x[grepl("^0[0-9]|^[0-9]{16}", x)] %in% names)
+        if (exact) x else .asValues(x, table, heading)
+    }, table$columns, names(table$columns)))
+}
+
+# Whether all of `path` are runs, or their outs, or folders of bins.
+.isSpaceRanger <- function(path) {
+    marks <- c(.positionFiles, "binned_outputs")
+    marks <- c(marks, file.path("outs", marks))
+    .isPath(path) && all(lengths(lapply(path, .firstFile, marks)) > 0L)
+}
+
+# As .readCountFiles(), with each folder as a section.
+.readSpaceRanger <- function(path, argument) {
+    within <- "(/outs)?(/binned_outputs/[^/]+)?/*$"
+    runs <- basename(sub(within, "", normalizePath(path, "/")))
+    sections <- .sampleNames(path, runs)
+    files <- Map(function(path, section) {
+        outs <- .firstFile(path, "outs") %||% path
+        bins <- list.dirs(file.path(outs, "binned_outputs"), recursive = FALSE)
+        .refuseIf(path, length(bins) > 1L,
+            "It is a run of Visium HD, with bins of several sizes.",
+            hint = "Give the folder of one: {(.examples(bins))}."
+        )
+        folder <- c(bins, outs)[[1L]]
+        file <- .firstFile(folder, .positionFiles)
+        .refuseIf(folder, is.null(file),
+            "It has no spatial/tissue_positions file."
+        )
+        run <- .readCountFiles(folder, list(), argument)
+        # The spots' model reads the counts many times, so they go into memory.
+        if (.isDelayed(run$counts)) {
+            spots <- seq_len(ncol(run$counts))
+            run$counts <- .fetchColumns(run$counts, spots, argument)
+        }
+        roster <- .rosterOf(run$counts, "spot")
+        table <- .readPositions(file, roster$names)
+        complete <- all(.positionColumns %in% names(table))
+        .refuseIf(structure(file, holds = "positions"), !complete,
+            "It must have the columns {(.examples(.positionColumns, 6L))}, as
+            Space Ranger wrote them."
+        )
+        table <- table[.positionColumns]
+        run$colData <- .rowsInOrder(table, roster, .examples(file), 2:6)$columns
+        run$places <- data.frame(run$colData[.coordinateNames$pixels], section)
+        run
+    }, path, sections, USE.NAMES = FALSE)
+    spots <- .joinFiles(files, path, sections, prefixed = TRUE)
+    spots$colData$sample_id <- spots$places$section
+    spots
 }

@@ -1,140 +1,164 @@
-# From a file, plain or compressed, to text in UTF-8. A file beyond the limits
-# is refused while it streams by, before any of it is kept.
+# From a file, plain or compressed, to text in UTF-8, within the limits of all
+# input. A file beyond them is refused while it streams by, before it is kept.
 
-.textLimits <- list(
-    # No string of R is longer.
-    bytes = 2^31 - 1,
-    # Tables of counts shrink up to about 100-fold, and a repeated line
-    # 1,000-fold. Up to `small` bytes cost too little to matter.
-    ratio = 500, small = 2^25,
-    # Shorter than any line that has too many fields, and longer than any field.
-    chunk = 2^20
+# `profile` bounds genes x types, `lines` those of a table, whose rows may each
+# have a blank line, and `sheet` the cells of a workbook's sheet, for each of
+# which readxl takes memory. No string of R has more `bytes`.
+.limits <- list(
+    genes = 1e6, types = 200, cells = 1e8, samples = 1e6, spots = 2e7,
+    profile = 2e7, lines = 2e6, sheet = 1e8, bytes = 2^31 - 1
 )
+
+# So many bytes of text cost too little to need a check.
+.smallText <- 2^25
+
+# A table's header is sought in so many lines.
+.openingLines <- 1000L
 
 # In the order of preference: the last is the likeliest to occur within a field.
 .separators <- c("\t", ";", ",", "|", " ")
 
-# A path may say in its attribute "holds" what else than counts is expected. A
-# data frame's is its `argument`.
-.abortFile <- function(path, message, class = NULL, envir = parent.frame()) {
-    scope <- list2env(list(
-        .shown = .orElse(attr(path, "argument"), .examples(.validText(path))),
-        .holds = .orElse(attr(path, "holds"), "counts")
-    ), parent = envir)
-    heading <- "Cannot read {(.shown)} as a table of {(.holds)}."
-    .abort(c(heading, message), class = c(class, "ursm_file"), envir = scope)
-}
-
-# Runs another package's reader.
-.orAbortFile <- function(path, code) {
-    .orExplain(code, function(error) {
-        .abortFile(path, c(x = "{conditionMessage(error)}"))
-    })
-}
-
-.checkFileLimit <- function(size, limit, what, path, hint = NULL) {
-    if (size > limit) {
-        .abortFile(path, c(
-            x = "It has more than {(.thousands(limit))} {what}, which is the
-            limit.",
-            i = hint
+.checkLimit <- function(size, limit, argument, what = limit, hint = NULL) {
+    if (size > .limits[[limit]]) {
+        .abort(c(
+            "{.arg {argument}} has {(.thousands(size))} {what}, and the limit
+            is {(.thousands(.limits[[limit]]))}.",
+            i = if (!is.null(hint)) "{hint}"
         ), class = "ursm_limit")
     }
 }
 
-.needReader <- function(package, path) {
-    if (!.isInstalled(package)) {
-        .abortFile(path, c(i = "Install {.pkg {package}}, which reads it."))
+# `unit` is "cells", "samples" or "spots".
+.checkDimensions <- function(size, argument, unit) {
+    .checkLimit(size[[1L]], "genes", argument, "rows",
+        hint = "Genes must be the rows: if they are the columns, use `t()`."
+    )
+    .checkLimit(size[[2L]], unit, argument)
+    if (any(size == 0L)) {
+        .abort("{.arg {argument}} is empty: it has {size[[1L]]} genes and
+            {size[[2L]]} {unit}.")
     }
 }
 
-# Calls `read` on the open file. gzfile() also reads bzip2, xz and plain files.
-.withBytes <- function(path, read) {
-    run <- function() {
-        connection <- gzfile(path, "rb")
-        on.exit(close(connection))
-        read(connection)
+.checkModelSize <- function(nGenes, nStates, argument) {
+    .checkLimit(nStates, "types", argument, "types or states",
+        hint = "Each distinct label is fitted a profile: merge some."
+    )
+    .checkLimit(
+        as.double(nGenes) * nStates, "profile", argument,
+        sprintf("profile entries (%d genes x %d types)", nGenes, nStates),
+        hint = "Leave out genes that are not expressed, or merge types."
+    )
+}
+
+# Stops if the file is `faulty`. `fault` and `hint` are cli templates. A path
+# may say in its attribute "holds" what else than counts is expected. That of a
+# data frame has its name in the attribute "argument".
+.refuseIf <- function(path, faulty, fault, hint = NULL, class = NULL) {
+    if (faulty) {
+        scope <- list2env(list(
+            .shown = attr(path, "argument") %||% .examples(.validText(path)),
+            .holds = attr(path, "holds") %||% "counts"
+        ), parent = parent.frame())
+        title <- "Cannot read {(.shown)} as a table of {(.holds)}."
+        names(fault) <- rep("x", length(fault))
+        .abort(c(title, fault, i = hint), c(class, "ursm_file"), envir = scope)
     }
-    .orExplain(run(), warningFails = TRUE, function(failure) {
-        .abortFile(path, c(
-            x = "It is unreadable or cut short: {conditionMessage(failure)}."
-        ))
+}
+
+.checkFileLimit <- function(path, size, what, limit = .limits[[what]],
+                            hint = NULL) {
+    .refuseIf(path, size > limit,
+        "It has more than {(.thousands(limit))} {what}, which is the limit.",
+        hint = hint, class = "ursm_limit"
+    )
+}
+
+# Runs `code` that calls another reader, which may need an optional `package`.
+# Its errors refuse the file, and with `strict` its warnings do too.
+.orRefuse <- function(path, code, package = NULL, strict = FALSE,
+                      fault = "{conditionMessage(error)}") {
+    .refuseIf(path, !is.null(package) && !.isInstalled(package),
+        fault = character(), hint = "Install {.pkg {package}}, which reads it."
+    )
+    .orExplain(code, warningFails = strict, function(error) {
+        .refuseIf(path, TRUE, fault)
     })
 }
 
-.readBytes <- function(path, count) {
-    .withBytes(path, function(connection) readBin(connection, "raw", count))
+# Calls `read` on the open file. gzfile() also reads bzip2, xz and plain files.
+.withBytes <- function(path, read, ...) {
+    fault <- "It is unreadable or cut short: {conditionMessage(error)}."
+    .orRefuse(path, fault = fault, strict = TRUE, {
+        connection <- gzfile(path, "rb")
+        on.exit(close(connection))
+        read(connection, ...)
+    })
 }
 
-# How the files start that are not tables of text.
-.signatures <- list(
-    xlsx = "PK\003\004", xls = c(0xd0, 0xcf, 0x11, 0xe0), parquet = "PAR1",
-    hdf5 = c(0x89, 0x48, 0x44, 0x46), market = "%%MatrixMarket",
-    rdata = c(0x58, 0x0a, 0), rdata = "RDX2\n", rdata = "RDX3\n"
-)
-
-# One of the names of .signatures, or "text".
+# The format that a file's first bytes show, or "text".
 .fileFormat <- function(path) {
-    if (!utils::file_test("-f", path)) {
-        .abortFile(path, c(x = if (dir.exists(path)) {
-            "It is a folder."
-        } else {
-            "There is no such file."
-        }))
-    }
-    start <- .readBytes(path, 14L)
-    found <- vapply(.signatures, .startsWithBytes, NA, bytes = start)
+    .refuseIf(path, dir.exists(path), "It is a folder.")
+    .refuseIf(path, !file.exists(path), "There is no such file.")
+    signatures <- list(
+        xlsx = "PK\003\004", xls = c(0xd0, 0xcf, 0x11, 0xe0), parquet = "PAR1",
+        hdf5 = c(0x89, 0x48, 0x44, 0x46), market = "%%MatrixMarket",
+        rdata = c(0x58, 0x0a, 0), rdata = "RDX2\n", rdata = "RDX3\n"
+    )
+    start <- .withBytes(path, readBin, "raw", 14L)
+    found <- vapply(signatures, .startsWithBytes, NA, bytes = start)
     c(names(which(found)), "text")[[1L]]
 }
 
-# The text of a file, as a list of
-#   size, lines  its numbers of bytes and of line ends;
-#   start        a string with at least its first lines;
-#   whole        a function that gives all of it as one string;
-#   file         its path if fread() can read it as it is, which saves a copy.
+# The text of a file, as a list of its `path`, its `size` in bytes, its `nLines`
+# and the `string`. Where fread() can read the `file` as it is, which saves a
+# copy, the string has only the opening lines.
 .openText <- function(path, encoding, mostLines) {
-    text <- .measureText(path, mostLines)
+    text <- c(.measureText(path, mostLines), list(path = path))
     # fread() would unpack a file that is merely named like an archive.
     plain <- all(
-        is.null(encoding), text$ascii, text$lines > 0,
-        identical(.firstBytes(path, 4L), .readBytes(path, 4L)),
+        is.null(encoding), text$ascii, text$nLines > 0,
+        identical(.firstBytes(path, 4L), .withBytes(path, readBin, "raw", 4L)),
         !grepl("[.](b?gz|bz2|zip|tar)$", path, useBytes = TRUE)
     )
-    read <- function(size) .decodeText(.readBytes(path, size), encoding, path)
-    start <- read(if (plain) text$opening else text$size)
+    string <- .readText(path, if (plain) text$opening else text$size, encoding)
     # Old Macs end a line with a carriage return, and some scripts with two.
-    returns <- grepl("\r[^\n]", substr(start, 1L, 2^20), perl = TRUE)
-    if (plain && !returns) {
-        return(c(text, list(
-            start = start, whole = function() read(text$size),
-            file = normalizePath(path)
-        )))
-    }
-    if (returns || text$lines == 0) {
-        start <- if (plain) read(text$size) else start
-        start <- stringi::stri_replace_all_regex(
-            start, "\r*\n|\r|(?<![\r\n])\\z", "\n"
+    returns <- grepl("\r[^\n]", substr(string, 1L, 2^20), perl = TRUE)
+    if (returns || text$nLines == 0) {
+        string <- stringi::stri_replace_all_regex(
+            if (plain) .readText(path, text$size) else string,
+            "\r*\n|\r|(?<![\r\n])\\z", "\n"
         )
+    } else if (plain) {
+        text$file <- normalizePath(path)
     }
-    list(
-        size = text$size, lines = stringi::stri_count_fixed(start, "\n"),
-        start = start, whole = function() start
-    )
+    if (is.null(text$file)) {
+        text$nLines <- stringi::stri_count_fixed(string, "\n")
+    }
+    .checkFileLimit(path, text$nLines, "lines", mostLines)
+    c(text, string = string)
 }
 
-.decodeText <- function(bytes, encoding, path) {
+# The first `size` bytes of a file, as a string in UTF-8.
+.readText <- function(path, size, encoding = NULL) {
+    bytes <- .withBytes(path, readBin, "raw", size)
     if (is.null(encoding) && stringi::stri_enc_isascii(bytes)) {
         return(rawToChar(bytes))
     }
-    from <- .orElse(encoding, .detectEncoding(bytes))
+    # The library's choice among the encodings of one byte is little better than
+    # chance on a table, so those are all taken for the one that Excel writes.
+    found <- stringi::stri_enc_detect(utils::head(bytes, 2^12))[[1L]]
+    from <- encoding %||% c(
+        "UTF-8"[stringi::stri_enc_isutf8(bytes)],
+        grep("^UTF-[13]", found$Encoding[found$Confidence > 0.5], value = TRUE),
+        "CP1252"
+    )[[1L]]
     text <- tryCatch(iconv(list(bytes), from, "UTF-8"), error = function(e) NA)
-    if (is.na(text)) {
-        .abortFile(path, c(
-            x = "It is not text in the encoding {(.examples(from))}, or it is
-            damaged by NUL bytes.",
-            i = "Save it as UTF-8, or give its {.arg encoding}."
-        ))
-    }
+    .refuseIf(path, is.na(text),
+        "It is not text in the encoding {(.examples(from))}, or it is damaged by
+        NUL bytes.",
+        hint = "Save it as UTF-8, or give its {.arg encoding}."
+    )
     if (is.null(encoding) && from == "CP1252") {
         .warn(c(
             "{(.examples(path))} is not UTF-8, and was read as Windows-1252.",
@@ -145,110 +169,77 @@
     text
 }
 
-# The library's choice among the encodings of one byte is little better than
-# chance on a table, so those are all taken for the one that Excel writes.
-.detectEncoding <- function(bytes) {
-    found <- stringi::stri_enc_detect(utils::head(bytes, 2^12))[[1L]]
-    c(
-        "UTF-8"[stringi::stri_enc_isutf8(bytes)],
-        grep("^UTF-[13]", found$Encoding[found$Confidence > 0.5], value = TRUE),
-        "CP1252"
-    )[[1L]]
-}
-
 # One pass over a file, which must be whole and within the limits. Returns its
-# `size` in bytes when unpacked, its number of `lines`, whether it is `ascii`,
-# and the size of its `opening`, in which a table's header is sought.
-.measureText <- function(path, mostLines, mostBytes = .textLimits$bytes) {
-    packed <- file.size(path)
-    .checkExpansion(packed, packed, mostBytes, path)
-    size <- lines <- 0
-    open <- list(lines = 0, fields = 0)
-    opening <- NA
-    ascii <- TRUE
-    .withBytes(path, function(connection) {
-        width <- min(.textLimits$chunk, 8 * packed + 1)
+# `size` when unpacked, its `nLines`, whether it is `ascii`, and the size of its
+# `opening` lines.
+.measureText <- function(path, mostLines, mostBytes = .limits$bytes) {
+    .checkExpansion(path, file.size(path), mostBytes)
+    # Shorter than any line that has too many fields, and longer than any field.
+    width <- min(2^20, 8 * file.size(path) + 1)
+    text <- .withBytes(path, function(connection) {
+        size <- lines <- returns <- fields <- 0
+        opening <- NA
+        ascii <- TRUE
         while (length(chunk <- readBin(connection, "raw", width)) > 0L) {
             ends <- grepRaw("\n", chunk, fixed = TRUE, all = TRUE)
             if (lines < .openingLines) {
-                opening <<- size + ends[.openingLines - lines]
+                opening <- size + ends[.openingLines - lines]
             }
-            size <<- size + length(chunk)
-            lines <<- lines + length(ends)
-            ascii <<- ascii && stringi::stri_enc_isascii(chunk)
-            .checkExpansion(size, packed, mostBytes, path)
-            if (size > .textLimits$small && is.finite(mostLines)) {
-                open <<- .countUnended(open, chunk, length(ends), path)
-                .checkShape(lines + open$lines, open$fields, mostLines, path)
+            size <- size + length(chunk)
+            lines <- lines + length(ends)
+            ascii <- ascii && stringi::stri_enc_isascii(chunk)
+            .checkExpansion(path, size, mostBytes)
+            if (size <= .smallText || is.infinite(mostLines)) next
+            # A chunk without line feeds has lines that end in carriage returns,
+            # or is part of one line, or even of one field.
+            tally <- tabulate(as.integer(if (length(ends) == 0L) chunk), 127L)
+            ended <- length(ends) + tally[[utf8ToInt("\r")]]
+            parts <- max(tally[vapply(.separators, utf8ToInt, 0L)])
+            returns <- returns + ended - length(ends)
+            fields <- if (ended > 0L) 0 else fields + parts
+            if (ended + parts == 0L) {
+                .checkFileLimit(path, length(chunk), "bytes in a field", 1e6)
             }
+            .checkFileLimit(path, lines + returns, "lines", mostLines)
+            .checkFileLimit(path, fields, "fields in a line", .limits$lines)
         }
+        opening <- min(opening, size, na.rm = TRUE)
+        list(size = size, nLines = lines, ascii = ascii, opening = opening)
     })
-    if (.isCut(path, size)) {
-        .abortFile(path, c(
-            x = "It is cut short: the end of the compressed stream is missing."
-        ))
-    }
-    opening <- min(opening, size, na.rm = TRUE)
-    list(size = size, lines = lines, ascii = ascii, opening = opening)
-}
-
-.openingLines <- 1000L
-
-# The `lines` that carriage returns alone have ended so far, and the `fields` of
-# the line that is still `open`, after a `chunk` with so many line feeds,
-# `ends`.
-.countUnended <- function(open, chunk, ends, path) {
-    if (ends > 0L) {
-        return(list(lines = open$lines, fields = 0))
-    }
-    tally <- tabulate(as.integer(chunk), 127L)
-    returns <- tally[[utf8ToInt("\r")]]
-    parts <- max(tally[vapply(.separators, utf8ToInt, 0L)])
-    if (returns + parts == 0L) {
-        .checkFileLimit(length(chunk), 1e6, "bytes in a field", path)
-    }
-    list(
-        lines = open$lines + returns,
-        fields = if (returns > 0L) 0 else open$fields + parts
+    .refuseIf(path, .isCut(path, text$size),
+        "It is cut short: the end of the compressed stream is missing."
     )
+    text
 }
 
-.checkShape <- function(lines, fields, mostLines, path) {
-    .checkFileLimit(lines, mostLines, "lines", path)
-    .checkFileLimit(fields, .limits$lines, "fields in a line", path)
-}
-
-.checkExpansion <- function(size, packed, mostBytes, path) {
-    .checkFileLimit(size, mostBytes, "bytes of text", path,
+# Tables of counts shrink up to about 100-fold, and a repeated line 1,000-fold.
+.checkExpansion <- function(path, size, mostBytes = .limits$bytes) {
+    .checkFileLimit(path, size, "bytes of text", mostBytes,
         hint = "Save large counts as H5AD or in Matrix Market's format."
     )
-    if (size > .textLimits$small) {
-        .checkFileLimit(
-            size / packed, .textLimits$ratio,
-            "bytes of text for each compressed byte", path,
-            hint = "If that is as it should be, decompress it first."
-        )
-    }
+    ratio <- if (size > .smallText) size / file.size(path) else 1
+    .checkFileLimit(path, ratio, "bytes of text for each compressed byte", 500,
+        hint = "If that is as it should be, decompress it first."
+    )
 }
 
 # R returns what there is of a compressed file that was cut, often without a
 # word. `size` is the length of that.
 .isCut <- function(path, size) {
     start <- .firstBytes(path, 3L)
-    holds <- function(bytes, mark, from = 1L) {
-        length(grepRaw(mark, bytes, from, fixed = TRUE)) > 0L
+    lacks <- function(bytes, mark, from = 1L) {
+        length(grepRaw(mark, bytes, from, fixed = TRUE)) == 0L
     }
     if (.startsWithBytes(start, "BZh")) {
         # bzip2 ends with a mark that is not aligned to bytes, and a checksum.
         mark <- rawToBits(as.raw(c(0x90, 0x50, 0x38, 0x45, 0x72, 0x17)))
-        return(!holds(rawToBits(rev(.lastBytes(path, 11L))), mark))
+        return(lacks(rawToBits(rev(.lastBytes(path, 11L))), mark))
     }
-    mark <- as.raw(c(0x1f, 0x8b, 8L))
-    if (!identical(start, mark)) {
+    if (!.startsWithBytes(start, c(0x1f, 0x8b, 8L))) {
         return(FALSE)
     }
     # gzip ends with the length of its last member, usually its only one.
     last <- sum(as.integer(.lastBytes(path, 4L)) * 256^(0:3))
     last != size %% 2^32 &&
-        (last > size || !holds(.lastBytes(path, .textLimits$bytes), mark, 2L))
+        (last > size || lacks(.lastBytes(path, .limits$bytes), start, 2L))
 }

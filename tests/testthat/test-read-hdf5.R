@@ -19,7 +19,7 @@ writeH5ad <- function(matrices, format = "csr", more = list(),
     rhdf5::h5write(c(list(barcode = colnames(sc), cell_type = list(
         categories = c("T", "B"), codes = c(match(x$type, c("T", "B")), 0L) - 1L
     )), more), path, "obs")
-    shown <- .orElse(rownames(matrices$X), rownames(sc))
+    shown <- rownames(matrices$X) %||% rownames(sc)
     rhdf5::h5write(list(`_index` = shown), path, "var")
     rhdf5::h5write(list(var = list(`_index` = rownames(sc))), path, "raw")
     mark <- function(name, ...) {
@@ -35,7 +35,7 @@ writeH5ad <- function(matrices, format = "csr", more = list(),
         mark(
             name,
             `encoding-type` = paste0(format, "_matrix"),
-            shape = .orElse(attr(matrices, "shape"), rev(dim(matrices[[name]])))
+            shape = attr(matrices, "shape") %||% rev(dim(matrices[[name]]))
         )
     }
     path
@@ -133,12 +133,13 @@ test_that("a faulty HDF5 file gets our own error", {
 })
 
 test_that("entries in any order, and repeated ones, are read", {
-    entries <- list(index = c(2L, 0L, 2L, 1L), value = c(1, 2, 4, 8))
-    expect_identical(
-        as.matrix(.sparseFromEntries(entries, c(3L, 0L, 1L), 3L)),
-        cbind(c(2, 0, 5), 0, c(0, 8, 0)),
-        ignore_attr = TRUE
-    )
+    path <- writeH5ad(list(X = sc))
+    rhdf5::h5delete(path, "X/data")
+    rhdf5::h5delete(path, "X/indices")
+    rhdf5::h5write(c(1, 2, 4, 8), path, "X/data")
+    rhdf5::h5write(c(2L, 0L, 2L, 1L), path, "X/indices")
+    rhdf5::h5write(c(0L, 3L, 3L, rep(4L, 5L)), path, "X/indptr")
+    expect_identical(countsOf(path), replace(0 * sc, c(1, 3, 14), c(2, 5, 8)))
 })
 
 test_that("a matrix stored gene by gene is copied once, in any pieces", {
@@ -148,16 +149,15 @@ test_that("a matrix stored gene by gene is copied once, in any pieces", {
     for (size in c(1, 5, 100)) {
         folder <- withr::local_tempdir()
         .writeCellOrder(seed, folder, size)
-        expect_identical(
-            .readCopy(folder, 0, length(sparse@x)),
-            list(index = sparse@i, value = sparse@x)
-        )
+        read <- function(part) .readCopy(part, folder, 0, length(sparse@x))
+        expect_identical(read("indices"), sparse@i)
+        expect_identical(read("data"), sparse@x)
     }
-    made <- file.mtime(file.path(.cellOrderCopy(seed), "value"))
+    made <- file.mtime(file.path(.cellOrderCopy(seed), "data"))
     theirs <- HDF5Array::H5SparseMatrix(path, "X")
     opened <- .openInput(theirs, "sc", "cells")$counts
     expect_identical(unname(as.matrix(.ownColumns(opened, 1:7))), unname(sc))
-    expect_identical(file.mtime(file.path(.cellOrderCopy(seed), "value")), made)
+    expect_identical(file.mtime(file.path(.cellOrderCopy(seed), "data")), made)
 })
 
 test_that("10x's HDF5 is read by its path, in both versions", {
@@ -190,7 +190,7 @@ test_that("a file that was written again is noticed, and a copy is not", {
     fit <- ursm(store(sim$sc), sim$bulk, sim$cellType, verbose = FALSE)
     fit <- unserialize(serialize(fit, NULL))
     lazy <- SummarizedExperiment::assay(imputation(fit), "denoised")[, 1:3]
-    expect_silent(predict(fit, fit@cells$counts))
+    expect_silent(predict(fit, HDF5Array::HDF5Array(path, "counts")))
     before <- as.matrix(lazy)
     Sys.setFileTime(path, Sys.time() + 100)
     expect_silent(expect_identical(as.matrix(lazy), before))
