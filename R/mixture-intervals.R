@@ -1,53 +1,197 @@
-# The errors and the 95% intervals of reported shares: equation 14 of
-# vignette("model").
+# From the model's proportions of RNA, p, to those that are reported, q, with
+# their errors and 95% intervals: equations 13 and 14 of vignette("model").
+
+## The systematic errors
+# All samples of a cohort have them in common. They cancel when samples are
+# compared, and known samples can measure them.
+
+# For K states:
+#   covariance  of b, the error of each state's log scale;
+#   background  O, K x K: the standard deviation of the part of column l's RNA
+#               that is counted as row k's.
+.newSharedError <- function(covariance, background = 0 * covariance) {
+    list(covariance = covariance, background = background)
+}
+
+.noSharedError <- function(nStates) {
+    .newSharedError(matrix(0, nStates, nStates))
+}
+
+.isSharedError <- function(shared, nStates) {
+    is.list(shared) && .isNumbers(shared$covariance, c(nStates, nStates)) &&
+        .isNumbers(shared$background, c(nStates, nStates), 0)
+}
+
+# Those of a platform, whose cohort has the proportions `fraction`.
+.sharedError <- function(platform, fraction, ofSamples) {
+    constants <- .robustConstants
+    states <- platform$states
+    profiled <- platform$closure$profiled
+    last <- length(profiled)
+    # Pure samples can match the bulk so well that the sum-to-one constraint
+    # leaves b no error, but the types yield unequal reads for their RNA.
+    covariance <- platform$mode$covariance +
+        diag(ofSamples * profiled * constants$yieldSd^2, last)
+
+    # O_kl = (o_kl + hiddenBackground) sqrt(spillShare (sigma^2 + phi + psi_k)).
+    overlap <- matrix(0, last, last)
+    if (any(profiled)) {
+        signature <- platform$initial$signature
+        overlap[profiled, profiled] <- .markerBackground(signature$profile)
+    }
+    variance <- .bulkDistance(.cohortVariances(platform)) + platform$scatter
+    background <- sqrt(constants$spillShare * variance) *
+        (constants$hiddenBackground + overlap)
+
+    if (any(states$unknown)) {
+        # The part u that all samples hold is not scaled by b, which counts only
+        # for the rest of the unknown type. Its O^2 gains var(u) / (1 - u)^2.
+        u <- platform$mode$constant[["share"]]
+        rest <- max(1 - u / mean(fraction[states$unknown, ]), 0)
+        covariance <- covariance * tcrossprod(replace(rep(1, last), last, rest))
+        background[last, ] <- sqrt(background[last, ]^2 +
+            platform$mode$constant[["variance"]] / (1 - u)^2)
+    }
+    diag(background) <- 0
+    columns <- .stateColumns(states)
+    .newSharedError(
+        covariance[columns, columns, drop = FALSE],
+        background[columns, columns, drop = FALSE]
+    )
+}
+
+# o_kl is the median expression of k's signature genes in l, over that in k. A
+# type that leads in no gene has the o of a twin.
+.markerBackground <- function(profile) {
+    leader <- max.col(profile, "first")
+    overlap <- matrix(1, ncol(profile), ncol(profile))
+    for (k in unique(leader)) {
+        own <- profile[leader == k, , drop = FALSE]
+        overlap[k, ] <- .rowOrderStatistic(t(own / own[, k]), 0.5)
+    }
+    overlap
+}
+
+## The conversion from p to q
+
+# For K states:
+#   unit        "rna", "cells", or "known" after calibration;
+#   mean        (b, s): each state's log scale, then its spillover;
+#   covariance  of those 2 K numbers;
+#   background  as in .newSharedError();
+#   ownScale    a factor on the sample-specific variances;
+#   content     the record that was used for cells, or NULL.
+.newConversion <- function(unit, mean, covariance, background, ownScale = 1,
+                           content = NULL) {
+    list(
+        unit = unit, mean = mean, covariance = covariance,
+        background = background, ownScale = ownScale, content = content
+    )
+}
+
+# Before any sample is known. Without `content` the proportions stay those of
+# RNA. `extra` is a further variance of each b.
+.priorConversion <- function(shared, content = NULL, extra = 0) {
+    b <- seq_len(nrow(shared$covariance))
+    mean <- numeric(2L * length(b))
+    covariance <- diag(rep(c(extra, 1), each = length(b)))
+    covariance[b, b] <- covariance[b, b] + shared$covariance
+    if (!is.null(content)) {
+        mean[b] <- mean(log(content$value)) - log(content$value)
+        covariance[b, b] <- covariance[b, b] + content$covariance
+    }
+    unit <- if (is.null(content)) "rna" else "cells"
+    .newConversion(unit, mean, covariance, shared$background, content = content)
+}
+
+# Spillover moves d = s (O p) - p (O' s). The result is w = p + d, or
+# p^2 / (p - d) where d < 0, which keeps it positive. Then q is proportional to
+# w exp(b). For states x samples `p`, returns q as `share`, and the slopes of
+# w exp(b) / sum(w exp(b)) at a fixed sum:
+#   inMove   in d;
+#   inShare  in the state's own p.
+.convertShares <- function(p, conversion) {
+    b <- seq_len(nrow(p))
+    spillover <- conversion$mean[-b]
+    lost <- as.vector(crossprod(conversion$background, spillover))
+    move <- spillover * (conversion$background %*% p) - p * lost
+    kept <- ifelse(move < 0, p / (p - move), 1)
+    scale <- exp(conversion$mean[b])
+    w <- (p * kept + pmax(move, 0)) * scale
+    unit <- outer(scale, 1 / colSums(w))
+    list(
+        share = .normaliseColumns(w), inMove = unit * kept^2,
+        inShare = unit * (kept * (2 - kept) - kept^2 * lost)
+    )
+}
+
+# A function of flags m on the states: the gradient in (b, s) of the sum Q of
+# their q, as 2 K x samples. For the J of .fractionJacobian(), m' J is m - Q. So
+# with u the `inMove` of .convertShares(), the gradient is
+#
+#     T x (m - Q),  where x stacks q, u (O p) and u p, and T = (I, (0, -O)').
+#
+# Its part T x Q is worked out once, so a call takes time in proportion to K.
+# That is also so for the gradient's product with a matrix on its `left`.
+.shareGradient <- function(p, conversion, converted, left = NULL) {
+    background <- conversion$background
+    basis <- cbind(diag(2L * nrow(p)), rbind(0 * background, -background))
+    if (!is.null(left)) {
+        basis <- left %*% basis
+    }
+    u <- converted$inMove
+    x <- rbind(converted$share, u * (background %*% p), u * p)
+    ofAll <- basis %*% x
+    function(member) {
+        own <- which(rep(member > 0, 3L))
+        basis[, own, drop = FALSE] %*% x[own, , drop = FALSE] - .scaleColumns(
+            ofAll, colSums(converted$share[member > 0, , drop = FALSE])
+        )
+    }
+}
+
+# Rows x samples: the sample-specific variance of the sums of q that the rows of
+# `members` flag. `own` is the covariance of p, K^2 x samples. The spillover of
+# one state's error into another is left out.
+.ownVariance <- function(own, converted, members) {
+    covariance <- own * .columnProducts(converted$inShare)
+    .fractionVariances(converted$share, covariance, members)
+}
+
+## Errors and intervals
 
 # The assays of a deconvolution, for the sums of states that the rows of
-# `members` flag. `p` has the shares of RNA, and `own` their covariances.
+# `members` flag. The systematic variance has a part from b (`scale`) and one
+# from s (`spill`). Calibration correlates the two, and their covariance is then
+# divided between them in proportion.
 .shareAssays <- function(p, own, conversion, members) {
     converted <- .convertShares(p, conversion)
     fraction <- pmin(members %*% converted$share, 1)
     own <- conversion$ownScale * .ownVariance(own, converted, members)
-    shared <- .sharedVariances(p, conversion, converted, members)
-    limits <- .shareLimits(fraction, own, shared$scale, shared$spill)
-    lapply(
-        c(list(fraction = fraction), limits, list(
-            ownSe = sqrt(own), sharedSe = sqrt(shared$scale + shared$spill)
-        )),
-        `dimnames<-`, list(rownames(members), colnames(p))
-    )
-}
 
-# The variance from the shared errors, as the parts of b (`scale`) and of s
-# (`spill`). Calibration correlates the two, and their covariance is then shared
-# out in proportion.
-.sharedVariances <- function(p, conversion, converted, members) {
     isScale <- seq_len(2L * nrow(p)) <= nrow(p)
-    covariance <- conversion$covariance
-    basis <- .gradientBasis(conversion$background)
-    gradientOf <- function(basis) {
-        .shareGradient(p, conversion, converted, basis)
+    times <- function(left) .shareGradient(p, conversion, converted, left)
+    plain <- times(NULL)
+    together <- times(conversion$covariance)
+    apart <- times(conversion$covariance * outer(isScale, isScale, "=="))
+    shared <- part <- array(0, dim(fraction))
+    for (k in seq_len(nrow(members))) {
+        gradient <- plain(members[k, ])
+        shared[k, ] <- pmax(colSums(gradient * together(members[k, ])), 0)
+        terms <- gradient * apart(members[k, ])
+        part[k, ] <- colSums(terms * isScale) / (colSums(terms) + 1e-300)
     }
-    plain <- gradientOf(basis)
-    together <- gradientOf(covariance %*% basis)
-    apart <- gradientOf((covariance * outer(isScale, isScale, "==")) %*% basis)
-    samples <- seq_len(ncol(p))
-    parts <- .byRow(members, function(member) {
-        gradient <- plain(member)
-        total <- pmax(colSums(gradient * together(member)), 0)
-        terms <- gradient * apart(member)
-        scale <- .clamp(
-            colSums(terms * isScale) / (colSums(terms) + 1e-300), 0, 1
-        )
-        c(total * scale, total * (1 - scale))
-    }, 2L * ncol(p))
-    list(
-        scale = parts[, samples, drop = FALSE],
-        spill = parts[, ncol(p) + samples, drop = FALSE]
+    part <- .clamp(part, 0, 1)
+    assays <- c(
+        list(fraction = fraction),
+        .shareLimits(fraction, own, shared * part, shared * (1 - part)),
+        list(ownSe = sqrt(own), sharedSe = sqrt(shared))
     )
+    lapply(assays, `dimnames<-`, list(rownames(members), colnames(p)))
 }
 
 # The limits lie 1.96 from the estimate q on the scale that makes the error's
-# variance constant. With h(x) = x (1 - x), the variance at a share x is
+# variance constant. With h(x) = x (1 - x), the variance at a proportion x is
 # the sum of spill, own * (h(x) + sqrt(own)) / (h(q) + sqrt(own)), and
 # scale * h(x)^2 over h(q)^2.
 # Alone, the three terms give the plain scale, the arcsine and the logit. The
@@ -73,34 +217,28 @@
     })
 }
 
-# Quantiles of the sums of `draws`, which is draws x states x samples.
-.drawnLimits <- function(draws, members) {
-    limits <- vapply(seq_len(dim(draws)[3L]), function(j) {
-        sums <- tcrossprod(members, matrix(draws[, , j], nrow(draws)))
-        apply(sums, 1L, stats::quantile, c(0.025, 0.975),
-            na.rm = TRUE, names = FALSE
-        )
-    }, matrix(0, 2L, nrow(members)))
-    list(
-        lower = matrix(limits[1L, , ], nrow(members)),
-        upper = matrix(limits[2L, , ], nrow(members))
-    )
-}
-
-# The assays of shares of RNA, with the fit's own limits if it has any:
-# quantiles of its draws, or normal ones. They are made to hold the estimate.
+# The assays of proportions of RNA, with the fit's own limits if it has any:
+# quantiles of its draws (draws x states x samples), or normal ones. They are
+# made to hold the estimate.
 .withFitLimits <- function(assays, fit, members) {
-    if (length(fit@draws[["fraction"]])) {
-        limits <- .drawnLimits(fit@draws[["fraction"]], members)
+    draws <- fit@draws[["fraction"]]
+    if (length(draws)) {
+        for (j in seq_len(dim(draws)[3L])) {
+            sums <- tcrossprod(members, matrix(draws[, , j], nrow(draws)))
+            limits <- matrixStats::rowQuantiles(
+                sums,
+                probs = c(0.025, 0.975), na.rm = TRUE, drop = FALSE
+            )
+            assays$lower[, j] <- limits[, 1L]
+            assays$upper[, j] <- limits[, 2L]
+        }
     } else if (fit@bulk$symmetric) {
-        reach <- .reach95 * assays$ownSe
-        limits <- list(
-            lower = assays$fraction - reach, upper = assays$fraction + reach
-        )
+        assays$lower <- assays$fraction - .reach95 * assays$ownSe
+        assays$upper <- assays$fraction + .reach95 * assays$ownSe
     } else {
         return(assays)
     }
-    assays$lower <- pmax(pmin(assays$fraction, limits$lower), 0)
-    assays$upper <- pmin(pmax(assays$fraction, limits$upper), 1)
+    assays$lower <- pmax(pmin(assays$fraction, assays$lower), 0)
+    assays$upper <- pmin(pmax(assays$fraction, assays$upper), 1)
     assays
 }

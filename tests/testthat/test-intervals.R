@@ -125,5 +125,5 @@ test_that("the content's uncertainty is shared, unless it is given", {
 test_that("a type's background is its markers' level in the other types", {
     profile <- cbind(c(10, 20, 40, 1, 1, 1), c(1, 4, 12, 50, 10, 5), 0.5)
     expected <- rbind(c(1, 0.2, 0.025), c(0.1, 1, 0.05), c(1, 1, 1))
-    expect_equal(.markerBackground(list(profile = profile)), expected)
+    expect_equal(.markerBackground(profile), expected)
 })

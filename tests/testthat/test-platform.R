@@ -8,8 +8,8 @@ objectiveCase <- function() {
         stats::rlnorm(180L, 0, 0.3)
     counts[] <- stats::rpois(180L, counts)
     counts[1:2] <- 0
-    signature <- .revise(
-        .newSignature(1:30, profile, matrix(stats::runif(90L, 0, 0.2), 30L), 0),
+    signature <- list(
+        profile = profile, variance = matrix(stats::runif(90L, 0, 0.2), 30L),
         fixed = c(FALSE, FALSE, TRUE), noise = stats::runif(30L, 0, 0.1),
         alpha = c(0.5, 2, 1)
     )
@@ -76,7 +76,7 @@ test_that("the platform's objective is the written one, with its slopes", {
         here$factored[1L, ] <- here$factored[1L, ] * exp(x[c(1L, 1L, 2L)])
         twin(here)
     }
-    score <- (at(here)$score + at(here)$prior$score)[1L, ]
+    score <- (at(here)$score + at(here)$priorScore)[1L, ]
     expect_equal(
         c(sum(score[1:2]), score[3L]), numericGradient(inGene, c(0, 0), 1e-3),
         tolerance = 1e-3
@@ -101,8 +101,8 @@ test_that("the markers' scatter is that which was drawn, type by type", {
     counts <- factor * profile %*% w *
         stats::rlnorm(12000L, 0, c(0.3, 0.1)[type])
     counts[] <- stats::rpois(12000L, counts)
-    signature <- .revise(
-        .newSignature(1:400, profile, 0 * profile, 0),
+    signature <- list(
+        profile = profile, variance = 0 * profile, fixed = logical(2L),
         noise = numeric(400L), alpha = c(1, 1)
     )
     iterate <- .newSignatureIterate(factor * profile, w, 100, 0.05)
@@ -138,8 +138,10 @@ test_that("no stage of the bulk lowers its objective, and each converges", {
         fit <- suppressWarnings(
             ursm(reference, sim$bulk[, samples], unknown = TRUE)
         )
-        expect_true(fit@convergence$converged)
-        trace <- with(fit@convergence$trace, split(objective, stage))
+        expect_true(summary(fit)$converged)
+        drawn <- plotConvergence(fit)$data
+        drawn <- drawn[drawn$measure == "objective", ]
+        trace <- split(drawn$value, drawn$stage)
         for (stage in c("platform", "missing types", "sharpening")) {
             expect_gt(length(trace[[stage]]), 1L)
             expect_gte(min(diff(trace[[stage]])), -.negligibleGain)
@@ -147,44 +149,49 @@ test_that("no stage of the bulk lowers its objective, and each converges", {
     }
 })
 
-test_that("a search that did not settle is reported, and flags its samples", {
-    sim <- robustCase()
-    reference <- ursmReference(sim$fit)
-    solveClosure <- .solveClosure
-    local({
-        withr::defer(assignInNamespace(".solveClosure", solveClosure, "ursm"))
-        assignInNamespace(".solveClosure", function(closure) {
-            closure$centre[1L] <- closure$centre[1L] + 2
-            solveClosure(closure, iterations = 1L)
-        }, "ursm")
-        suppressWarnings(classes = "ursm_unexplained", expect_warning(
-            result <- deconvolve(reference, sim$bulk),
-            class = "ursm_unsettled"
-        ))
-        expect_true(all(result$unexplained))
-    })
+# Replaces a function of the package by alter(function), until `frame` ends.
+localAltered <- function(name, alter, frame = parent.frame()) {
+    shipped <- utils::getFromNamespace(name, "ursm")
+    withr::defer(utils::assignInNamespace(name, shipped, "ursm"), frame)
+    utils::assignInNamespace(name, alter(shipped), "ursm")
+}
 
-    # The kernel's flag on one sample.
-    bulk <- .revise(sim$fit@bulk, platform = NULL)
-    bulk$total <- bulk$depth
-    found <- list(
-        w = bulk$fraction, covariance = matrix(bulk$covariance, 9L),
-        correlation = bulk$correlation, misfit = bulk$misfit,
-        overdispersion = numeric(12L), contrast = numeric(12L),
-        settled = replace(rep(1L, 12L), 5L, 0L)
-    )
-    expect_warning(
-        shares <- .newShares(found, bulk, reference, 1:200), "sample5",
+test_that("a cohort's search that did not settle flags all its samples", {
+    sim <- robustCase()
+    localAltered(".solveClosure", function(shipped) {
+        function(closure) {
+            closure$centre[1L] <- closure$centre[1L] + 2
+            shipped(closure, iterations = 1L)
+        }
+    })
+    suppressWarnings(classes = "ursm_unexplained", expect_warning(
+        result <- deconvolve(ursmReference(sim$fit), sim$bulk),
         class = "ursm_unsettled"
-    )
-    expect_identical(which(shares$unexplained), 5L)
+    ))
+    expect_true(all(result$unexplained))
+})
+
+test_that("a sample whose search did not settle is named and flagged", {
+    sim <- robustCase()
+    localAltered(".fitSignals", function(shipped) {
+        function(...) {
+            modes <- shipped(...)
+            modes$settled[5L] <- 0L
+            modes
+        }
+    })
+    suppressWarnings(classes = "ursm_unexplained", expect_warning(
+        result <- deconvolve(ursmReference(sim$fit), sim$bulk), "sample5",
+        class = "ursm_unsettled"
+    ))
+    expect_identical(which(result$unexplained), 5L)
 })
 
 test_that("the foreign signal is scaled by how it displaces the types", {
     withr::local_seed(1L)
     foreign <- stats::runif(400L, 0, 0.2)
     own <- .normaliseColumns(matrix(stats::rgamma(1600L, 50), 4L))
-    # A share of 3 f is foreign, and what its genes lack passes for type 1.
+    # A part 3 f is foreign, and what its genes lack is mistaken for type 1.
     displaced <- .scaleColumns(own, 1 - 3 * foreign)
     displaced[1L, ] <- displaced[1L, ] + 2 * foreign
     scaleOf <- function(x) .foreignScale(rbind(x, foreign), numeric(5L))
@@ -192,7 +199,7 @@ test_that("the foreign signal is scaled by how it displaces the types", {
     expect_identical(scaleOf(.scaleColumns(own, 1 - foreign)), 1)
 })
 
-test_that("a type that passes for another is flagged, and a treatment is not", {
+test_that("a type mistaken for another is flagged, and a treatment is not", {
     sim <- seeded(
         1L, 1000L, rep(60L, 4L), 2L,
         nMarkers = 40L, geneSd = 1, dropout = FALSE

@@ -32,7 +32,8 @@ test_that("the unknown type takes the missing one's share, and shows it", {
         S4Vectors::metadata(deconvolution(fit))$foreignGenes[1:5]
     )
     expect_gt(mean(found %in% sim$truth$markers$type4), 0.75)
-    distance <- colSums(abs(fit@profile - sim$truth$profile[, 4L]))
+    profile <- denseAssay(profiles(fit))
+    distance <- colSums(abs(profile - sim$truth$profile[, 4L]))
     expect_lt(distance[["unknown"]], min(distance[1:3]) / 2)
     expect_match(summary(fit)$findings, "RNA of no known type", all = FALSE)
     expect_s3_class(plotFit(fit), "ggplot")
@@ -87,8 +88,9 @@ test_that("deconvolve() keeps, adds or drops the unknown type", {
     added <- deconvolve(cells, sim$bulk, unknown = TRUE)
     expect_equal(fractions(added), fractions(fit), tolerance = 1e-3)
     expect_equal(fractions(deconvolve(fit, sim$bulk)), fractions(added))
-    learnt <- S4Vectors::metadata(added)$unknownProfile
-    expect_lt(sum(abs(learnt - fit@profile[names(learnt), "unknown"])), 0.05)
+    later <- S4Vectors::metadata(added)$unknownProfile
+    first <- denseAssay(profiles(fit))[names(later), "unknown"]
+    expect_lt(sum(abs(later - first)), 0.05)
     dropped <- suppressWarnings(deconvolve(fit, sim$bulk, unknown = FALSE))
     expect_identical(rownames(dropped), paste0("type", 1:3))
     profile <- sim$truth$profile[, 1:3]

@@ -1,0 +1,307 @@
+# The profiled types' signals, from their signature genes: the model, the
+# objective and the algorithm of equations 1 to 3 of vignette("model").
+
+## The model
+# A count is negative binomial, with the mean gamma_i sum_k A_ik w_kj and the
+# dispersion V_i = phi + r_i.
+
+# Each state's `perType` markers against the other states, and also against the
+# other types where states are nested in types. Returns their positions, and
+# each one's `overlap`: its second highest expression over its highest.
+.informativeGenes <- function(profile, variance, stateType, perType) {
+    chosen <- integer()
+    overlap <- 1
+    for (group in unique(list(seq_len(ncol(profile)), as.integer(stateType)))) {
+        best <- .specificGenes(profile, variance, group, perType)
+        chosen <- c(chosen, unlist(best))
+        fold <- profile / .bestOutside(profile, group)
+        lead <- matrixStats::rowMaxs(fold, useNames = FALSE)
+        overlap <- pmin(1 / lead, overlap)
+    }
+    genes <- sort(unique(chosen))
+    list(genes = genes, overlap = overlap[genes])
+}
+
+# The signature is what the objective holds fixed:
+#   rows      the informative genes, less the missing types' markers;
+#   profile   A, genes x types, and `variance`, that of its logarithm;
+#   overlap   o, from .informativeGenes();
+#   fixed     flags the types whose w is given, and whose profile is estimated;
+#   noise     r, from the pilot fit;
+#   alpha     of the Dirichlet prior of w / sum(w), likewise.
+.chooseSignature <- function(cohort, states, perType) {
+    profile <- cohort$profile[, states$profiled, drop = FALSE]
+    variance <- cohort$variance[, states$profiled, drop = FALSE]
+    type <- states$type[states$profiled]
+    chosen <- .informativeGenes(profile, variance, type, perType)
+    marked <- chosen$genes %in% unlist(states$markers)
+    kept <- !marked | all(marked)
+    rows <- chosen$genes[kept]
+    list(
+        rows = rows, profile = profile[rows, , drop = FALSE],
+        variance = variance[rows, , drop = FALSE],
+        overlap = chosen$overlap[kept], fixed = logical(ncol(profile)),
+        noise = NULL, alpha = NULL
+    )
+}
+
+# v = sum_k p_k^2 v_k: the reference's variance of each gene's log expression,
+# in an even mixture of the profiled types, of which type k gives the part p_k.
+.referenceVariance <- function(signature) {
+    profile <- signature$profile[, !signature$fixed, drop = FALSE]
+    rowSums((profile / rowSums(profile))^2 *
+        signature$variance[, !signature$fixed, drop = FALSE])
+}
+
+# The parameters:
+#   factored        genes x types: gamma A, the profiles as the bulk sees them;
+#   w               types x samples: the signals, in reads;
+#   factorVariance  sigma^2, the variance of log gamma;
+#   biological      phi, the variance of a gene between samples;
+#   damping         see .accelerate(), which lowers it from here.
+.newSignatureIterate <- function(factored, w, factorVariance, biological) {
+    list(
+        factored = factored, w = w, factorVariance = factorVariance,
+        biological = biological, damping = 0.3
+    )
+}
+
+# Each sample's mode, from `w`, or afresh if that is NULL. Returns the kernel's
+# w, covariance, peak and settled, with the `loss` that they belong to.
+#
+# A search whose steps ran out is taken up again, and has also settled if that
+# gains next to nothing. A sample that is all of a fixed type ends so: the other
+# signals fall towards zero without end.
+.fitSignals <- function(signature, counts, iterate, w, threads) {
+    loss <- list(
+        profile = iterate$factored, alpha = signature$alpha, tolerance = 1e-7,
+        size = array(1 / (iterate$biological + signature$noise), dim(counts)),
+        df = .tailDf, fixed = as.integer(signature$fixed)
+    )
+    w <- w %||% matrix(NA_real_, ncol(iterate$factored), ncol(counts))
+    modes <- .Call(C_fit_samples, counts, loss, w, threads)
+    if (any(modes$settled == 0L)) {
+        before <- modes$peak
+        modes <- .Call(C_fit_samples, counts, loss, modes$w, threads)
+        modes$settled[which(modes$peak - before < .negligibleGain)] <- 1L
+    }
+    c(modes, list(loss = loss))
+}
+
+## The objective
+# With rho = .tailLoss(), it is minus the sum of
+#
+#   counts    rho(D_ij) + log(1 + y_ij V_i) / 2
+#   factors   rho(log(gamma_i)^2 / S_i) + log(1 + S_i H_i) / 2
+#   signals   -alpha_k log(w_kj / sum(w_j))
+#
+# D is the deviance, and S = sigma^2 + v. H_i = sum_j h_ij, with
+# h = y / (1 + y V), is the counts' information on log gamma, which is
+# integrated out. A fixed type adds rho(log(expression / its prior centre)^2 /
+# variance) for each gene.
+
+# Its `value` at `iterate`, with the signals at their `modes`, and
+#   mean       the expected counts, and `curvature`, their weights in the mean;
+#   score      genes x types: the counts' slope in log(gamma A);
+#   priorScore, priorPrecision   the same of the prior, as least squares would
+#              weigh it. The profiled types share the factor's evenly;
+#   factor     log gamma, with its `spread` S and that `precision`;
+#   variance   V, and `information`, h.
+.signatureObjective <- function(signature, counts, iterate, threads) {
+    modes <- .fitSignals(signature, counts, iterate, iterate$w, threads)
+    genes <- .Call(C_score_samples, counts, modes$loss, modes$w, NULL, threads)
+    variance <- iterate$biological + signature$noise
+    information <- counts / (1 + counts * variance)
+
+    fixed <- signature$fixed
+    ratio <- log(iterate$factored / signature$profile)
+    factor <- ratio[, 1L]
+    spread <- iterate$factorVariance + .referenceVariance(signature)
+    precision <- .tailWeight(factor^2 / spread) / spread
+    free <- ratio[, fixed, drop = FALSE]
+    freeSpread <- signature$variance[, fixed, drop = FALSE]
+    freePrecision <- .tailWeight(free^2 / freeSpread) / freeSpread
+    loss <- sum(.tailLoss(factor^2 / spread), .tailLoss(free^2 / freeSpread))
+    volume <- sum(
+        log1p(counts * variance), log1p(spread * rowSums(information))
+    )
+    evenly <- function(x) matrix(x / sum(!fixed), length(x), sum(!fixed))
+    list(
+        value = sum(modes$peak) - loss - volume / 2, modes = modes,
+        mean = iterate$factored %*% modes$w, curvature = genes$curvature,
+        score = genes$score * iterate$factored,
+        priorScore = -cbind(evenly(precision * factor), freePrecision * free),
+        priorPrecision = cbind(evenly(precision), freePrecision),
+        factor = factor, spread = spread, precision = precision,
+        variance = variance, information = information
+    )
+}
+
+# The objective's `score` in (sigma^2, phi), and its expected `information` with
+# the factors held. The deviance has the slope -2 (u - 1 - log u) / V^2 in V,
+# where u = (1 + y V) / (1 + mean V). `at` is from .signatureObjective().
+.varianceScores <- function(counts, at) {
+    total <- rowSums(at$information)
+    squares <- rowSums(at$information^2)
+    resolved <- total / (1 + at$spread * total)
+    posterior <- at$spread / (1 + at$spread * total)
+    excess <- (counts - at$mean) * at$variance / (1 + at$mean * at$variance)
+    logU <- log1p(excess)
+    deviance <- 2 * pmax(
+        counts * (log(counts / at$mean + 1e-100) - logU) - logU / at$variance, 0
+    )
+    misfit <- 2 * rowSums(.tailWeight(deviance) * (excess - logU)) /
+        at$variance^2
+    list(
+        score = c(
+            sum(at$precision * at$factor^2 / at$spread - resolved),
+            sum(misfit - total + posterior * squares)
+        ) / 2,
+        information = c(
+            sum(2 * resolved / at$spread - resolved^2),
+            sum(squares) * (1 - 1 / max(ncol(counts), 2L))
+        ) / 2
+    )
+}
+
+## The algorithm
+
+# A pilot fit without platform factors sets the signature's alpha and its noise
+# r = v + d o^2 (equation 2), and the objective is maximised from there. Errors
+# in genes that several types express look like a change of composition, so a
+# cohort cannot measure them. The pilot's distance d stands in.
+.fitProfiled <- function(signature, counts, run) {
+    counts <- counts[signature$rows, , drop = FALSE]
+    profile <- signature$profile
+    reference <- .referenceVariance(signature)
+    noiseAt <- function(distance) reference + distance * signature$overlap^2
+    fitAt <- function(distance, w) {
+        signature$noise <- noiseAt(distance)
+        plain <- list(factored = profile, biological = distance)
+        .fitSignals(signature, counts, plain, w, run$threads)
+    }
+    # A fit at a wide variance measures d, and a second one gives alpha.
+    wide <- fitAt(.robustConstants$wideVariance, NULL)
+    distance <- .plainDistance(counts, profile %*% wide$w, reference)
+    modes <- fitAt(distance, wide$w)
+    signature$noise <- noiseAt(distance)
+    if (!"alpha" %in% run$control$fixed) {
+        signature$alpha <- .cohortAlpha(modes)
+    }
+    # One sample cannot tell sigma^2 from phi, and gets phi = min(usual, d / 2).
+    most <- if (ncol(counts) == 1L) .robustConstants$usualVariance else Inf
+    biological <- min(distance / 2, most)
+    start <- .newSignatureIterate(profile, modes$w, distance, biological)
+    .fitSignature("platform", signature, counts, start, run)
+}
+
+# d: the squared Student-t scale of log(y / mean), from its median, less what
+# counting and the `reference` explain. Half a read keeps the logarithm finite.
+.plainDistance <- function(counts, mean, reference) {
+    square <- log((counts + 0.5) / (mean + 0.5))^2 / stats::qf(0.5, 1, .tailDf)
+    max(stats::median(square - 1 / (mean + 0.5) - reference), .leastVariance)
+}
+
+# The Dirichlet law with the mean and total variance of the cohort's
+# compositions p: alpha = E p (1 - sum E p^2) / (sum E p^2 - sum (E p)^2). One
+# more sample is drawn from the flat law, which keeps alpha finite in a small or
+# uniform cohort. Since the mean is matched, the prior biases no type. The
+# maximum likelihood estimate would lift a rare type in every sample.
+.cohortAlpha <- function(modes) {
+    nTypes <- nrow(modes$w)
+    if (nTypes == 1L) {
+        return(1)
+    }
+    found <- .toFractions(modes$w, modes$covariance)
+    p <- found$fraction
+    variance <- found$covariance[.diagonalRows(nTypes), , drop = FALSE]
+    average <- function(x, flat) (rowSums(x) + flat) / (ncol(p) + 1)
+    first <- average(p, 1 / nTypes)
+    second <- average(
+        p^2 + pmin(variance, p * (1 - p)), 2 / (nTypes * (nTypes + 1))
+    )
+    concentration <- (1 - sum(second)) / (sum(second) - sum(first^2))
+    pmax(concentration * first, .alphaRange[1L])
+}
+
+# Maximises the objective. Returns the `signature`, the `iterate` and the
+# `convergence`. With fixed types, `scale` will turn their signals into their w.
+#
+# Acceleration works on the parameters' logarithms, scaled so that a unit of
+# each moves the results about as much. No jump moves a parameter by more than a
+# factor of e^2, which keeps a wild one finite.
+.fitSignature <- function(stage, signature, counts, start, run) {
+    small <- .robustConstants$smallVariance
+    size <- sqrt(length(start$factored))
+    pack <- function(x) c(.packVariances(x), log(x$factored) / size)
+    unpack <- function(vector, iterate) {
+        move <- vector - pack(iterate)
+        by <- exp(.clamp(c(10 * move[1:2], size * move[-(1:2)]), -2, 2))
+        variances <- c(iterate$factorVariance, iterate$biological) + small
+        variances <- pmax(variances * by[1:2] - small, .leastVariance)
+        .revise(
+            iterate,
+            factored = iterate$factored * by[-(1:2)],
+            factorVariance = variances[1L], biological = variances[2L]
+        )
+    }
+    step <- function(iterate) .signatureStep(signature, counts, iterate, run)
+    limit <- .iterationLimit(run$control)
+    em <- .runEm(.newEngine(stage, start, limit, step, pack, unpack), run)
+    list(
+        signature = signature, iterate = em$iterate,
+        convergence = em$convergence, scale = NULL
+    )
+}
+
+# The results depend ten times less on the variances than on the factors.
+.packVariances <- function(iterate) {
+    variances <- c(iterate$factorVariance, iterate$biological)
+    log(variances + .robustConstants$smallVariance) / 10
+}
+
+# Both of its moves point uphill, and .accelerate() shortens any that lowers the
+# objective by more than the modes' tolerance can.
+.signatureStep <- function(signature, counts, iterate, run) {
+    at <- .signatureObjective(signature, counts, iterate, run$threads)
+    w <- at$modes$w
+
+    # A scoring step in (sigma^2, phi), by a factor of five at most, or up to a
+    # small variance. One sample leaves phi as it is.
+    old <- c(iterate$factorVariance, iterate$biological)
+    scores <- .varianceScores(counts, at)
+    move <- scores$score / (scores$information + 1e-300) * c(1, ncol(w) > 1L)
+    variances <- .clamp(
+        old + move, pmax(old / 5, .leastVariance),
+        5 * old + .robustConstants$smallVariance
+    )
+
+    # A Newton step in all log factors at once, which allows for how the signals
+    # would respond. In log x the curvature is x^2 times that in x, less the
+    # score. The second term is kept for a fixed type, where it adds.
+    falling <- .scaleColumns(pmax(-at$score, 0), signature$fixed)
+    step <- .Call(C_solve_newton, list(
+        profile = iterate$factored, diagonal = at$priorPrecision + falling,
+        tied = sum(!signature$fixed), score = at$score + at$priorScore,
+        w = w, weight = at$curvature, covariance = at$modes$covariance,
+        onSimplex = FALSE, trust = 1 - iterate$damping, iterations = 100L,
+        tolerance = 1e-3, workspace = run$workspace
+    ), run$threads)$step
+    # The quadratic holds for a root mean square of a half, and moves of one.
+    step <- .clamp(step / max(1, 2 * sqrt(mean(step^2))), -1, 1)
+    new <- .revise(
+        iterate,
+        factored = iterate$factored * exp(step), w = w,
+        factorVariance = variances[1L], biological = variances[2L]
+    )
+
+    # The largest move of the composition, the expected counts or a variance.
+    reads <- rowSums(w)
+    change <- max(
+        mean(colSums(abs(.normaliseColumns(w) - .normaliseColumns(iterate$w)))),
+        mean(abs(log(new$factored %*% reads / iterate$factored %*% reads))),
+        abs(.packVariances(new) - .packVariances(iterate))
+    )
+    noise <- 100 * at$modes$loss$tolerance * ncol(w)
+    .newStep(new, at$value, change, volume = 0, noise = noise)
+}
