@@ -1,71 +1,72 @@
-# The effects of groups, conditions and donors on a gene. Each is a gamma factor
-# of mean one and variance v on what was expected. With o the molecules observed
-# and e those expected, both divided by their variance inflation, its posterior
-# mean is (1 + v o) / (1 + v e).
+# The effects of families, conditions and donors on a gene. Each is a gamma
+# factor of mean one and variance v on what was expected. With o the molecules
+# observed and e those expected, both divided by their variance inflation, its
+# posterior mean is (1 + v o) / (1 + v e).
+
+# Fits the three kinds in turn to `cells`, whose groups are the families of
+# `arms`. Each kind's v is multiplied by whichever of its `strengths` has the
+# best `score`, which is not needed where there is only one. Returns
+#   model, gain, strengths   what was chosen;
+#   cells, moments   with the arms as groups;
+#   profile    the model's `share` before the donors' effects;
+#   estimate   the dispersions by moments after them, or NULL without donors.
+.fitEffects <- function(packed, cells, arms, noise, strengths, run,
+                        score = function(model, cells) 0) {
+    family <- arms$family
+    moments <- .groupMoments(packed, cells, max(family), run)
+    build <- .groupModels(moments, noise, run)
+    best <- .chooseStrength(strengths$group, build, cells, score)
+    chosen <- c(group = best$strength, condition = 0, donor = 0)
+
+    if (max(arms$class) > 1L) {
+        cells$group <- .cellArms(cells, arms$group)
+        moments <- .groupMoments(packed, cells, length(family), run)
+        build <- .groupModels(moments, noise, run, best$model, family)
+        best <- .chooseStrength(strengths$condition, build, cells, score)
+        chosen[["condition"]] <- best$strength
+    }
+
+    model <- best$model
+    if (max(cells$donor) > 1L) {
+        evidence <- .donorEvidence(packed, cells, model, run)
+        best <- .chooseStrength(strengths$donor, function(strength) {
+            .addDonors(model, packed, cells, moments, evidence, strength, run)
+        }, cells, score)
+        chosen[["donor"]] <- best$strength
+    }
+    list(
+        model = best$model, gain = best$gain, strengths = chosen, cells = cells,
+        moments = moments, profile = model$share, estimate = best$estimate
+    )
+}
 
 # The values that a gene's v can take: from no effect to one that is on or off.
 .effectVarianceGrid <- c(1e-4, 0.003, 0.01, 0.03, 0.1, 0.3, 1, 3, 10)
 
-# Genes share the prior on that grid within this many bands of expression, of at
-# least this many genes. EM takes this many steps to learn it.
-.effectBands <- 6L
-.genesInBand <- 100L
-.effectPriorSteps <- 30L
-
-# A donor has effects of its own if it has this many cells, and is among this
-# many with the most. That keeps the effects far smaller than the counts.
-.leastDonorCells <- 5L
-.mostDonors <- 1000L
-
-# A gene is silent in a donor that shows none of it, if a Poisson count would be
-# zero with less than this probability.
-.silentChance <- 1e-4
-
-# An effect that was learnt over all groups applies in one of them only if that
-# group's own cells bear it out at this level. Otherwise genes would move
-# together in a type because they do so in another.
-.effectLevel <- 0.003
-
-# Each gene's v: its posterior mean, from the negative binomial likelihood of
-# the gene's row of `observed`.
-.effectVariances <- function(observed, expected, threads) {
-    likelihood <- .Call(
-        C_effect_likelihood, observed, expected, .effectVarianceGrid, threads
-    )
-    likelihood <- exp(likelihood - .rowMaxima(likelihood))
-    bands <- .clamp(nrow(observed) %/% .genesInBand, 1L, .effectBands)
-    place <- rank(signif(rowSums(expected), 9L), ties.method = "max")
-    variance <- numeric(nrow(observed))
-    band <- ceiling(bands * place / max(place))
-    for (genes in split(seq_along(band), band)) {
-        own <- likelihood[genes, , drop = FALSE]
-        prior <- .mixtureWeights(own)
-        variance[genes] <- own %*% (prior * .effectVarianceGrid) / own %*% prior
-    }
-    variance
-}
-
-# EM for the weights of a mixture whose components' likelihoods are the columns.
-# Each has a share of one more observation, so that none reaches zero.
-.mixtureWeights <- function(likelihood) {
-    even <- rep(1 / ncol(likelihood), ncol(likelihood))
-    weight <- even
-    for (step in seq_len(.effectPriorSteps)) {
-        members <- weight * c(crossprod(likelihood, 1 / likelihood %*% weight))
-        weight <- (members + even) / (nrow(likelihood) + 1)
-    }
-    weight
-}
-
-# What the effects are estimated from: observed and expected (both divided by
-# the inflation), and each gene's variance.
-.effectEvidence <- function(count, expected, inflation, threads) {
+# Returns o as `observed`, e as `expected`, and each gene's v as `variance`: its
+# posterior mean, from the negative binomial likelihood of the gene's row. Up to
+# six bands of expression, of 100 genes or more, each have a prior of their own.
+.effectEvidence <- function(count, expected, inflation, run) {
     observed <- count / inflation
     expected <- expected / inflation
-    list(
-        observed = observed, expected = expected,
-        variance = .effectVariances(observed, expected, threads)
-    )
+    grid <- .effectVarianceGrid
+    logs <- .Call(C_effect_likelihood, observed, expected, grid, run$threads)
+    likelihood <- exp(logs - matrixStats::rowMaxs(logs, useNames = FALSE))
+    place <- rank(signif(rowSums(expected), 9L), ties.method = "max")
+    band <- ceiling(.clamp(nrow(count) %/% 100L, 1L, 6L) * place / max(place))
+    variance <- numeric(nrow(count))
+    for (genes in split(seq_along(band), band)) {
+        own <- likelihood[genes, , drop = FALSE]
+        # EM for the prior. One more gene is spread evenly over the grid, so
+        # that no weight reaches zero.
+        prior <- even <- rep(1 / length(grid), length(grid))
+        for (step in seq_len(30L)) {
+            members <- prior * c(crossprod(own, 1 / own %*% prior))
+            prior <- (members + even) / (length(genes) + 1)
+        }
+        variance[genes] <- own %*% (prior * grid) / own %*% prior
+    }
+    list(observed = observed, expected = expected, variance = variance)
 }
 
 # (1 + v o) / (1 + v e), with the variances v times `strength`.
@@ -74,113 +75,191 @@
     (1 + v * evidence$observed) / (1 + v * evidence$expected)
 }
 
-# A group's sum has the variance inflation 1 + c + phi a sum(s^2) / sum(s).
-.groupInflation <- function(moments, noise) {
-    pooled <- .pooledShare(moments$count)
-    dispersion <- .shrinkDispersions(
-        .momentDispersions(moments, pooled, noise),
-        .meanCounts(moments, pooled), moments$cells, noise
-    )
+# The evidence of the groups that are `used`, against a `prior` profile. A
+# group's sum has the variance inflation 1 + c + phi a sum(s^2) / sum(s).
+.groupEvidence <- function(moments, prior, noise, run,
+                           used = rep(TRUE, length(moments$size))) {
+    pooled <- .groupProfiles(moments$count)
     typical <- ifelse(moments$size > 0, moments$squaredSize / moments$size, 0)
-    1 + noise + dispersion * .scaleColumns(pooled, typical)
-}
-
-# The evidence on the groups, with the `prior` share that their effects
-# multiply, and its squared relative error, `priorVariance`. That share is the
-# overall one, and its error is one over the molecules of all groups.
-.groupEvidence <- function(moments, noise, threads) {
-    overall <- .overallShare(moments$count)
-    evidence <- .effectEvidence(
-        moments$count, outer(overall, moments$size),
-        .groupInflation(moments, noise), threads
-    )
-    c(evidence, list(
-        prior = overall,
-        priorVariance = 1 / (rowSums(evidence$observed) + .priorReads)
-    ))
-}
-
-.shrunkShares <- function(evidence, strength) {
-    .normaliseColumns(evidence$prior * .gammaEffects(evidence, strength))
-}
-
-# The model with the groups' effects alone. A share's squared relative error is
-# 1 / (o + 1 / (v + r)), where r is that of the prior share.
-.groupModel <- function(moments, evidence, strength, noise) {
-    share <- .shrunkShares(evidence, strength)
-    known <- 1 / (strength * evidence$variance + evidence$priorVariance)
-    .newExpressionModel(
-        share, 1 / (known + evidence$observed),
-        .shrinkDispersions(
-            .momentDispersions(moments, share, noise),
-            .meanCounts(moments, share), moments$cells, noise
-        ),
-        noise
-    )
-}
-
-# The `most` commonest of the labels that occur at `least` so often.
-.commonLabels <- function(labels, least, most) {
-    size <- table(labels)
-    size <- size[size >= least]
-    as.character(utils::head(names(size)[order(-size)], most))
-}
-
-# The subjects that get effects, given those of the cells that are learnt from.
-.chooseDonors <- function(subject) {
-    .commonLabels(subject, .leastDonorCells, .mostDonors)
-}
-
-# The evidence on the donors of `cells`, against the means m of `model`. A
-# donor's sum has the variance inflation 1 + c + sum(phi m^2) / sum(m). The
-# columns are the donors after the first.
-.donorEvidence <- function(packed, cells, model, nDonors, run) {
-    bySize <- function(power) {
-        .sumByDonor(cells$size^power, cells, ncol(model$share), nDonors)
-    }
-    expected <- model$share %*% bySize(1)
-    excess <- (model$dispersion * model$share^2) %*% bySize(2)
-    inflation <- 1 + model$noise + ifelse(expected > 0, excess / expected, 0)
-    byDonor <- .revise(cells, group = ifelse(cells$group > 0L, cells$donor, 0L))
-    count <- .groupCounts(packed, byDonor, nDonors, run)
+    inflation <- 1 + noise + .shrunkDispersions(moments, pooled, noise) *
+        .scaleColumns(pooled, typical)
     .effectEvidence(
-        count[, -1L, drop = FALSE], expected[, -1L, drop = FALSE],
-        inflation[, -1L, drop = FALSE], run$threads
+        .scaleColumns(moments$count, used),
+        prior * .byColumn(moments$size * used, nrow(pooled)), inflation, run
     )
 }
 
-# (1 + v o) / (1 + v e), or zero for a gene that is silent in the donor.
-.donorEffects <- function(evidence, strength) {
-    silent <- evidence$observed == 0 & evidence$expected > -log(.silentChance)
-    replace(.gammaEffects(evidence, strength), silent, 0)
+# A function of a strength that builds the model of the groups. Their effects
+# multiply a prior profile: the overall one, or for arms that of their `family`
+# in the `parent` model. If that has the squared relative error r, theirs is
+# 1 / (o + 1 / (v + r)). The overall profile's r is one over its molecules.
+.groupModels <- function(moments, noise, run, parent = NULL,
+                         family = seq_along(moments$size)) {
+    # An arm that is its whole family says nothing about conditions.
+    used <- is.null(parent) | tabulate(family)[family] > 1L
+    prior <- parent$share[, family] %||% .overallProfile(moments$count)
+    evidence <- .groupEvidence(moments, prior, noise, run, used)
+    r <- parent$shareVariance[, family] %||%
+        (1 / (rowSums(evidence$observed) + .priorReads))
+    function(strength) {
+        profile <- .normaliseColumns(prior * .gammaEffects(evidence, strength))
+        v <- outer(strength * evidence$variance, used)
+        model <- .newExpressionModel(
+            profile, 1 / (evidence$observed + 1 / (v + r)),
+            .shrunkDispersions(moments, profile, noise), noise
+        )
+        list(model = .revise(model, family = family))
+    }
 }
 
-# Whether a group bears out relative effects eta. With weights t that make the
-# residuals' variances their means, `agreement` is sum t (y - m) eta and `power`
-# is sum t m eta^2, its variance. `freedom` is what the agreement owes to eta
-# having been fitted to the same counts. The groups of a `family` are tested as
-# one, so that dividing it costs no power.
-.isBorneOut <- function(agreement, power, freedom, family) {
+# The level of the tests for an effect.
+.effectLevel <- 0.003
+
+# A relative effect eta that was estimated over all groups applies in one of
+# them only if that group's own cells show it. Otherwise genes would move
+# together in a type because they do so in another.
+#
+# With weights t that make the residuals' variances their means, `agreement` is
+# sum t (y - m) eta, less what that owes to eta having been fitted to the same
+# counts. `power` is sum t m eta^2, its variance. The groups of a `family` are
+# tested as one, so that dividing it costs no power.
+.scoreTest <- function(agreement, power, family) {
     power <- .sumOverFamily(power, family)
     critical <- stats::qnorm(.effectLevel, lower.tail = FALSE)
     power > sqrt(.Machine$double.eps) &
-        .sumOverFamily(agreement - freedom, family) >
-            critical * sqrt(abs(power))
+        .sumOverFamily(agreement, family) > critical * sqrt(abs(power))
+}
+
+# The commonest labels that are within `limits`.
+.commonLabels <- function(labels, limits) {
+    size <- table(labels)
+    size <- size[size >= limits$cells]
+    as.character(utils::head(names(size)[order(-size)], limits$most))
+}
+
+## Conditions. A family's cells of one condition are an arm, and each arm is a
+## group of the model.
+
+# A condition has an arm of its own in a family if it has this many `cells`
+# there, and is among the `most` largest such arms: at 20,000 genes a matrix of
+# them takes 80 MB. The other cells of the family are one arm.
+.armLimits <- list(cells = 3L, most = 500L)
+
+# The arms of `cells`, whose groups are families. A family without cells is one.
+#   family   each arm's family;
+#   group    families x conditions: the arm of those cells, or 0 if there are
+#            none. The first column serves the conditions with too few cells
+#            to have one;
+#   class    for each of those columns. Conditions of one class are pooled;
+#   crowded  how many cells are pooled with others for want of cells or arms.
+.chooseArms <- function(cells, nFamilies,
+                        class = seq_len(max(cells$condition))) {
+    size <- unname(unclass(table(
+        factor(cells$group, seq_len(nFamilies)),
+        factor(cells$condition, seq_along(class))
+    )))
+    classSize <- unname(t(rowsum(t(size), class)))
+    own <- classSize >= .armLimits$cells &
+        rank(-classSize, ties.method = "first") <= .armLimits$most
+    # Keys order the arms by family and class, with 0 for the arm of the rest.
+    width <- ncol(own) + 1L
+    key <- (row(own) - 1L) * width + col(own) * own
+    keys <- sort(unique(c(key[classSize > 0L], key[rowSums(size) == 0L, 1L])))
+    group <- match(key, keys, nomatch = 0L) * (classSize > 0L)
+    pooled <- !own & rowSums(!own & classSize > 0L) > 1L
+    crowded <- pooled[, class, drop = FALSE] | col(size) == 1L
+    list(
+        family = keys %/% width + 1L, group = group[, class, drop = FALSE],
+        class = class, crowded = sum(size[crowded])
+    )
+}
+
+# Warns if the conditions of `cells`, whose groups are states, cannot be used.
+.warnAboutConditions <- function(cells, nStates) {
+    arms <- .chooseArms(cells, nStates)
+    labelled <- sum(cells$group > 0L)
+    if (2 * arms$crowded > labelled) {
+        .warn(c(
+            "{.arg condition} has too many levels: {arms$crowded} of the
+            {labelled} labelled cells are denoised without theirs.",
+            i = "A condition needs {(.armLimits$cells)} cells of a type, and
+            there can be {(.armLimits$most)} such pairs. Merge some conditions."
+        ), class = "ursm_condition")
+    } else if (!anyDuplicated(arms$family)) {
+        .warn(
+            "{.arg condition} changes nothing: no type or state has cells of
+            two conditions.",
+            class = "ursm_condition"
+        )
+    }
+}
+
+# Each cell's arm, or 0, from its family and condition in the arms' `table`.
+.cellArms <- function(cells, table) {
+    rbind(0L, table)[cbind(cells$group + 1L, cells$condition)]
+}
+
+# The reverse: each cell's family in `model`, or 0.
+.cellFamilies <- function(cells, model) {
+    c(0L, model$family)[cells$group + 1L]
+}
+
+# Replaces each column of `x` by the sum over its family's.
+.sumOverFamily <- function(x, family) {
+    if (!anyDuplicated(family)) {
+        return(x)
+    }
+    unname(t(rowsum(t(x), family)))[, family, drop = FALSE]
+}
+
+## Donors
+
+# A donor has effects of its own if it has this many `cells`, and is among the
+# `most` largest. That keeps the effects far smaller than the counts.
+.donorLimits <- list(cells = 5L, most = 1000L)
+
+# Donors x groups: the sums of a power of the cells' sizes.
+.donorSizes <- function(cells, nDonors, nGroups, power = 1) {
+    .sumBy(cells$size^power, cells[c("donor", "group")], c(nDonors, nGroups))
+}
+
+# The evidence of the donors after the first, against the means m of `model`. A
+# donor's sum has the variance inflation 1 + c + sum(phi m^2) / sum(m).
+.donorEvidence <- function(packed, cells, model, run) {
+    nDonors <- max(cells$donor)
+    sizes <- function(power) {
+        sums <- .donorSizes(cells, nDonors, ncol(model$share), power)
+        t(sums[-1L, , drop = FALSE])
+    }
+    expected <- model$share %*% sizes(1)
+    excess <- (model$dispersion * model$share^2) %*% sizes(2)
+    inflation <- 1 + model$noise + ifelse(expected > 0, excess / expected, 0)
+    cells$group <- (cells$donor - 1L) * (cells$group > 0L)
+    count <- .groupMoments(packed, cells, nDonors - 1L, run, all = FALSE)$count
+    .effectEvidence(count, expected, inflation, run)
+}
+
+# Their .gammaEffects(), or zero for a gene that is silent in the donor: it
+# shows none, where a Poisson count would be zero less than once in 10,000.
+.donorEffects <- function(evidence, strength) {
+    silent <- evidence$observed == 0 & evidence$expected > -log(1e-4)
+    replace(.gammaEffects(evidence, strength), silent, 0)
 }
 
 # Adds the donors' effects D to a model of the groups, whose moments are
 # `plain`. With D' a group's mean of D over its molecules, the group is tested
-# for the relative effects D / D' - 1. Where they apply its share is divided by
-# D', so that it keeps its mean. Returns the model and the dispersions'
+# for the relative effects D / D' - 1. Where they apply its profile is divided
+# by D', so that it keeps its mean. Returns the model, and the dispersions'
 # `estimate` before shrinkage.
 .addDonors <- function(model, packed, cells, plain, evidence, strength, run) {
     effect <- cbind(1, .donorEffects(evidence, strength))
     nGroups <- ncol(model$share)
     moments <- .groupMoments(packed, cells, nGroups, run, effect)
-    sizes <- t(.sumByDonor(cells$size, cells, nGroups, ncol(effect)))
-    squares <- t(.sumByDonor(cells$size^2, cells, nGroups, ncol(effect)))
     # The mean of genes x donors values over each group's molecules.
-    mixture <- .scaleColumns(sizes, ifelse(plain$size > 0, 1 / plain$size, 0))
+    mixture <- .scaleColumns(
+        .donorSizes(cells, ncol(effect), nGroups),
+        ifelse(plain$size > 0, 1 / plain$size, 0)
+    )
     average <- function(x) x %*% mixture
     mean <- .meanCounts(plain, model$share)
     weight <- 1 / (1 + model$noise + model$dispersion * mean)
@@ -188,23 +267,24 @@
     centre <- pmax(average(effect), .Machine$double.eps)
     v <- strength * evidence$variance
     leverage <- cbind(0, v / (1 + v * evidence$expected))
-    uses <- strength > 0 & .isBorneOut(
-        weight * (moments$byEffect / centre - moments$count),
-        information * (average(effect^2) / centre^2 - 1),
-        information * average(leverage) / centre, model$family
+    uses <- strength > 0 & .scoreTest(
+        weight * (moments$byEffect / centre - moments$count) -
+            information * average(leverage) / centre,
+        information * (average(effect^2) / centre^2 - 1), model$family
     )
     # Elsewhere only the zeros of silent genes apply.
-    heard <- (effect > 0) + 0
-    centre[!uses] <- average(heard)[!uses]
-    share <- model$share / ifelse(centre > 0, centre, 1)
+    expressed <- (effect > 0) + 0
+    centre[!uses] <- average(expressed)[!uses]
+    profile <- model$share / ifelse(centre > 0, centre, 1)
+    squares <- .donorSizes(cells, ncol(effect), nGroups, 2)
     estimate <- .momentDispersions(
-        plain, share, model$noise, ifelse(uses, moments$bySize, plain$bySize),
-        ifelse(uses, effect^2 %*% squares, heard %*% squares)
+        plain, profile, model$noise, ifelse(uses, moments$bySize, plain$bySize),
+        ifelse(uses, effect^2 %*% squares, expressed %*% squares)
     )
-    dispersion <- .shrinkDispersions(estimate, mean, plain$cells, model$noise)
+    phi <- .shrunkDispersions(plain, model$share, model$noise, NULL, estimate)
     list(estimate = estimate, model = .revise(
         model,
-        share = share, donorEffect = effect, usesDonor = uses,
-        dispersion = dispersion
+        share = profile, dispersion = phi, donorEffect = effect,
+        usesDonor = uses
     ))
 }

@@ -1,4 +1,5 @@
-# From labelled cells, or from a table of profiles, to a UrsmReference.
+# From labelled cells, or from a table of profiles, to a UrsmReference; and the
+# changes to its states that missing types ask for.
 
 # The one read of the cells: their `packed` counts and their `totals`.
 .readCells <- function(data, run) {
@@ -7,28 +8,8 @@
     }
     packed <- .packCells(data$cells, length(data$genes$name), run)
     .checkStatesInformed(data, packed$depth)
-    totals <- .sumCells(
-        packed, data$cells$subject, length(data$stateType), run
-    )
+    totals <- .sumCells(packed, data$cells$subject, length(data$stateType), run)
     list(packed = packed, totals = totals)
-}
-
-# The `cells` as the `model` fits them. The paper's takes every count as it is.
-.screenCells <- function(cells, data, model, run) {
-    if (is.null(cells)) {
-        return(NULL)
-    }
-    if (model == "robust") {
-        cells <- .withoutHugeCounts(cells, data, run)
-    }
-    .noteSamples(cells)
-    if (!is.null(data$cells$study)) {
-        cells$totals$measured <- .measuredShare(cells, data$cells$study, run)
-        .noteStudies(cells$totals$measured)
-    } else if (!.areSamples(cells)) {
-        .warnAboutZeroBlocks(cells, data$cells, run)
-    }
-    cells
 }
 
 # Returns a .newEstimate(). The paper's model has one likelihood for cells and
@@ -49,7 +30,7 @@
 .newReference <- function(estimate, data, cells, model, method, control,
                           threads = 1L) {
     stateType <- data$stateType
-    size <- .orElse(cells$totals$size, integer(length(stateType)))
+    size <- cells$totals$size %||% integer(length(stateType))
     given <- model == "paper" ||
         (!is.null(control$start$profile) && "profile" %in% control$fixed)
     unknown <- .isUnknown(data)
@@ -60,17 +41,17 @@
     if (!is.null(parameters$alpha)) {
         names(parameters$alpha) <- names(stateType)
     }
+    profile <- estimate$profile
     new("UrsmReference",
         version = .referenceFormat, model = model, method = method,
         stateType = stateType, fittedType = as.integer(stateType),
-        genes = data$genes, profile = unname(estimate$profile),
+        genes = data$genes, profile = unname(profile),
         profileSe = unname(estimate$profileSe),
-        variance = .orElse(
-            estimate$variance,
-            .plainProfiles(estimate$profile, estimate$profileSe)$variance
-        ),
-        programmes = .learnProgrammes(
-            data$cells, cells$packed, estimate$profile, threads
+        variance = estimate$variance %||%
+            .plainProfiles(profile, estimate$profileSe)$variance,
+        programmes = lapply(
+            seq_along(size), .stateProgrammes, data$cells, cells$packed,
+            profile, threads
         ),
         size = size, content = .referenceContent(estimate, data, cells),
         ofSamples = !is.null(cells) && .areSamples(cells),
@@ -80,8 +61,8 @@
     )
 }
 
-# A reference is shared, so its notes leave out the bulk, and their examples,
-# which may be barcodes.
+# A reference is given to others, so its notes leave out the bulk, and their
+# examples, which may be barcodes.
 .referenceNotes <- function(notes) {
     notes <- .bindNotes(notes[!notes$argument %in% .cohortInputs, ])
     example <- "(\"([^\"\\\\]|\\\\.)*\"|[0-9]+|NA|[.]{3})"
@@ -94,21 +75,192 @@
 # The reference of a `table` from .prepareProfiles().
 .tableReference <- function(table, control) {
     plain <- .plainProfiles(table$profile)
-    stateType <- .ownStates(colnames(table$profile))
     estimate <- .newEstimate(
         plain$profile, pmin(plain$profile * sqrt(plain$variance), 1), list(),
         .joinStages(),
         variance = plain$variance
     )
     data <- list(
-        genes = table$genes, stateType = stateType,
+        genes = table$genes, stateType = .ownStates(colnames(table$profile)),
         notes = .bindNotes(table$notes)
     )
+    lineage <- .recogniseLineages(.geneSetScores(plain$profile, table$genes))
     initialize(
         .newReference(estimate, data, NULL, "paper", "laplace", control),
-        model = "robust", ofSamples = TRUE, content = .estimateContent(
-            stateType,
-            .recogniseLineages(.geneSetScores(plain$profile, table$genes))
-        )
+        model = "robust", ofSamples = TRUE,
+        content = .estimateContent(data$stateType, lineage)
     )
+}
+
+# The .newProfiles() of profiles alone. Without standard errors they count as
+# measured from a million molecules.
+.plainProfiles <- function(profile, se = NULL) {
+    profile <- .ontoSimplex(unname(profile))
+    variance <- if (is.null(se)) 1e-6 / profile else unname(se / profile)^2
+    variance[is.na(variance)] <- Inf
+    .newProfiles(profile, pmin(variance, 1 / .priorReads))
+}
+
+# Genes x programmes: the directions in which the cells of state `k` vary, and
+# along which samples may vary too. They are L in equation 16 of
+# vignette("model"). Up to 400 cells are read again from the `input`, and fewer
+# than 20 give none.
+.stateProgrammes <- function(k, input, packed, profile, threads) {
+    chosen <- .representatives(packed$depth * (packed$type == k), 400L)
+    if (length(chosen) < 20L) {
+        return(matrix(0, nrow(profile), 0L))
+    }
+    input$counts <- .readColumns(input$counts, chosen, "sc", threads)
+    depth <- packed$depth[chosen]
+    # The squared coefficient of variation of a gene between cells, roughly.
+    dispersion <- 0.3
+
+    # The Pearson residuals of the highest genes, of which no one count may make
+    # a component.
+    highest <- .largest(profile[, k], profile[, k], 500L)
+    counts <- .denseBlock(input, seq_along(depth), highest)
+    mean <- outer(rowSums(counts) / sum(depth), depth) + .Machine$double.eps
+    residual <- (counts - mean) / sqrt(mean + dispersion * mean^2)
+    residual <- pmin(residual, sqrt(length(depth)) / 2)
+
+    # The scores z are four principal components, with variance one: eight
+    # predict a sample no better. They need not be exact, so three power
+    # iterations do. Those start from the six most variable genes, and the sign
+    # is fixed, so that neither the order of the data nor the machine matters.
+    first <- utils::head(order(-rowSums(residual^2)), 6L)
+    basis <- t(residual[first, , drop = FALSE])
+    for (iteration in seq_len(3L)) {
+        basis <- qr.Q(qr(crossprod(residual, residual %*% basis)))
+    }
+    rotation <- svd(residual %*% basis, 0L, min(4L, ncol(basis)))$v
+    score <- basis %*% rotation * sqrt(length(depth))
+    score <- .scaleColumns(score, ifelse(colSums(score^3) < 0, -1, 1))
+
+    # With m a count's mean, a gene's loading is the slope sum((y - m) z) /
+    # sum(m z^2), shrunk by a prior of variance 0.2.
+    known <- which(!is.na(input$gene))
+    ofRows <- as.matrix(input$counts %*% cbind(1, score))[known, , drop = FALSE]
+    sums <- matrix(0, nrow(profile), ncol(ofRows))
+    sums[sort(unique(input$gene[known])), ] <- rowsum(ofRows, input$gene[known])
+    level <- sums[, 1L] / sum(depth)
+    slope <- sums[, -1L, drop = FALSE] - outer(level, colSums(depth * score))
+    inflation <- 1 + dispersion * level * mean(depth)
+    slope / (outer(level, colSums(depth * score^2)) + inflation / 0.2)
+}
+
+## Missing types
+
+# The reference with the states `index`. An NA adds a type of the next of
+# `names`, with a placeholder for its profile.
+.someStates <- function(reference, index, names = character()) {
+    if (identical(index, seq_along(reference@stateType))) {
+        return(reference)
+    }
+    pick <- function(x, fill) replace(x[index], is.na(index), fill)
+    columns <- function(x, fill) {
+        x <- x[, index, drop = FALSE]
+        x[, is.na(index)] <- fill
+        x
+    }
+    old <- reference@stateType
+    types <- pick(as.character(old), names)
+    levels <- union(intersect(levels(old), types), types)
+    last <- levels == .unknownName & any(reference@unknown)
+    newTypes <- max(reference@fittedType) + seq_along(names)
+    flat <- 1 / nrow(reference@profile)
+    if (!is.null(reference@parameters$alpha)) {
+        reference@parameters$alpha <- pick(reference@parameters$alpha, 1)
+    }
+    initialize(
+        reference,
+        stateType = stats::setNames(
+            factor(types, levels[order(last)]), pick(names(old), names)
+        ),
+        fittedType = pick(reference@fittedType, newTypes),
+        profile = columns(reference@profile, flat),
+        profileSe = columns(reference@profileSe, flat),
+        variance = columns(reference@variance, 1),
+        programmes = pick(
+            reference@programmes, list(matrix(0, nrow(reference@profile), 0L))
+        ),
+        size = pick(reference@size, 0L), content = .someContent(
+            reference@content, index, c(reference@fittedType, newTypes)
+        ),
+        markers = reference@markers[index],
+        unknown = pick(reference@unknown, FALSE),
+        needsProfile = pick(reference@needsProfile, TRUE)
+    )
+}
+
+# The reference with the unknown state, if it is `wanted`, or without.
+.setUnknown <- function(reference, wanted) {
+    if (!wanted) {
+        return(.someStates(reference, which(!reference@unknown)))
+    }
+    if (all(lengths(reference@markers) > 0L | reference@unknown)) {
+        .abort("{.code unknown = TRUE} needs a fit that had cells.")
+    }
+    if (!any(reference@unknown)) {
+        states <- names(.withUnknownState(reference@stateType))
+        index <- match(states, names(reference@stateType))
+        reference <- .someStates(reference, index, .unknownName)
+        reference@unknown <- is.na(index)
+    }
+    reference
+}
+
+# The reference with the types that only a user's `markers` describe. As in
+# ursm(), the markers of a profiled type are not used. Numbers are positions
+# among the reference's genes.
+.withMarkedTypes <- function(reference, markers) {
+    markers <- .checkMarkers(markers)
+    if (is.null(markers)) {
+        return(reference)
+    }
+    if (reference@model != "robust") {
+        .abort(c(
+            "A reference takes {.arg markers} only under the robust model.",
+            i = "The paper's model learns a missing type from cells and bulk
+                together: pass both to {.fn ursm}."
+        ))
+    }
+    states <- names(reference@stateType)
+    known <- c(levels(reference@stateType), states[!reference@unknown])
+    .checkMarkedTypes(names(markers), known)
+    if (any(states[reference@unknown] %in% names(markers))) {
+        .abort("The type {.val {(.unknownName)}} takes no {.arg markers}.")
+    }
+    new <- setdiff(names(markers), known)
+    .checkModelSize(1L, length(states) + length(new), "markers")
+    marked <- c(
+        intersect(states[lengths(reference@markers) > 0L], names(markers)), new
+    )
+    genes <- reference@genes
+    data <- list(genes = genes, cells = list(gene = seq_along(genes$name)))
+    matched <- .matchMarkers(markers, data, marked)
+    for (type in setdiff(marked, names(matched))) {
+        .abortNoMarkers(type, markers[[type]], data)
+    }
+    index <- append(
+        seq_along(states), rep(NA, length(new)), sum(!reference@unknown)
+    )
+    reference <- .someStates(reference, index, new)
+    at <- match(marked, names(reference@stateType))
+    reference@markers[at] <- matched[marked]
+    reference@needsProfile[at] <- TRUE
+    .noteOn(new, "markers", "added", "added", "type", "without cells")
+    reference
+}
+
+# A type that has no profile yet needs a marker that the `bulk` has.
+.checkMarkersMeasured <- function(reference, bulk) {
+    data <- list(genes = reference@genes, bulk = bulk)
+    for (k in which(reference@needsProfile & !reference@unknown)) {
+        markers <- reference@markers[[k]]
+        if (!any(markers %in% bulk$gene)) {
+            .abortNoMarkers(
+                names(reference@stateType)[k], data$genes$name[markers], data
+            )
+        }
+    }
 }
