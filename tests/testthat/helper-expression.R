@@ -75,6 +75,12 @@ denoisedOf <- function(fit) {
     denseAssay(imputation(fit), "denoised")
 }
 
+# The model and cells that a fit's lazy assays are computed from.
+denoiserOf <- function(fit) {
+    lazy <- SummarizedExperiment::assay(imputation(fit), "denoised")
+    attributes(DelayedArray::seed(lazy))[c("model", "cells")]
+}
+
 # The Poisson deviance of values from the true expression, for each molecule.
 devianceFrom <- function(values, lambda) {
     p <- proportions(lambda, 2L)
@@ -89,10 +95,10 @@ typeMeanTwin <- function(counts, type) {
     proportions((pooled + 0.5) / exposure, 2L)[, as.integer(type)]
 }
 
-# The means m of a model without its layer, as genes x cells.
+# The means m of a model without dropout, as genes x cells.
 priorMeanTwin <- function(model, cells) {
     ones <- array(1, dim(model$usesFactor))
-    link <- .orElse(model$link, list(steepness = ones, mean = ones))
+    link <- model$link %||% list(steepness = ones, mean = ones)
     vapply(seq_along(cells$group), function(l) {
         k <- cells$group[l]
         donor <- model$donorEffect[, cells$donor[l]]

@@ -3,8 +3,8 @@ treatedCase <- cachedCase("treated", function() {
     fitCase(sim, subject = sim$subject, condition = sim$condition)
 })
 
-# The share that is kept in one type, for the genes of the `j`th condition after
-# "control".
+# The part of the change that is kept in one type, for the genes of the `j`th
+# condition after "control".
 keptIn <- function(values, sim, type = "A", condition = "treated", j = 1L) {
     own <- sim$cellType == type
     keptShare(
@@ -69,13 +69,22 @@ test_that("a type may lack a condition, or have few cells of it", {
     sim <- someOf(sim, -c(rare, absent))
     fit <- quietFit(sim, condition = sim$condition)
     values <- denoisedOf(fit)
-    expect_identical(fit@cells$expression$model$family, c(1L, 1L, 1L, 2L, 2L))
+    expect_length(summary(fit)$denoising$pooledConditions, 0L)
     expect_gt(keptIn(values, sim, "A", "early", 1L), 0.9)
     expect_gt(keptIn(values, sim, "A", "late", 2L), 0.9)
     expect_gt(keptIn(values, sim, "B", "early", 1L), 0.8)
 })
 
-test_that("conditions with too few cells share an arm", {
+test_that("conditions with too few cells in a type are denoised as one", {
+    sim <- treatedCase()
+    # Only "w" has the three cells that it takes.
+    rare <- c(1:3, 4:5, 6L, 201:202)
+    sim$condition[rare] <- rep(c("w", "x", "y", "z"), c(3L, 2L, 1L, 2L))
+    fit <- quietFit(sim, condition = sim$condition)
+    expect_match(summary(fit)$findings, "concerns 5 cells", all = FALSE)
+})
+
+test_that("arms are numbered by family, and then by class of condition", {
     cells <- list(
         group = rep(c(1L, 2L, 0L), c(9L, 4L, 1L)),
         condition = c(2L, 2L, 2L, 3L, 3L, 4L, 5L, 5L, 5L, 2L, 2L, 2L, 3L, 4L)
@@ -123,24 +132,24 @@ test_that("the order of cells, blocks and threads change nothing", {
     )
 })
 
-test_that("a condition moves no profile and no share", {
+test_that("a condition moves no profile and no proportion", {
     sim <- treatedCase()
     sim$bulk <- round(50 * sim$lambda %*% outer(1:400, 1:4, `%%`))
     rownames(sim$bulk) <- rownames(sim$sc)
     plain <- quietFit(sim, denoise = FALSE)
     fit <- quietFit(sim, condition = sim$condition)
-    expect_identical(fit@bulk, plain@bulk)
-    expect_identical(fit@profile, plain@profile)
+    expect_identical(sharesOf(fit), sharesOf(plain))
+    expect_identical(allAssays(profiles(fit)), allAssays(profiles(plain)))
 })
 
 test_that("conditions are read as subjects are", {
     sim <- treatedCase()
     sc <- SummarizedExperiment::SummarizedExperiment(
-        list(counts = sim$sc),
+        list(counts = sim$sc[61:90, ]),
         colData = data.frame(arm = sim$condition)
     )
     read <- function(condition) {
-        .prepareInputs(sc, NULL, sim$cellType, condition = condition)$cells
+        imputation(ursm(sc, NULL, sim$cellType, condition = condition))
     }
     expected <- factor(sim$condition)
     named <- rev(stats::setNames(sim$condition, colnames(sc)))
@@ -221,12 +230,4 @@ test_that("new and unlabelled cells keep their condition's effect", {
     sim$cellType[101:200] <- NA
     values <- denoisedOf(quietFit(sim, condition = sim$condition))
     expect_gt(keptIn(values[, 101:200], someOf(treatedCase(), 101:200)), 0.85)
-})
-
-test_that("damaged conditions are reported", {
-    for (name in c("names", "group", "class", "crowded")) {
-        fit <- treatedCase()$fit
-        fit@cells$expression$conditions[[name]] <- -1L
-        expect_error(imputation(fit), "conditions", class = "ursm_damaged_fit")
-    }
 })

@@ -2,7 +2,7 @@ case <- cohortCase()
 skipped <- quietFit(case, denoise = FALSE)
 
 test_that("skipping the denoiser changes nothing else", {
-    expect_null(skipped@cells$expression)
+    expect_null(summary(skipped)$denoising)
     expect_identical(
         allAssays(deconvolution(skipped, unit = "cells")),
         allAssays(deconvolution(case$fit, unit = "cells"))
@@ -51,13 +51,13 @@ test_that("the denoiser is added to a checkpoint, and resumes from it", {
     marked <- saved
     marked$stages$denoiser$value$model$dispersion[1L] <- 42
     .writeCheckpoint(marked, file)
-    expect_identical(resume()@cells$expression$model$dispersion[1L], 42)
+    expect_identical(denoiserOf(resume())$model$dispersion[1L], 42)
 
     saved$stages$denoiser <- NULL
-    attr(saved$stages[["denoiser's trial"]]$value$strength, "mark") <- TRUE
+    saved$stages[["denoiser's trial"]]$value$result[["gain"]] <- 42
     .writeCheckpoint(saved, file)
     resumed <- resume()
-    expect_true(attr(resumed@cells$expression$strength, "mark"))
+    expect_identical(summary(resumed)$denoising$gain, 42)
     expect_identical(denoisedOf(resumed), denoisedOf(sim$fit))
 })
 

@@ -6,7 +6,7 @@ test_that("each source brings the values nearer to the true expression", {
     sim <- richCase()
     denoising <- summary(sim$fit)$denoising
     expect_true(denoising$ownCount && denoising$donors && denoising$factors > 0)
-    expression <- sim$fit@cells$expression
+    expression <- denoiserOf(sim$fit)
     without <- function(name) {
         expression$model[[name]][] <- FALSE
         devianceFrom(.expressionValues(
@@ -25,7 +25,7 @@ test_that("each source brings the values nearer to the true expression", {
 
 test_that("the assays follow the model's formulas", {
     sim <- richCase()
-    expression <- sim$fit@cells$expression
+    expression <- denoiserOf(sim$fit)
     m <- priorMeanTwin(expression$model, expression$cells)
     phi <- expression$model$dispersion[, expression$cells$group]
     denoised <- m * (1 + phi * sim$sc) / (1 + phi * m)
@@ -64,7 +64,7 @@ test_that("probabilities and errors are calibrated", {
 test_that("each gene's dispersion is recovered, and is not taken for dropout", {
     sim <- structuredCells(depth = 2000)
     fit <- fitCells(sim)
-    found <- rowMeans(fit@cells$expression$model$dispersion)
+    found <- rowMeans(denoiserOf(fit)$model$dispersion)
     expect_gt(stats::cor(log(found), log(sim$phi)), 0.9)
     expect_equal(stats::median(found / sim$phi), 1, tolerance = 0.15)
     expect_null(coef(fit)$muKappa)
@@ -99,11 +99,11 @@ test_that("dropout is told from dispersion in shallow cells", {
         dimnames = list(paste0("g", seq_len(nGenes)), NULL)
     )
     chance <- stats::plogis(-1 + 1.5 * nGenes * profile)
-    fitWith <- function(sc) fitCells(list(sc = sc, cellType = rep("A", 3000L)))
-    expect_false(fitWith(counts)@cells$hasDropout)
+    fitWith <- function(sc) ursmReference(sc, rep("A", 3000L))
+    expect_null(coef(fitWith(counts))$muKappa)
     fit <- fitWith(counts * (stats::runif(length(mu)) < chance))
-    expect_true(fit@cells$hasDropout)
-    expect_lt(sum(abs(fit@profile - profile)), 0.05)
+    expect_type(coef(fit)$muKappa, "double")
+    expect_lt(sum(abs(denseAssay(profiles(fit)) - profile)), 0.05)
 })
 
 test_that("cells without structure get their type's mean and no more", {
@@ -133,7 +133,7 @@ test_that("genes that move together in one type only do so there", {
 
 test_that("scores follow the programme, and not the depth", {
     sim <- richCase()
-    cells <- sim$fit@cells$expression$cells
+    cells <- denoiserOf(sim$fit)$cells
     explained <- summary(stats::lm(sim$activity ~ t(cells$score)))$r.squared
     expect_gt(explained, 0.75)
     own <- cells$group == 1L
@@ -148,8 +148,12 @@ test_that("a group without a label keeps most of its strong changes", {
         keptShare(values, sim, on, !on)
     }
     expect_gt(kept(denoisedOf(fit)), 0.75)
-    fit@cells$expression$model["link"] <- list(NULL)
-    expect_lt(kept(denoisedOf(fit)), 0.6)
+    plain <- denoiserOf(fit)
+    plain$model["link"] <- list(NULL)
+    values <- .expressionValues(
+        plain$model, plain$cells, 1:300, sim$sc, "denoised"
+    )
+    expect_lt(kept(values), 0.6)
 })
 
 test_that("random labels leave no mark", {
@@ -181,9 +185,11 @@ test_that("a gene that a donor lacks stays zero in that donor", {
 
 test_that("a fit stays far smaller than the counts, whatever the subjects", {
     sim <- structuredCells(programme = 0.6, nCells = 2000L)
-    expression <- fitCells(sim, subject = colnames(sim$sc))@cells$expression
-    expect_length(expression$donors, 0L)
-    expect_lt(utils::object.size(expression), utils::object.size(sim$sc) / 10)
+    fit <- fitCells(sim, subject = colnames(sim$sc))
+    expect_false(summary(fit)$denoising$donors)
+    counts <- utils::object.size(sim$sc)
+    expect_lt(utils::object.size(fit) - counts, counts / 4)
+    expect_lt(utils::object.size(denoiserOf(fit)), counts / 10)
 })
 
 test_that("amplification is found where rare genes were filtered out", {
@@ -194,13 +200,13 @@ test_that("amplification is found where rare genes were filtered out", {
     reads[] <- round(stats::rgamma(length(umis), umis, 1 / 40))
     unitOf <- function(sc, cellType = sim$cellType) {
         fit <- fitCells(list(sc = sc, cellType = cellType))
-        stats::median(fit@cells$expression$cells$unit)
+        stats::median(denoiserOf(fit)$cells$unit)
     }
     expect_identical(unitOf(umis), 1)
     expect_equal(unitOf(reads), 40, tolerance = 0.2)
     expect_equal(unitOf(umis * 0.137), 0.137, tolerance = 0.2)
 
-    # Deep counts behind a dropout layer are molecules all the same.
+    # Deep counts under dropout are molecules all the same.
     deep <- simulateUrsm(nSamples = 1L, cellDepth = 1e4, dispersion = 0.3)
     expect_identical(unitOf(deep$sc, deep$cellType), 1)
 })
@@ -212,7 +218,7 @@ test_that("amplified reads and TPM are denoised as their molecules", {
     reads[] <- stats::rgamma(length(reads), 2 * sim$sc, 2 / 40)
     tpm <- proportions(reads, 2L) * 1e6
     fit <- fitCells(list(sc = tpm, cellType = sim$cellType))
-    expression <- fit@cells$expression
+    expression <- denoiserOf(fit)
     expect_equal(
         expression$cells$size, unname(colSums(sim$sc)),
         tolerance = 0.25

@@ -112,6 +112,10 @@ sumsCase <- function() {
     )
 }
 
+passCase <- function(pass, case) {
+    .passOverCells(pass, case$packed, case$cells, case$run, table = case$table)
+}
+
 test_that("the sums of molecules are those of dense products", {
     case <- sumsCase()
     y <- case$y
@@ -123,7 +127,10 @@ test_that("the sums of molecules are those of dense products", {
     expect_equal(sums$byEffect, weighted %*% case$member)
     expect_equal(sums$detected, (y > 0) %*% case$member)
     expect_equal(sums$squaredSize, c(case$cells$size^2 %*% case$member))
-    expect_equal(with(case, .groupCounts(packed, cells, 2L, run)), sums$count)
+    expect_equal(
+        with(case, .groupMoments(packed, cells, 2L, run, all = FALSE)),
+        sums["count"]
+    )
 })
 
 test_that("the factors' passes are dense products", {
@@ -131,11 +138,8 @@ test_that("the factors' passes are dense products", {
     table <- case$table
     weighted <- case$y[match(1:7, table$row), ] *
         cbind(0, table$weight)[, case$cells$group + 1L]
-    expect_equal(
-        with(case, .projectCells(packed, cells, table, run)),
-        table$loading %*% weighted
-    )
-    sums <- with(case, .crossCells(packed, cells, table, run))
+    expect_equal(passCase("project", case)[[1L]], table$loading %*% weighted)
+    sums <- passCase("cross", case)
     expect_equal(sums$cross, tcrossprod(case$cells$score, weighted))
     expect_equal(
         sums$agreement,
@@ -226,7 +230,7 @@ splitCounts <- function(counts, key = seq_len(nrow(counts)), piece = 1) {
     c(list(pages = parts), lapply(parts, function(part) {
         block <- list(columns = seq_len(n), data = part)
         packed$blocks <- list(block)
-        .groupCounts(packed, apart, n, run)
+        .groupMoments(packed, apart, n, run, all = FALSE)$count
     }))
 }
 
@@ -255,8 +259,8 @@ test_that("a quarter of the molecules are held out, binomially", {
 
 test_that("the held-out gain is that of the dense posterior means", {
     sim <- richCase()
-    model <- sim$fit@cells$expression$model
-    cells <- sim$fit@cells$expression$cells
+    model <- denoiserOf(sim$fit)$model
+    cells <- denoiserOf(sim$fit)$cells
     parts <- splitCounts(sim$sc)
     baseline <- typeMeanTwin(sim$sc, sim$cellType)
     m <- priorMeanTwin(model, cells)
@@ -274,7 +278,7 @@ test_that("the held-out gain is that of the dense posterior means", {
 })
 
 test_that("the kernels refuse records that do not fit together", {
-    expression <- richCase()$fit@cells$expression
+    expression <- denoiserOf(richCase()$fit)
     for (part in c("model", "cells")) {
         unchecked <- c("family", "link", "layer", "condition", "curve", "unit")
         for (name in setdiff(names(expression[[part]]), unchecked)) {
@@ -295,6 +299,6 @@ test_that("the kernels refuse records that do not fit together", {
     )
     case <- sumsCase()
     case$table$row[1L] <- 8L
-    expect_error(with(case, .projectCells(packed, cells, table, run)), "row")
-    expect_error(with(case, .groupCounts(packed, cells, 1L, run)), "group")
+    expect_error(passCase("project", case), "row")
+    expect_error(with(case, .groupMoments(packed, cells, 1L, run)), "group")
 })

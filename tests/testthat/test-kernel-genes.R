@@ -1,29 +1,30 @@
-# The three steps in the comment of .shrinkDispersions().
+# The three steps in the comment of .shrunkDispersions().
 shrinkageTwin <- function(estimate, mean, cells, noise) {
-    spread <- .dispersionSpread^2
+    law <- .dispersionPrior
     weightAt <- function(phi) {
-        variance <- .residualVariance(mean, phi, noise) /
-            sweep(mean^4, 2L, pmax(cells - 1, 0), "*")
-        replace(1 / (variance / phi^2 + spread[["group"]]), mean == 0, 0)
+        variance <- 2 * mean^2 * (1 + phi) * (1 + noise + phi * mean)^2 +
+            mean * noise * (1 + noise) * (1 + 3 * noise)
+        variance <- variance / sweep(mean^4, 2L, pmax(cells - 1, 0), "*")
+        replace(1 / (variance / phi^2 + law$groupSpread), mean == 0, 0)
     }
-    weight <- weightAt(.typicalDispersion)
+    weight <- weightAt(law$typical)
     level <- log(pmax(mean, .Machine$double.xmin))
     used <- weight > 0
     total <- function(x) c(rowsum((weight * x)[used], floor(level[used])))
-    overall <- (sum(total(estimate)) + .typicalDispersion) / (sum(total(1)) + 1)
-    height <- pmax((total(estimate) + overall) / (total(1) + 1), .leastTrend)
+    overall <- (sum(total(estimate)) + law$typical) / (sum(total(1)) + 1)
+    height <- pmax((total(estimate) + overall) / (total(1) + 1), law$leastTrend)
     trend <- 0 * mean + if (length(height) == 1L) {
-        max(overall, .leastTrend)
+        max(overall, law$leastTrend)
     } else {
         stats::approx(total(level) / total(1), height, level, rule = 2L)$y
     }
     weight <- weightAt(trend)
-    ratio <- (rowSums(weight * estimate / trend) + 1 / spread[["gene"]]) /
-        (rowSums(weight) + 1 / spread[["gene"]])
-    prior <- trend * pmax(ratio, .leastDispersionShare)
+    ratio <- (rowSums(weight * estimate / trend) + 1 / law$geneSpread) /
+        (rowSums(weight) + 1 / law$geneSpread)
+    prior <- trend * pmax(ratio, law$leastShare)
     pmax(
-        prior + spread[["group"]] * weightAt(prior) * (estimate - prior),
-        .leastDispersionShare * prior
+        prior + law$groupSpread * weightAt(prior) * (estimate - prior),
+        law$leastShare * prior
     )
 }
 
@@ -32,11 +33,13 @@ test_that("dispersions are shrunk as written", {
     estimate <- matrix(stats::rnorm(600L, 0.5, 0.6), 200L)
     wide <- replace(matrix(stats::rlnorm(600L, -1, 2), 200L), 1:5, 0)
     narrow <- matrix(stats::runif(600L, 1.1, 2.6), 200L)
+    cells <- c(300L, 1L, 20L)
+    moments <- list(cells = cells, size = cells)
     for (mean in list(wide, narrow)) {
         for (noise in c(0, 0.7)) {
             expect_equal(
-                .shrinkDispersions(estimate, mean, c(300L, 1L, 20L), noise),
-                shrinkageTwin(estimate, mean, c(300L, 1L, 20L), noise)
+                .shrunkDispersions(moments, mean, noise, estimate = estimate),
+                shrinkageTwin(estimate, mean, cells, noise)
             )
         }
     }
@@ -56,27 +59,22 @@ test_that("an effect's likelihood is the negative binomial's", {
 })
 
 test_that("the factors' residual sums are those of dense matrices", {
-    fit <- richCase()$fit
-    expression <- fit@cells$expression
-    model <- expression$model
-    basis <- expression$basis
-    cells <- expression$cells
-    counts <- as.matrix(fit@cells$counts)
+    sim <- richCase()
+    model <- denoiserOf(sim$fit)$model
+    cells <- denoiserOf(sim$fit)$cells
+    counts <- sim$sc
     run <- plainRun()
     packed <- packCase(list(counts = counts, type = cells$group), run)
+    moments <- .groupMoments(packed, cells, 2L, run)
+    basis <- .factorBasis(model, moments, which(model$factorRow > 0L))
+    basis$loading <- model$loading
     plain <- replace(model, "usesFactor", list(model$usesFactor & FALSE))
     plain$link <- NULL
     residual <- unname(counts - priorMeanTwin(plain, cells))[basis$genes, ] *
         basis$weight[, cells$group]
-    table <- .factorTable(basis, model$loading, nrow(counts))
-    expect_equal(
-        .cellResiduals(
-            .projectCells(packed, cells, table, run), model, basis, cells,
-            model$loading, run
-        ),
-        model$loading %*% residual
-    )
-    sums <- .geneResiduals(packed, model, basis, cells, model$loading, run)
+    sums <- .residualSums("project", packed, model, basis, cells, run)
+    expect_equal(sums$projection, model$loading %*% residual)
+    sums <- .residualSums("cross", packed, model, basis, cells, run)
     expect_equal(sums$cross, tcrossprod(cells$score, residual))
     along <- residual * crossprod(model$loading, cells$score)
     expect_equal(sums$agreement, unname(t(rowsum(t(along), cells$group))))
@@ -89,18 +87,17 @@ test_that("a cell's entries meet loadings and scores of any rank", {
     run <- plainRun()
     packed <- packCase(case, run)
     cells <- .countMolecules(packed, packed$type, NULL)
-    basis <- list(genes = seq(2L, 150L, 2L), weight = matrix(1:150, 75L) + 0)
-    y <- unname(as.matrix(case$counts))[basis$genes, ] *
-        basis$weight[, cells$group]
+    genes <- seq(2L, 150L, 2L)
+    weight <- matrix(1:150, 75L) + 0
+    table <- list(row = match(1:150, genes, 0L), weight = weight)
+    y <- unname(as.matrix(case$counts))[genes, ] * table$weight[, cells$group]
     for (rank in c(1L, 7L, 16L, 39L)) {
-        loading <- matrix(stats::rnorm(rank * 75L), rank)
+        table$loading <- matrix(stats::rnorm(rank * 75L), rank)
         cells$score <- matrix(stats::rnorm(rank * 21L), rank)
-        table <- .factorTable(basis, loading, 150L)
-        expect_equal(.projectCells(packed, cells, table, run), loading %*% y)
-        expect_equal(
-            .crossCells(packed, cells, table, run)$cross,
-            tcrossprod(cells$score, y)
-        )
+        sums <- .passOverCells("project", packed, cells, run, table = table)
+        expect_equal(sums$projection, table$loading %*% y)
+        sums <- .passOverCells("cross", packed, cells, run, table = table)
+        expect_equal(sums$cross, tcrossprod(cells$score, y))
     }
 })
 

@@ -1,23 +1,25 @@
-# Enough cells for the layer to be weighed on a trial.
-withLayer <- seeded(1L, nGenes = 120L, nCells = c(900L, 900L, 400L))
-withoutLayer <- withr::with_seed(1L, {
-    mean <- 300 * withLayer$truth$profile[, withLayer$cellType]
+# Enough cells for dropout to be weighed on a trial.
+withDropout <- seeded(1L, nGenes = 120L, nCells = c(900L, 900L, 400L))
+withoutDropout <- withr::with_seed(1L, {
+    mean <- 300 * withDropout$truth$profile[, withDropout$cellType]
     array(stats::rnbinom(length(mean), 2, mu = mean), dim(mean), dimnames(mean))
 })
-colnames(withoutLayer) <- colnames(withLayer$sc)
-stagesOf <- function(x) unique(as.character(x@convergence$trace$stage))
+colnames(withoutDropout) <- colnames(withDropout$sc)
+stagesOf <- function(reference) {
+    unique(as.character(reference@convergence$trace$stage))
+}
 profileOf <- function(x) denseAssay(profiles(x), "profile")
 
 # The reference of a trial of this many cells, however shallow they are.
-buildWithTrial <- function(cells, sc = withLayer$sc, ...) {
+buildWithTrial <- function(cells, sc = withDropout$sc, ...) {
     shipped <- .layerTrialSizes
     sizes <- .revise(shipped, cells = cells, nonZeros = 0)
     utils::assignInNamespace(".layerTrialSizes", sizes, "ursm")
     on.exit(utils::assignInNamespace(".layerTrialSizes", shipped, "ursm"))
-    ursmReference(sc, withLayer$cellType, ...)
+    ursmReference(sc, withDropout$cellType, ...)
 }
 
-test_that("a layer that the trial shows is fitted to all the cells", {
+test_that("dropout that the trial shows is fitted to all the cells", {
     reference <- buildWithTrial(1000L)
     expect_identical(
         stagesOf(reference), c("no dropout", "dropout", "all cells")
@@ -27,12 +29,13 @@ test_that("a layer that the trial shows is fitted to all the cells", {
     expect_equal(profileOf(reference), profileOf(whole), tolerance = 0.005)
 })
 
-test_that("without a layer, every cell still counts towards the profiles", {
-    reference <- buildWithTrial(1000L, withoutLayer)
+test_that("without dropout, every cell still counts towards the profiles", {
+    reference <- buildWithTrial(1000L, withoutDropout)
     expect_identical(stagesOf(reference), c("no dropout", "dropout"))
-    expect_null(reference@parameters$muKappa)
-    expect_equal(reference@parameters$dispersion, 0.5, tolerance = 0.1)
-    pooled <- proportions(t(rowsum(t(withoutLayer), withLayer$cellType)), 2L)
+    expect_null(coef(reference)$muKappa)
+    expect_equal(coef(reference)$dispersion, 0.5, tolerance = 0.1)
+    pooled <- t(rowsum(t(withoutDropout), withDropout$cellType))
+    pooled <- proportions(pooled, 2L)
     expect_equal(profileOf(reference), pooled, tolerance = 0.001)
 })
 

@@ -103,9 +103,7 @@ test_that("the cohort's alpha is that of the Dirichlet law that drew it", {
     expect_lt(max(abs(found / alpha - 1)), 0.05)
 })
 
-test_that("row quantiles and column products match their definitions", {
+test_that("column products match their definition", {
     x <- matrix(sin(1:60), 4L)
-    expect_identical(.rowQuantiles(x, 0), apply(x, 1L, min))
-    expect_identical(.rowQuantiles(x, 0.5), apply(x, 1L, stats::median))
     expect_identical(.columnProducts(x), apply(x, 2L, tcrossprod))
 })

@@ -10,7 +10,8 @@ test_that("one huge count does not decide a profile, and its cell is kept", {
     sim$sc[120L, 6L] <- 4000
     fit <- quietFit(sim)
     expect_lt(fractionLoss(fit, sim), 1.5 * fractionLoss(clean, sim))
-    expect_lt(sum(abs(fit@profile[, 1L] - clean@profile[, 1L])), 0.1)
+    moved <- denseAssay(profiles(fit)) - denseAssay(profiles(clean))
+    expect_lt(sum(abs(moved[, 1L])), 0.1)
     expectNote(summary(fit), "sc", "dropped", 2L, "gene100, gene120")
     cells <- imputation(fit)
     expect_identical(as.character(cells$cellType[5:6]), rep("type1", 2L))
@@ -72,7 +73,7 @@ test_that("a gene that a study lacks is measured by the type's other cells", {
         ursmReference(sim$sc, sim$cellType, study = sim$study)
     )
     expectNote(summary(reference), "study", "assumed", 120L)
-    level <- function(x) colSums(x@profile[sim$unlisted, ])
+    level <- function(x) colSums(denseAssay(profiles(x))[sim$unlisted, ])
     expect_equal(level(reference)[2L], level(sim$whole)[2L], tolerance = 0.05)
     expect_lt(level(ignored)[2L], level(sim$whole)[2L] / 2)
     loss <- function(x) {
@@ -108,7 +109,7 @@ test_that("a marker's zeros stay zeros in a study of other types", {
     study <- sim$cellType == "type1"
     reference <- ursmReference(sim$sc, sim$cellType, study = study)
     markers <- match(sim$truth$markers$type2, rownames(sim$sc))
-    expect_lt(sum(reference@profile[markers, 1L]), 1e-3)
+    expect_lt(sum(denseAssay(profiles(reference))[markers, 1L]), 1e-3)
 })
 
 test_that("subjects are nested in studies, and study is refused where idle", {

@@ -31,7 +31,8 @@ test_that("platform effects are estimated, and do less harm", {
 })
 
 test_that("the profiles' standard errors describe their errors", {
-    z <- (fit@profile - sim$truth$profile) / fit@profileSe
+    found <- allAssays(profiles(fit))
+    z <- (found$profile - sim$truth$profile) / found$se
     inside <- mean(abs(z[sim$truth$profile > 0.5 / 1000]) < 1.96)
     expect_gt(inside, 0.85)
     expect_lt(inside, 0.99)
@@ -87,11 +88,11 @@ test_that("subjects that differ widen the profiles' errors", {
     subject <- rep(1:4, 60L)
     cells$sc[1:50, subject == 1L] <- cells$sc[1:50, subject == 1L] * 8
     fitWith <- function(subject) {
-        quietFit(cells[c("sc", "cellType")], subject = subject)@reference
+        ursmReference(cells$sc, cells$cellType, subject)
     }
     alone <- fitWith(NULL)
     expect_identical(fitWith(rep(1L, 240L)), alone)
-    ratio <- fitWith(subject)$variance / alone$variance
+    ratio <- fitWith(subject)@variance / alone@variance
     expect_gt(stats::median(ratio[41:50, ]), 3)
 })
 
@@ -117,7 +118,7 @@ test_that("the priors' scores are the slopes of their values", {
         c(prior(profile)$score) - 1,
         numericGradient(function(x) prior(exp(x))$value, log(profile))
     )
-    centre <- anchor + .centreFreedom * (rowMeans(profile) - anchor)
+    centre <- anchor + 0.75 * (rowMeans(profile) - anchor)
     expect_equal(
         c(prior(profile)$information) - 2, c(.priorReads * profile / centre)
     )
