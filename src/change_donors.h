@@ -8,7 +8,7 @@
 #ifndef URSM_CHANGE_DONORS_H
 #define URSM_CHANGE_DONORS_H
 
-#include "change_model.h"
+#include "change_study.h"
 
 /* Prepares the next three for new weights, at the shares in `work`. */
 void change_weigh_strata(const change_study *study, const change_gene *gene,
