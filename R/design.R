@@ -1,5 +1,79 @@
 # From a user's `design`, `coef`, `data` and `block` to the variables that are
-# tested, and the covariates that they are adjusted for.
+# tested, the covariates that they are adjusted for, and the donors.
+
+#' Designs, sample sheets and contrasts
+#'
+#' How [testComposition()] and [testExpression()] read `design`, `coef`, `data`
+#' and `block`. They follow limma. The column `comparison` of each result says
+#' what was compared with what.
+#'
+#' @section The samples' variables:
+#' A name in a formula is sought in `data`, in the bulk's `colData`, and among
+#' your own variables, in that order. The columns that ursm adds, such as
+#' `depth`, come last. `group` in [plotFractions()] follows the same rules.
+#'
+#' `data` is a data frame, or a text file or workbook with a header. Its row
+#' names, or one of its columns, name the samples. It may be in any order, and
+#' have further samples. Text becomes groups in alphabetical order: choose the
+#' first with `relevel(factor(group), "control")`.
+#'
+#' Whatever has names is matched to the samples by them, or refused: the sheet,
+#' a named vector, `sheet$group`, the rows of a design matrix. What has no names
+#' must be in the samples' order. [ursm-inputs] has the rule.
+#'
+#' Samples without counts, or with a missing value, are left out with a message.
+#' Marks such as `unknown`, `N/A` and `[Not Available]` are missing values. It
+#' is an error if a column of numbers has other text among them, or if groups
+#' differ only in case or spelling. A warning says if numbered donors or batches
+#' are fitted as a slope.
+#'
+#' @section What is tested:
+#' For `~ group`, with the groups control, A and B:
+#'
+#' | `coef` | Test |
+#' |---|---|
+#' | `NULL` | the last column: B against control |
+#' | `"groupA"`, or `2` | A against control |
+#' | `"group"`, `2:3`, or `c("groupA", "groupB")` | jointly: do any differ? |
+#' | `"groupB - groupA"`, or `c(0, -1, 1)` | a contrast |
+#' | `c(A = "groupA", BvsA = "groupB - groupA")` | each contrast, in one table |
+#' | the result of [limma::makeContrasts()] | likewise |
+#'
+#' A term may also be a spline or an interaction, of up to 30 columns. In
+#' `~ group * time`, the term `"group"` is the difference at the first time, and
+#' `"group:time"` asks whether the groups change differently. In `~ 0 + group`,
+#' `"group"` tests the differences between the groups.
+#'
+#' A joint test of a gene asks in which type it changed, and not at which time
+#' or in which group: follow it with contrasts.
+#'
+#' @section Repeated samples:
+#' `block = "donor"`, or `(1 | donor)` in the formula, gives each donor a random
+#' effect. What differs between donors, such as a disease, is then judged by the
+#' scatter between them, and what differs within donors by the scatter within
+#' them. Donors may give any number of samples.
+#'
+#' A test between donors needs two more of them than coefficients. With fewer, a
+#' test within donors gives each a fixed level, as `~ factor(donor) + time`
+#' does. There can be one random effect, and no random slopes: average technical
+#' replicates of one donor and time first.
+#'
+#' @examples
+#' set.seed(1)
+#' sim <- simulateUrsm(nSamples = 18)
+#' result <- deconvolve(ursmReference(sim$sc, sim$cellType), sim$bulk)
+#' sheet <- data.frame(
+#'     sample = colnames(result), donor = rep(1:6, each = 3),
+#'     group = c("control", "drugA", "drugB")
+#' )
+#' testComposition(result, ~ group + (1 | donor), "group", data = sheet)
+#' testComposition(
+#'     result, ~group, c(A = "groupdrugA", BvsA = "groupdrugB - groupdrugA"),
+#'     data = sheet, block = "donor"
+#' )
+#' @return This page describes arguments; see each function for its value.
+#' @name ursm-designs
+NULL
 
 # A design, for n samples and q tested variables. A joint test has several.
 #   samples   their places among all samples;
@@ -33,12 +107,18 @@
 .readDesigns <- function(result, design, coef = NULL, data = NULL,
                          block = NULL) {
     variables <- .sampleVariables(result, data)
-    model <- .readModel(design, block, variables)
+    if (missing(design)) {
+        .abort("{.arg design} is missing. Write, say, {.code ~ group}.")
+    }
+    read <- if (inherits(design, "formula")) .formulaModel else .matrixModel
+    model <- read(design, block, variables)
     .checkEstimable(model$columns)
-    designs <- lapply(.readContrasts(coef, model), .contrastDesign, model)
+    last <- ncol(model$columns)
+    contrasts <- .readContrasts(coef %||% last, model)
+    designs <- lapply(contrasts, .contrastDesign, model)
     .cautionNumbered(model, designs)
     .cautionRepeats(model, variables)
-    term <- model$term[ncol(model$columns)]
+    term <- model$term[last]
     if (is.null(coef) && nzchar(term) && sum(model$term == term) > 1L) {
         .inform(c(
             "Only the design's last column is tested:
@@ -46,8 +126,8 @@
             i = "{.code coef = \"{term}\"} tests all of that term."
         ))
     }
-    share <- result$share[, model$samples, drop = FALSE]
-    .withTestableDonors(lapply(designs, .alongShares, share))
+    designs <- lapply(designs, .alongFractions, result$share)
+    .withDonors(designs, model$donor)
 }
 
 .checkEstimable <- function(columns) {
@@ -56,9 +136,8 @@
             "{.arg design} has nothing to test. Write, say, {.code ~ group}."
         )
     }
-    decomposition <- qr(columns)
-    needed <- decomposition$rank + .fewestResidualDf
-    if (nrow(columns) < needed) {
+    parts <- qr(columns)
+    if (nrow(columns) < parts$rank + .fewestResidualDf) {
         .abort(c(
             "There are too few samples: {nrow(columns)}, for a design with
             {ncol(columns)} coefficient{?s}.",
@@ -66,13 +145,11 @@
                 coefficients."
         ))
     }
-    aliased <- colnames(columns)[
-        decomposition$pivot[seq_len(ncol(columns)) > decomposition$rank]
-    ]
+    aliased <- parts$pivot[seq_len(ncol(columns)) > parts$rank]
     if (length(aliased)) {
         .abort(c(
             "{.arg design} cannot be estimated: its other columns determine
-            {(.examples(aliased))}.",
+            {(.examples(colnames(columns)[aliased]))}.",
             i = "A variable may be confounded with another, as when each batch
                 has only one group. Leave one of them out. If each donor has
                 only one group, pass the donors as {.arg block}."
@@ -80,65 +157,159 @@
     }
 }
 
-# With C the contrast's weights and m those of its rows that are furthest from
+# With C a contrast's `weights` and m those of its rows that are furthest from
 # singular, X beta = x (C' beta) + Z gamma, for x = X_m (C_m')^-1 and
 # Z_l = X_l - x C_l' in the other columns l.
-.contrastDesign <- function(contrast, model) {
-    weights <- contrast$weights
-    if (ncol(weights) > .mostTested) {
-        .abort(
-            "A joint test can have up to {(.mostTested)} coefficients, and
-            {.arg coef} has {ncol(weights)}."
-        )
+.contrastDesign <- function(weights, model) {
+    most <- 30L # MAX_TESTED in C
+    if (ncol(weights) > most) {
+        .abort("A joint test can have up to {most} coefficients, and {.arg coef}
+            has {ncol(weights)}.")
     }
+    name <- toString(colnames(weights))
     columns <- unname(model$columns)
     m <- qr(t(weights), LAPACK = TRUE)$pivot[seq_len(ncol(weights))]
     x <- columns[, m, drop = FALSE] %*% solve(t(weights[m, , drop = FALSE]))
     nuisance <- (columns - tcrossprod(x, weights))[, -m, drop = FALSE]
     if (qr(cbind(nuisance, 1))$rank > ncol(nuisance)) {
         .abort(c(
-            "The coefficient {.val {contrast$name}} is a level, not a change.",
+            "The coefficient {.val {name}} is a level, not a change.",
             i = "Give {.arg design} an intercept, as in {.code ~ group}, and
                 test another column. Or pass a contrast as {.arg coef}."
         ))
     }
-    .newDesign(
-        model$samples, x, nuisance, model$donor,
-        `rownames<-`(diag(ncol(x)), colnames(weights)), contrast$name,
-        .comparisonOf(weights, model)
+    toCoef <- `rownames<-`(diag(ncol(x)), colnames(weights))
+    comparison <- .comparisonOf(weights, model)
+    .newDesign(model$samples, x, nuisance, NULL, toCoef, name, comparison)
+}
+
+# Warns of each column of the `model` that is a slope on numbered labels, by its
+# name or by its values. `designs` are the model's.
+.cautionNumbered <- function(model, designs) {
+    tested <- do.call(cbind, lapply(designs, `[[`, "x"))
+    group <- do.call(paste, as.data.frame(signif(tested, 8L)))
+    amounts <- paste0(
+        "(\\b|_)(age|rin|pmi|bmi)|time|hour|day|week|month|year|dose|conc|",
+        "weight|score|stage|grade|visit|count|depth"
     )
+    whole <- apply(model$columns, 2L, function(values) {
+        length(unique(values)) > 2L && all(values == round(values))
+    })
+    for (k in which(whole)) {
+        name <- colnames(model$columns)[k]
+        values <- model$columns[, k]
+        # A paired study has many donors, each in a few samples, which differ in
+        # what is tested.
+        crossed <- tapply(group, values, function(x) any(x != x[1L]))
+        words <- gsub("([a-z])([A-Z])", "\\1 \\2", name)
+        paired <- is.null(model$donor) & mean(crossed) > 0.75 &
+            length(crossed) >= max(table(values)) &
+            !grepl(amounts, words, ignore.case = TRUE)
+        if (paired || .namesLabels(name)) {
+            .warn(c(
+                "{.field {name}} is fitted as a slope on its number.",
+                i = "If its numbers are labels, as of donors, write
+                    {.code factor({name})}, or pass it as {.arg block}. If a
+                    slope is meant, write {.code scale({name})}."
+            ), class = "ursm_design")
+        }
+    }
+}
+
+# Tells of a column of donors that repeat, which the `model` does not allow for.
+.cautionRepeats <- function(model, variables) {
+    names <- .columnsOf(variables)
+    for (name in names[.namesLabels(names, TRUE) & is.null(model$donor)]) {
+        donors <- tryCatch(
+            .readBlock(name, variables),
+            ursm_error = function(error) NULL
+        )
+        donor <- .donorNumbers(donors, model$samples, FALSE)
+        if (anyDuplicated(donor) && .donorDf(model$columns, donor) > 0L &&
+            !any(.isMissingValue(donors$block)[model$samples])) {
+            .inform(c(
+                "Samples with the same {.field {name}} are taken to be
+                independent.",
+                i = "If they are repeated samples, pass
+                    {.code block = \"{name}\"}."
+            ))
+        }
+    }
 }
 
 # A joint test must not depend on how its groups were coded, but priors and
-# corrections take its variables one at a time. So these are made orthogonal,
-# of one length, and such that the first goes most with the `share`s (states x
-# samples).
-.alongShares <- function(design, share) {
+# corrections take its variables one at a time. So these are made orthonormal,
+# and such that the first goes most with the `fractions` (states x samples).
+.alongFractions <- function(design, fractions) {
     if (ncol(design$x) == 1L) {
         return(design)
     }
     parts <- svd(design$adjusted)
-    turn <- svd(crossprod(parts$u, t(sqrt(share))), ncol(design$x))$u
-    toCoef <- parts$v %*% (turn / parts$d)
+    roots <- t(sqrt(fractions[, design$samples, drop = FALSE]))
+    turn <- svd(crossprod(parts$u, roots), ncol(design$x))$u
+    toCoef <- design$toCoef %*% (parts$v %*% (turn / parts$d))
     .newDesign(
-        design$samples, parts$u %*% turn, design$nuisance, design$donor,
-        design$toCoef %*% toCoef, design$name, design$comparison
+        design$samples, parts$u %*% turn, design$nuisance, design$donor, toCoef,
+        design$name, design$comparison
     )
+}
+
+# Donors that repeat get a random effect. If they are too few for a variance,
+# each gets a fixed level, provided that what is tested differs within them.
+.withDonors <- function(designs, donor) {
+    if (!anyDuplicated(donor)) {
+        return(designs)
+    }
+    columns <- cbind(designs[[1L]]$nuisance, designs[[1L]]$x)
+    if (.donorDf(columns, donor) >= .fewestResidualDf) {
+        return(lapply(designs, .revise, donor = donor))
+    }
+    levels <- diag(max(donor))[donor, , drop = FALSE]
+    fixed <- lapply(designs, function(design) {
+        .addCovariates(design, levels) %||% .abort(c(
+            "There are too few donors to test {.val {design$name}}:
+            {max(donor)}.",
+            i = "What differs between donors needs {(.fewestResidualDf)} more of
+                them than coefficients, however many samples each gave."
+        ))
+    })
+    .inform("The design leaves too few donors for a random effect, so each has
+        a level of its own.")
+    fixed
+}
+
+# The design, with those of the `columns` as covariates that it does not yet
+# span. NULL if it can then not be tested.
+.addCovariates <- function(design, columns) {
+    columns <- cbind(design$nuisance, columns)
+    parts <- qr(columns)
+    if (parts$rank == ncol(design$nuisance)) {
+        return(design)
+    }
+    columns <- columns[, parts$pivot[seq_len(parts$rank)], drop = FALSE]
+    wider <- .newDesign(
+        design$samples, design$x, columns, design$donor, design$toCoef,
+        design$name, design$comparison
+    )
+    all <- cbind(columns, design$x)
+    possible <- wider$df >= .fewestResidualDf && qr(all)$rank == ncol(all) &&
+        (is.null(design$donor) || .donorDf(all, design$donor) > 0L)
+    if (possible) wider
 }
 
 # The table of a test: `test(design)` gives a data frame for each of `designs`.
 .joinTests <- function(designs, test) {
     names <- vapply(designs, `[[`, "", "name")
-    tables <- Map(function(design, name) {
+    tables <- lapply(designs, function(design) {
         table <- test(design)
         table$comparison <- rep(design$comparison, nrow(table))
-        if (length(designs) == 1L) {
-            return(table)
-        }
-        cbind(contrast = rep(name, nrow(table)), table)
-    }, designs, make.unique(names))
-    table <- do.call(rbind, unname(tables))
-    rownames(table) <- NULL
+        table
+    })
+    table <- `rownames<-`(do.call(rbind, unname(tables)), NULL)
+    if (length(designs) > 1L) {
+        contrast <- rep(make.unique(names), vapply(tables, nrow, 0L))
+        table <- cbind(contrast, table)
+    }
     structure(table, coef = names)
 }
 
@@ -146,10 +317,8 @@
 # (rows x tested variables).
 .coefficientColumns <- function(slopes, design, heading) {
     values <- tcrossprod(slopes, design$toCoef)
-    stats::setNames(
-        lapply(seq_len(ncol(values)), function(k) values[, k]),
-        paste0(heading, ".", rownames(design$toCoef))
-    )
+    columns <- lapply(seq_len(ncol(values)), function(k) values[, k])
+    stats::setNames(columns, paste0(heading, ".", rownames(design$toCoef)))
 }
 
 # Splits the nuisance columns into strata, each with a free level, and the rest:
@@ -171,4 +340,58 @@
     basis <- qr.Q(qr(cbind(strata, nuisance)))
     rest <- setdiff(seq_len(ncol(nuisance)), seq_len(ncol(strata)))
     list(stratum = stratum, covariate = basis[, rest, drop = FALSE])
+}
+
+# For repeated samples, by equation 23 of vignette("model"), both tests split a
+# matrix of `values` into rows: each sample's departure from its donor's
+# weighted mean, and then those means. These rows are independent, and each kind
+# has its own scatter. Without donors, the rows are the values.
+.donorRows <- function(values, donor, weight = rep(1, NROW(values))) {
+    values <- as.matrix(values)
+    if (is.null(donor)) {
+        return(values)
+    }
+    means <- unname(rowsum(weight * values, donor)) /
+        as.vector(rowsum(weight, donor))
+    rbind(values - means[donor, , drop = FALSE], means)
+}
+
+# The weights of those rows, where a donor's effect has `ratio` times the
+# variance of a sample of weight one: W / (1 + ratio W) for a mean whose samples
+# weigh W.
+.rowWeights <- function(weight, donor, ratio) {
+    if (is.null(donor)) {
+        return(weight)
+    }
+    total <- as.vector(rowsum(weight, donor))
+    c(weight, total / (1 + ratio * total))
+}
+
+# The degrees of freedom that a design's `columns` leave between the donors.
+.donorDf <- function(columns, donor) {
+    within <- .donorRows(columns, donor)[seq_along(donor), , drop = FALSE]
+    # Against the columns' own sizes, rounding errors are no differences.
+    size <- sqrt(colSums(columns^2))
+    singular <- svd(.scaleColumns(within, 1 / size), 0L, 0L)$d
+    max(donor) + sum(singular > 1e-7) - ncol(columns)
+}
+
+# The next `ratio`, if the rows of the donors, whose samples weigh `total`,
+# scatter `excess` times as much as those within them. It solves
+# 1 + next W = excess (1 + ratio W), at the harmonic mean of W. What lies beyond
+# the limit of 1000 still shows in the scatter between donors.
+.nextDonorRatio <- function(ratio, excess, total) {
+    .clamp(excess * ratio + (excess - 1) * mean(1 / total), 0, 1000)
+}
+
+# The variance of an effect, in units of its weights, is
+# (1 - part) s_within + part s_between, where `part` of its influence lies
+# between donors. `within` and `between` each have that `scale` s and its `df`.
+# Returns the same, with Satterthwaite's degrees of freedom.
+.combineScatters <- function(within, between, part) {
+    a <- (1 - part) * within$scale
+    b <- part * between$scale
+    # A kind of row that has no part may have no degrees of freedom either.
+    squares <- a^2 / pmax(within$df, 1e-8) + b^2 / pmax(between$df, 1e-8)
+    list(scale = a + b, df = (a + b)^2 / squares)
 }

@@ -4,7 +4,8 @@
 
 # Each column is in the samples' order:
 #   roster  see .newRoster();
-#   sheet   NULL, or see .readSheet();
+#   sheet   NULL, or the argument `data`: its `table` in its own order, that
+#           table's `match`, and what .readTable() says of its `file`;
 #   tables  those that put a vector without names in doubt: see .inOrder();
 #   given   the user's columns of the colData;
 #   added   the columns that ursm added to it.
@@ -20,7 +21,7 @@
     # .addColumns() renamed those that had the name of an added one.
     renamed <- given[names(given) %in% paste0("input.", names(which(isAdded)))]
     names(renamed) <- sub("^input[.]", "", names(renamed))
-    sheet <- .readSheet(data, roster)
+    sheet <- if (!is.null(data)) .readSheet(data, roster)
     list(
         roster = roster, sheet = sheet, tables = list(sheet)[!is.null(sheet)],
         given = c(given, renamed), added = columns[isAdded]
@@ -45,19 +46,12 @@
     }, NA))
 }
 
-# The argument `data`: its `table` in its own order, that table's `match`, and
-# for a file what .readTable() says of it.
 .readSheet <- function(data, roster) {
-    if (is.null(data)) {
-        return(NULL)
-    }
     file <- if (.isString(data)) .readSheetFile(data, roster$names)
     table <- if (is.null(file)) data else list2DF(file$columns)
     if (!.isFrame(table)) {
-        .abort(
-            "{.arg data} must be a data frame with a row for each sample, or
-            the path of its file, but is {(.describe(data))}."
-        )
+        .abort("{.arg data} must be a data frame with a row for each sample, or
+            the path of its file, but is {(.describe(data))}.")
     }
     match <- .matchRows(table, roster, "`data`")
     if (!match$named) {
@@ -178,10 +172,10 @@
 .sampleValues <- function(x, variables, argument, asLabels = FALSE) {
     what <- paste0("`", argument, "`")
     n <- length(variables$roster$needed)
-    values <- if (.isString(x)) {
-        .orElse(.userColumn(variables, x, asLabels), variables$added[[x]])
-    }
     x <- .soleColumn(x, variables$roster, what)
+    values <- if (.isString(x)) {
+        .userColumn(variables, x, asLabels) %||% variables$added[[x]]
+    }
     if (is.null(values) && .isVariable(x) && length(x) >= min(n, 2L)) {
         values <- .inSampleOrder(x, variables, what, asLabels)
     }

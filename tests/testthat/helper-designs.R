@@ -12,14 +12,16 @@ designShares <- function(names = letters[1:12]) {
     matrix(rbind(first, 1 - first), 2L, dimnames = list(NULL, names))
 }
 
-# All designs of these arguments, for samples with the colData `table`.
+# All designs of these arguments, for samples with the colData `table`. Twins
+# compare them with lm().
 readDesigns <- function(design, coef = NULL, table = designPlan(),
                         share = designShares(), ...) {
-    .readDesigns(list(share = share, colData = table), design, coef, ...)
+    result <- list(share = share, colData = table)
+    suppressMessages(.readDesigns(result, design, coef, ...))
 }
 
 readDesign <- function(...) {
-    suppressMessages(readDesigns(...))[[1L]]
+    readDesigns(...)[[1L]]
 }
 
 # The user's coefficients in the least-squares fit of `y`.
@@ -57,4 +59,35 @@ threeGroupCase <- function() {
             shape = 20, denoise = FALSE
         )
     })()
+}
+
+# A deconvolution of twelve samples with these `names` and the columns of
+# `table`. The `empty` ones have no counts. It has too few genes for a check of
+# the markers, which keeps a test of it quick.
+designResult <- function(table = designPlan(), names = letters[1:12],
+                         empty = NULL) {
+    result <- cachedCase(paste0("designResult", empty), function() {
+        sim <- simulateUrsm(nSamples = 12L)
+        sim$bulk[, empty] <- 0L
+        suppressWarnings(suppressMessages(deconvolution(ursm(
+            sim$sc[1:30, ], sim$bulk[1:30, ], sim$cellType,
+            denoise = FALSE, verbose = FALSE
+        ))))
+    })()
+    colnames(result) <- names
+    for (name in names(table)) {
+        result[[name]] <- table[[name]]
+    }
+    result
+}
+
+# The table of testComposition() for those samples, without its messages.
+testDesign <- function(design, ..., x = designResult()) {
+    suppressMessages(testComposition(x, design, ...))
+}
+
+# Its estimates and p-values, which do not depend on what anything is called.
+designNumbers <- function(...) {
+    table <- testDesign(...)
+    cbind(table$estimate, table$pValue)
 }

@@ -23,41 +23,44 @@ donorStudy <- function(donor, x, logFold = log(3)) {
 }
 
 test_that("block and (1 | donor) are the same, however donors are labelled", {
+    plan <- designPlan()
     donor <- rep(1:6, 2L)
     text <- paste0("P", 7L - donor)
     site <- rep(c("u", "v"), 6L)
     member <- (donor + 1L) %/% 2L
-    designs <- list(
-        readDesign(~age, block = donor), readDesign(~ age + (1 | text)),
-        readDesign(~ (1 | donor) + age, block = factor(text)),
-        readDesign(~ age + (1 | site:member)),
-        readDesign(~age, table = cbind(designPlan(), text), block = "text")
+    right <- testDesign(~age, block = donor)
+    expect_false(identical(right, testDesign(~age)))
+    tables <- list(
+        testDesign(~ age + (1 | text)), testDesign(~ age + (1 | site:member)),
+        testDesign(~ (1 | donor) + age, block = factor(text)),
+        testDesign(~age, block = "text", x = designResult(cbind(plan, text)))
     )
-    for (design in designs) {
-        expect_identical(design, designs[[1L]])
-        expect_identical(design$donor, donor)
+    for (table in tables) {
+        expect_identical(table, right)
     }
-    expect_identical(readDesign(~age, block = 1:12), readDesign(~age))
+    expect_identical(testDesign(~age, block = 1:12), testDesign(~age))
     for (design in c(
         ~ (age | donor), ~ age + (1 | donor) + (1 | site),
-        ~ age + (1 | site / donor), ~ age * (1 | donor)
+        ~ age + (1 | site / donor), ~ age * (1 | donor), ~ age:(1 | donor)
     )) {
-        expectRefusal(readDesign(design), "one random effect")
+        expectRefusal(testDesign(design), "one random effect")
     }
-    expectRefusal(readDesign(~ age + (1 | donor), block = site), "differ")
-    expectRefusal(readDesign(~age, block = "who"), "`block` must name a column")
+    expectRefusal(testDesign(~ age + (1 | donor), block = site), "differ")
+    expectRefusal(testDesign(~age, block = "who"), "`block` must name a column")
 })
 
 test_that("too few donors are refused, or given levels of their own", {
     donor <- rep(1:3, each = 4L)
-    expectRefusal(readDesign(~ I(donor > 1L), block = donor), "too few donors")
+    expectRefusal(testDesign(~ I(donor > 1L), block = donor), "too few donors")
+    pair <- gl(2L, 1L, 12L)
     expect_message(
-        design <- readDesigns(~age, block = rep(1:2, 6L))[[1L]],
+        table <- testComposition(designResult(), ~age, block = pair),
         "level of its own"
     )
-    expect_null(design$donor)
-    expect_identical(design$df, 9L)
-    expect_null(readDesign(~ litter + age, block = "litter")$donor)
+    expect_equal(table, testDesign(~ pair + age))
+    expect_equal(
+        testDesign(~ litter + age, block = "litter"), testDesign(~ litter + age)
+    )
 })
 
 test_that("small effects in a balanced design get the split plot's F tests", {

@@ -76,7 +76,7 @@ test_that("several contrasts give one long table, and a panel each", {
         expect_equal(long[seq_len(nrow(first)), -1L], first, ignore_attr = TRUE)
         panels <- ggplot2::ggplot_build(plots[[k]](long))$layout$layout
         expect_identical(
-            levels(.orElse(panels$panel, panels$test)),
+            levels(panels$panel %||% panels$test),
             c("AvsB = groupdrugA vs groupdrugB", "B = groupdrugB: 1 vs 0")
         )
     }

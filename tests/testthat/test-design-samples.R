@@ -4,12 +4,19 @@ shuffle <- c(7L, 2L, 12L, 5L, 9L, 1L, 4L, 11L, 3L, 8L, 10L, 6L)
 shuffled <- `rownames<-`(sheet[shuffle, ], NULL)
 rowNamed <- data.frame(shuffled[-1L], row.names = shuffled$sample)
 
-# The tested variable, for samples without colData.
+# The test's numbers, for samples without colData.
 testedBy <- function(design, ..., names = samples) {
-    readDesign(design, table = NULL, share = designShares(names), ...)$x[, 1L]
+    designNumbers(design, ..., x = designResult(NULL, names))
 }
 
+# The same for `values` that are in the samples' order.
+along <- function(values, ...) {
+    testedBy(cbind(1, unname(values)), ...)
+}
+byAge <- along(sheet$age)
+
 test_that("a sheet is matched by name, wherever its names are", {
+    expect_gt(max(abs(along(shuffled$age) - byAge)), 0.1)
     sheets <- list(
         shuffled, rowNamed, shuffled[4:1], S4Vectors::DataFrame(rowNamed),
         transform(shuffled, sample = make.names(sample)),
@@ -18,16 +25,16 @@ test_that("a sheet is matched by name, wherever its names are", {
         stats::setNames(shuffled, c("who", names(shuffled)[-1L]))
     )
     for (data in sheets) {
-        expect_identical(testedBy(~age, data = data), sheet$age)
+        expect_identical(testedBy(~age, data = data), byAge)
     }
     numbered <- transform(shuffled, sample = 100 + shuffle, row = 1:12)
     expect_identical(
-        testedBy(~age, data = numbered, names = paste0("X", 101:112)), sheet$age
+        testedBy(~age, data = numbered, names = paste0("X", 101:112)), byAge
     )
     expect_message(
-        design <- readDesigns(~age, table = NULL, data = sheet[-1L]), "in order"
+        testComposition(designResult(NULL), ~age, data = sheet[-1L]), "in order"
     )
-    expect_identical(design[[1L]]$x[, 1L], sheet$age)
+    expect_identical(testedBy(~age, data = sheet[-1L]), byAge)
 })
 
 test_that("vectors, matrices and columns of tables are matched by name", {
@@ -39,15 +46,16 @@ test_that("vectors, matrices and columns of tables are matched by name", {
     designs <- list(
         ~named, ~more, ~ as.vector(named), ~ named[samples], ~ shuffled$age,
         ~ rowNamed[["age"]], ~ rowNamed[, "age"], ~ shuffled$age[back],
-        ~ I((named + sheet$age) / 2), ~ columns[, "age"], columns, dotted
+        ~ I((named + sheet$age) / 2), ~ columns[, "age"], columns, dotted,
+        ~ as.vector(x = named), ~ pmax(na.rm = TRUE, a = shuffled$age)
     )
     for (design in designs) {
-        expect_identical(testedBy(design), sheet$age)
+        expect_identical(testedBy(design), byAge)
     }
     ageOf <- c(a = 2, b = 7, c = 4)
     looked <- ageOf[sheet$group]
-    expect_identical(testedBy(~looked), unname(looked))
-    expect_identical(testedBy(~ ageOf[group], data = shuffled), unname(looked))
+    expect_identical(testedBy(~looked), along(looked))
+    expect_identical(testedBy(~ ageOf[group], data = shuffled), along(looked))
 })
 
 test_that("names that do not match are an error, and never a position", {
@@ -65,7 +73,7 @@ test_that("names that do not match are an error, and never a position", {
     }
     expectRefusal(testedBy(~age, data = sheet[-5L, ]), "lacks \"S-05\"")
     runs <- sheet[c(1:12, 2L), ]
-    expect_identical(testedBy(~age, data = runs), sheet$age)
+    expect_identical(testedBy(~age, data = runs), byAge)
     runs$age[[13L]] <- 0
     expectRefusal(testedBy(~age, data = runs), "names repeat", "\"S-02\"")
     expectRefusal(testedBy(~age, data = sheet[-5L, -1L]), "11 rows")
@@ -83,17 +91,11 @@ test_that("where the order is in doubt, the call stops", {
     expect_no_warning(testedBy(~ unname(sheet$age), names = LETTERS[1:12]))
     expectRefusal(testedBy(columns, names = paste(shuffle)), "may number")
     expectRefusal(testedBy(model.matrix(~age, sheet[shuffle, ])), "unname")
-    design <- readDesign(
-        ~age,
-        table = NULL, share = designShares(samples), data = shuffled,
-        block = shuffled$litter
+    right <- along(sheet$age, block = sheet$litter)
+    expect_identical(
+        testedBy(~age, data = shuffled, block = shuffled$litter), right
     )
-    expect_identical(design$donor, as.integer(sheet$litter))
-    design <- readDesign(
-        ~ shuffled$age,
-        table = NULL, share = designShares(samples), block = shuffled$litter
-    )
-    expect_identical(design$donor, as.integer(sheet$litter))
+    expect_identical(testedBy(~ shuffled$age, block = shuffled$litter), right)
 })
 
 test_that("a sheet's file is read as people write it", {
@@ -113,13 +115,14 @@ test_that("a sheet's file is read as people write it", {
     )
     for (write in writers) {
         write()
-        expect_identical(testedBy(~age, data = file), sheet$age + 0.5)
+        expect_identical(testedBy(~age, data = file), along(sheet$age + 0.5))
     }
     writeLines(
         c("id,age", paste0(sprintf("%03d,", 12:1), c("n/a", 11:1))), file
     )
     expect_equal(
-        testedBy(~age, data = file, names = sprintf("%03d", 1:12)), 1:11
+        testedBy(~age, data = file, names = sprintf("%03d", 1:12)),
+        along(c(1:11, NA))
     )
     writeLines(c("id\tage", paste0(samples, "\t1,", 101:112)), file)
     expectRefusal(testedBy(~age, data = file), "line 2", "thousands")
@@ -134,31 +137,28 @@ test_that("a workbook's dates keep their year", {
     file <- withr::local_tempfile(fileext = ".xlsx")
     day <- as.Date(c("2021-09-02", "2022-09-02"))[1L + shuffle %% 2L]
     openxlsx::write.xlsx(cbind(day, shuffled), file)
-    expect_identical(testedBy(~age, data = file), sheet$age)
-    expect_equal(testedBy(~day, data = file), 1:12 %% 2L)
+    expect_identical(testedBy(~age, data = file), byAge)
+    expect_equal(testedBy(~day, data = file), along(1:12 %% 2L))
 })
 
 test_that("the user's variables win over the columns that ursm adds", {
-    result <- deconvolution(threeGroupCase()$fit)
-    tested <- function(x, design, ...) {
-        .readDesigns(.readResult(x), design, ...)[[1L]]$x[, 1L]
-    }
-    expect_equal(tested(result, ~depth), result$depth)
-    depth <- sin(1:24)
-    expect_identical(tested(result, ~depth), depth)
-    data <- data.frame(depth = cos(1:24), row.names = colnames(result))
-    expect_identical(tested(result, ~depth, data = data), cos(1:24))
-    result$depth <- tan(1:24)
-    expect_identical(tested(result, ~depth), tan(1:24))
+    result <- designResult(NULL, samples)
+    tested <- function(design, ...) designNumbers(design, ..., x = result)
+    expect_equal(tested(~misfit), along(result$misfit))
+    misfit <- sin(1:12)
+    expect_equal(tested(~misfit), along(misfit))
+    data <- data.frame(misfit = cos(1:12), row.names = samples)
+    expect_equal(tested(~misfit, data = data), along(cos(1:12)))
+    result$misfit <- tan(1:12)
+    expect_equal(tested(~misfit), along(tan(1:12)))
 
-    fit <- threeGroupCase()$fit
-    fit@bulk$colData$misfit <- sqrt(1:24)
-    result <- suppressMessages(deconvolution(fit))
-    expect_identical(tested(result, ~misfit), sqrt(1:24))
-    for (x in list(fit, result)) {
-        expect_identical(
-            plotFractions(x, "misfit")$data$group[1:24], sqrt(1:24)
+    given <- sqrt(1:12)
+    fit <- changeStudy(data.frame(misfit = given), denoise = FALSE)$fit
+    for (x in list(fit, suppressMessages(deconvolution(fit)))) {
+        expect_equal(
+            designNumbers(~misfit, x = x), designNumbers(~given, x = x)
         )
+        expect_identical(plotFractions(x, "misfit")$data$group[1:12], given)
     }
 })
 
@@ -181,12 +181,13 @@ test_that("tests and plots give the result of the sheet in order", {
 
 test_that("marks of a missing value make no group, and no number text", {
     for (mark in c("unknown", "[Not Available]", "'--", "nan", "N/A")) {
-        marked <- sheet
+        marked <- lacking <- sheet
+        lacking[3L, c("group", "age")] <- NA
         marked[3L, c("group", "age")] <- mark
         for (design in list(~group, ~age)) {
             expect_identical(
                 testedBy(design, data = marked),
-                testedBy(design, data = sheet)[-3L]
+                testedBy(design, data = lacking)
             )
         }
     }
@@ -194,7 +195,10 @@ test_that("marks of a missing value make no group, and no number text", {
     expectRefusal(testedBy(~age, data = marked), "most of its values are")
     marked$group[3L] <- "-"
     expectRefusal(testedBy(~group, data = marked), "a group or a missing")
-    expect_length(testedBy(~ factor(group), data = marked), 12L)
+    table <- testDesign(
+        ~ factor(group), data = marked, x = designResult(NULL, samples)
+    )
+    expect_match(table$comparison, "c vs -")
 })
 
 test_that("a sheet's comments, units and repeated runs change nothing", {
@@ -204,6 +208,6 @@ test_that("a sheet's comments, units and repeated runs change nothing", {
         c("id\tage", "\tyears", rows), c("id\tage", rep(rows, each = 2L))
     )
     for (lines in files) {
-        expect_equal(testedBy(~age, data = writeText(lines)), sheet$age)
+        expect_equal(testedBy(~age, data = writeText(lines)), byAge)
     }
 })

@@ -75,7 +75,7 @@ test_that("a term or several columns give anova()'s joint test", {
 
 test_that("each design says what it compares", {
     says <- function(text, ...) {
-        expect_identical(readDesign(...)$comparison, text)
+        expect_identical(unique(testDesign(...)$comparison), text)
     }
     day <- rep(c("early", "late"), each = 6L)
     says("group: c vs a", ~ age + group)
@@ -90,52 +90,54 @@ test_that("each design says what it compares", {
     says("any effect of group:day", ~ group * day, "group:day")
     says("groupc: 1 vs 0", model.matrix(~group, plan))
     says("groupb vs groupc", model.matrix(~group, plan), c(0, 1, -1))
-    expect_message(readDesigns(~group), "last column.*c vs a")
-    expect_no_message(readDesigns(~ group + day))
+    x <- designResult()
+    expect_message(testComposition(x, ~group), "last column.*c vs a")
+    expect_no_message(testComposition(x, ~ group + day))
 })
 
 test_that("a term of one column, and the caller's variables, are found", {
     dose <- rep(c("low", "high"), 6L)
-    design <- readDesign(~ dose + age, "dose")
-    expect_identical(design$name, "doselow")
-    expect_identical(design$x[, 1L], rep(c(1, 0), 6L))
-    expect_identical(readDesign(~dose, table = NULL)$x, design$x)
+    nameOf <- function(...) attr(testDesign(...), "coef")
+    expect_identical(nameOf(~ dose + age, "dose"), "doselow")
+    expect_equal(
+        designNumbers(~dose, x = designResult(NULL)),
+        designNumbers(cbind(1, dose == "low"))
+    )
     unused <- factor(dose, c("low", "high", "none"))
-    expect_identical(readDesign(~unused)$name, "unusedhigh")
+    expect_identical(nameOf(~unused), "unusedhigh")
     breaks <- c(low = 0, middle = 4, high = 10)
-    expect_identical(readDesign(~ cut(age, breaks))$x[, 1L], 1 * (plan$age > 4))
-    expect_identical(readDesign(~ age:dose + dose)$name, "age:doselow")
-    expect_identical(readDesign(~ . - litter)$x[, 1L], plan$age)
+    expect_equal(
+        designNumbers(~ cut(age, breaks)), designNumbers(cbind(1, plan$age > 4))
+    )
+    expect_identical(nameOf(~ age:dose + dose), "age:doselow")
+    expect_equal(designNumbers(~ . - litter), designNumbers(~ group + age))
 })
 
 test_that("samples without counts or values are left out, and named", {
-    share <- designShares()
-    share[, 2L] <- NA
     table <- transform(plan, age = replace(age, 2L, NA))
-    expect_message(
-        design <- readDesigns(~age, NULL, table, share)[[1L]], "counts: \"b\""
-    )
-    expect_identical(design$samples, c(1L, 3:12))
-    expect_identical(design$x[, 1L], plan$age[-2L])
+    x <- designResult(table, empty = 2L)
+    expect_message(testComposition(x, ~age), "counts: \"b\"")
+    expect_equal(designNumbers(~age, x = x), designNumbers(~age, x = x[, -2L]))
 
     table$group[c(4L, 7L)] <- c(NA, " ")
+    x <- designResult(table)
+    right <- testDesign(~ group + age, x = x[, -c(2L, 4L, 7L)])$pValue
     for (design in list(~ group + age, ~ group + poly(age, 1))) {
         expect_message(
-            design <- readDesigns(design, NULL, table)[[1L]],
-            "\"b\", \"d\", \"g\""
+            tested <- testComposition(x, design), "\"b\", \"d\", \"g\""
         )
-        expect_identical(design$samples, setdiff(1:12, c(2L, 4L, 7L)))
+        expect_equal(tested$pValue, right, tolerance = 1e-6)
     }
-    expect_identical(readDesign(cbind(1, table$age))$samples, c(1L, 3:12))
-    expect_identical(
-        readDesign(~group, block = c(NA, 1:11 %/% 2L))$samples, 2:12
+    expect_message(testComposition(x, cbind(1, table$age)), "design: \"b\"")
+    expect_message(
+        testComposition(x, ~litter, 2, block = c(NA, 1:11)), "block: \"a\""
     )
-    expect_length(readDesign(~ is.na(age) + litter, NULL, table)$samples, 12L)
+    expect_no_message(testComposition(x, ~ litter + is.na(age)))
 })
 
 test_that("numbered labels get a warning", {
     warns <- function(pattern, ...) {
-        expect_warning(readDesign(...), pattern, class = "ursm_design")
+        expect_warning(testDesign(...), pattern, class = "ursm_design")
     }
     who <- rep(c(11, 25, 31, 47, 58, 62), 2L)
     arm <- rep(c("u", "v"), each = 6L)
@@ -147,12 +149,12 @@ test_that("numbered labels get a warning", {
     week <- rep(1:6, 2L)
     slopes <- c(~ donorAge + arm, ~ week + arm, ~ age + arm, ~ arm + who)
     for (design in slopes) {
-        expect_no_warning(readDesign(design))
+        expect_no_warning(testDesign(design))
     }
 })
 
 test_that("missing marks and stray spaces make no group, nor numbers text", {
-    tested <- function(values) readDesign(~values)[c("samples", "x")]
+    tested <- function(values) designNumbers(~values)
     arm <- rep(c("Normal", "Tumor"), each = 6L)
     marks <- c("[Not Available]", "'--", "--", "not reported", "Unknown", "nan")
     for (mark in marks) {
@@ -166,7 +168,8 @@ test_that("missing marks and stray spaces make no group, nor numbers text", {
     }
     expect_identical(tested(replace(arm, 12L, "Tumor ")), tested(arm))
     for (groups in list(c("+", "-"), c("none", "null"), c("++", "--"))) {
-        expect_length(tested(rep(groups, 6L))$samples, 12L)
+        values <- rep(groups, 6L)
+        expect_no_message(testComposition(designResult(), ~values))
     }
     expectRefusal(tested(c(">89", plan$age[-1L])), "\">89\"", "factor(values)")
 })
@@ -174,30 +177,28 @@ test_that("missing marks and stray spaces make no group, nor numbers text", {
 test_that("one group that is typed in two ways is refused", {
     for (typo in c("Drug A", "drug_A", "drug A.", "\uff44rug A")) {
         spelt <- c(typo, rep(c("control", "drug A"), length.out = 11L))
-        expectRefusal(readDesign(~spelt), "spelling")
+        expectRefusal(testDesign(~spelt), "spelling")
     }
     donors <- c("p1", paste0("P", 2:12 %/% 2L))
-    expectRefusal(readDesign(~age, block = donors), "spelling")
+    expectRefusal(testDesign(~age, block = donors), "spelling")
     distinct <- rep(c("CD4+", "CD4-", "1.5", "15", "Aa", "aa"), 2L)
-    expect_no_warning(readDesign(~distinct))
+    expect_no_warning(testDesign(~distinct))
 })
 
 test_that("donors that repeat and are not allowed for get a message", {
-    table <- data.frame(
-        donor = rep(letters[1:6], 2L), arm = rep(0:1, each = 6L)
-    )
-    expect_message(readDesigns(~arm, NULL, table), "block = \"donor\"")
-    expect_no_message(readDesigns(~ donor + arm, NULL, table))
-    expect_no_message(readDesigns(~arm, NULL, table, block = "donor"))
+    x <- designResult(list(donor = rep(letters[1:6], 2L), arm = gl(2L, 6L)))
+    expect_message(testComposition(x, ~arm), "block = \"donor\"")
+    expect_no_message(testComposition(x, ~ donor + arm))
+    expect_no_message(testComposition(x, ~arm, block = "donor"))
 })
 
 test_that("designs that cannot be tested say why", {
-    refuses <- function(pattern, ...) expectRefusal(readDesign(...), pattern)
+    refuses <- function(pattern, ...) expectRefusal(testDesign(...), pattern)
     batch <- plan$group == "c"
     refuses("determine \"groupc\"", ~ batch + group)
     refuses("too few samples", ~ litter * group)
     refuses("colData has \"group\"", ~treatment)
-    refuses("no colData", ~treatment, table = NULL)
+    refuses("no colData", ~treatment, x = designResult(NULL))
     refuses("infinite", ~ log(age - 1))
     refuses("same in all", ~ I(age > 0))
     refuses("No sample has", ~ I(age + NA))
@@ -213,14 +214,15 @@ test_that("designs that cannot be tested say why", {
     refuses("class \"function\"", ~time)
     refuses("cannot be evaluated", ~ log(group))
     refuses("cannot be evaluated", ~ age^group)
-    refuses("cannot be evaluated", ~., table = NULL)
+    refuses("cannot be evaluated", ~., x = designResult(NULL))
     refuses("11 rows for 12 samples", cbind(1, 1:11))
     refuses("3 values for 12 samples", ~ I(1:3))
     refuses("for \"b\"", cbind(1, c(1, Inf, 3:12)))
     refuses("formula or a numeric matrix", plan)
     refuses("The columns are", ~group, "dose")
     refuses("no column \"groupa\"", ~group, "groupb - groupa")
-    for (text in c("groupb * groupc", "groupb + 1", "stop()", "groupb -", "")) {
+    nonlinear <- c("groupb * groupc", "groupb * groupb", "groupb + 1", "2")
+    for (text in c(nonlinear, "groupb / groupc", "groupb -", "")) {
         refuses("no weighted sum", ~group, text)
     }
     refuses("call of its own", ~group, c("group", "groupb - groupc"))
@@ -230,6 +232,16 @@ test_that("designs that cannot be tested say why", {
     refuses("A contrast", ~group, c(0, 0, 0))
     refuses("A contrast", ~group, "groupb - groupb")
     refuses("no column \"B\"", ~group, c(B = 1, groupc = -1))
+})
+
+test_that("the text of a contrast can run nothing but arithmetic", {
+    file <- withr::local_tempfile()
+    calls <- c("file.create", "base::file.create", "(\\(x) file.create(x))")
+    for (text in sprintf("groupb * %s(%s)", calls, deparse(file))) {
+        expectRefusal(testDesign(~group, text), "no weighted sum")
+    }
+    expect_false(file.exists(file))
+    expectRefusal(testDesign(~group, "pi * groupb"), "no column \"pi\"")
 })
 
 test_that("strata and covariates span the nuisance columns", {
