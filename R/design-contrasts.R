@@ -82,7 +82,7 @@
                 one of several contrasts. Test it in a call of its own.")
         }
         if (length(k)) unit[, k] else .evaluateContrast(text, colnames(unit))
-    }, text, columns))
+    }, text, columns, USE.NAMES = FALSE))
     labels <- ifelse(nzchar(rlang::names2(coef)), names(coef), text)
     .splitContrasts(`dimnames<-`(weights, list(NULL, labels)), colnames(unit))
 }
@@ -110,8 +110,8 @@
     # weights at a point whose coordinates have no rational relation.
     point <- exp(1 / seq_along(names))
     there <- evaluate(function(k) point[k])
-    if (!.isNumbers(weights, length(names)) ||
-        !isTRUE(all.equal(there, sum(weights * point)))) {
+    if (!is.double(weights) || length(weights) != length(names) ||
+        anyNA(weights) || !isTRUE(all.equal(there, sum(weights * point)))) {
         .abortCoef(
             "{.arg coef} has {(.examples(text))}, which is no column or term of
             the design, and no weighted sum of columns.",

@@ -371,6 +371,6 @@
         if (!onlyDonors) "[ps]?id|block|batch|plate|lane|site|cent(er|re)",
         if (!onlyDonors) "litter|cage|line|rep(licate)?"
     )
-    pattern <- paste0("(", words, ")(id|no|nr|num|number|code|name)?")
-    .isHeading(sub(".*[$]", "", names), pattern)
+    pattern <- .oneOf(paste0("(", words, ")(id|no|nr|num|number|code|name)?"))
+    grepl(pattern, .headingKey(sub(".*[$]", "", names)), perl = TRUE)
 }
