@@ -87,105 +87,81 @@ testComposition <- function(x, design, coef = NULL, reference = NULL,
     .refuseSpots(result, "x")
     designs <- .readDesigns(result, design, coef, data, block)
     # The states that a subset has dropped still serve as reference.
-    groups <- .reportedAs(result$stateType, result$by)
-    if (nlevels(groups) < 2L) {
+    types <- levels(.reportedAs(result$stateType, result$by))
+    if (length(types) < 2L) {
         .abort("{.arg x} has one type, whose share cannot change.")
     }
     if (!is.null(reference)) {
-        reference <- .checkReferenceTypes(reference, levels(groups))
+        named <- is.character(reference) || is.factor(reference)
+        if (!named || !length(reference) || !all(reference %in% types)) {
+            .abort(
+                "{.arg reference} must name some of {(.examples(types, 10L))}."
+            )
+        }
+        reference <- intersect(types, reference)
     }
     table <- .joinTests(designs, function(design) {
-        shares <- .newShareData(result, design, .markerCheck(x, design))
-        .testShares(result, shares, groups, reference)
+        markers <- .markerBias(x, design, length(result$stateType))
+        .testTypes(result, .compositionData(result, design, markers), reference)
     })
     table$unit <- rep(result$unit, nrow(table))
     table
 }
 
-# The table of one design, whose `data` are from .newShareData().
-.testShares <- function(result, data, groups, reference) {
-    held <- .heldTypes(data, groups)
-    steady <- .orElse(reference, .steadyTypes(data, groups, held))
+# The table of one design, whose `data` are from .compositionData().
+.testTypes <- function(result, data, reference) {
+    types <- levels(data$groups)
+    present <- .presentTypes(data)
+    steady <- reference %||% .steadyTypes(data, present)
+    odds <- lapply(types, .testType, data, steady)
+    pValue <- vapply(odds, `[[`, 0, "pValue")
+    passes <- function(p) stats::p.adjust(p, "BH") < .changedFdr
+    mean <- rowMeans(data$reported)
+    # A type that no sample holds is commonly given up to 2%. A larger one is
+    # tested if no present type changed: spillover cannot change by itself.
+    tested <- types %in% present
+    if (!any(passes(pValue[tested]), na.rm = TRUE)) {
+        tested <- tested | c(rowsum(mean, data$groups)) > 0.02
+    }
+    changed <- passes(pValue) & tested & !types %in% steady
     rows <- .chooseRows(result)
-    tested <- .testedTypes(data, groups, held, steady)
-    effects <- lapply(
-        .typeEffects(data, groups, steady, tested), `[`,
-        match(rows$rows, levels(groups))
-    )
-    tested <- rows$rows %in% tested
+    shown <- match(rows$rows, types)
+    effects <- .subsetRecord(.typeEffects(odds, data, tested, changed), shown)
+    tested <- tested[shown]
+    pValue <- effects$pValue
+    # Each row's note joins those of its states.
+    notes <- apply(rows$members > 0, 1L, function(member) {
+        paste(setdiff(data$markers$note[member], ""), collapse = "; ")
+    })
     list2DF(c(as.list(.rowLabels(result$stateType, rows)), effects, list(
-        FDR = replace(
-            effects$pValue, tested,
-            stats::p.adjust(effects$pValue[tested], "BH")
-        ),
-        share = as.vector(rows$members %*% rowMeans(data$reported)),
+        FDR = replace(pValue, tested, stats::p.adjust(pValue[tested], "BH")),
+        share = c(rows$members %*% mean),
         relativeTo = vapply(rows$rows, function(type) {
             paste(setdiff(steady, type), collapse = " + ")
         }, "", USE.NAMES = FALSE),
-        note = ifelse(
-            tested, .typeNotes(data$check, rows$members),
-            "not measurably present"
-        )
+        note = ifelse(tested, notes, "not measurably present")
     )))
 }
 
-# Each row's note joins those of its states.
-.typeNotes <- function(check, members) {
-    unname(apply(members > 0, 1L, function(member) {
-        paste(setdiff(check$note[member], ""), collapse = "; ")
-    }))
-}
-
-# Columns with a value for each type: the estimate and its limits in log2, or
+# Columns from the `odds` of all types: the estimate and its limits in log2, or
 # the estimates of a joint test, and the pValue. Nothing can be said of a type
-# that is not `tested`.
-.typeEffects <- function(data, groups, steady, tested) {
-    types <- levels(groups)
-    odds <- .oddsOfTypes(data, groups, types, steady)
-    variables <- seq_len(ncol(data$design$x))
-    estimates <- do.call(rbind, lapply(odds, function(x) {
-        .orElse(x$estimate, NA * variables)
-    }))
-    changed <- stats::p.adjust(.ofEach(odds, "pValue"), "BH") < .changedFdr &
-        types %in% setdiff(tested, steady)
-    changes <- replace(estimates, !changed, 0)[groups, , drop = FALSE]
-    tests <- vapply(seq_along(types), function(k) {
-        if (is.null(odds[[k]])) {
-            return(rep(NA_real_, 3L))
+# that is not `tested`. The effects of those that `changed` may show in others.
+.typeEffects <- function(odds, data, tested, changed) {
+    estimates <- do.call(rbind, lapply(odds, `[[`, "estimate"))
+    changes <- replace(estimates, !changed, 0)[data$groups, , drop = FALSE]
+    tests <- vapply(seq_along(odds), function(k) {
+        if (is.null(odds[[k]]$reference)) {
+            rep(NA_real_, 3L)
+        } else if (tested[k]) {
+            .withSystematicErrors(odds[[k]], data, changes)
+        } else {
+            c(-Inf, Inf, 1)
         }
-        if (!types[k] %in% tested) {
-            return(c(-Inf, Inf, 1))
-        }
-        .withSharedErrors(odds[[k]], lapply(variables, function(v) {
-            .sharedEffectVariance(
-                data, groups == types[k], groups %in% setdiff(steady, types[k]),
-                changes[, v], v
-            )
-        }))
     }, numeric(3L))
-    c(if (length(variables) > 1L) {
-        .coefficientColumns(estimates / log(2), data$design, "estimate")
+    effects <- if (ncol(estimates) > 1L) {
+        .coefficientColumns(estimates, data$design, "estimate")
     } else {
-        list(
-            estimate = estimates[, 1L] / log(2), lower = tests[1L, ] / log(2),
-            upper = tests[2L, ] / log(2)
-        )
-    }, list(pValue = tests[3L, ]))
-}
-
-# The limits of a type's `odds`, which a joint test lacks, and its p-value.
-# `shared` has the .sharedEffectVariance() of each tested variable.
-.withSharedErrors <- function(odds, shared) {
-    atZero <- vapply(shared, function(variance) variance(0), 0)
-    pValue <- .testOdds(odds, .widestCovariance(atZero))$pValue
-    if (length(shared) > 1L) {
-        return(c(NA, NA, pValue))
+        list(estimate = c(estimates), lower = tests[1L, ], upper = tests[2L, ])
     }
-    # At a true effect that is this part of the estimate.
-    se <- function(part) {
-        between <- (1 - part) * sqrt(odds$atZero[1L]) +
-            part * sqrt(odds$variance[1L])
-        sqrt(between^2 + shared[[1L]](part * odds$estimate))
-    }
-    c(.effectLimits(odds$estimate, se, odds$df), pValue)
+    c(lapply(effects, `/`, log(2)), list(pValue = tests[3L, ]))
 }

@@ -61,8 +61,7 @@
 #'     `geneFDR`, it is `NA` for a gene that is rare in every type;
 #'   * `comparison`: what was compared with what, in words.
 #'
-#'   The attribute `"coef"` names the coefficients or contrasts, and
-#'   `"inflation"` is always 1.
+#'   The attribute `"coef"` names the coefficients or contrasts.
 #' @seealso [ursm-designs], [testComposition()], [plotExpressionTest()]
 #' @examples
 #' set.seed(1)
@@ -87,16 +86,33 @@ testExpression <- function(fit, design, coef = NULL,
     result <- .readWithCounts(fit, "fit")
     threads <- .checkCount(threads, "threads", 1L, 4096L)
     by <- .checkBy(by)
-    designs <- lapply(
-        .readDesigns(result, design, coef, data, block), .designForGenes,
-        result$cohorts
-    )
+    designs <- .readDesigns(result, design, coef, data, block)
+    designs <- lapply(designs, function(design) {
+        adjusted <- .adjustForPlatforms(design, result$cohorts)
+        if (is.null(adjusted)) {
+            .warn(c(
+                "{.val {design$name}} cannot be told from the cohorts that were
+                joined, so any difference of their platforms counts as a
+                change.",
+                i = "If they are of one platform, pass all samples to
+                    {.fn deconvolve} in one call."
+            ), class = "ursm_cohorts")
+        } else if (adjusted$df < design$df) {
+            .inform("Each gene is adjusted for the cohorts that were joined.")
+        }
+        adjusted %||% design
+    })
     bulk <- .testedBulk(result, designs[[1L]]$samples, threads)
-    .cautionForeign(bulk)
-    table <- .joinTests(designs, function(design) {
+    if (bulk$foreign) {
+        .warn(c(
+            "Some samples hold much RNA of a type that the reference lacks. Its
+            changes are put down to other types.",
+            i = "Fit again with {.code unknown = TRUE} or {.arg markers}."
+        ))
+    }
+    .joinTests(designs, function(design) {
         .testGenes(result, design, bulk, by, threads)
     })
-    structure(table, inflation = 1)
 }
 
 # The table of one design.
@@ -106,56 +122,18 @@ testExpression <- function(fit, design, coef = NULL,
     study <- .revise(model$study, stateType = groups, levelVariance = max(
         model$study$levelVariance, .changeConstants$testedVariance
     ))
-    pilot <- .fitPilots(study, model$genes, threads)
-    genes <- .learnScales(model$genes, pilot, design)
-    rows <- .testableRows(study, genes, pilot, .commonTypes(
-        rowsum(result$share[, design$samples, drop = FALSE], groups)
-    ))
+    pilot <- .fitGenes(study, model$genes, "pilot", threads)
+    genes <- .withScalePriors(model$genes, pilot, design)
+    fraction <- rowsum(result$share[, design$samples, drop = FALSE], groups)
+    rows <- .testableRows(study, genes, pilot, fraction)
     tested <- which(rowSums(rows$testable) > 0)
-    genes <- .someGenes(genes, tested)
+    genes <- .subsetRecord(genes, tested)
     columns <- .changeColumns(
-        .newHypotheses(.fitChanges(study, genes, threads), genes),
-        rows$share[tested, , drop = FALSE],
-        rows$testable[tested, , drop = FALSE], design
+        .testHypotheses(study, genes, threads),
+        .subsetRecord(rows, tested, rows = TRUE), design
     )
-    .cautionBreadth(columns$geneFDR, design)
-    .changeTable(
-        columns, bulk$genes, model$fitted[tested],
-        .labelColumns(result$stateType, by),
-        which(levels(groups) %in% groups[.heldStates(result)])
-    )
-}
-
-.designForGenes <- function(design, cohorts) {
-    adjusted <- .adjustForPlatforms(design, cohorts)
-    if (is.null(adjusted)) {
-        .warn(c(
-            "{.val {design$name}} cannot be told from the cohorts that were
-            joined, so any difference of their platforms counts as a change.",
-            i = "If they are of one platform, pass all samples to
-                {.fn deconvolve} in one call."
-        ), class = "ursm_cohorts")
-        return(design)
-    }
-    if (adjusted$df < design$df) {
-        .inform("Each gene is adjusted for the cohorts that were joined.")
-    }
-    adjusted
-}
-
-.cautionForeign <- function(bulk) {
-    if (bulk$foreign) {
-        .warn(c(
-            "Some samples hold much RNA of a type that the reference lacks. Its
-            changes are put down to other types.",
-            i = "Fit again with {.code unknown = TRUE} or {.arg markers}."
-        ))
-    }
-}
-
-.cautionBreadth <- function(geneFDR, design) {
-    changed <- mean(geneFDR < .changedFdr, na.rm = TRUE)
-    if (isTRUE(changed > .changeConstants$broadResponse)) {
+    changed <- mean(columns$geneFDR < .changedFdr, na.rm = TRUE)
+    if (isTRUE(changed > 0.25)) {
         .inform(c(
             "{round(100 * changed)}% of the genes go with
             {.val {design$name}}. The data cannot tell so broad a response from
@@ -164,21 +142,17 @@ testExpression <- function(fit, design, coef = NULL,
                 {.arg design}."
         ))
     }
-}
-
-# `columns` cover the `tested` ones of the genes. The rest are too rare.
-# `labels` are from .labelColumns(), and those at `shown` get rows.
-.changeTable <- function(columns, genes, tested, labels, shown) {
-    place <- rep(match(seq_along(genes), tested), length(shown)) +
-        .byColumn(length(tested) * (shown - 1L), length(genes))
+    # Each type that a subset has kept gets a row for every gene, tested or not.
+    shown <- which(levels(groups) %in% groups[.heldStates(result)])
+    type <- .byColumn(shown, length(bulk$name))
+    place <- match(seq_along(bulk$name), genes$place) +
+        length(tested) * (type - 1L)
     table <- list2DF(c(
-        list(gene = rep(genes, length(shown))),
-        lapply(labels, `[`, .byColumn(shown, length(genes))),
-        lapply(columns, function(column) unname(column[place]))
+        list(gene = rep(bulk$name, length(shown))),
+        .subsetRecord(.labelColumns(result$stateType, by), type),
+        .subsetRecord(columns, place)
     ))
-    table$status <- factor(
-        replace(table$status, is.na(place), "rare"),
-        c("tested", "ambiguous", "rare")
-    )
+    status <- replace(table$status, is.na(place), "rare")
+    table$status <- factor(status, c("tested", "ambiguous", "rare"))
     table[order(table$FDR, table$pValue, table$geneFDR), ]
 }

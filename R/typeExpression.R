@@ -55,9 +55,10 @@ typeExpression <- function(fit, type, value = c("counts", "own")) {
     }
     value <- .checkChoice(value, "value", c("counts", "own"))
     labels <- if (type %in% types) stateType else names(stateType)
-    seeds <- .typeSeeds(lapply(result$cohorts, `[[`, "fit"), labels %in% type)
+    seeds <- .typeSeeds(lapply(result$cohorts, .cohortData), labels %in% type)
     if (value == "own") {
-        return(.ownOfSeeds(seeds))
+        own <- do.call(cbind, .commonRows(lapply(seeds, .ownVariation)))
+        return((own %*% proportions(vapply(seeds, ncol, 0L)))[, 1L])
     }
     parts <- lapply(seeds, DelayedArray::DelayedArray)
     joined <- parts[[1L]]
@@ -72,45 +73,102 @@ typeExpression <- function(fit, type, value = c("counts", "own")) {
     joined
 }
 
-# The models of the last call, and a hash of what they were learnt from, since
-# users ask for one type after another.
+# The models of the last call, and a hash of what they were estimated from,
+# since users ask for one type after another.
 .lastParts <- new.env(parent = emptyenv())
 
-# The seed of the `chosen` states in each of the `fits`.
-.typeSeeds <- function(fits, chosen) {
-    fractions <- lapply(fits, function(fit) {
-        fraction <- fit@bulk$fraction
-        replace(fraction, is.na(fraction), 1 / nrow(fraction))
-    })
-    key <- rlang::hash(lapply(fits, function(fit) {
-        list(fit@bulk[c("counts", "gene", "fraction")], fit@reference)
-    }))
+# The seed of the `chosen` states in each of the `cohorts` of .cohortData().
+.typeSeeds <- function(cohorts, chosen) {
+    key <- rlang::hash(cohorts)
     if (!identical(.lastParts$last$key, key)) {
-        .lastParts$last <- list(
-            key = key,
-            parts = Map(.learnParts, fits, fractions, .defaultThreads())
-        )
+        parts <- lapply(cohorts, .estimateParts, .defaultThreads())
+        .lastParts$last <- list(key = key, parts = parts)
     }
-    Map(function(fit, fraction, parts) {
+    Map(function(cohort, parts) {
         seed <- new("UrsmTypeSeed",
-            counts = fit@bulk$counts, gene = fit@bulk$gene,
-            profile = fit@profile, fraction = fraction, chosen = chosen
+            counts = cohort$counts, gene = cohort$gene, chosen = chosen,
+            profile = cohort$profile, fraction = .evenIfEmpty(cohort$fraction)
         )
         if (is.null(parts)) seed else new("UrsmPartsSeed", seed, parts = parts)
-    }, fits, fractions, .lastParts$last$parts)
+    }, cohorts, .lastParts$last$parts)
 }
 
-# Each row's .ownVariation(), as a mean over the seeds' samples.
-.ownOfSeeds <- function(seeds) {
-    own <- .commonRows(lapply(seeds, function(seed) {
-        own <- numeric(nrow(seed@profile))
-        if (is(seed, "UrsmPartsSeed")) {
-            own <- .ownVariation(seed@parts, seed@chosen)
-        }
-        own <- replace(own[seed@gene], is.na(seed@gene), 0)
-        matrix(own, dimnames = list(rownames(seed), NULL))
-    }))
-    (do.call(cbind, own) %*% proportions(vapply(seeds, ncol, 0L)))[, 1L]
+.evenIfEmpty <- function(fraction) {
+    replace(fraction, is.na(fraction), 1 / nrow(fraction))
+}
+
+# The model of one cohort, as its seed keeps it, or NULL if the cohort has too
+# few samples or genes to show how types vary.
+#   study  see .newStudy(), with a row for every sample;
+#   genes  see .newGenes(), with flags for those that were `fitted`. Their
+#          `centre` is the fitted log levels;
+#   reads  the factor that turns each sample's values into the model's reads.
+.estimateParts <- function(cohort, threads) {
+    constants <- .changeConstants
+    samples <- which(!is.na(colSums(cohort$fraction)))
+    if (length(samples) < 3L) {
+        return(NULL)
+    }
+    genes <- .newGenes(cohort$reference, cohort$programmes)
+    genes$fitted <- logical(ncol(genes$centre))
+    shared <- .sharedGenes(cohort)
+    reference <- .subsetRecord(cohort$reference, shared, rows = TRUE)
+    few <- .withMarkers(c(reference, list(place = shared)), few = TRUE)$place
+    counts <- .denseBlock(cohort, samples, few, threads)
+    reads <- .readsPerValue(counts)
+    few <- c(.subsetRecord(genes, few), list(counts = t(counts) * reads))
+    few <- .subsetRecord(few, colMeans(few$counts) >= constants$leastMean)
+    if (ncol(few$counts) < constants$fewestGenes) {
+        return(NULL)
+    }
+    fraction <- unname(t(.evenIfEmpty(cohort$fraction)))
+    # A sample without such counts is taken to have one read.
+    one <- rep(1, nrow(fraction))
+    depth <- replace(one, samples, rowSums(few$counts) + 1)
+    sizes <- vapply(cohort$programmes, ncol, 0L)
+    whole <- .newStudy(
+        (fraction + constants$leastFraction) * depth, cohort$stateType,
+        programmeState = rep(seq_along(sizes), sizes)
+    )
+    whole$levelVariance <- 0
+    study <- .estimateStudy(.someSamplesOf(whole, samples), few, threads)$study
+    for (run in .splitEvenly(shared, .bulkBlockDoubles / length(samples))) {
+        some <- .subsetRecord(genes, run)
+        some$counts <- t(.denseBlock(cohort, samples, run, threads)) * reads
+        pilot <- .fitGenes(study, some, "pilot", threads)
+        fitted <- !is.na(pilot$df) & colSums(some$counts) > 0
+        level <- pilot$level + .byColumn(pilot$intercept, nrow(pilot$level))
+        genes$centre[, run[fitted]] <- level[, fitted]
+        genes$fitted[run] <- fitted
+    }
+    whole$amount[samples, ] <- study$amount
+    whole$score[samples, ] <- study$score
+    whole$noise <- study$noise
+    list(study = whole, genes = genes, reads = replace(one, samples, reads))
+}
+
+# Some `samples` of a study without a design.
+.someSamplesOf <- function(study, samples) {
+    study$strata <- .stratify(matrix(1, length(samples)))
+    fields <- c("amount", "depth", "x", "score")
+    .subsetRecord(study, samples, fields, rows = TRUE)
+}
+
+# A column with, for each row of a `seed`, the part of equation 17's variance in
+# the mean sample that is the chosen states' own: sum(s^2 T) over them, over V.
+.ownVariation <- function(seed) {
+    own <- numeric(nrow(seed@profile))
+    if (is(seed, "UrsmPartsSeed")) {
+        genes <- seed@parts$genes
+        noise <- .studyForC(seed@parts$study)
+        reads <- exp(genes$centre) * colMeans(noise$amount)
+        typed <- .normaliseColumns(reads)^2 * colMeans(noise$typed)
+        total <- mean(noise$counting) / colSums(reads) + mean(noise$common) +
+            colSums(typed)
+        own <- genes$fitted * colSums(typed * seed@chosen) / total
+    }
+    own <- replace(own[seed@gene], is.na(seed@gene), 0)
+    matrix(own, dimnames = list(rownames(seed), NULL))
 }
 
 # Matrices whose rows differ keep those with a name that each has once.
@@ -133,25 +191,33 @@ typeExpression <- function(fit, type, value = c("counts", "own")) {
 
 #' @rdname ursm-seeds
 setMethod("extract_array", "UrsmTypeSeed", function(x, index) {
-    parts <- if (is(x, "UrsmPartsSeed")) {
-        x@parts
+    if (is(x, "UrsmPartsSeed")) {
+        parts <- x@parts
     } else {
-        .plainParts(x@profile, x@fraction)
+        # No state deviates, so a count is split by profile times proportion.
+        tiny <- .Machine$double.eps
+        states <- factor(seq_along(x@chosen))
+        study <- .newStudy(unname(t(x@fraction)) + tiny, states)
+        study$noise[c("typed", "cells")] <- 0
+        profile <- unname(x@profile) + tiny^2
+        genes <- .newGenes(list(profile = profile, variance = 0 * profile))
+        parts <- list(study = study, genes = genes, reads = rep(1, ncol(x)))
     }
     .extractWholeGenes(x, index, function(seed, counts, rows, columns) {
+        # A row without a profile is split by the proportions.
         fraction <- seed@fraction[, columns, drop = FALSE]
-        gene <- seed@gene[rows]
-        known <- !is.na(gene)
-        # A row without a profile is split by the fractions.
-        part <- matrix(
-            colSums(fraction * seed@chosen) / colSums(fraction),
-            length(rows), length(columns),
-            byrow = TRUE
-        )
-        part[known, ] <- .splitCounts(
-            parts, .geneTotals(counts[known, , drop = FALSE], gene[known]),
-            gene[known], columns, seed@chosen
-        )
+        part <- colSums(fraction * seed@chosen) / colSums(fraction)
+        part <- matrix(part, length(rows), length(columns), byrow = TRUE)
+        # The others are split by equation 22.
+        known <- !is.na(seed@gene[rows])
+        gene <- seed@gene[rows[known]]
+        genes <- .subsetRecord(parts$genes, gene)
+        totals <- .geneTotals(counts[known, , drop = FALSE], gene)
+        genes$counts <- t(totals) * parts$reads[columns]
+        part[known, ] <- t(.Call(
+            C_split_counts, .studyForC(.someSamplesOf(parts$study, columns)),
+            genes, as.double(seed@chosen), .defaultThreads()
+        ))
         counts * part
     })
 })

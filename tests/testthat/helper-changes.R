@@ -64,6 +64,18 @@ doubledCase <- function() {
     })()
 }
 
+# The counts of doubledCase(), and their deconvolution after a change to them.
+doubledCounts <- function() {
+    SummarizedExperiment::assay(doubledCase()$bulk)
+}
+
+redeconvolve <- function(counts) {
+    suppressWarnings(suppressMessages(deconvolve(
+        ursmReference(doubledCase()$fit), counts,
+        threads = 1L
+    )))
+}
+
 hitsOf <- function(table) {
     table[which(table$FDR < 0.05), ]
 }

@@ -9,10 +9,11 @@ smallStudy <- function(x = rep(0:1, 12L), donor = NULL) {
     study <- .newStudy(amount, factor(c("a", "b", "a")), design)
     level <- c(0.2, 0.15, 0.1)
     mean <- (amount * exp(outer(study$x[, 1L], c(1, 0, 1)))) %*% level
-    counts <- t(round(mean * exp(0.2 * nuisance[, 3L] + runif(n, -0.2, 0.2))))
-    genes <- .newGenes(counts, list(
+    counts <- round(mean * exp(0.2 * nuisance[, 3L] + runif(n, -0.2, 0.2)))
+    genes <- .newGenes(list(
         profile = t(level * c(1.3, 1, 0.8)), variance = matrix(0.1, 1L, 3L)
     ))
+    genes$counts <- counts
     list(study = study, genes = genes, nuisance = nuisance)
 }
 
@@ -68,8 +69,8 @@ twinFit <- function(case, pilot, targets) {
 
 test_that("each hypothesis is the minimum of its objective", {
     case <- smallStudy()
-    pilot <- .fitPilots(case$study, case$genes, 1L, detail = TRUE)
-    fits <- .fitChanges(case$study, case$genes, 1L)
+    pilot <- .fitGenes(case$study, case$genes, "detail", 1L)
+    fits <- .fitGenes(case$study, case$genes, "hypotheses", 1L)
     a <- c(1, 0, 1)
     targets <- list(
         matrix(0, 3L, 0L), rep(1, 3L), a, 1 - a, 1 - a, a, cbind(1 - a, a),
@@ -107,8 +108,8 @@ twinMixedFit <- function(case, pilot, target) {
     genes <- case$genes
     same <- outer(study$donor, study$donor, "==")
     mean <- as.vector(pilot$mean)
-    rho <- .donorCorrelation(study)
     noise <- .studyForC(study)
+    rho <- noise$correlation
     biological <- 1 / as.vector(pilot$weight) - noise$counting / mean
     offset <- noise$counting / 2 / (pilot$scale * biological)
     response <- log(mean) + (1 + offset / mean) *
@@ -150,8 +151,8 @@ test_that("with donors and two variables, a fit is generalised least squares", {
     donor <- rep(1:8, c(1L, 5L, 2L, 4L, 3L, 3L, 5L, 1L))
     case <- smallStudy(cbind(rep(0:1, 12L), donor %% 2L), donor)
     case$genes$donorWeight <- 0.6
-    pilot <- .fitPilots(case$study, case$genes, 1L, detail = TRUE)
-    fits <- .fitChanges(case$study, case$genes, 1L)
+    pilot <- .fitGenes(case$study, case$genes, "detail", 1L)
+    fits <- .fitGenes(case$study, case$genes, "hypotheses", 1L)
     targets <- list(NULL, rep(1, 3L), c(1, 0, 1), c(0, 1, 0))
     for (h in 2:4) {
         twin <- twinMixedFit(case, pilot, targets[[h]])
@@ -179,8 +180,9 @@ test_that("with one type and no extra noise, the pilot is a Poisson GLM", {
     design <- .newDesign(1:80, x, matrix(1, 80L))
     study <- .newStudy(matrix(depth), factor("a"), design)
     study$noise[] <- c(1, 0, 0, 0, 0)
-    genes <- .newGenes(t(as.double(y)), list(profile = t(1), variance = t(1)))
-    pilot <- .fitPilots(study, genes, 1L)
+    genes <- .newGenes(list(profile = t(1), variance = t(1)))
+    genes$counts <- matrix(as.double(y))
+    pilot <- .fitGenes(study, genes, "pilot", 1L)
     twin <- glm(y ~ x + offset(log(depth)), poisson)
     expect_equal(pilot$effect[1L], coef(twin)[["x"]], tolerance = 0.01)
     expect_equal(
@@ -224,7 +226,7 @@ geneEffects <- function(shift, changed) {
         (1:5000 <= changed) * rnorm(5000L, 0.3, 0.6)
     list(
         effect = effect, variance = variance, df = rep(30, 5000L),
-        share = share, noise = matrix(0, 5000L, 1L)
+        s = share, noise = matrix(0, 5000L, 1L)
     )
 }
 
@@ -251,7 +253,7 @@ test_that("shares are corrected only where most genes are unchanged", {
 test_that("noise that genes share is in the typical effects' covariance", {
     effects <- geneEffects(numeric(3L), 0L)
     # Each of four samples moves all genes of the first state alike.
-    effects$noise <- outer(effects$share[, 1L], c(0.1, -0.1, 0.1, -0.1))
+    effects$noise <- outer(effects$s[, 1L], c(0.1, -0.1, 0.1, -0.1))
     expect_equal(
         .typicalEffects(effects)$covariance, diag(c(0.04, 0, 0)),
         tolerance = 1e-3
@@ -291,7 +293,9 @@ test_that("a mixture's quantiles are those of its distribution function", {
     weight <- rbind(c(0.2, 0.6, 0), c(0, 1, 0))
     centre <- rbind(c(-1, 2, NA), c(0, 3, 1))
     se <- rbind(c(0.5, 2, NA), c(1, 2, 1))
-    found <- .mixtureQuantile(0.1, weight, centre, se, matrix(7, 2L, 3L))
+    found <- .mixtureQuantile(0.1, list(
+        weight = weight, centre = centre, se = se, df = matrix(7, 2L, 3L)
+    ))
     below <- pt((found[1L] - c(-1, 2)) / c(0.5, 2), 7)
     expect_equal(sum(c(0.25, 0.75) * below), 0.1, tolerance = 1e-6)
     expect_equal(found[2L], 3 + 2 * qt(0.1, 7))

@@ -97,7 +97,7 @@ test_that("without errors it is a quasi-binomial regression", {
     expect_equal(table$estimate[2L] * log(2), twin[[1L]], tolerance = 1e-4)
     pValue <- anova(model, test = "F")[3L, "Pr(>F)"]
     expect_equal(log(table$pValue[2L]), log(pValue), tolerance = 1e-3)
-    se <- sqrt(twin[[2L]]^2 + (.stretchSd * twin[[1L]])^2)
+    se <- sqrt(twin[[2L]]^2 + (0.15 * twin[[1L]])^2)
     expect_equal(
         table$upper[2L] * log(2), twin[[1L]] + qt(0.975, 57) * se,
         tolerance = 1e-4
@@ -105,21 +105,22 @@ test_that("without errors it is a quasi-binomial regression", {
 })
 
 test_that("an uncertain sample counts for less", {
-    fit <- doubledCase()$fit
-    estimate <- function(fit, variance) {
-        testComposition(withErrors(fit, variance), ~group)$estimate[2L]
+    case <- doubledCase()
+    estimate <- function(share, variance) {
+        x <- withErrors(exactShares(share), variance)
+        testComposition(x, model.matrix(~group, case$plan))$estimate[2L]
     }
-    clean <- estimate(fit, numeric(60L))
-    fit@bulk$fraction[, 1:3] <- c(0.05, 0.85, 0.05, 0.05)
-    sure <- estimate(fit, numeric(60L))
-    unsure <- estimate(fit, rep(c(0.1, 0), c(3L, 57L)))
+    clean <- estimate(case$share, numeric(60L))
+    case$share[, 1:3] <- c(0.05, 0.85, 0.05, 0.05)
+    sure <- estimate(case$share, numeric(60L))
+    unsure <- estimate(case$share, rep(c(0.1, 0), c(3L, 57L)))
     expect_lt(abs(unsure - clean), abs(sure - clean) / 2)
 })
 
 test_that("random groups give uniform p-values, also small ones", {
-    fit <- doubledCase()$fit
-    fit@bulk$counts[21:600, ] <- 0L
-    x <- deconvolution(fit)
+    # These genes are too few for a check of the markers, which keeps it quick.
+    genes <- unlist(lapply(1:4, genesOf, low = 0.7, most = 7L))
+    x <- redeconvolve(doubledCounts()[genes, 1:30])
     withr::local_seed(1L)
     for (n in c(30L, 10L)) {
         p <- replicate(100L, {
@@ -130,14 +131,14 @@ test_that("random groups give uniform p-values, also small ones", {
     }
 })
 
-test_that("the shared errors' variance is that of drawing them", {
+test_that("the systematic errors' variance is that of drawing them", {
     share <- c(0.3, 0.2, 0.5)
     shared <- .newSharedError(diag(0.01, 3L), 0.01 * (1 - diag(3L)))
     platform <- list(
         samples = 1:2, shared = shared, conversion = .priorConversion(shared)
     )
     data <- list(
-        share = cbind(share, share), platforms = list(platform),
+        fraction = cbind(share, share), platforms = list(platform),
         design = list(span = 1, adjusted = cbind(c(-0.5, 0.5)))
     )
     member <- c(TRUE, FALSE, FALSE)
@@ -151,8 +152,8 @@ test_that("the shared errors' variance is that of drawing them", {
         conversion$mean <- rnorm(6L, 0, sqrt(diag(conversion$covariance)))
         diff(qlogis(.convertShares(ends, conversion)$share[1L, ]))
     })
-    variance <- .sharedEffectVariance(data, member, !member, changes)
-    own <- (.stretchSd * 0.7)^2
+    variance <- .systematicVariance(data, member, !member, changes)
+    own <- (0.15 * 0.7)^2
     expect_equal((variance(0.7) - own) / var(drawn), 1, tolerance = 0.1)
     expect_identical(variance(0), 0)
 })
@@ -180,15 +181,15 @@ test_that("deconvolutions, their subsets, units and states are tested", {
 })
 
 test_that("shares of zero and shares that never vary are handled", {
-    fit <- withErrors(doubledCase()$fit, numeric(60L))
-    fit@bulk$fraction[4L, 1:30] <- 0
-    fit@bulk$fraction <- proportions(fit@bulk$fraction, 2L)
-    table <- testComposition(fit, ~group)
+    share <- doubledCase()$share
+    design <- cbind(1, rep(0:1, each = 30L))
+    share[4L, 1:30] <- 0
+    table <- testComposition(exactShares(share), design)
     expect_false(anyNA(table))
     expect_lt(table$FDR[4L], 1e-6)
     expect_gt(table$lower[4L], 0)
-    fit@bulk$fraction[] <- c(0.1, 0.2, 0.7, 0)
-    expect_true(all(testComposition(fit, ~group)$pValue > 0.9))
+    share[] <- c(0.1, 0.2, 0.7, 0)
+    expect_true(all(testComposition(exactShares(share), design)$pValue > 0.9))
 })
 
 test_that("the plot shows each interval", {

@@ -100,7 +100,8 @@ test_that("pairing finds what the differences between subjects hide", {
     change <- changeIn(1L, genesOf(1L, 0.65), rep(0:1, each = 15L))
     fit <- changeStudy(plan, function(k) change(k) + own[, plan$subject])$fit
     found <- function(design) {
-        hits <- hitsOf(suppressWarnings(testExpression(fit, design)))
+        table <- suppressMessages(suppressWarnings(testExpression(fit, design)))
+        hits <- hitsOf(table)
         sum(hits$gene %in% genesOf(1L, 0.65) & hits$cellType == "A")
     }
     expect_gte(found(~ subject + group), 11L)
@@ -110,7 +111,6 @@ test_that("pairing finds what the differences between subjects hide", {
 test_that("a broad response keeps its power, and is said to be broad", {
     case <- responseCase()
     expect_message(table <- testExpression(case$fit, ~group), "from a batch")
-    expect_identical(attr(table, "inflation"), 1)
     truth <- case$change[cbind(table$gene, as.character(table$cellType))]
     hit <- !is.na(table$FDR) & table$FDR < 0.05
     right <- hit & sign(table$logFC) == sign(truth)
@@ -180,16 +180,20 @@ test_that("a type is judged by the scatter of the samples that hold it", {
     expect_lt(mean(noisy < 0.001, na.rm = TRUE), 0.03)
 })
 
-test_that("one gene that swamps a sample does not set its depth", {
-    fit <- doubledCase()$fit
-    fit@bulk$counts[600L, 3L] <- 1000000000L
-    hits <- hitsOf(testExpression(fit, ~group))
+test_that("a gene that swamps a sample is warned of, and sets no depth", {
+    counts <- doubledCounts()
+    counts[600L, 3L] <- 1000000000L
+    design <- model.matrix(~group, doubledCase()$plan)
+    expect_warning(
+        hits <- hitsOf(testExpression(redeconvolve(counts), design)),
+        "unknown = TRUE"
+    )
     expect_gte(sum(hits$gene %in% genesOf(1L) & hits$cellType == "A"), 13L)
 })
 
 test_that("a floor under the values is not taken for expression", {
     case <- doubledCase()
-    tpm <- 1e6 * proportions(SummarizedExperiment::assay(case$bulk), 2L)
+    tpm <- 1e6 * proportions(doubledCounts(), 2L)
     tpm[501:600, ] <- 0
     fit <- suppressMessages(
         ursm(case$sc, pmax(tpm, 2), case$type, verbose = FALSE)
@@ -205,9 +209,11 @@ test_that("threads, storage and the coding of the design change nothing", {
     case <- doubledCase()
     table <- testExpression(case$fit, ~group, threads = 1L)
     expect_identical(testExpression(case$fit, ~group, threads = 2L), table)
-    lazy <- case$fit
-    lazy@bulk$counts <- DelayedArray::DelayedArray(lazy@bulk$counts)
-    expect_identical(testExpression(lazy, ~group), table)
+    stored <- function(counts) {
+        testExpression(redeconvolve(counts), model.matrix(~group, case$plan))
+    }
+    lazy <- DelayedArray::DelayedArray(doubledCounts())
+    expect_identical(stored(lazy), stored(doubledCounts()))
     back <- testExpression(case$fit, ~ 0 + group, c(groupa = 1, groupb = -1))
     key <- function(x) paste(x$gene, x$cellType)
     back <- back[match(key(table), key(back)), ]
@@ -217,7 +223,7 @@ test_that("threads, storage and the coding of the design change nothing", {
 
 test_that("states, other models and values that are not counts work", {
     case <- doubledCase()
-    counts <- SummarizedExperiment::assay(case$bulk)
+    counts <- doubledCounts()
     design <- model.matrix(~group, case$plan)
     found <- function(bulk, type, sc = case$sc, ...) {
         fit <- suppressMessages(ursm(sc, bulk, type, verbose = FALSE, ...))
@@ -242,12 +248,8 @@ test_that("a fit that cannot be tested is refused", {
     case <- doubledCase()
     expect_error(testExpression(case$fit), "missing", class = "ursm_error")
     expectRefusal(testExpression(ursmReference(case$fit), ~group), "no samples")
-    few <- case$fit
-    few@bulk$counts[21:600, ] <- 0L
-    expect_error(testExpression(few, ~group), "Only 20", class = "ursm_error")
-    foreign <- case$fit
-    foreign@bulk$foreign[1L] <- foreign@bulk$unexplained[1L] <- TRUE
-    expect_warning(testExpression(foreign, ~group), "unknown = TRUE")
+    few <- redeconvolve(doubledCounts()[1:20, ])
+    expectRefusal(testExpression(few, cbind(1, 1:60)), "Only 20")
 })
 
 test_that("the volcano plot shows the hits, also from a file", {

@@ -117,7 +117,10 @@ test_that("two samples are split by profile times proportion", {
 test_that("the types add up to the bulk, whatever its rows and samples", {
     sim <- messyCase()
     # Counts outside the model, in the sample that has no proportions.
-    sim$fit@bulk$counts["bulkOnly", 2L] <- sim$bulk["bulkOnly", 2L] <- 9L
+    sim$bulk["bulkOnly", 2L] <- 9L
+    sim$fit <- suppressWarnings(suppressMessages(
+        deconvolve(ursmReference(sim$fit), sim$bulk)
+    ))
     parts <- lapply(oddNames, function(type) {
         as.matrix(typeExpression(sim$fit, type))
     })
@@ -134,23 +137,18 @@ test_that("a type is the sum of its states", {
 })
 
 test_that("a bulk too large to hold is read only where asked", {
-    fit <- paperCase()$fit
-    rows <- 2000000L
-    samples <- rep(1:12, 2000L)
-    fit@bulk$counts <- Matrix::sparseMatrix(
-        rows, 24000L,
-        x = 8, dims = c(rows, 24000L)
+    sim <- paperCase()
+    # It would take 8 GB as a dense matrix.
+    other <- Matrix::sparseMatrix(
+        500000L, 2000L,
+        x = 8, dimnames = list(paste0("other", 1:500000), NULL)
     )
-    fit@bulk$gene <- c(1:200, rep(NA, rows - 200L))
-    fit@bulk$fraction <- fit@bulk$fraction[, samples]
-    fit@bulk$covariance <- fit@bulk$covariance[, , samples]
-    each <- c("depth", "correlation", "misfit", "unexplained", "foreign")
-    for (name in each) {
-        fit@bulk[[name]] <- fit@bulk[[name]][samples]
-    }
-    fit@bulk$colData <- NULL
+    bulk <- rbind(Matrix::Matrix(sim$bulk[, rep_len(1:12, 2000L)]), other)
+    colnames(bulk) <- NULL
+    x <- suppressMessages(deconvolve(sim$fit, bulk, threads = 1L))
     expect_equal(
-        typeExpression(fit, "type3")[rows, 24000L],
-        8 * fit@bulk$fraction[[3L, 12L]]
+        typeExpression(x, "type3")[nrow(bulk), 2000L],
+        8 * fractions(x)[[2000L, 3L]],
+        ignore_attr = TRUE
     )
 })
