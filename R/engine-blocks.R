@@ -1,77 +1,90 @@
-# Blocks of cells or samples, and the map over them that makes up an E-step.
+# Blocks of cells or samples, the map over them that makes up an E-step, and the
+# threads, workers and scratch files that it runs on.
 #
 # A block is a list of `columns` and either its `data` or the `file` that holds
 # it. Blocks depend on the data and on `blockSize` alone, and their sums are
 # added in order, so neither threads nor workers change a result.
 
-# Workers read their blocks from files, so that counts never travel. Otherwise
-# only data that came from disk goes back there, once `memory` is used up.
-.storeBlock <- function(columns, data, fromDisk, run) {
+# A run has the user's checked control, threads, verbose and BPPARAM (or NULL),
+# and
+#   store       an environment that tracks the scratch folder and the workers;
+#   workspace   memory that the C kernels reuse from call to call;
+#   checkpoint  NULL until ursm() opens one.
+.openRun <- function(control, threads, backend, verbose) {
+    scratch <- control$scratch %||% tempdir(TRUE)
+    if (!dir.exists(scratch)) {
+        .abort("{.arg scratch} must be a folder: {.file {scratch}} is not.")
+    }
+    if (!is.null(backend) && !is(backend, "BiocParallelParam")) {
+        .abort("{.arg BPPARAM} must be NULL or a BiocParallel back end.")
+    }
+    store <- rlang::new_environment(list(
+        folder = tempfile("ursm", normalizePath(scratch)), bytes = 0,
+        files = 0L, started = FALSE
+    ))
+    list(
+        control = control, threads = .checkCount(threads, "threads", 1L, 4096L),
+        verbose = .checkFlag(verbose, "verbose"),
+        BPPARAM = if (!is(backend, "SerialParam")) backend,
+        store = store, workspace = .Call(C_new_workspace), checkpoint = NULL
+    )
+}
+
+# Starting workers once, and not in every iteration, keeps them loaded.
+.startWorkers <- function(run) {
+    if (!is.null(run$BPPARAM) && !BiocParallel::bpisup(run$BPPARAM)) {
+        run$store$started <- TRUE
+        BiocParallel::bpstart(run$BPPARAM)
+    }
+}
+
+.closeRun <- function(run) {
+    unlink(run$store$folder, recursive = TRUE)
+    if (run$store$started) {
+        # A dead worker cannot be stopped, and has been reported already.
+        try(BiocParallel::bpstop(run$BPPARAM), silent = TRUE)
+    }
+}
+
+# The file for a block's `data`, or NULL to keep it in memory. Workers read
+# their blocks from files, so that counts never travel. Otherwise only data that
+# came from disk goes back there, once `memory` is used up.
+.blockFile <- function(data, fromDisk, run) {
     store <- run$store
     bytes <- if (fromDisk) as.double(utils::object.size(data)) else 0
     if (is.null(run$BPPARAM) && store$bytes + bytes <= run$control$memory) {
         store$bytes <- store$bytes + bytes
-        return(list(columns = columns, data = data))
+        return(NULL)
     }
-    file <- .newBlockFile(run)
-    .writeBlock(data, file)
-    list(columns = columns, file = file)
-}
-
-.newBlockFile <- function(run) {
-    store <- run$store
     dir.create(store$folder, showWarnings = FALSE)
     store$files <- store$files + 1L
     file.path(store$folder, paste0("block", store$files))
 }
 
-.writeBlock <- function(data, file) {
+.newBlock <- function(columns, data, file = NULL) {
+    if (is.null(file)) {
+        return(list(columns = columns, data = data))
+    }
     .orAbortWrite(file, .serialiseTo(data, file), "scratch")
+    list(columns = columns, file = file)
 }
 
-.blockData <- function(block) {
-    if (is.null(block$file)) {
-        return(block$data)
-    }
-    if (!file.exists(block$file)) {
-        .abort(c(
-            "Cannot find the block of counts {.file {block$file}}.",
-            i = "{.arg scratch} must be a folder that every worker can read."
-        ))
-    }
-    connection <- file(block$file, "rb")
-    on.exit(close(connection))
-    unserialize(connection)
-}
-
-# What a worker runs: `kernel(data, own, shared)`, where `own` is the block's
-# part of the parameters.
-.runBlock <- function(job, kernel, shared) {
-    kernel(.blockData(job$block), job$own, shared)
-}
-
-# Maps `kernel` over the blocks. It returns a list of `sums`, which are added
-# up, and of `each`, whose members have a column or an entry for each of the
-# block's columns and are joined. `own(columns)` gives a block's parameters.
+# Maps `kernel(data, own(columns), shared)` over the blocks, where `own` gives a
+# block's part of the parameters. The kernel returns a list of `sums`, which are
+# added up, and of `each`, whose members have a column or an entry for each of
+# the block's columns and are joined.
 .mapBlocks <- function(blocks, kernel, own, shared, run) {
-    wave <- if (is.null(run$BPPARAM)) {
-        1L
-    } else {
-        8L * BiocParallel::bpnworkers(run$BPPARAM)
-    }
+    backend <- run$BPPARAM
+    wave <- if (is.null(backend)) 1L else 8L * BiocParallel::bpnworkers(backend)
     sums <- NULL
     each <- vector("list", length(blocks))
     for (members in .splitEvenly(seq_along(blocks), wave)) {
         jobs <- lapply(blocks[members], function(block) {
-            list(block = block, own = own(block$columns))
+            c(block, list(own = own(block$columns)))
         })
-        results <- .runJobs(jobs, kernel, shared, run$BPPARAM)
-        for (result in results) {
-            sums <- if (is.null(sums)) {
-                result$sums
-            } else {
-                Map(`+`, sums, result$sums)
-            }
+        results <- .runJobs(jobs, kernel, shared, backend)
+        for (added in lapply(results, `[[`, "sums")) {
+            sums <- if (is.null(sums)) added else Map(`+`, sums, added)
         }
         each[members] <- lapply(results, `[[`, "each")
     }
@@ -88,34 +101,50 @@
     })
 }
 
+# A job is a block with its `own` parameters.
 .runJobs <- function(jobs, kernel, shared, backend) {
     if (is.null(backend)) {
-        return(lapply(jobs, .runBlock, kernel, shared))
-    }
-    lost <- function(parent = NULL) {
-        .abort(
-            "A worker of {.arg BPPARAM} failed or died, so the fit stopped.",
-            class = "ursm_worker_error", parent = parent
-        )
+        return(lapply(jobs, .runJob, kernel, shared))
     }
     results <- tryCatch(
         BiocParallel::bplapply(
-            jobs, .runBlock, kernel, shared,
+            jobs, .runJob, kernel, shared,
             BPPARAM = backend
         ),
-        error = lost
+        error = identity
     )
+    failure <- if (inherits(results, "error")) results
     whole <- vapply(results, function(x) is.list(x) && is.list(x$each), TRUE)
-    if (length(results) != length(jobs) || !all(whole)) {
-        lost()
+    if (!is.null(failure) || length(results) != length(jobs) || !all(whole)) {
+        .abort(
+            "A worker of {.arg BPPARAM} failed or died, so the fit stopped.",
+            class = "ursm_worker_error", parent = failure
+        )
     }
     results
+}
+
+# This and the kernels stand alone, because a closure would carry its caller's
+# data to the workers.
+.runJob <- function(job, kernel, shared) {
+    if (is.null(job$file)) {
+        return(kernel(job$data, job$own, shared))
+    }
+    if (!file.exists(job$file)) {
+        .abort(c(
+            "Cannot find the block of counts {.file {job$file}}.",
+            i = "{.arg scratch} must be a folder that every worker can read."
+        ))
+    }
+    connection <- file(job$file, "rb")
+    on.exit(close(connection))
+    kernel(unserialize(connection), job$own, shared)
 }
 
 # Doubles in one dense block of samples.
 .bulkBlockDoubles <- 2^22
 
-# Blocks of the samples that have counts, over `genes`.
+# The columns of each block of the samples that have counts, over `genes`.
 .sampleBlocks <- function(bulk, genes, run) {
     size <- min(.bulkBlockDoubles %/% length(genes), run$control$blockSize)
     .splitEvenly(which(bulk$total > 0), size)
@@ -126,15 +155,15 @@
 # that is repeated and would otherwise read the disk again.
 .storeSamples <- function(bulk, genes, run, once = FALSE) {
     runs <- .sampleBlocks(bulk, genes, run)
-    fromDisk <- is(bulk$counts, "DelayedArray")
-    recut <- is.null(run$BPPARAM) &&
-        (once || (!fromDisk && length(runs) > 1L))
+    fromDisk <- .isDelayed(bulk$counts)
+    recut <- is.null(run$BPPARAM) && (once || (!fromDisk && length(runs) > 1L))
     lapply(runs, function(columns) {
         if (recut) {
             view <- list(bulk = bulk, columns = columns, genes = genes)
-            return(list(columns = columns, data = view))
+            return(.newBlock(columns, view))
         }
-        .storeBlock(columns, .denseBlock(bulk, columns, genes), fromDisk, run)
+        counts <- .denseBlock(bulk, columns, genes)
+        .newBlock(columns, counts, .blockFile(counts, fromDisk, run))
     })
 }
 
@@ -143,4 +172,116 @@
         return(data)
     }
     .denseBlock(data$bulk, data$columns, data$genes)
+}
+
+# Reads the cells once, and packs them into blocks (see src/input_packed.h).
+# Returns blocks, nGenes, and for each cell depth, detected (its number of
+# non-zeros) and type: its state, or 0 if it has no label or no counts.
+.packCells <- function(cells, nGenes, run, argument = "sc") {
+    nCells <- ncol(cells$counts)
+    runs <- .splitEvenly(seq_len(nCells), run$control$blockSize)
+    source <- list(
+        counts = cells$counts, gene = cells$gene, nGenes = nGenes,
+        argument = argument, threads = run$threads
+    )
+    fileFor <- function(pages) .blockFile(pages, .isDelayed(cells$counts), run)
+    parts <- vector("list", length(runs))
+    # Counts that are all in files are read by the workers, each block by one.
+    if (!is.null(run$BPPARAM) && length(runs) > 1L &&
+        !anyNA(.countFiles(cells$counts))) {
+        jobs <- lapply(runs, function(j) list(data = j, own = fileFor(NULL)))
+        results <- .runJobs(jobs, .packKernel, source, run$BPPARAM)
+        parts <- lapply(results, `[[`, "each")
+    }
+    left <- lengths(parts) == 0L
+    parts[left] <- lapply(runs[left], .packBlock, fileFor, source)
+    packed <- .joinColumns(parts)
+    type <- as.integer(cells$state %||% integer(nCells))
+    type[is.na(type) | packed$depth == 0] <- 0L
+    c(packed, list(type = type, nGenes = nGenes))
+}
+
+# `fileFor(pages)` says where the block goes. A page from disk has 2^22 entries:
+# DelayedArray copies what it reads many times, larger copies outlive R's quick
+# collections, and the full ones double the time.
+.packBlock <- function(columns, fileFor, source) {
+    fromDisk <- .isDelayed(source$counts)
+    pageSize <- (if (fromDisk) 2^22 else .entriesPerScan) / nrow(source$counts)
+    pages <- lapply(.splitEvenly(columns, pageSize), function(page) {
+        counts <- source$counts
+        if (fromDisk) {
+            counts <- .readColumns(counts, page, source$argument)
+        }
+        .Call(
+            C_pack_page, counts, if (fromDisk) 1L else page[1L], length(page),
+            source$gene, source$nGenes, source$threads
+        )
+    })
+    list(
+        blocks = list(.newBlock(columns, pages, fileFor(pages))),
+        depth = unlist(lapply(pages, `[[`, "depth")),
+        detected = colSums(matrix(unlist(lapply(pages, `[[`, "size")), 2L))
+    )
+}
+
+# A worker may not see the file. A block that it cannot read for any reason is
+# read again by the main process, which reports what is wrong with it.
+.packKernel <- function(columns, file, source) {
+    list(each = tryCatch(
+        .packBlock(columns, function(pages) file, source),
+        ursm_error = function(e) list()
+    ))
+}
+
+# The sums over the labelled cells that no iteration changes:
+#   size, reads  each state's number of cells and total depth;
+#   pooled, square, detected, mean, scatter   genes x states: the sums of the
+#       counts and of their squares, the number of cells with any, the mean
+#       proportion (NA without cells), and the sum of squared residuals about
+#       the pooled proportion;
+#   measured     NULL, until the cells are screened;
+#   grouped, groupType   the counts of each group of subjects within a state;
+#   value, frequency     the histogram of the non-zero counts.
+# A state's subjects are merged into at most `nGroups` groups. Variances between
+# groups remain valid, and the sums stay small.
+.sumCells <- function(packed, subject, nTypes, run, nGroups = 12L) {
+    type <- packed$type
+    donor <- if (is.null(subject)) NA else as.integer(addNA(subject))
+    key <- (type - 1L) * nGroups + donor %% nGroups
+    keys <- sort(unique(key[type > 0L]))
+    group <- match(key, keys, nomatch = 0L)
+    dims <- c(packed$nGenes, nTypes, length(keys))
+    sums <- .mapBlocks(
+        packed$blocks, .sumKernel,
+        function(columns) list(type = type[columns], group = group[columns]),
+        list(dims = dims, threads = run$threads), run
+    )
+    moment <- function(which) {
+        sums$moments[5L * seq_len(packed$nGenes) - 5L + which, , drop = FALSE]
+    }
+    byType <- function(x) {
+        unname(vapply(split(x, factor(type, seq_len(nTypes))), sum, 0))
+    }
+    size <- tabulate(type, nTypes)
+    reads <- byType(packed$depth)
+    pooled <- moment(1L)
+    fraction <- .scaleColumns(pooled, 1 / reads)
+    frequency <- rowSums(sums$histogram)
+    list(
+        size = size, reads = reads, pooled = pooled, square = moment(4L),
+        detected = moment(5L), measured = NULL,
+        mean = .scaleColumns(moment(2L), 1 / replace(size, size == 0L, NA)),
+        scatter = moment(4L) + fraction *
+            (.scaleColumns(fraction, byType(packed$depth^2)) - 2 * moment(3L)),
+        grouped = sums$grouped, groupType = keys %/% nGroups + 1L,
+        value = sums$value[which(frequency > 0)],
+        frequency = frequency[frequency > 0]
+    )
+}
+
+.sumKernel <- function(pages, own, shared) {
+    sums <- .Call(
+        C_sum_cells, pages, own$type, own$group, shared$dims, shared$threads
+    )
+    list(sums = sums[names(sums) != "value"], each = sums["value"])
 }

@@ -5,36 +5,55 @@
 # extend .migrateCheckpoint().
 .checkpointFormat <- 3L
 
-# `saved` is NULL, or what the file holds, in the current format.
-.openCheckpoint <- function(file, saved, fingerprint) {
-    checkpoint <- new.env(parent = emptyenv())
-    checkpoint$file <- file
-    checkpoint$fingerprint <- fingerprint
-    checkpoint$stages <- list()
-    if (!is.null(saved)) {
-        same <- vapply(names(fingerprint), function(name) {
-            .samePrint(saved$fingerprint[[name]], fingerprint[[name]])
-        }, TRUE)
-        if (!all(same)) {
-            .abort(c(
-                paste(
-                    "{.arg checkpoint} {.file {file}} belongs to another fit:",
-                    "its {names(same)[!same]} differ."
-                ),
-                i = "Choose another file, or delete this one to start again."
-            ), class = "ursm_other_checkpoint")
-        }
-        checkpoint$stages <- saved$stages
-    }
-    checkpoint
-}
-
 .checkCheckpointPath <- function(file) {
     if (!is.null(file)) .prepareOutput(file, "checkpoint")
 }
 
-# From format 3 on, the serialised object is followed by this mark and by the
-# MD5 sum of its bytes. readRDS() still reads such a file.
+# `saved` is NULL, or what the file holds, in the current format.
+.openCheckpoint <- function(file, saved, fingerprint) {
+    same <- vapply(names(fingerprint), function(name) {
+        .samePrint(saved$fingerprint[[name]], fingerprint[[name]])
+    }, TRUE)
+    if (!is.null(saved) && !all(same)) {
+        .abort(c(
+            "{.arg checkpoint} {.file {file}} belongs to another fit: its
+            {names(same)[!same]} differ.",
+            i = "Choose another file, or delete this one to start again."
+        ), class = "ursm_other_checkpoint")
+    }
+    rlang::new_environment(list(
+        file = file, fingerprint = fingerprint, stages = as.list(saved$stages)
+    ))
+}
+
+# Later stages started from this one's earlier result, so they are dropped.
+.saveStage <- function(checkpoint, stage, loop) {
+    if (is.null(checkpoint)) {
+        return(invisible())
+    }
+    checkpoint$stages[[stage]] <- loop
+    kept <- seq_len(match(stage, names(checkpoint$stages)))
+    checkpoint$stages <- checkpoint$stages[kept]
+    .writeCheckpoint(list(
+        format = .checkpointFormat, fingerprint = checkpoint$fingerprint,
+        stages = checkpoint$stages
+    ), checkpoint$file)
+}
+
+# A stage without iterations: what the checkpoint holds of it, or else `value`,
+# which is evaluated only then, and saved. It is redone if its `inputs`, which
+# the fingerprint does not cover, have changed.
+.checkpointed <- function(checkpoint, stage, value, inputs = NULL) {
+    saved <- checkpoint$stages[[stage]]
+    if (is.null(saved) || !identical(saved$inputs, inputs)) {
+        saved <- list(value = value, inputs = inputs)
+        .saveStage(checkpoint, stage, saved)
+    }
+    saved$value
+}
+
+# The serialised object is followed by this mark and by the MD5 sum of its
+# bytes. readRDS() still reads such a file.
 .checksumMark <- "ursm-md5"
 
 .checksumOf <- function(file) {
@@ -71,8 +90,8 @@
         )
     }
     known <- is.list(saved) && inherits(saved, "UrsmCheckpoint")
-    lost <- known && is.na(intact) && isTRUE(saved$format == .checkpointFormat)
-    if (isFALSE(intact) || lost) {
+    needsChecksum <- known && isTRUE(saved$format == .checkpointFormat)
+    if (isFALSE(intact) || (is.na(intact) && needsChecksum)) {
         .abort(c(
             "{.arg checkpoint} {.file {file}} is damaged: it does not match its
             checksum.",
@@ -95,17 +114,6 @@
     saved
 }
 
-# Sums may differ in their last digits on another processor.
-.samePrint <- function(a, b) {
-    if (is.list(a) && is.list(b)) {
-        return(length(a) == length(b) && all(unlist(Map(.samePrint, a, b))))
-    }
-    if (is.double(a) && is.double(b) && length(a) == length(b)) {
-        return(isTRUE(all(abs(a - b) <= 1e-11 * (abs(a) + abs(b)))))
-    }
-    identical(a, b)
-}
-
 # Margins of the counts, which a change in any one count alters, and the
 # settings that steer the iterations. Their limit is not one of those, so a fit
 # can be taken further.
@@ -115,6 +123,15 @@
         "fixed", "genesPerType"
     )
     totals <- cells$totals
+    bulk <- data$bulk
+    samples <- if (!is.null(bulk)) {
+        genes <- .sharedGenes(bulk)
+        margin <- 0
+        for (j in .sampleBlocks(bulk, genes, run)) {
+            margin <- margin + .denseBlock(bulk, j, genes) %*% sqrt(j)
+        }
+        list(genes, unname(bulk$total), as.vector(margin))
+    }
     list(
         genes = data$genes$name,
         labels = list(
@@ -128,7 +145,7 @@
                 rowSums(totals$mean, na.rm = TRUE), rowSums(totals$detected)
             )
         },
-        samples = if (!is.null(data$bulk)) .bulkMargins(data$bulk, run),
+        samples = samples,
         settings = list(model, method, unclass(run$control)[steering])
     )
 }
@@ -147,42 +164,13 @@
     ))
 }
 
-.bulkMargins <- function(bulk, run) {
-    genes <- .sharedGenes(bulk)
-    margin <- 0
-    for (columns in .sampleBlocks(bulk, genes, run)) {
-        margin <- margin + .denseBlock(bulk, columns, genes) %*% sqrt(columns)
+# Sums may differ in their last digits on another processor.
+.samePrint <- function(a, b) {
+    if (is.list(a) && is.list(b)) {
+        return(length(a) == length(b) && all(unlist(Map(.samePrint, a, b))))
     }
-    list(genes, unname(bulk$total), as.vector(margin))
-}
-
-.restoreStage <- function(checkpoint, stage) {
-    checkpoint$stages[[stage]]
-}
-
-# A stage without iterations: what the checkpoint holds of it, or else `value`,
-# which is evaluated only then, and saved. It is redone if its `inputs`, which
-# the fingerprint does not cover, have changed.
-.checkpointed <- function(checkpoint, stage, value, inputs = NULL) {
-    saved <- .restoreStage(checkpoint, stage)
-    if (!is.null(saved) && identical(saved$inputs, inputs)) {
-        return(saved$value)
+    if (is.double(a) && is.double(b) && length(a) == length(b)) {
+        return(isTRUE(all(abs(a - b) <= 1e-11 * (abs(a) + abs(b)))))
     }
-    finished <- list(value = value, inputs = inputs)
-    .saveStage(checkpoint, stage, finished)
-    finished$value
-}
-
-# Later stages started from this one's earlier result, so they are dropped.
-.saveStage <- function(checkpoint, stage, loop) {
-    if (is.null(checkpoint)) {
-        return(invisible())
-    }
-    checkpoint$stages[[stage]] <- loop
-    kept <- seq_len(match(stage, names(checkpoint$stages)))
-    checkpoint$stages <- checkpoint$stages[kept]
-    .writeCheckpoint(list(
-        format = .checkpointFormat, fingerprint = checkpoint$fingerprint,
-        stages = checkpoint$stages
-    ), checkpoint$file)
+    identical(a, b)
 }

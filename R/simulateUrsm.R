@@ -62,25 +62,18 @@ simulateUrsm <- function(nGenes = 200L, nCells = c(30L, 30L, 40L),
 }
 
 .checkSetting <- function(setting) {
-    for (name in c("nSamples", "nMarkers", "nAntiMarkers", "nHousekeeping")) {
-        setting[[name]] <- .checkCount(setting[[name]], name, 0L, 1000000L)
-    }
-    for (name in c("geneSd", "typeSd", "platformSd", "biologicalSd")) {
-        .checkNumber(setting[[name]], name, 0, 10)
-    }
-    for (name in c("cellDepth", "cellDepthSize", "bulkDepth")) {
-        .checkNumber(setting[[name]], name, 0.1, 1e8)
-    }
+    counts <- c("nSamples", "nMarkers", "nAntiMarkers", "nHousekeeping")
+    setting[counts] <- Map(.checkCount, setting[counts], counts, 0L, 1000000L)
+    spreads <- c("geneSd", "typeSd", "platformSd", "biologicalSd")
+    Map(.checkNumber, setting[spreads], spreads, 0, 10)
+    depths <- c("cellDepth", "cellDepthSize", "bulkDepth")
+    Map(.checkNumber, setting[depths], depths, 0.1, 1e8)
     .checkNumber(setting$dispersion, "dispersion", 0, 20)
     .checkFlag(setting$dropout, "dropout")
-    .checkVectorSettings(setting)
-}
-
-.checkVectorSettings <- function(setting) {
-    for (name in c("nCells", "alpha", "kappa", "tau")) {
-        if (!is.numeric(setting[[name]])) {
-            .abort("{.arg {name}} must be numeric.")
-        }
+    vectors <- setting[c("nCells", "alpha", "kappa", "tau")]
+    wrong <- names(Filter(Negate(is.numeric), vectors))
+    if (length(wrong)) {
+        .abort("{.arg {wrong[1L]}} must be numeric.")
     }
     for (name in c("kappa", "tau")) {
         .checkNumber(setting[[name]][1L], paste0(name, "[1]"))
@@ -90,18 +83,14 @@ simulateUrsm <- function(nGenes = 200L, nCells = c(30L, 30L, 40L),
     setting$alpha <- vapply(setting$alpha, .checkNumber, 0, "alpha", 0, 1e8)
     nTypes <- length(setting$nCells)
     if (length(setting$alpha) != nTypes || !any(setting$alpha > 0)) {
-        .abort(paste(
-            "{.arg alpha} needs one value for each of the {nTypes} types in",
-            "{.arg nCells}, and one of them above zero."
-        ))
+        .abort("{.arg alpha} needs one value for each of the {nTypes} types in
+            {.arg nCells}, and one of them above zero.")
     }
     special <- as.double(nTypes) * (setting$nMarkers + setting$nAntiMarkers) +
         setting$nHousekeeping
     if (special >= setting$nGenes) {
-        .abort(paste(
-            "{.arg nGenes} must exceed the {special} marker, anti-marker and",
-            "housekeeping genes."
-        ))
+        .abort("{.arg nGenes} must exceed the {special} marker, anti-marker and
+            housekeeping genes.")
     }
     setting
 }
@@ -137,7 +126,18 @@ simulateUrsm <- function(nGenes = 200L, nCells = c(30L, 30L, 40L),
     tau <- stats::rnorm(n, setting$tau[1L], setting$tau[2L])
     depth <- stats::rnbinom(n, setting$cellDepthSize, mu = setting$cellDepth)
     drawn <- lapply(seq_len(n), function(l) {
-        .simulateCell(profile[, type[l]], kappa[l], tau[l], depth[l], setting)
+        a <- unname(profile[, type[l]])
+        kept <- !setting$dropout |
+            stats::runif(length(a)) < .dropoutCurve(a, kappa[l], tau[l])
+        weight <- a * kept
+        if (setting$dispersion > 0) {
+            weight <- weight * stats::rgamma(length(a), 1 / setting$dispersion)
+        }
+        count <- if (any(weight > 0)) {
+            stats::rmultinom(1L, max(depth[l], 1), weight)
+        }
+        seen <- which(count > 0L)
+        list(seen = seen, count = count[seen], dropped = which(!kept))
     })
     part <- function(name) lapply(drawn, `[[`, name)
     assemble <- function(rows, ...) {
@@ -155,23 +155,6 @@ simulateUrsm <- function(nGenes = 200L, nCells = c(30L, 30L, 40L),
     )
 }
 
-.simulateCell <- function(profile, kappa, tau, depth, setting) {
-    n <- length(profile)
-    kept <- !setting$dropout |
-        stats::runif(n) < stats::plogis(kappa + tau * profile)
-    weight <- profile * kept
-    if (setting$dispersion > 0) {
-        weight <- weight * stats::rgamma(n, 1 / setting$dispersion)
-    }
-    count <- if (any(weight > 0)) {
-        as.vector(stats::rmultinom(1L, max(depth, 1), weight))
-    } else {
-        integer(n)
-    }
-    seen <- which(count > 0L)
-    list(seen = seen, count = count[seen], dropped = unname(which(!kept)))
-}
-
 .simulateBulk <- function(profile, setting) {
     n <- setting$nSamples
     samples <- sprintf("sample%d", seq_len(n))
@@ -182,7 +165,7 @@ simulateUrsm <- function(nGenes = 200L, nCells = c(30L, 30L, 40L),
         ncol(profile), n,
         dimnames = list(colnames(profile), samples)
     )
-    top <- vapply(seq_len(n), function(j) max(logGamma[, j]), 0)
+    top <- matrixStats::colMaxs(logGamma, useNames = FALSE)
     fraction <- .normaliseColumns(exp(sweep(logGamma, 2L, top)))
     platform <- stats::rlnorm(nrow(profile), 0, setting$platformSd)
     counts <- vapply(seq_len(n), function(j) {

@@ -47,6 +47,10 @@ ursmControl <- function(maxIterations = NULL, tolerance = 1e-3, burnIn = 50L,
                         start = list(), fixed = character(),
                         genesPerType = 50L, blockSize = 16384L,
                         memory = 2^30, scratch = NULL) {
+    known <- c("profile", "alpha", "dropout")
+    if (length(fixed) && (!is.character(fixed) || !all(fixed %in% known))) {
+        .abort("{.arg fixed} may only name {(.examples(known))}.")
+    }
     control <- list(
         maxIterations = if (!is.null(maxIterations)) {
             .checkCount(maxIterations, "maxIterations", 1L, 100000L)
@@ -58,7 +62,7 @@ ursmControl <- function(maxIterations = NULL, tolerance = 1e-3, burnIn = 50L,
         bulkUpdate = .checkChoice(bulkUpdate, "bulkUpdate", c("sample", "map")),
         keepDraws = .checkFlag(keepDraws, "keepDraws"),
         start = .checkStart(start),
-        fixed = .checkFixed(fixed),
+        fixed = intersect(known, fixed),
         genesPerType = .checkCount(genesPerType, "genesPerType", 2L),
         blockSize = .checkCount(blockSize, "blockSize"),
         memory = .checkNumber(memory, "memory", 0),
@@ -84,30 +88,19 @@ ursmControl <- function(maxIterations = NULL, tolerance = 1e-3, burnIn = 50L,
 
 # Checks again, because a list can be edited after ursmControl() made it.
 .checkControl <- function(control) {
-    known <- names(formals(ursmControl))
-    if (!is.list(control) || (length(control) && !.namesOnEach(control))) {
+    if (!is.list(control) || !rlang::is_named2(control)) {
         .abort("{.arg control} must be made by {.fn ursmControl}.")
     }
-    unknown <- setdiff(names(control), known)
+    unknown <- setdiff(names(control), names(formals(ursmControl)))
     if (length(unknown)) {
         .abort("{.arg control} has unknown settings: {(.examples(unknown))}.")
     }
     do.call(ursmControl, unclass(control), quote = TRUE)
 }
 
-.checkFixed <- function(fixed) {
-    known <- c("profile", "alpha", "dropout")
-    if (length(fixed) && (!is.character(fixed) || !all(fixed %in% known))) {
-        .abort("{.arg fixed} may only name {(.examples(known))}.")
-    }
-    intersect(known, fixed)
-}
-
 .checkStart <- function(start) {
     known <- c("profile", "alpha", "kappa", "tau")
-    named <- !length(start) ||
-        (.namesOnEach(start) && all(names(start) %in% known))
-    if (!is.list(start) || !named) {
+    if (!is.list(start) || sum(names(start) %in% known) < length(start)) {
         .abort("{.arg start} must be a list of any of {(.examples(known))}.")
     }
     for (name in names(start)) {

@@ -3,8 +3,8 @@
 #     Rscript gibbs-speed.R [draws] [repetitions]
 #
 # It compares the Polya-Gamma sampler with those of BayesLogit and pgdraw on one
-# thread, and times one EM iteration of 150 sweeps, and a whole default fit, on
-# the setting of Zhu, Lei, Devlin and Roeder (2018).
+# thread, and times one E-step of 150 sweeps, and a whole default fit, on the
+# setting of Zhu, Lei, Devlin and Roeder (2018).
 
 script <- sub("^--file=", "", grep("^--file=", commandArgs(), value = TRUE))
 here <- dirname(gsub("~+~", " ", script, fixed = TRUE))
@@ -45,14 +45,17 @@ writeLines("Nanoseconds for a Polya-Gamma draw, by tilt:")
 print(round(cbind(nanoseconds, speedUp), 1L))
 
 data <- ursm:::.prepareInputs(sim$sc, sim$bulk, sim$cellType)
-parts <- ursm:::.gibbsData(data)
+counts <- ursm:::.gibbsCounts(data)
+iterate <- list(
+    seed = 1:2, iteration = 0L,
+    parameters = ursm:::.startParameters(counts$naive, data, ursmControl())
+)
 writeLines("\nSeconds on the paper's setting:")
 for (threads in 1:2) {
     run <- list(control = ursmControl(), threads = threads)
-    iterate <- ursm:::.gibbsStart(parts, data, run)
-    step <- function() ursm:::.gibbsStep(iterate, parts, run)
+    step <- function() ursm:::.gibbsEStep(iterate, counts, run)
     writeLines(sprintf(
-        "one iteration, %d thread(s): %.2f", threads,
+        "one E-step, %d thread(s): %.2f", threads,
         bench$medianSeconds(step, repetitions)
     ))
 }

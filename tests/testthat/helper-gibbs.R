@@ -1,18 +1,8 @@
 # Inputs for the Gibbs engine, and slow, obvious twins of its parts.
 
-gibbsInputs <- function(sc = NULL, bulk = NULL, cellType = NULL,
-                        markers = NULL) {
-    .prepareInputs(sc, bulk, cellType, markers = markers)
-}
-
-gibbsRun <- function(..., threads = 1L) {
-    settings <- utils::modifyList(
-        list(maxIterations = 3L, burnIn = 5L, samples = 10L), list(...)
-    )
-    list(
-        control = do.call(ursmControl, settings), threads = threads,
-        verbose = FALSE
-    )
+gibbsControl <- function(...) {
+    settings <- list(maxIterations = 3L, burnIn = 5L, samples = 10L)
+    do.call(ursmControl, utils::modifyList(settings, list(...)))
 }
 
 gibbsSimulation <- function(seed = 1L, ...) {
@@ -23,18 +13,23 @@ gibbsSimulation <- function(seed = 1L, ...) {
     withr::with_seed(seed, do.call(simulateUrsm, settings))
 }
 
-gibbsFit <- function(data, ...) {
-    withr::with_seed(1L, .runGibbs(data, gibbsRun(...)))
+# Most of these fits are too short to converge.
+gibbsFit <- function(sim, ..., seed = 1L, threads = 1L, checkpoint = NULL) {
+    withr::local_seed(seed)
+    suppressWarnings(classes = "ursm_not_converged", quietFit(
+        sim,
+        markers = sim$markers, method = "gibbs", control = gibbsControl(...),
+        threads = threads, checkpoint = checkpoint
+    ))
 }
 
 gibbsAtTruth <- function(sim, ...) {
-    nGenes <- nrow(sim$truth$profile)
     gibbsFit(
-        gibbsInputs(sim$sc, sim$bulk, sim$cellType),
+        sim,
         maxIterations = 1L, fixed = c("profile", "alpha", "dropout"),
         start = list(
             profile = sim$truth$profile, alpha = sim$truth$alpha,
-            kappa = c(-1, 0.5), tau = c(1.5, 0.15) * nGenes
+            kappa = c(-1, 0.5), tau = c(1.5, 0.15) * nrow(sim$truth$profile)
         ), ...
     )
 }

@@ -12,10 +12,20 @@ seeded <- function(seed, ...) {
     withr::with_seed(seed, simulateUrsm(...))
 }
 
+fittedProfile <- function(fit) {
+    denseAssay(profiles(fit), "profile")
+}
+
+# The objective after each iteration.
+objectives <- function(fit) {
+    trace <- plotConvergence(fit)$data
+    trace$value[trace$measure == "objective"]
+}
+
 # The L1 loss of all the profiles, and of a sample's fractions.
 profileLoss <- function(fit, sim) {
     truth <- sim$truth$profile
-    sum(abs(fit@profile[rownames(truth), colnames(truth)] - truth))
+    sum(abs(fittedProfile(fit)[rownames(truth), colnames(truth)] - truth))
 }
 
 fractionLoss <- function(x, sim) {

@@ -3,9 +3,12 @@ sim$cellType[5L] <- NA
 small <- ursmControl(blockSize = 30L)
 
 estimates <- function(fit) {
+    cells <- imputation(fit)
     list(
-        fit@profile, fit@profileSe, fit@bulk[c("fraction", "covariance")],
-        fit@cells[c("kappa", "tau", "rate", "state")], coef(fit)
+        SummarizedExperiment::assays(profiles(fit)), coef(fit),
+        SummarizedExperiment::assays(deconvolution(fit)),
+        cells$kappa, cells$tau, cells$cellType,
+        denseAssay(cells[1:20, ], "dropout")
     )
 }
 
@@ -114,6 +117,9 @@ test_that("workers read a file of counts themselves", {
         backends <- c(backends, forkedWorkers())
     }
     expected <- packCase(case, .openRun(small, 1L, NULL, FALSE))
+    contents <- function(packed) {
+        lapply(packed$blocks, .runJob, function(data, ...) data, NULL)
+    }
     readHere <- 0L
     suppressMessages(trace(
         ".readColumns", function() readHere <<- readHere + 1L,
@@ -127,10 +133,7 @@ test_that("workers read a file of counts themselves", {
         .startWorkers(run)
         packed <- packCase(onDisk, run)
         expect_identical(packed[-1L], expected[-1L])
-        expect_identical(
-            lapply(packed$blocks, .blockData),
-            lapply(expected$blocks, .blockData)
-        )
+        expect_identical(contents(packed), contents(expected))
         .closeRun(run)
     }
     expect_identical(readHere, 0L)
@@ -144,7 +147,7 @@ test_that("a file that workers cannot read is reported as it is without them", {
     case <- cellCase(50L, c(40L, 40L))
     file <- withr::local_tempfile()
     case$counts <- HDF5Array::writeHDF5Array(case$counts, file)
-    writeLines("no longer HDF5", file)
+    writeLines("not HDF5", file)
     run <- .openRun(small, 1L, forkedWorkers(), FALSE)
     withr::defer(.closeRun(run))
     expect_error(packCase(case, run), class = "ursm_unreadable")

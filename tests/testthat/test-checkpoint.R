@@ -41,7 +41,7 @@ test_that("a checkpoint is used, not redone", {
     saved$stages$paper$objective[1L] <- 42
     .writeCheckpoint(saved, file)
     fit <- quietFit(sim, model = "paper", checkpoint = file)
-    expect_identical(fit@convergence$trace$objective[1L], 42)
+    expect_identical(objectives(fit)[1L], 42)
 })
 
 test_that("damage is noticed wherever it is", {

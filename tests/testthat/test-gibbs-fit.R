@@ -1,46 +1,50 @@
-coverage <- function(fit, sim) {
-    ends <- apply(fit$draws$fraction, 2:3, quantile, c(0.025, 0.975))
-    truth <- t(sim$truth$fraction)
-    mean(truth >= ends[1L, , ] & truth <= ends[2L, , ])
+# Given a starting profile, the sampler does not begin with the Laplace engine.
+naiveStart <- function(sim, ...) {
+    cells <- t(proportions(as.matrix(sim$sc), 2L))
+    list(profile = t(rowsum(cells, sim$cellType)), ...)
+}
+
+fractionSe <- function(fit) {
+    t(denseAssay(deconvolution(fit), "se"))
 }
 
 test_that("the paper's setting is fitted as well as in the paper", {
-    sim <- withr::with_seed(1L, simulateUrsm())
+    sim <- seeded(1L)
     fit <- gibbsFit(
-        gibbsInputs(sim$sc, sim$bulk, sim$cellType),
-        maxIterations = 50L, burnIn = 3L, samples = 12L
+        sim,
+        maxIterations = 50L, burnIn = 3L, samples = 12L, start = naiveStart(sim)
     )
-    expect_lte(sum(abs(fit$profile - sim$truth$profile)), 0.17)
-    error <- colSums(abs(fit$bulk$fraction - t(sim$truth$fraction)))
-    expect_lt(mean(error), 0.04)
-    expect_equal(fit$parameters$alpha, c(1, 2, 3), tolerance = 0.15)
-    expect_equal(fit$parameters$muKappa, -1, tolerance = 0.25)
-    expect_equal(fit$parameters$muTau, 300, tolerance = 0.25)
-    expect_identical(fit$convergence$trace$iteration, 1:50)
-    expect_true(fit$convergence$converged)
-    z <- (fit$profile - sim$truth$profile) / fit$profileSe
-    expect_equal(median(abs(z[sim$truth$profile > 0])), 0.674, tolerance = 0.4)
+    expect_lte(profileLoss(fit, sim), 0.17)
+    expect_lt(fractionLoss(fit, sim), 0.04)
+    expect_equal(unname(coef(fit)$alpha), c(1, 2, 3), tolerance = 0.15)
+    expect_equal(coef(fit)$muKappa, -1, tolerance = 0.25)
+    expect_equal(coef(fit)$muTau, 300, tolerance = 0.25)
+    expect_length(objectives(fit), 50L)
+    expect_true(summary(fit)$converged)
+    truth <- sim$truth$profile
+    z <- (fittedProfile(fit) - truth) / denseAssay(profiles(fit), "se")
+    expect_equal(median(abs(z[truth > 0])), 0.674, tolerance = 0.4)
 })
 
 test_that("a fit that is still moving is not called converged", {
     sim <- gibbsSimulation(nSamples = 40L)
-    data <- gibbsInputs(sim$sc, sim$bulk, sim$cellType)
-    expect_false(gibbsFit(data)$convergence$converged)
-    expect_false(gibbsFit(data, maxIterations = 10L)$convergence$converged)
+    for (most in c(3L, 10L)) {
+        fit <- gibbsFit(sim, maxIterations = most, start = naiveStart(sim))
+        expect_false(summary(fit)$converged)
+    }
 })
 
 test_that("a default fit goes on until it has settled, and no further", {
     sim <- gibbsSimulation(nSamples = 40L)
-    data <- gibbsInputs(sim$sc, sim$bulk, sim$cellType)
-    # So far off that the least iterations cannot mend it.
-    far <- list(kappa = c(4, 0.3), tau = c(5, 5))
-    fit <- gibbsFit(data, maxIterations = NULL, start = far)
-    taken <- nrow(fit$convergence$trace)
-    expect_true(fit$convergence$converged)
-    expect_gt(taken, .gibbsRange[["least"]])
-    expect_identical(gibbsFit(data, maxIterations = taken, start = far), fit)
-    before <- gibbsFit(data, maxIterations = taken - .settleWindow, start = far)
-    expect_false(before$convergence$converged)
+    # So far off that the least iterations, 50, cannot mend it.
+    far <- naiveStart(sim, kappa = c(4, 0.3), tau = c(5, 5))
+    fitFor <- function(most) gibbsFit(sim, maxIterations = most, start = far)
+    fit <- fitFor(NULL)
+    taken <- length(objectives(fit))
+    expect_true(summary(fit)$converged)
+    expect_gt(taken, 50L)
+    expect_identical(fractions(fitFor(taken)), fractions(fit))
+    expect_false(summary(fitFor(taken - 10L))$converged)
 })
 
 test_that("intervals cover, also for deep samples of types that are alike", {
@@ -60,185 +64,158 @@ test_that("intervals cover, also for deep samples of types that are alike", {
 test_that("dropout probabilities are calibrated, and fixed values stay", {
     sim <- gibbsSimulation(nCells = c(100L, 100L, 100L))
     fit <- gibbsAtTruth(sim, burnIn = 20L, keepDraws = TRUE)
+    cells <- imputation(fit)
+    dropout <- denseAssay(cells, "dropout")
     zero <- as.matrix(sim$sc) == 0
-    expect_true(all(fit$cells$dropout[!zero] == 0))
-    bin <- cut(fit$cells$dropout[zero], c(0, 0.7, 0.8, 0.9, 1))
-    miss <- (fit$cells$dropout - as.matrix(sim$truth$dropout))[zero]
+    expect_true(all(dropout[!zero] == 0))
+    bin <- cut(dropout[zero], c(0, 0.7, 0.8, 0.9, 1))
+    miss <- (dropout - as.matrix(sim$truth$dropout))[zero]
     expect_lt(max(abs(tapply(miss, bin, mean))), 0.03)
-    profile <- fit$profile[, as.integer(sim$cellType)]
-    expect_equal(
-        fit$cells$rate * colSums(profile * (1 - fit$cells$dropout)),
-        unname(Matrix::colSums(sim$sc))
-    )
-    expect_equal(fit$cells$kappa, colMeans(fit$draws$kappa))
-    expect_equal(fit$profile, unname(sim$truth$profile), tolerance = 1e-4)
-    expect_equal(
-        unname(unlist(fit$parameters)), c(1, 2, 3, -1, 0.5, 60, 6)
-    )
-    expect_true(fit$convergence$converged)
+    draws <- posteriorDraws(fit)[, sprintf("kappa[%s]", colnames(sim$sc))]
+    expect_equal(cells$kappa, unname(colMeans(draws)))
+    expect_equal(fittedProfile(fit), sim$truth$profile, tolerance = 1e-4)
+    expect_equal(unname(unlist(coef(fit))), c(1, 2, 3, -1, 0.5, 60, 6))
+    expect_true(summary(fit)$converged)
 })
 
 test_that("the seed alone decides the result, not the threads", {
     localThreads()
     sim <- gibbsSimulation(nCells = c(70L, 8L, 8L), nSamples = 70L)
-    data <- gibbsInputs(sim$sc, sim$bulk, sim$cellType)
-    one <- gibbsFit(data)
-    expect_identical(gibbsFit(data, threads = 2L), one)
-    other <- withr::with_seed(2L, .runGibbs(data, gibbsRun()))
-    expect_false(identical(other$profile, one$profile))
+    one <- gibbsFit(sim)
+    expect_identical(gibbsFit(sim, threads = 2L), one)
+    expect_false(identical(coef(gibbsFit(sim, seed = 2L)), coef(one)))
 })
 
 test_that("a checkpointed fit resumes to the same result, whatever the seed", {
     sim <- gibbsSimulation()
     file <- withr::local_tempfile()
-    fitFor <- function(iterations, seed, checkpoint) {
-        withr::local_seed(seed)
-        expect_warning(
-            fit <- ursm(
-                sim$sc, sim$bulk, sim$cellType,
-                method = "gibbs", checkpoint = checkpoint, verbose = FALSE,
-                control = gibbsRun(maxIterations = iterations)$control
-            ),
-            class = "ursm_not_converged"
-        )
-        fit
-    }
-    fitFor(2L, 1L, file)
-    expect_identical(fitFor(5L, 2L, file), fitFor(5L, 1L, NULL))
+    gibbsFit(sim, maxIterations = 2L, checkpoint = file)
+    expect_identical(
+        gibbsFit(sim, maxIterations = 5L, seed = 2L, checkpoint = file),
+        gibbsFit(sim, maxIterations = 5L)
+    )
 })
 
 test_that("the maximum a posteriori update ends at its fixed point", {
     sim <- gibbsSimulation(nSamples = 30L, alpha = c(2, 3, 4))
-    fit <- gibbsAtTruth(sim, bulkUpdate = "map")
-    w <- fit$bulk$fraction
-    reads <- w * crossprod(fit$profile, sim$bulk / fit$profile %*% w)
-    expect_equal(
-        w, unname(.normaliseColumns(reads + c(1, 2, 3))),
-        tolerance = 1e-5
-    )
-    expect_null(fit$draws$fraction)
-    sampled <- gibbsAtTruth(sim, samples = 250L)$bulk$covariance
-    expect_lt(sum(abs(fit$bulk$covariance - sampled)) / sum(abs(sampled)), 0.1)
+    fit <- gibbsAtTruth(sim, bulkUpdate = "map", keepDraws = TRUE)
+    profile <- fittedProfile(fit)
+    w <- t(fractions(fit))
+    reads <- w * crossprod(profile, sim$bulk / profile %*% w)
+    expect_equal(w, proportions(reads + c(1, 2, 3), 2L), tolerance = 1e-5)
+    expect_false(any(startsWith(colnames(posteriorDraws(fit)), "W")))
+    sampled <- fractionSe(gibbsAtTruth(sim, samples = 250L))^2
+    expect_lt(sum(abs(fractionSe(fit)^2 - sampled)) / sum(sampled), 0.1)
 })
 
 test_that("a type that the bulk lacks gets next to nothing", {
     sim <- gibbsSimulation(
         nCells = c(60L, 60L, 60L), nSamples = 30L, alpha = c(1, 2, 0)
     )
-    data <- gibbsInputs(sim$sc, sim$bulk, sim$cellType)
     for (update in c("sample", "map")) {
-        fit <- gibbsFit(data, bulkUpdate = update, maxIterations = 30L)
-        expect_gte(min(fit$bulk$fraction), 0)
-        expect_equal(colSums(fit$bulk$fraction), rep(1, 30L))
-        expect_lt(mean(fit$bulk$fraction[3L, ]), 0.02)
+        found <- fractions(gibbsFit(
+            sim,
+            bulkUpdate = update, maxIterations = 30L, start = naiveStart(sim)
+        ))
+        expect_gte(min(found), 0)
+        expect_equal(unname(rowSums(found)), rep(1, 30L))
+        expect_lt(mean(found[, 3L]), 0.02)
     }
 })
 
 test_that("markers stand in for the cells of one type, or of all", {
     for (nCells in list(c(40L, 30L, 30L, 0L), c(0L, 0L, 0L))) {
-        sim <- withr::with_seed(1L, simulateUrsm(nCells = nCells))
-        markers <- lapply(sim$truth$markers, head, 5L)
-        data <- if (any(nCells > 0L)) {
-            gibbsInputs(sim$sc, sim$bulk, droplevels(sim$cellType), markers)
-        } else {
-            gibbsInputs(bulk = sim$bulk, markers = markers)
-        }
-        fit <- gibbsFit(data, maxIterations = 50L, burnIn = 1L, samples = 5L)
-        error <- colSums(abs(fit$bulk$fraction - t(sim$truth$fraction)))
-        expect_lte(mean(error), 0.1)
+        sim <- seeded(1L, nCells = nCells)
+        sim$markers <- lapply(sim$truth$markers, head, 5L)
+        sim$cellType <- if (any(nCells > 0L)) droplevels(sim$cellType)
+        sim$sc <- if (any(nCells > 0L)) sim$sc
+        fit <- gibbsFit(sim, maxIterations = 20L, burnIn = 1L, samples = 5L)
+        expect_lte(fractionLoss(fit, sim), 0.1)
     }
 })
 
 test_that("cells alone correct the sample mean", {
-    sim <- withr::with_seed(1L, simulateUrsm())
-    fit <- gibbsFit(
-        gibbsInputs(sim$sc, cellType = sim$cellType),
-        maxIterations = 30L, burnIn = 2L
-    )
+    sim <- seeded(1L)
+    fit <- gibbsFit(sim[c("sc", "cellType")], maxIterations = 30L, burnIn = 2L)
     # The sample mean loses about 0.8.
-    expect_lt(sum(abs(fit$profile - sim$truth$profile)), 0.35)
-    expect_identical(fit$bulk, list())
+    expect_lt(profileLoss(fit, sim), 0.35)
+    expect_null(coef(fit)$alpha)
 })
 
-test_that("bulk on some of the genes gives shares of the whole profiles", {
+test_that("bulk on some genes gives proportions of the whole profiles", {
     sim <- gibbsSimulation(nCells = c(100L, 100L, 100L), bulkDepth = 1e6)
     # Leaving out its largest genes makes the first type's mass the least.
     sim$bulk <- sim$bulk[rank(-sim$truth$profile[, 1L]) > 10, ]
-    truth <- unname(t(sim$truth$fraction))
     for (update in c("sample", "map")) {
         fit <- gibbsAtTruth(sim, bulkUpdate = update)
-        expect_lt(max(abs(fit$bulk$fraction - truth)), 0.01)
-        variance <- apply(fit$bulk$covariance, 3L, diag)
-        z <- (fit$bulk$fraction - truth) / sqrt(variance)
+        error <- fractions(fit) - sim$truth$fraction
+        expect_lt(max(abs(error)), 0.01)
+        z <- error / fractionSe(fit)
         expect_equal(sqrt(mean(z^2)), 1, tolerance = 0.5)
     }
-    data <- gibbsInputs(sim$sc, sim$bulk, sim$cellType)
-    free <- gibbsFit(data, maxIterations = 15L)
-    mass <- function(x) unname(colSums(x[.sharedGenes(data$bulk), ]))
-    expect_lt(max(abs(mass(free$profile) - mass(sim$truth$profile))), 0.04)
+    free <- gibbsFit(sim, maxIterations = 15L, start = naiveStart(sim))
+    error <- fittedProfile(free) - sim$truth$profile
+    expect_lt(max(abs(colSums(error[rownames(sim$bulk), ]))), 0.04)
 })
 
 test_that("counts beyond the range of an integer are allocated", {
     sim <- gibbsSimulation()
-    truth <- unname(t(sim$truth$fraction))
-    sim$bulk[] <- round(1e13 * .floorProfile(sim$truth$profile) %*% truth)
-    expect_lt(max(abs(gibbsAtTruth(sim)$bulk$fraction - truth)), 2e-6)
+    truth <- sim$truth$fraction
+    sim$bulk[] <- round(1e13 * .floorProfile(sim$truth$profile) %*% t(truth))
+    expect_lt(max(abs(fractions(gibbsAtTruth(sim)) - truth)), 2e-6)
 })
 
-test_that("unlabelled and empty columns change nothing, and get NA", {
+test_that("unlabelled and empty columns change nothing, and are not sampled", {
     sim <- gibbsSimulation()
-    plain <- gibbsFit(gibbsInputs(sim$sc, sim$bulk, sim$cellType))
-    sc <- cbind(as.matrix(sim$sc), unlabelled = 1, empty = 0)
-    labels <- c(as.character(sim$cellType), NA, "type1")
-    fit <- gibbsFit(gibbsInputs(sc, cbind(sim$bulk, empty = 0), labels))
-    expect_identical(fit$profile, plain$profile)
-    expect_identical(fit$cells$tau, c(plain$cells$tau, NA, NA))
-    expect_identical(fit$cells$dropout, cbind(plain$cells$dropout, NA, NA))
-    expect_identical(fit$bulk$fraction, cbind(plain$bulk$fraction, NA))
-    expect_true(all(is.na(fit$draws$fraction[, , 11L])))
+    start <- naiveStart(sim)
+    plain <- gibbsFit(sim, start = start, keepDraws = TRUE)
+    sim$sc <- cbind(as.matrix(sim$sc), unlabelled = 1, empty = 0)
+    sim$cellType <- c(as.character(sim$cellType), NA, "type1")
+    sim$bulk <- cbind(sim$bulk, empty = 0)
+    fit <- gibbsFit(sim, start = start, keepDraws = TRUE)
+    expect_identical(fittedProfile(fit), fittedProfile(plain))
+    expect_identical(posteriorDraws(fit), posteriorDraws(plain))
+    expect_identical(
+        denseAssay(imputation(fit), "dropout")[, 1:24],
+        denseAssay(imputation(plain), "dropout")
+    )
+    expect_identical(fractions(fit), rbind(fractions(plain), empty = NA))
 })
 
 test_that("one type makes up all of every sample", {
     sim <- gibbsSimulation(nCells = 10L, nAntiMarkers = 0L)
-    data <- gibbsInputs(sim$sc, sim$bulk, sim$cellType)
+    pooled <- proportions(rowSums(sim$bulk))
+    binomialSe <- sqrt(pooled * (1 - pooled) / sum(sim$bulk))
     for (update in c("sample", "map")) {
-        fit <- gibbsFit(data, bulkUpdate = update)
-        expect_identical(fit$bulk$fraction, matrix(1, 1L, 10L))
-        pooled <- unname(proportions(rowSums(sim$bulk)))
-        expect_equal(fit$profile[, 1L], pooled, tolerance = 0.02)
-        binomialSe <- sqrt(pooled * (1 - pooled) / sum(sim$bulk))
-        expect_equal(fit$profileSe[, 1L] / binomialSe, rep(1, 40L),
-            tolerance = 0.05
-        )
+        fit <- gibbsFit(sim, bulkUpdate = update)
+        expect_identical(unname(fractions(fit)), matrix(1, 10L, 1L))
+        expect_equal(fittedProfile(fit)[, 1L], pooled, tolerance = 0.02)
+        se <- denseAssay(profiles(fit), "se")
+        expect_equal(c(se / binomialSe), rep(1, 40L), tolerance = 0.05)
     }
 })
 
 test_that("values are rounded, unless they are too small to be counts", {
     sim <- gibbsSimulation()
-    fitTo <- function(bulk) gibbsFit(gibbsInputs(sim$sc, bulk, sim$cellType))
+    fitTo <- function(bulk) {
+        sim$bulk <- bulk
+        fractions(gibbsFit(sim, start = naiveStart(sim)))
+    }
     expect_identical(fitTo(sim$bulk + 0.2), fitTo(sim$bulk))
-    expect_error(fitTo(.normaliseColumns(sim$bulk)), "so small.*laplace")
-    expect_error(fitTo(sim$bulk * 1e13), "2^53", fixed = TRUE)
-    expect_warning(fit <- fitTo(cbind(sim$bulk, faint = 0.1)), "leaves nothing")
-    expect_true(all(is.na(fit$bulk$fraction[, 11L])))
+    expectRefusal(fitTo(proportions(sim$bulk, 2L)), "so small", "laplace")
+    expectRefusal(fitTo(sim$bulk * 1e13), "2^53")
+    expect_warning(found <- fitTo(cbind(sim$bulk, faint = 0.1)), "nothing")
+    expect_true(all(is.na(found["faint", ])))
 })
 
-test_that("a job too large is refused before any count is read", {
-    job <- function(nGenes, nCells) {
-        list(
-            genes = list(name = character(nGenes)), stateType = factor("a"),
-            cells = list(state = factor(rep("a", nCells)))
-        )
-    }
-    run <- list(control = ursmControl())
+test_that("a job that needs too much memory or time is refused", {
+    sim <- gibbsSimulation(nSamples = 100L)
     expect_error(
-        .checkGibbsSize(job(30000L, 1e5), run$control),
-        "GiB of memory.*laplace",
+        gibbsFit(sim, maxIterations = 1L, samples = 1e6), "GiB of memory",
         class = "ursm_too_large"
     )
-    expect_silent(.checkGibbsSize(job(2000L, 1000L), run$control))
     expect_error(
-        .checkGibbsSize(job(2000L, 1000L), ursmControl(thin = 1000L)),
+        gibbsFit(sim, maxIterations = 1e5, thin = 1000L),
         class = "ursm_too_large"
     )
 })

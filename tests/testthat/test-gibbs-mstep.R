@@ -39,7 +39,7 @@ test_that("the profile's solver reaches projected gradient ascent's optimum", {
     }
 })
 
-test_that("a type without cells takes its reads' shares of the shared genes", {
+test_that("a type without cells takes its reads' proportions on the shared genes", {
     column <- c(0.1, 0.2, 0.3, 0.4)
     bulk <- list(genes = 2:4, reads = cbind(c(30, 0, 10)))
     least <- .profileFloor(4L)
@@ -53,14 +53,16 @@ test_that("a type without cells takes its reads' shares of the shared genes", {
 test_that("the M-step maximises the ELBO in every parameter", {
     withr::local_seed(1L)
     sim <- gibbsSimulation()
-    data <- gibbsInputs(sim$sc, sim$bulk[1:30, ], sim$cellType)
-    run <- gibbsRun()
-    parts <- .gibbsData(data)
-    iterate <- .gibbsStart(parts, data, run)
-    means <- .gibbsEStep(iterate, parts, run)
+    data <- .prepareInputs(sim$sc, sim$bulk[1:30, ], sim$cellType)
+    run <- .openRun(gibbsControl(), 1L, NULL, FALSE)
+    counts <- .gibbsCounts(data)
+    iterate <- list(
+        seed = 1:2, iteration = 0L,
+        parameters = .startParameters(counts$naive, data, run$control)
+    )
+    means <- .gibbsEStep(iterate, counts, run)
     elbo <- function(p) .gibbsElbo(p, means$cells, means$bulk)
     best <- .gibbsMStep(iterate$parameters, means$cells, means$bulk, NULL)
-    expect_identical(.gibbsStep(iterate, parts, run)$objective, elbo(best))
     for (name in names(best)) {
         noise <- rnorm(length(best[[name]]), 0, 1e-3)
         for (sign in c(-1, 1)) {

@@ -126,7 +126,8 @@ test_that("the bulk's chain preserves the joint distribution", {
         w <- fromPrior()
         for (round in seq_len(8L)) {
             model$counts <- countsAt(w)
-            model$axes <- .bulkPeak(model, 1L)$axes
+            peak <- .bulkPeak(model, 1L)
+            model$axes <- unlist(lapply(seq_len(n), .sampleAxes, peak))
             w <- .Call(
                 C_gibbs_bulk, model, list(fraction = w), gibbsSweeps(round, 8L),
                 1L
@@ -166,10 +167,11 @@ test_that("a sample's posterior means match exact enumeration", {
         profile = t(profile), counts = cbind(counts), alpha = alpha, unit = 1L
     )
     peak <- .bulkPeak(model, 1L)
+    model$axes <- .sampleAxes(1L, peak)
     for (moves in c(0, 0.25, 6)) {
         sums <- .Call(
-            C_gibbs_bulk, c(model, list(axes = peak$axes, moves = moves)),
-            list(fraction = peak$mode), gibbsSweeps(1L, 200000L), 1L
+            C_gibbs_bulk, c(model, list(moves = moves)),
+            list(fraction = peak$fraction), gibbsSweeps(1L, 200000L), 1L
         )
         expect_lt(max(abs(colMeans(sums$fraction) - exact$fraction)), 0.004)
         expect_lt(max(abs(t(sums$reads) / 2e5 - exact$reads)), 0.03)
@@ -189,12 +191,12 @@ test_that("the peak and curvature of a sample match numerical ones", {
         w <- w * crossprod(profile, counts / profile %*% w) + alpha
         w <- as.vector(w) / sum(w)
     }
-    expect_equal(c(peak$mode), w, tolerance = 1e-5)
+    expect_equal(c(peak$fraction), w, tolerance = 1e-5)
     curvature <- optimHess(w[-4L], function(x) {
         x <- c(x, 1 - sum(x))
         -sum(counts * log(profile %*% x), alpha * log(x))
     }, control = list(ndeps = rep(1e-5, 3L)))
-    covariance <- tcrossprod(matrix(peak$axes, 4L))
+    covariance <- tcrossprod(.sampleAxes(1L, peak))
     expect_equal(solve(covariance[-4L, -4L]), curvature, tolerance = 1e-3)
     expect_lt(max(abs(rowSums(covariance))), 1e-15)
 })

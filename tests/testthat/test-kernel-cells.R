@@ -165,8 +165,8 @@ test_that("dropout probabilities are close to those of exact enumeration", {
     for (l in 1:2) {
         exact <- enumerateCell(counts[, l], profile, c(-1, 0.5), c(12, 1.2))
         expect_lt(max(abs(laplace[, l] - exact$dropout)), 0.03)
-        expect_lt(abs(fit@cells$kappa[l] - exact$kappa), 0.02)
-        expect_lt(abs(fit@cells$tau[l] - exact$tau), 0.05)
+        expect_lt(abs(imputation(fit)$kappa[l] - exact$kappa), 0.02)
+        expect_lt(abs(imputation(fit)$tau[l] - exact$tau), 0.05)
     }
 })
 

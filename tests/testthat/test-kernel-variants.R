@@ -13,17 +13,16 @@ test_that("every vector variant of this processor agrees with the baseline", {
     sim <- seeded(1L, nSamples = 10L)
     means <- 100 * cells$profile
     rich <- richCase()
-    packed <- packCase(list(counts = rich$sc, type = as.integer(rich$cellType)))
-    expression <- rich$fit@cells$expression
     everything <- function() {
         list(
-            .linkSums(packed, expression$cells, expression$model, plainRun(1L)),
+            denseAssay(predict(rich$fit, rich$sc[, 1:20]), "denoised"),
             stepCase(cells, testLayer()), stepCase(cells, testLayer(0.3)),
             .Call(C_fit_samples, samples$counts, samples$loss, samples$w, 1L),
             .Call(C_fit_samples, samples$counts, robust, samples$w, 1L),
             .Call(C_effect_likelihood, means, means + 1, c(0.01, 3), 1L),
             .chanceOfAny(means, means[, 1L]),
-            fractions(quietFit(sim)), quietFit(sim, model = "paper")@profile
+            fractions(quietFit(sim)),
+            fittedProfile(quietFit(sim, model = "paper"))
         )
     }
     baseline <- withVariant("baseline", everything())

@@ -3,7 +3,7 @@ fit <- quietFit(sim, model = "paper")
 
 test_that("the paper's setting is recovered", {
     cellsOnly <- quietFit(sim[c("sc", "cellType")], model = "paper")
-    expect_true(fit@convergence$converged && cellsOnly@convergence$converged)
+    expect_true(summary(fit)$converged && summary(cellsOnly)$converged)
     expect_lt(profileLoss(cellsOnly, sim), 0.28)
     expect_lt(profileLoss(fit, sim), 0.1)
     expect_lt(fractionLoss(fit, sim), 0.025)
@@ -17,7 +17,8 @@ test_that("the fit is the same from another start, and with less tolerance", {
         tolerance = 1e-5,
         start = list(alpha = 20, kappa = c(1, 2), tau = c(100, 5))
     ))
-    expect_lt(max(colSums(abs(other@profile - fit@profile))), 0.003)
+    gap <- fittedProfile(other) - fittedProfile(fit)
+    expect_lt(max(colSums(abs(gap))), 0.003)
     expect_lt(max(abs(fractions(other) - fractions(fit))), 0.002)
 })
 
@@ -41,13 +42,13 @@ test_that("both engines settle on deep bulk that disagrees with the cells", {
         model = "paper",
         control = do.call(ursmControl, c(held, maxIterations = 60L))
     )
-    expect_true(laplace@convergence$converged)
+    expect_true(summary(laplace)$converged)
     short <- list(maxIterations = 20L, burnIn = 2L, samples = 10L)
     gibbs <- withr::with_seed(1L, quietFit(
         deep,
         method = "gibbs", control = do.call(ursmControl, c(held, short))
     ))
-    expect_true(gibbs@convergence$converged)
+    expect_true(summary(gibbs)$converged)
     expect_lt(max(abs(fractions(gibbs) - fractions(laplace))), 0.005)
 })
 
@@ -59,7 +60,7 @@ test_that("a fit that is cut short says so", {
         ),
         class = "ursm_not_converged"
     )
-    expect_false(short@convergence$converged)
+    expect_false(summary(short)$converged)
 })
 
 test_that("progress is shown only when asked for", {
