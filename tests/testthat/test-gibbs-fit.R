@@ -5,7 +5,7 @@ naiveStart <- function(sim, ...) {
 }
 
 fractionSe <- function(fit) {
-    t(denseAssay(deconvolution(fit), "se"))
+    t(denseAssay(deconvolution(fit), "ownSe"))
 }
 
 test_that("the paper's setting is fitted as well as in the paper", {
@@ -204,12 +204,13 @@ test_that("values are rounded, unless they are too small to be counts", {
     expect_identical(fitTo(sim$bulk + 0.2), fitTo(sim$bulk))
     expectRefusal(fitTo(proportions(sim$bulk, 2L)), "so small", "laplace")
     expectRefusal(fitTo(sim$bulk * 1e13), "2^53")
-    expect_warning(found <- fitTo(cbind(sim$bulk, faint = 0.1)), "nothing")
-    expect_true(all(is.na(found["faint", ])))
+    data <- .prepareInputs(sim$sc, cbind(sim$bulk, faint = 0.1), sim$cellType)
+    expect_warning(counts <- .gibbsCounts(data), "leaves nothing")
+    expect_identical(counts$bulk$unit, 1:10)
 })
 
 test_that("a job that needs too much memory or time is refused", {
-    sim <- gibbsSimulation(nSamples = 100L)
+    sim <- gibbsSimulation(nSamples = 30L)
     expect_error(
         gibbsFit(sim, maxIterations = 1L, samples = 1e6), "GiB of memory",
         class = "ursm_too_large"

@@ -12,10 +12,10 @@ test_that("every vector variant of this processor agrees with the baseline", {
     robust <- c(samples$loss, list(size = samples$size, df = 4))
     sim <- seeded(1L, nSamples = 10L)
     means <- 100 * cells$profile
-    rich <- richCase()
+    rich <- structuredCells(programme = 0.6)
     everything <- function() {
         list(
-            denseAssay(predict(rich$fit, rich$sc[, 1:20]), "denoised"),
+            denseAssay(imputation(quietFit(rich)), "denoised"),
             stepCase(cells, testLayer()), stepCase(cells, testLayer(0.3)),
             .Call(C_fit_samples, samples$counts, samples$loss, samples$w, 1L),
             .Call(C_fit_samples, samples$counts, robust, samples$w, 1L),

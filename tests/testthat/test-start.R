@@ -7,10 +7,11 @@ startWith <- function(..., sc = counts, bulk = 10 * counts,
     control <- ursmControl(
         start = list(...), fixed = c("profile", "alpha", "dropout")
     )
-    fit <- ursm(
+    # On so few genes the types are too alike, of which ursm() warns.
+    fit <- suppressWarnings(classes = "ursm_warning", ursm(
         sc, bulk, cellType,
         markers = markers, model = "paper", control = control, verbose = FALSE
-    )
+    ))
     c(lapply(coef(fit), unname), list(profile = unname(fittedProfile(fit))))
 }
 
