@@ -299,22 +299,17 @@
     grepl(.oneOf(...), .headingKey(headings), perl = TRUE)
 }
 
-.geneHeadings <- c(
-    paste0(
+.isIdColumn <- function(headings) {
+    .isHeading(headings, paste0(
         "(gene|feature|target|ensembl|entrez|hgnc|hugo|mgi|ncbi|external|",
         "tracking)(gene)?(stable)?(ids?|names?|symbols?)?(version)?"
-    ),
-    "genes", "id", "symbol", "name", "ncbigeneformerlyentrezgeneid"
-)
-
-.isIdColumn <- function(headings) {
-    .isHeading(headings, .geneHeadings)
+    ), "genes|id|symbol|name|ncbigeneformerlyentrezgeneid")
 }
 
 # Headings of the names of rows, be those genes, cells, spots or samples.
 .isKeyHeading <- function(headings) {
-    .isHeading(
-        headings, .geneHeadings, "idref|probe(id)?|geoaccession|bcwells|index",
+    .isIdColumn(headings) | .isHeading(
+        headings, "idref|probe(id)?|geoaccession|bcwells|index",
         "(cell|spot)?barcodes?|entityid",
         "(sample|library|run|specimen|cell|spot)s?(id|name|accession)?s?"
     )

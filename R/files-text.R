@@ -75,7 +75,7 @@
 }
 
 # Runs `code` that calls another reader, which may need an optional `package`.
-# Its errors refuse the file, and with `strict` its warnings do too.
+# Its `error` refuses the file, and with `strict` so does a warning.
 .orRefuse <- function(path, code, package = NULL, strict = FALSE,
                       fault = "{conditionMessage(error)}") {
     .refuseIf(path, !is.null(package) && !.isInstalled(package),
