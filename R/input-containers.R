@@ -9,6 +9,7 @@
     wanted <- .assayFor(assay, if (unit == "cells") "sc" else "bulk")
     owner <- paste0("`", argument, "`")
     .withNotes({
+        .checkFiles(x, owner)
         input <- .openContainer(x, argument, unit, wanted)
         counts <- input$counts
         .checkFiles(counts, owner)
@@ -19,7 +20,7 @@
         if (.isFrame(counts) || (is.character(counts) && is.matrix(counts))) {
             table <- .countsOfTable(.tableOfFrame(counts, argument), argument)
             counts <- table$counts
-            input$rowData <- .orElse(input$rowData, table$rowData)
+            input$rowData <- input$rowData %||% table$rowData
         }
         counts <- .undoLogarithm(.asCounts(counts, argument), attr(x, "unlog"))
         .checkDimensions(dim(counts), argument, unit)
@@ -27,7 +28,7 @@
             if (.isDelayed(counts)) {
                 counts <- .stampFiles(.avoidRereading(counts))
             }
-            .withNames(counts, .orElse(input[["names"]], dimnames(counts)))
+            .withNames(counts, input[["names"]] %||% dimnames(counts))
         })
         input$rowData <- .asAnnotation(input$rowData, nrow(counts), argument)
         input$colData <- .asAnnotation(input$colData, ncol(counts), argument)
@@ -35,32 +36,46 @@
     })
 }
 
+# Rows without names take them from a column of identifiers, if there is one.
+.nameRows <- function(input, argument) {
+    id <- Find(.isIdColumn, names(input$rowData))
+    if (is.null(rownames(input$counts)) && !is.null(id) &&
+        is.atomic(input$rowData[[id]])) {
+        names <- list(.asText(input$rowData[[id]]), colnames(input$counts))
+        input$counts <- .withNames(input$counts, names)
+        .note(
+            argument, "assumed", 1L, "the rows have no names, so the column ",
+            .examples(id), " names the genes"
+        )
+    }
+    input
+}
+
+# The parts of an input as `x` has them, before any check.
 .openContainer <- function(x, argument, unit, wanted) {
-    if (unit == "spots" && .isSpaceRanger(x)) {
-        c(.readSpaceRanger(x, argument), oriented = TRUE)
-    } else if (.isPath(x)) {
-        .openFiles(x, argument, wanted)
-    } else if (is(x, "SummarizedExperiment")) {
+    if (.isPath(x)) {
+        return(.openFiles(x, argument, unit, wanted))
+    }
+    input <- if (is(x, "SummarizedExperiment")) {
         .openSummarized(x, argument, wanted)
     } else if (is(x, "ExpressionSet")) {
         assays <- Biobase::assayDataElementNames(x)
         index <- .chooseAssay(assays, wanted, argument, c("counts", "exprs"))
         list(
             counts = Biobase::assayDataElement(x, assays[[index]]),
-            rowData = Biobase::fData(x), colData = Biobase::pData(x),
-            oriented = TRUE
+            rowData = Biobase::fData(x), colData = Biobase::pData(x)
         )
-    } else if (inherits(x, "Seurat")) {
+    } else if (.isSeurat(x, argument)) {
         .openSeurat(x, argument, wanted, unit != "cells")
     } else if (is.list(x) && !is.data.frame(x)) {
         .openList(unclass(x), argument, wanted)
     } else {
-        .checkFiles(x, paste0("`", argument, "`"))
         # readCounts() leaves further identifiers in an attribute.
-        about <- .orElse(attr(x, "rowData", exact = TRUE), .tenxFeatures(x))
+        about <- attr(x, "rowData", exact = TRUE) %||% .tenxFeatures(x)
         fits <- is.data.frame(about) && identical(about[[1L]], rownames(x))
-        list(counts = x, rowData = if (fits) about, oriented = FALSE)
+        return(list(counts = x, rowData = if (fits) about, oriented = FALSE))
     }
+    c(input, oriented = TRUE)
 }
 
 .isPath <- function(x) {
@@ -72,7 +87,10 @@
 }
 
 # Files at the defaults of readCounts(), with all of their annotation.
-.openFiles <- function(path, argument, wanted) {
+.openFiles <- function(path, argument, unit, wanted) {
+    if (unit == "spots" && .isSpaceRanger(path)) {
+        return(c(.readSpaceRanger(path, argument), oriented = TRUE))
+    }
     if (!all(file.exists(path))) {
         .abort(
             "{.arg {argument}} must be a table, or a path that {.fn readCounts}
@@ -93,53 +111,42 @@
 # be asked for them.
 .openSummarized <- function(x, argument, wanted) {
     assays <- SummarizedExperiment::assays(x, withDimnames = FALSE)
-    available <- .orElse(names(assays), character(length(assays)))
-    coords <- if (is(x, "SingleCellExperiment")) {
+    available <- names(assays) %||% character(length(assays))
+    places <- if (is(x, "SingleCellExperiment")) {
         SingleCellExperiment::int_colData(x)[["spatialCoords"]]
     }
-    places <- if (!is.null(coords)) as.data.frame(`rownames<-`(coords, NULL))
     if (!is.null(places)) {
+        places <- as.data.frame(`rownames<-`(places, NULL))
         places$section <- x[["sample_id"]]
     }
     index <- .chooseAssay(available, wanted, argument)
     list(
-        counts = assays[[index]], names = dimnames(x),
+        counts = assays[[index]], names = dimnames(x), places = places,
         rowData = SummarizedExperiment::rowData(x),
-        colData = SummarizedExperiment::colData(x), places = places,
-        oriented = TRUE
+        colData = SummarizedExperiment::colData(x)
     )
 }
 
 # A DGEList, or the list that tximport, Rsubread's featureCounts or Seurat's
-# Read10X() returns.
+# Read10X() returns. Any other is left for .asCounts() to refuse.
 .openList <- function(x, argument, wanted) {
     assays <- intersect(c("counts", "abundance"), names(x))
-    genes <- which(.isGeneModality(names(x)))
     if ("counts" %in% assays) {
-        table <- function(name) if (is.data.frame(x[[name]])) x[[name]]
+        tables <- Filter(is.data.frame, x)
         index <- .chooseAssay(assays, if (length(assays) > 1L) wanted, argument)
         return(list(
-            counts = x[[assays[[index]]]], colData = table("samples"),
-            rowData = .orElse(table("genes"), table("annotation")),
-            oriented = TRUE
+            counts = x[[assays[[index]]]], colData = tables[["samples"]],
+            rowData = tables[["genes"]] %||% tables[["annotation"]]
         ))
     }
-    if (length(genes) != 1L) {
-        return(list(counts = x, oriented = FALSE))
-    }
-    .noteOn(
-        names(x)[-genes], argument, "dropped", "left out", "element",
-        "other than RNA"
-    )
-    list(counts = x[[genes]], oriented = TRUE)
+    genes <- which(.isGeneModality(names(x)))
+    .noteDropped(names(x)[-genes], argument, "element", "other than RNA")
+    list(counts = if (length(genes) == 1L) x[[genes]] else x)
 }
 
 # The part of `assay.type` that is meant for `role`, "sc" or "bulk".
 .assayFor <- function(assay, role) {
-    if (is.null(assay)) {
-        return(NULL)
-    }
-    roles <- .orElse(names(assay), role)
+    roles <- names(assay) %||% role
     isOne <- function(x) {
         mode(x) %in% c("character", "numeric") && length(x) == 1L && !is.na(x)
     }
@@ -147,13 +154,13 @@
         length(roles) == length(assay), roles %in% c("sc", "bulk"),
         !duplicated(roles), vapply(assay, isOne, NA)
     )
-    if (!valid) {
+    if (!valid && !is.null(assay)) {
         .abort(
             "{.arg assay.type} must be one name or number, or one for each
             input, as in {.code c(sc = \"counts\", bulk = \"tpm\")}."
         )
     }
-    if (role %in% roles) assay[[match(role, roles)]]
+    if (valid && role %in% roles) assay[[match(role, roles)]]
 }
 
 # The place among the `available` of the `wanted` assay, or else of the `usual`.
@@ -203,35 +210,173 @@
     `rownames<-`(table, NULL)
 }
 
-# Rows without names take them from a column of identifiers, if there is one.
-.nameRows <- function(input, argument) {
-    column <- which(.isIdColumn(names(input$rowData)))[1L]
-    if (is.null(rownames(input$counts)) && !is.na(column) &&
-        is.atomic(input$rowData[[column]])) {
-        input$counts <- .withNames(input$counts, list(
-            .asText(input$rowData[[column]]), colnames(input$counts)
-        ))
-        .note(
-            argument, "assumed", 1L, "the rows have no names, so the column ",
-            .examples(names(input$rowData)[[column]]), " names the genes"
-        )
-    }
-    input
-}
-
 .transposeInput <- function(input, argument, reason) {
     counts <- input$counts
     .checkLimit(ncol(counts), "genes", argument)
     .note(argument, "transposed", 1L, "transposed, because ", reason)
-    if (.isDelayed(counts)) {
-        counts <- DelayedArray::t(counts)
-    } else {
+    if (is(counts, "dgCMatrix")) {
         # Matrix trusts the indices, so they are checked first.
         .scanColumns(counts, argument)
-        counts <- Matrix::t(counts)
     }
+    transpose <- if (.isDelayed(counts)) DelayedArray::t else Matrix::t
     list(
-        counts = counts, rowData = input$colData, colData = input$rowData,
-        oriented = TRUE
+        counts = transpose(counts), rowData = input$colData,
+        colData = input$rowData, oriented = TRUE
     )
+}
+
+## Seurat, with assays of version 3 and 4 (slots) or 5 (layers)
+
+.usualSeuratAssays <- c("RNA", "Spatial")
+
+.isSeurat <- function(x, argument) {
+    found <- inherits(x, "Seurat")
+    if (found && !requireNamespace("SeuratObject", quietly = TRUE)) {
+        .abort("Install {.pkg SeuratObject} to use {.arg {argument}}.")
+    }
+    found
+}
+
+# Its slots are read directly: SeuratObject's accessors need the package of each
+# image's class, which may not be installed. Those give the `places`, if wanted.
+# `wanted` names an assay, or a layer of the usual one.
+.openSeurat <- function(x, argument, wanted, placed) {
+    layers <- setdiff(c("counts", "data", "scale.data"), names(x@assays))
+    isLayer <- isTRUE(wanted %in% layers)
+    layer <- if (isLayer) wanted else "counts"
+    assay <- x@assays[[.chooseSeuratAssay(x, if (!isLayer) wanted, argument)]]
+    counts <- if (inherits(assay, "StdAssay")) {
+        .joinLayers(assay, layer, argument)
+    } else {
+        slot(assay, layer)
+    }
+    if (is.null(counts) || any(dim(counts) == 0L)) {
+        .abort(c(
+            "The Seurat assay of {.arg {argument}} has no {.val {layer}}
+            layer.",
+            i = "Name an assay that has raw counts in {.arg assay.type}."
+        ))
+    }
+    cells <- x@meta.data
+    if (!"ident" %in% names(cells)) {
+        cells$ident <- unname(x@active.ident[rownames(cells)])
+    }
+    lost <- setdiff(rownames(cells), colnames(counts))
+    .noteDropped(lost, argument, "cell", "without counts")
+    lost <- setdiff(rownames(assay), rownames(counts))
+    .noteDropped(lost, argument, "feature", "without RNA counts")
+    features <- match(rownames(counts), rownames(assay))
+    kept <- match(colnames(counts), rownames(cells))
+    list(
+        counts = counts, rowData = assay[[]][features, , drop = FALSE],
+        colData = cells[kept, , drop = FALSE],
+        places = if (placed) .seuratPlaces(attr(x, "images"), colnames(counts))
+    )
+}
+
+# The name of the `wanted` assay, or else "RNA", "Spatial", the active one or
+# the only other, whichever first has raw counts. SCTransform's are redrawn at
+# one depth, so their zeros and depths are not the cells' own.
+.chooseSeuratAssay <- function(x, wanted, argument) {
+    assays <- names(x@assays)
+    derived <- "^(SCT|integrated|sketch|prediction|ursm|imputed|denoised)"
+    raw <- assays[!.isOtherModality(assays) & !grepl(derived, assays) &
+        !vapply(x@assays, function(assay) "SCTAssay" %in% class(assay), NA)]
+    assay <- if (is.null(wanted)) {
+        usual <- c(.usualSeuratAssays, x@active.assay, raw[length(raw) == 1L])
+        utils::head(intersect(usual, raw), 1L)
+    } else {
+        assays[[.chooseAssay(assays, wanted, argument)]]
+    }
+    if (length(assay) == 0L || .isOtherModality(assay)) {
+        .abort(c(
+            "The assay {(.examples(c(assay, x@active.assay)[[1L]]))} of
+            {.arg {argument}} is not RNA, or has corrected counts.",
+            i = "Name the assay of raw RNA counts in {.arg assay.type}: it has
+                {(.examples(assays, 10L))}."
+        ), class = "ursm_corrected")
+    }
+    .note(
+        argument, "assumed", is.null(wanted) && assay != x@active.assay,
+        "the assay ", .examples(assay), " was used, not the active ",
+        .examples(x@active.assay), "; `assay.type` picks another"
+    )
+    assay
+}
+
+# The RNA of a `layer` as a list of matrices. A split assay has the layers
+# "counts.a", "counts.b" and so on, each with some of the cells and perhaps only
+# some of the genes. A layer "counts" beside them may have all cells, or the
+# rest, or some of theirs again.
+.layerPieces <- function(assay, layer, seurat) {
+    available <- seurat$Layers(assay)
+    split <- available[startsWith(available, paste0(layer, "."))]
+    read <- function(name) seurat$LayerData(assay, layer = name)
+    plain <- if (layer %in% available) read(layer)
+    if (!is.null(plain) && all(colnames(assay) %in% colnames(plain))) {
+        split <- character()
+    }
+    pieces <- lapply(stats::setNames(nm = split), read)
+    # A suffix starts with a feature type, to which merge() adds the sample, or
+    # with the value by which the assay was split. That may be "CRISPR" or "ADT"
+    # too, but such a layer has cells of its own, and the genes of the others.
+    kind <- sub("[.].*", "", substring(split, nchar(layer) + 2L))
+    ofTenx <- .headingKey(kind) == "geneexpression"
+    suspect <- .isOtherModality(kind) | (any(ofTenx) & !ofTenx)
+    rna <- c(pieces[!suspect], list(plain))
+    cells <- unlist(lapply(rna, colnames), use.names = FALSE)
+    genes <- unlist(lapply(rna, rownames), use.names = FALSE)
+    pieces <- pieces[!suspect | !vapply(pieces, function(piece) {
+        any(colnames(piece) %in% cells) ||
+            (length(genes) > 0L && mean(rownames(piece) %in% genes) < 0.5)
+    }, NA)]
+    own <- !colnames(plain) %in% unlist(lapply(pieces, colnames))
+    if (any(own)) {
+        pieces[[layer]] <- if (all(own)) {
+            plain
+        } else {
+            plain[, which(own), drop = FALSE]
+        }
+    }
+    pieces
+}
+
+# The layers as one matrix, which stays on disk if any of them is, or NULL. The
+# accessors are looked up in `seurat` when needed: version 4 does not have them.
+.joinLayers <- function(assay, layer, argument,
+                        seurat = asNamespace("SeuratObject")) {
+    pieces <- .layerPieces(assay, layer, seurat)
+    if (length(pieces) < 2L) {
+        return(if (length(pieces) == 1L) pieces[[1L]])
+    }
+    cells <- unlist(lapply(pieces, colnames), use.names = FALSE)
+    if (anyDuplicated(cells)) {
+        .abort(c(
+            "The layers {(.examples(names(pieces)))} of {.arg {argument}} share
+            cells, such as {(.examples(cells[duplicated(cells)]))}.",
+            i = "Remove the layers that do not hold the raw counts."
+        ))
+    }
+    # Each piece gets all the genes, with zeros for those that it lacks.
+    genes <- intersect(rownames(assay), unlist(lapply(pieces, rownames)))
+    spread <- function(piece) {
+        .scanColumns(piece, argument)
+        piece <- as(as(piece, "CsparseMatrix"), "generalMatrix")
+        if (identical(rownames(piece), genes)) {
+            return(piece)
+        }
+        Matrix::sparseMatrix(
+            i = match(rownames(piece), genes)[piece@i + 1L], p = piece@p,
+            x = piece@x, dims = c(length(genes), ncol(piece)),
+            dimnames = list(genes, colnames(piece))
+        )
+    }
+    pieces <- lapply(unname(pieces), .asCounts, argument)
+    joined <- if (any(vapply(pieces, .isDelayed, NA))) {
+        do.call(DelayedArray::cbind, lapply(pieces, .spreadLazily, genes))
+    } else {
+        do.call(cbind, lapply(pieces, spread))
+    }
+    position <- order(match(cells, colnames(assay)))
+    if (is.unsorted(position)) joined[, position, drop = FALSE] else joined
 }

@@ -1,5 +1,5 @@
-# The ways in which one gene's name gets written, and the model's genes, which
-# are the rows of the first input.
+# The model's genes, which are the rows of the first input or of a table of
+# profiles: how a gene's name gets written, and which rows are not genes.
 
 # Names with the same key are the same gene: stray spaces and Ensembl's version
 # do not count. Case does, since it tells genes apart in some species.
@@ -7,9 +7,8 @@
     key <- .plainName(.asText(names))
     ensembl <- which(startsWith(key, "ENS") | startsWith(key, "ens"))
     key[ensembl] <- sub(
-        "^(ENS[A-Z]*[0-9]+)([.][0-9]+(_[0-9]+)?)?(_PAR_Y)?$", "\\1",
-        key[ensembl],
-        perl = TRUE, ignore.case = TRUE
+        "(?i)^(ENS[A-Z]*[0-9]+)([.][0-9]+(_[0-9]+)?)?(_PAR_Y)?$", "\\1",
+        key[ensembl], perl = TRUE
     )
     replace(key, !nzchar(key), NA)
 }
@@ -40,24 +39,6 @@
     ), key, perl = TRUE, ignore.case = TRUE)
 }
 
-# "SEP2" for the date "2-Sep", and otherwise NA. The first two days of March
-# stay unknown: each stands for a MARC and for a MARCH gene.
-.dateKey <- function(key) {
-    key <- toupper(key)
-    key[!.isDateName(key) | !grepl("[A-Z]{3}", key)] <- NA
-    day <- sub("^[A-Z-]*0?([0-9]+).*", "\\1", key)
-    date <- paste0(sub(".*([A-Z]{3}).*", "\\1", key), day)
-    replace(date, is.na(key) | date %in% c("MAR1", "MAR2"), NA)
-}
-
-# The .dateKey() of the date that a symbol, or its former name, turns into.
-.symbolDateKey <- function(key) {
-    pattern <- "^(?|(SEP)(?:T|TIN)?|(MAR)CHF?|(DEC)|(OCT)|(NOV))([0-9]{1,2})$"
-    key <- toupper(key)
-    key[!grepl(pattern, key, perl = TRUE)] <- NA
-    sub(pattern, "\\1\\2", key, perl = TRUE)
-}
-
 # Each row's .geneKey(), or NA if it is not a gene.
 .rowKeys <- function(names, rowData, argument) {
     key <- .geneKey(names)
@@ -66,13 +47,11 @@
     date <- .isDateName(key)
     # Two rows called "1-Mar" were two genes, so they must not be summed.
     clash <- date & key %in% key[date][duplicated(key[date])]
-    dropped <- function(values, ...) {
-        .noteOn(values, argument, "dropped", "left out", ...)
-    }
-    dropped(which(is.na(key)), "row", "without a gene name")
-    dropped(names[summary], "summary row")
-    dropped(
-        names[clash], "row", "that a spreadsheet gave the same date for a name"
+    .noteDropped(which(is.na(key)), argument, "row", "without a gene name")
+    .noteDropped(names[summary], argument, "summary row")
+    .noteDropped(
+        names[clash], argument, "row",
+        "that a spreadsheet gave the same date for a name"
     )
     .noteOn(
         names[date & !clash], argument, "flagged", "found", "gene name",
@@ -133,15 +112,173 @@
 # The `genes` of what users share, with only those columns. Others can hold each
 # donor's means, and a heading that is not a usual one can name a donor.
 .identifiersOnly <- function(genes) {
-    data <- genes$data
-    if (length(data) > 0L) {
-        data <- data[.identifierColumns(data)]
+    if (length(genes$data) > 0L) {
+        data <- lapply(genes$data[.identifierColumns(genes$data)], unname)
         data <- data[!duplicated(lapply(data, as.character))]
         odd <- !.isIdColumn(names(data))
         names(data)[odd] <- sprintf("identifier%d", seq_len(sum(odd)))
-        genes$data <- .asAnnotation(
-            list2DF(lapply(data, unname)), length(genes$name), "sc"
-        )
+        genes$data <- .asAnnotation(list2DF(data), length(genes$name), "sc")
     }
     genes
+}
+
+## Rows that are not RNA: antibodies, guides, hashtags, peaks and controls
+
+# Cell Ranger's and Xenium's feature types, and the usual names of such assays.
+.isOtherModality <- function(type) {
+    .isHeading(
+        type, "(antibody|crisprguide|multiplexing|antigen)capture", "custom",
+        "peaks|proteinexpression|adt|hto|antibody|hashtag|atac|crispr|cmo",
+        "spikein|genomiccontrol|negativecontrol.*|controlprobe|.*codeword"
+    )
+}
+
+# With `tenx`, only the names that 10x gives it.
+.isGeneModality <- function(type, tenx = FALSE) {
+    others <- if (!tenx) c("rna", "mrna", "gene")
+    .headingKey(type) %in% c("geneexpression", "gex", others)
+}
+
+# The names that kits and pipelines give to tags, guides, peaks and control
+# probes. Each needs a mark that no gene symbol has: the worm's adt-1 is a gene.
+.tagPattern <- paste(
+    "(?i)total[-_. ]?seq|isotype|non[-_. ]?targeting",
+    "(^|[-_. |])(adt(?!-[0-9]$)|hto[-_. ]?[0-9A-H]*|pabo",
+    "hashtag[-_. ]?[0-9]*|[gs]g?rna[-_. ]?[0-9]*)($|[-_. |])",
+    "[-_.]prot(ein)?$|[-_]sg[0-9]+$|(?-i:^CMO[0-9]{3}$|^sg[A-Z][A-Z0-9]+)",
+    "^chr[^-:]+-[0-9]+-[0-9]+$|^[^:]+:[0-9]+-[0-9]+$|^intergenic[-_]region",
+    "^negcontrol(probe|codeword)|^(unassigned|deprecated)codeword",
+    "^(blank|negprb|negative|systemcontrol|falsecode)[-_]?[0-9]+$",
+    sep = "|"
+)
+
+# Flags the rows that are not RNA. A column of feature types decides, where
+# `rowData` has one, and the names only for rows without a type. Beside 10x's
+# "Gene Expression" any other type is not RNA, but "lncRNA" beside "mRNA" is.
+.isNotRna <- function(names, rowData, argument = NULL) {
+    column <- .featureTypeColumn(rowData)
+    type <- as.character(if (is.na(column)) NA else rowData[[column]])
+    type <- rep_len(type, length(names))
+    kinds <- unique(type)
+    ofTenx <- any(.isGeneModality(kinds, tenx = TRUE))
+    other <- if (ofTenx) !.isGeneModality(kinds) else .isOtherModality(kinds)
+    untyped <- .isBlank(type)
+    tagged <- grepl(.tagPattern, .validText(names[untyped]), perl = TRUE)
+    other <- replace(type %in% kinds[other], untyped, tagged)
+    .noteDropped(names[other], argument, "feature", "other than RNA")
+    other
+}
+
+# Its place in `rowData`, or NA. One that tells features apart goes first, and
+# none has over 20 distinct values.
+.featureTypeColumn <- function(rowData) {
+    headed <- .isHeading(names(rowData), "type|feature(bio)?types?|modality")
+    rank <- unlist(Map(function(column, headed) {
+        kinds <- if (is.character(column) || is.factor(column)) {
+            unique(as.character(column[!.isBlank(column)]))
+        }
+        if (!length(kinds) %in% 1:20) {
+            return(0L)
+        }
+        gene <- .isGeneModality(kinds)
+        other <- .isOtherModality(kinds)
+        isTypes <- any(.isGeneModality(kinds, tenx = TRUE)) |
+            (any(gene) & any(other)) | (headed & all(gene | other))
+        isTypes * (1L + !all(gene))
+    }, as.list(rowData), headed))
+    if (any(rank > 0L)) which.max(rank) else NA_integer_
+}
+
+## A table of profiles, which passes the checks of any counts
+
+# Returns list(genes, profile, notes), with a column of `profile` for each type.
+# `nMeasured` is the number of the bulk's genes.
+.profileTable <- function(x, signature, nMeasured, argument) {
+    if (is(x, "UrsmProfiles")) {
+        x <- SummarizedExperiment::assay(x, "profile")
+    }
+    if (length(dim(x)) != 2L && !(.isPath(x) && all(file.exists(x)))) {
+        .abort(
+            "{.arg {argument}} must be a reference, a fit, a genes x types table
+            of profiles, or the path of one."
+        )
+    }
+    .withNotes({
+        input <- .openInput(x, argument, "samples")
+        counts <- input$counts
+        types <- colnames(counts)
+        .checkModelSize(nrow(counts), ncol(counts), argument)
+        fault <- if (any(is.null(types), .isBlank(types), duplicated(types))) {
+            "distinct type names as column names"
+        } else if (is.null(rownames(counts))) {
+            "gene names, as row names or in a column"
+        }
+        if (!is.null(fault)) {
+            .abort("{.arg {argument}} must have {fault}.")
+        }
+        own <- .collectGenes(rownames(counts), input$rowData, argument)
+        genes <- .revise(own$genes, least = length(types))
+        scan <- c(.scanInput(counts, own$gene, argument), own["gene"])
+        if (any(scan$total == 0)) {
+            .abort(
+                "{.arg {argument}} has columns whose sum is zero:
+                {(.examples(types[scan$total == 0]))}."
+            )
+        }
+        profile <- .denseBlock(scan, seq_along(types), seq_along(genes$name))
+        colnames(profile) <- types
+        signature <- signature %||% .isSignature(profile, nMeasured, argument)
+        if (.checkFlag(signature, "signature")) {
+            .withOtherGenes(genes, profile, argument)
+        } else {
+            list(genes = genes, profile = profile)
+        }
+    })
+}
+
+# Whether the rows were chosen for differing between the types, so that the
+# columns are parts of transcriptomes on one scale and not each a whole one.
+.isSignature <- function(profile, nMeasured, argument) {
+    total <- colSums(profile)
+    # It matters only if the totals differ. Published signatures have a few
+    # hundred to a few thousand genes.
+    if (max(total) < 1.01 * min(total) || nrow(profile) > 5000L) {
+        return(FALSE)
+    }
+    # Genes that no type has at over three times the median type's value hold
+    # 40% or more of a transcriptome, and under 25% of a table of markers.
+    level <- .normaliseColumns(profile)
+    rank <- ceiling(ncol(level) / 2)
+    median <- matrixStats::rowOrderStats(level, which = rank, useNames = FALSE)
+    common <- matrixStats::rowMaxs(level, useNames = FALSE) <= 3 * median
+    marked <- sum(level[common, ]) / ncol(level) < 0.25
+    # Whole numbers may be sums over cells, and a bulk of the same few genes may
+    # be a panel, so then the user must say.
+    unclear <- 2 * nrow(profile) >= nMeasured || all(profile == round(profile))
+    if (marked && unclear) {
+        .abort(c(
+            "{.arg {argument}} may hold marker genes only, and the proportions
+            depend on whether it does.",
+            i = "Set {.code signature = TRUE} if its columns are on one scale,
+            such as CPM, or {.code FALSE} if each has all the genes that were
+            measured."
+        ), class = "ursm_signature")
+    }
+    marked
+}
+
+# Adds a row for the rest of the transcriptome, which gives all columns one
+# total and so keeps their scale. No bulk has it, so its size cancels.
+.withOtherGenes <- function(genes, profile, argument) {
+    total <- colSums(profile)
+    .note(
+        argument, "assumed", length(total), "took the profiles for a ",
+        "signature of marker genes, and kept their common scale"
+    )
+    genes <- list(
+        name = c(genes$name, "(other genes)"), key = c(genes$key, NA),
+        data = genes$data[c(seq_along(genes$name), 1L), , drop = FALSE],
+        least = genes$least, markersOnly = TRUE
+    )
+    list(genes = genes, profile = rbind(profile, 2 * max(total) - total))
 }

@@ -1,10 +1,19 @@
-# Labels of cells: cellType, subject, cellState, condition and study. Those of a
-# spot's section are given in the same ways.
+# Labels of cells: cellType, subject, cellState, condition and study, and the
+# model's types and states. A spot's section is given in the same ways.
 
 # Whether `labels` is the path of a file, and no column of the `input`.
 .isLabelFile <- function(labels, input) {
     .isString(labels) && utils::file_test("-f", labels) &&
         !labels %in% c(names(input$colData), names(input$rowData))
+}
+
+# The table in a file of labels, for an input whose cells may be its rows.
+.openLabels <- function(path, input, argument) {
+    counts <- input$counts
+    names <- c(colnames(counts), if (isFALSE(input$oriented)) rownames(counts))
+    options <- list(argument = argument)
+    table <- .readLabelTable(path, names, max(dim(counts)), options)
+    structure(table, class = "ursmLabels")
 }
 
 # A label for each column of an opened `input`, from a vector, a table, the path
@@ -13,48 +22,34 @@
     what <- paste0("`", argument, "`")
     if (.isLabelFile(labels, input)) {
         labels <- .openLabels(labels, input, argument)
-    }
-    if (is.matrix(labels) && ncol(labels) == 1L) {
+    } else if (.isFrame(labels)) {
+        labels <- .tableOfFrame(labels, argument, "labels")
+        class(labels) <- "ursmLabels"
+    } else if (is.matrix(labels) && ncol(labels) == 1L) {
         labels <- labels[, 1L]
-    }
-    if (.isFrame(labels)) {
-        labels <- structure(
-            .tableOfFrame(labels, argument, "labels"),
-            class = "ursmLabels"
-        )
     }
     if (inherits(labels, "ursmLabels")) {
         labels <- .labelsOfTable(labels, roster, argument, argument)
         return(.labelVector(labels, argument))
     }
-    columns <- names(input$colData)
-    if (.isString(labels) && labels %in% columns) {
+    if (.isString(labels) && labels %in% names(input$colData)) {
         return(unname(.labelVector(input$colData[[labels]], argument)))
     }
     if (.isString(labels) && length(roster$needed) > 1L) {
         .abort(c(
             "{what} is {(.examples(labels))}, which is not a column of the
             {roster$unit}s' annotation, nor a file.",
-            i = .labelHint(columns)
+            i = "{(.labelHint(input))}"
         ))
     }
     .inOrder(.labelVector(labels, argument), roster, what, beside, argument)
 }
 
-# The table in a file of labels, for an input whose cells may be its rows.
-.openLabels <- function(path, input, argument) {
-    structure(class = "ursmLabels", .readLabelTable(
-        path, c(colnames(input$counts), if (isFALSE(input$oriented)) {
-            rownames(input$counts)
-        }), max(dim(input$counts)), list(argument = argument)
-    ))
-}
-
-# A template, to be filled in where `columns` is defined.
-.labelHint <- function(columns) {
+.labelHint <- function(input) {
+    columns <- .examples(names(input$colData), 10L)
     paste0(
         "Give one label for each column of the counts",
-        if (length(columns)) ", or name one of {(.examples(columns, 10L))}", "."
+        if (nzchar(columns)) ", or name one of ", columns, "."
     )
 }
 
@@ -85,9 +80,8 @@
 # A factor in the order of the `cells`, without names and still with its unused
 # levels. Other labels are sorted.
 .resolveLabels <- function(labels, cells, argument) {
-    given <- .alignLabels(
-        labels, cells, argument, .rosterOf(cells$counts, "cell", FALSE)
-    )
+    roster <- .rosterOf(cells$counts, "cell", FALSE)
+    given <- .alignLabels(labels, cells, argument, roster)
     ofTypes <- argument %in% c("cellType", "cellState")
     labels <- .cleanLabels(given, "labels", if (ofTypes) c("NONE", "NULL"))
     if (ofTypes && "NA" %in% labels) {
@@ -97,22 +91,20 @@
             i = "Replace it by {.code NA}, or by another name."
         ))
     }
-    .noteOn(
-        as.character(given[is.na(labels) & !is.na(given)]), argument, "assumed",
-        "took as missing", "label"
-    )
+    marks <- as.character(given[is.na(labels) & !is.na(given)])
+    .noteOn(marks, argument, "assumed", "took as missing", "label")
     if (!is.factor(labels)) {
         values <- unique(labels[!is.na(labels)])
-        values <- values[order(
-            if (is.character(values)) .validText(values) else values
-        )]
+        key <- if (is.character(values)) .validText(values) else values
+        values <- values[order(key)]
         labels <- .codedFactor(match(labels, values), .asText(values))
     }
     .checkSpelling(.usedLevels(labels), paste0("`", argument, "`"), !ofTypes)
     .keepLevels(labels, levels(labels))
 }
 
-.keepLevels <- function(labels, kept) {
+# As factor(labels, kept), but without the cost of a text for each cell.
+.keepLevels <- function(labels, kept = .usedLevels(labels)) {
     .codedFactor(match(levels(labels), kept)[as.integer(labels)], kept)
 }
 
@@ -120,22 +112,33 @@
     levels(labels)[tabulate(labels, nlevels(labels)) > 0L]
 }
 
-# For the `argument` "subject", "condition" or "study", of which cells without a
+# For the `role` "subject", "condition" or "study", of which cells without a
 # label count as one more.
-.prepareCovariate <- function(labels, cells, argument) {
+.prepareCovariate <- function(labels, cells, role) {
     if (is.null(labels)) {
         return(NULL)
     }
-    labels <- .resolveLabels(labels, cells, argument)
-    labels <- .keepLevels(labels, .usedLevels(labels))
+    labels <- .keepLevels(.resolveLabels(labels, cells, role))
     unknown <- is.na(labels)
     .note(
-        argument, "assumed", sum(unknown), "took ",
-        .counted(sum(unknown), "cell"), " without a ", argument,
-        " as one more ", argument
+        role, "assumed", sum(unknown), "took ", .counted(sum(unknown), "cell"),
+        " without a ", role, " as one more ", role
     )
     all <- make.unique(c(levels(labels), "unknown"[any(unknown)]))
     .codedFactor(replace(as.integer(labels), unknown, length(all)), all)
+}
+
+# Studies differ at least as subjects do, so they stand in for those. A name
+# that several studies use is of several subjects, and gets the study's too.
+.nestSubjects <- function(subject, study) {
+    shared <- if (!is.null(subject) && !is.null(study)) {
+        rowSums(table(subject, study) > 0L) > 1L
+    }
+    if (!any(shared)) {
+        return(subject %||% study)
+    }
+    nested <- paste(study, subject, sep = ": ")
+    factor(ifelse(shared[subject], nested, paste(subject)))
 }
 
 # CIBERSORTx heads each cell with its type, and read.delim() numbers the
@@ -143,9 +146,7 @@
 .labelsInNames <- function(names) {
     names <- .plainName(names)
     stems <- sub("[.][0-9]+$", "", names)
-    if (length(names) > 0L && identical(make.unique(stems), names)) {
-        names <- stems
-    }
+    names <- if (identical(make.unique(stems), names)) stems else names
     kinds <- length(unique(names))
     if (kinds > 1L && kinds <= min(length(names) / 3, .limits$types)) {
         .note(
@@ -156,19 +157,209 @@
     }
 }
 
-# Whether `labels` are of the rows of `counts`: by their names, or else by their
-# number.
-.labelsRows <- function(labels, counts) {
+# The `labels` show which way round the cells are: by their names, or else by
+# their number. For a square matrix, the genes of the `bulk` do.
+.orientCells <- function(sc, bulk, labels) {
+    if (sc$oriented) {
+        return(sc)
+    }
+    counts <- sc$counts
     isTable <- inherits(labels, "ursmLabels")
     given <- if (isTable) labels$columns else .namingColumns(labels)
     given <- unlist(lapply(given, function(x) .asText(.thin(x, 1000L))))
     lead <- sum(.isAmong(rownames(counts), given)) -
         sum(.isAmong(colnames(counts), given))
-    if (abs(lead) > min(dim(counts), length(given), 1000) / 4) {
-        return(lead > 0L)
-    }
     size <- if (isTable) length(labels$columns[[1L]]) else NROW(labels)
     gap <- abs(size - dim(counts))
-    # A file may have a heading more, or blank lines for some cells.
-    size > 1L && gap[[1L]] < gap[[2L]] && gap[[1L]] <= isTable * size / 2
+    ofRows <- if (abs(lead) > min(dim(counts), length(given), 1000) / 4) {
+        lead > 0L
+    } else {
+        # A file may have a heading more, or blank lines for some cells.
+        size > 1L & gap[[1L]] < gap[[2L]] & gap[[1L]] <= isTable * size / 2
+    }
+    namesColumn <- .isString(labels) && labels %in% names(sc$rowData)
+    if (any(ofRows, namesColumn)) {
+        .transposeInput(sc, "sc", "`cellType` labels its rows")
+    } else if (nrow(counts) == ncol(counts) &&
+        .looksTransposed(sc, .geneKey(rownames(bulk$counts)))) {
+        .transposeInput(sc, "sc", "the genes are its columns")
+    } else {
+        sc
+    }
+}
+
+## Types and states
+
+# Returns list(stateType, state). `marked` are the types with markers.
+.prepareTypes <- function(cellType, cellState, cells, marked) {
+    if (is.null(cellType)) {
+        .abort(c(
+            "{.arg cellType} is needed with {.arg sc}.",
+            i = "{(.labelHint(cells))}"
+        ))
+    }
+    given <- .resolveLabels(cellType, cells, "cellType")
+    used <- .usedLevels(given)
+    if (length(used) == 0L) {
+        .abort("{.arg cellType} labels no cell: all its values are missing.")
+    }
+    .checkModelSize(1L, length(used), "cellType")
+    .checkMarkedTypes(marked, used)
+    types <- union(intersect(levels(given), c(used, marked)), marked)
+    unused <- setdiff(levels(given), types)
+    .noteDropped(unused, "cellType", "level", "that no cell has")
+    added <- setdiff(marked, used)
+    .noteOn(added, "markers", "added", "added", "type", "without cells")
+    type <- .keepLevels(given, types)
+    if (is.null(cellState)) {
+        return(list(stateType = .ownStates(types), state = type))
+    }
+    given <- .resolveLabels(cellState, cells, "cellState")
+    unused <- setdiff(levels(given), .usedLevels(given))
+    .noteDropped(unused, "cellState", "level", "that no cell has")
+    given <- .keepLevels(given)
+    .checkModelSize(1L, nlevels(given), "cellState")
+    .nestStates(as.integer(type), as.integer(given), types, levels(given))
+}
+
+.ownStates <- function(types) {
+    stats::setNames(.codedFactor(seq_along(types), types), types)
+}
+
+# A slip in a name would otherwise add a twin of an existing type.
+.checkMarkedTypes <- function(marked, used) {
+    new <- setdiff(marked, used)
+    twin <- match(tolower(.plainName(new)), tolower(.plainName(used)))
+    if (!all(is.na(twin))) {
+        .abort(c(
+            "{.arg markers} names {(.examples(new[!is.na(twin)]))}, but
+            {.arg cellType} has {(.examples(used[twin[!is.na(twin)]]))}.",
+            i = "Spell the types alike in both."
+        ))
+    }
+}
+
+# Each cell's `type` and `state` are places in `types` and `states`. A cell
+# without a type takes that of its state, its `parent`. The cells of a type that
+# have no state make up one more, named after the type, so no label is lost.
+.nestStates <- function(type, state, types, states) {
+    both <- !is.na(state) & !is.na(type)
+    parent <- type[both][match(seq_along(states), state[both])]
+    torn <- unique(state[both & type != parent[state]])
+    if (length(torn) > 0L) {
+        .abort(c(
+            "Each {.arg cellState} must lie within one {.arg cellType}, but
+            these do not: {(.examples(states[torn]))}.",
+            "*" = "The first is in
+            {(.examples(types[unique(type[both & state == torn[[1L]]])]))}.",
+            i = "To keep them apart, use {.code paste(cellType, cellState)}."
+        ))
+    }
+    stateless <- which(is.na(state) & !is.na(type))
+    own <- sort(union(type[stateless], setdiff(seq_along(types), parent)))
+    misnamed <- intersect(types[setdiff(own, type)], states)
+    if (length(misnamed) > 0L) {
+        .abort(
+            "{.arg markers} must be named by type, but names states of
+            {.arg cellState}: {(.examples(misnamed))}."
+        )
+    }
+    .noteOn(
+        states[is.na(parent)], "cellState", "dropped",
+        "took as unlabelled the cells of", "state", "without a type"
+    )
+    adopted <- sum(is.na(type) & !is.na(parent[state]))
+    .note(
+        "cellType", "assumed", adopted, "gave ", .counted(adopted, "cell"),
+        " without a type that of its state"
+    )
+    .note(
+        "cellState", "assumed", length(stateless), "put ",
+        .counted(length(stateless), "cell"),
+        " without a state in a state named after the type"
+    )
+    state[stateless] <- length(states) + match(type[stateless], own)
+    parent <- c(parent, own)
+    kept <- order(parent, na.last = NA)
+    states <- make.unique(c(states, types[own]))[kept]
+    list(
+        stateType = stats::setNames(.codedFactor(parent[kept], types), states),
+        state = .codedFactor(match(state, kept), states)
+    )
+}
+
+# Refuses states that nothing informs. `depth` is each cell's total. Markers can
+# stand in for cells only for a whole type, and only with bulk.
+.checkStatesInformed <- function(data, depth) {
+    stateType <- data$stateType
+    state <- data$cells$state
+    seen <- tabulate(state[depth > 0], length(stateType)) > 0L
+    alone <- tabulate(stateType)[stateType] == 1L
+    marked <- !is.null(data$bulk) & alone & stateType %in% names(data$markers)
+    lost <- !seen & !marked & !.isUnknown(data)
+    empty <- lost & tabulate(state, length(stateType)) > 0L
+    if (any(empty)) {
+        .abort(c(
+            "Every cell labelled {(.examples(names(stateType)[empty]))} is
+            empty in {.arg sc}, so there is nothing to fit a profile to.",
+            i = "Remove those cells, set their labels to NA, or give
+            {.arg bulk} and {.arg markers} for the type."
+        ))
+    }
+    if (any(lost)) {
+        .abort(c(
+            "{.arg markers} names types without cells, which cannot be fitted
+            without {.arg bulk}: {(.examples(names(stateType)[lost]))}.",
+            i = "Give {.arg bulk}, or leave those types out."
+        ))
+    }
+    if (!any(seen)) {
+        .abort("Every labelled cell of {.arg sc} is empty.")
+    }
+}
+
+## The state that `unknown = TRUE` adds, for RNA that no other explains
+
+.unknownName <- "unknown"
+
+.checkUnknown <- function(unknown, model) {
+    unknown <- .checkFlag(unknown, "unknown")
+    if (unknown && model != "robust") {
+        .abort("{.code unknown = TRUE} needs the robust {.arg model}.")
+    }
+    unknown
+}
+
+# Flags the unknown state among those of .prepareInputs()'s `data`.
+.isUnknown <- function(data) {
+    isTRUE(data[["unknown"]]) & names(data$stateType) == .unknownName
+}
+
+.addUnknownState <- function(data) {
+    if (is.null(data$bulk) || is.null(data$cells)) {
+        .abort(c(
+            "{.code unknown = TRUE} needs both {.arg sc} and {.arg bulk}.",
+            i = "It finds the RNA in the bulk that the cells do not explain."
+        ))
+    }
+    data$stateType <- .withUnknownState(data$stateType)
+    levels(data$cells$state) <- names(data$stateType)
+    data$unknown <- TRUE
+    data
+}
+
+.withUnknownState <- function(stateType) {
+    types <- c(levels(stateType), .unknownName)
+    states <- c(names(stateType), .unknownName)
+    if (anyDuplicated(types) || anyDuplicated(states)) {
+        .abort(c(
+            "{.code unknown = TRUE} adds the type {.val {(.unknownName)}}, but
+            the reference has one of that name.",
+            i = "Rename it, or label its cells {.code NA} if they have no type."
+        ))
+    }
+    .checkModelSize(1L, length(states), "unknown")
+    stats::setNames(
+        .codedFactor(c(as.integer(stateType), length(types)), types), states
+    )
 }

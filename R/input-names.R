@@ -29,7 +29,8 @@
     if (identical(names, own)) {
         return(seq_along(own))
     }
-    place <- .matchByKeys(names, own, list(.plainName, .looseName))
+    looseName <- function(x) .looseKey(.plainName(x))
+    place <- .matchByKeys(names, own, list(.plainName, looseName))
     if (all(is.na(place))) {
         place <- .matchByKeys(names, own, list(.bareName))
     }
@@ -38,20 +39,15 @@
     loose <- which(names != own[place])
     a <- signs(names[loose])
     b <- signs(own[place[loose]])
-    opposed <- a != b & nchar(a) == nchar(b)
-    replace(place, loose[opposed], NA)
+    replace(place, loose[a != b & nchar(a) == nchar(b)], NA)
 }
 
 .plainName <- function(x) {
     .trimSpace(.validText(x))
 }
 
-.looseName <- function(x) {
-    .looseKey(.plainName(x))
-}
-
 .bareName <- function(x) {
-    sub("[.]1$", "", .looseName(x))
+    sub("[.]1$", "", .looseKey(.plainName(x)))
 }
 
 # Flags the values of `x` that could be one of the `names`.
@@ -107,8 +103,10 @@
 .namingColumns <- function(x, values = NULL) {
     own <- if (length(dim(x)) == 2L) .tableRowNames(x) else names(x)
     columns <- if (.isFrame(x)) as.list(x) else list()
-    usable <- vapply(columns, .isTextOrWhole, NA) &
-        !seq_along(columns) %in% values
+    usable <- !seq_along(columns) %in% values & vapply(columns, function(x) {
+        .isPlainColumn(x) && !is.logical(x) &&
+            !(is.double(x) && any(unclass(x) %% 1 != 0, na.rm = TRUE))
+    }, NA)
     hasOwn <- !all(.isBlank(own))
     # A look-up such as types[cluster] leaves a few names, each with one value.
     lookedUp <- hasOwn && is.null(dim(x)) && !.isMostlyUnique(own) &&
@@ -120,33 +118,23 @@
     )
 }
 
-.isTextOrWhole <- function(x) {
-    is.atomic(x) && is.null(dim(x)) && !is.logical(x) &&
-        !(is.double(x) && any(unclass(x) %% 1 != 0, na.rm = TRUE))
-}
-
 # Whether the `k`th of the `candidates` names its rows, be it the roster's or
 # not. Text does if it hardly repeats.
 .couldBeNames <- function(candidates, k, roster) {
     x <- candidates[[k]]
     isOwn <- attr(candidates, "column")[[k]] == 0L
-    if (isOwn && attr(candidates, "firm")) {
-        return(TRUE)
+    firm <- isOwn & attr(candidates, "firm")
+    sole <- !isOwn & attr(candidates, "width") == 1L
+    if (firm || sole || mean(duplicated(x)) >= 0.25) {
+        return(firm)
     }
-    if (mean(duplicated(x)) >= 0.25 ||
-        (!isOwn && attr(candidates, "width") == 1L)) {
-        return(FALSE)
-    }
-    !.holdsNumbers(x) || .areNamingNumbers(x, names(candidates)[[k]], roster)
-}
-
-# Whole numbers are names if their `heading` says so, or they are in a row like
-# 101 to 116, or are those within the roster's names in another order.
-.areNamingNumbers <- function(x, heading, roster) {
     numbers <- suppressWarnings(as.double(x))
-    if (!isTRUE(all(numbers == round(numbers)))) {
-        return(FALSE)
+    if (!.holdsNumbers(x) || !isTRUE(all(numbers == round(numbers)))) {
+        return(!.holdsNumbers(x))
     }
+    # Whole numbers are names if their heading says so, or they are in a row
+    # like 101 to 116, or are those within the roster's names in another order.
+    heading <- names(candidates)[[k]]
     within <- as.double(stringi::stri_extract_last_regex(
         .validText(roster$names), "[0-9]+"
     ))
@@ -276,9 +264,9 @@
         roster$names[is.na(match$rows)], argument, "assumed",
         "has no label for", roster$unit
     )
-    .noteOn(
-        match$names[is.na(match$owner)], argument, "dropped", "left out",
-        "label", paste0("of ", roster$unit, "s that the counts lack")
+    .noteDropped(
+        match$names[is.na(match$owner)], argument, "label",
+        paste0("of ", roster$unit, "s that the counts lack")
     )
 }
 
@@ -295,12 +283,11 @@
 # share a name, as the runs of one sample do, must agree.
 .takeMatched <- function(values, match, roster, what) {
     again <- which(duplicated(match$owner, incomparables = NA))
-    if (length(again) == 0L) {
-        return(.takeRows(values, match$rows))
+    differ <- if (length(again) > 0L) {
+        a <- as.matrix(.takeRows(values, again))
+        b <- as.matrix(.takeRows(values, match$rows[match$owner[again]]))
+        rowSums(is.na(a) != is.na(b) | (a != b) %in% TRUE) > 0L
     }
-    a <- as.matrix(.takeRows(values, again))
-    b <- as.matrix(.takeRows(values, match$rows[match$owner[again]]))
-    differ <- rowSums(is.na(a) != is.na(b) | (a != b) %in% TRUE) > 0L
     if (any(differ)) {
         .abort(c(
             "In {what}, names repeat with different values:

@@ -14,11 +14,8 @@
     .withNotes(earlier = input$notes, {
         input <- .matchInput(input, genes, "spots")
         input <- .placeSpots(input, coords, section)
-        scan <- .scanInput(input$counts, input$gene, "spots", threads)
-        if (all(scan$total == 0)) {
-            .abort("{.arg spots} has no counts in the reference's genes.")
-        }
-        if (!.areCounts(sum(scan$fractional), sum(scan$positive)) &&
+        input <- .checkCounts(input, "spots", "spot", threads)
+        if (!.areCounts(sum(input$fractional), sum(input$positive)) &&
             !identical(.assayFor(assay, "bulk"), "counts")) {
             .abort(c(
                 "{.arg spots} has values that are not whole. The model of spots
@@ -28,11 +25,8 @@
                     with {.code assay.type = \"counts\"}."
             ), class = "ursm_not_counts")
         }
-        .noteEmpty(scan, "spots", "spot")
-        list(spots = c(
-            scan[c("counts", "total")],
-            input[c("gene", "colData", "coords", "fromImage", "section")]
-        ))
+        placed <- c("coords", "fromImage", "section")
+        list(spots = input[c("counts", "total", "gene", "colData", placed)])
     })
 }
 
@@ -43,22 +37,18 @@
 # The user's `coords` and `section` go before the container's own `places`.
 .placeSpots <- function(input, coords, section) {
     roster <- .rosterOf(input$counts, "spot")
-    own <- input$places
     given <- if (!is.null(coords)) .readCoords(coords, input, roster)
-    table <- .orElse(given$columns, own[names(own) != "section"])
+    table <- given$columns %||% input$places[names(input$places) != "section"]
     section <- .chooseSections(section, given, input, roster)
     about <- c(given$columns, as.list(input$colData))
     flags <- about[.isHeading(names(about), "intissue")][1L]
-    off <- toupper(.asText(flags[[1L]])) %in% c("0", "FALSE")
-    .noteOn(
-        .pointAt(roster$names, which(off)), "spots", "dropped", "left out",
-        "spot", "off the tissue"
-    )
-    if (any(off)) {
-        input$counts <- input$counts[, !off, drop = FALSE]
-        input$colData <- input$colData[!off, , drop = FALSE]
-        table <- if (length(table) > 0L) table[!off, , drop = FALSE]
-        section <- section[!off]
+    off <- which(toupper(.asText(flags[[1L]])) %in% c("0", "FALSE"))
+    .noteDropped(.pointAt(roster$names, off), "spots", "spot", "off the tissue")
+    if (length(off) > 0L) {
+        input$counts <- input$counts[, -off, drop = FALSE]
+        input$colData <- input$colData[-off, , drop = FALSE]
+        table <- if (length(table) > 0L) table[-off, , drop = FALSE]
+        section <- section[-off]
     }
     spots <- colnames(input$counts)
     if (anyNA(section)) {
@@ -68,19 +58,17 @@
         )
     }
     .checkSpelling(section, "`section`")
-    if (!is.factor(section)) {
-        section <- factor(section, unique(section))
+    input$section <- factor(
+        if (is.factor(section)) section else factor(section, unique(section))
+    )
+    if (length(table) == 0L) {
+        return(c(input, list(coords = NULL, fromImage = FALSE)))
     }
-    placed <- list(coords = NULL, fromImage = FALSE, section = factor(section))
-    if (length(table) > 0L) {
-        argument <- if (is.null(coords)) "spots" else "coords"
-        table <- table[.coordinateColumns(table, argument)]
-        xy <- lapply(table, as.double)
-        placed$coords <- cbind(x = xy[[1L]], y = xy[[2L]])
-        placed$fromImage <- names(xy)[[1L]] %in% unlist(.coordinateNames[1:2])
-        .checkCoordinates(placed$coords, placed$section, spots, argument)
-    }
-    c(input, placed)
+    argument <- if (is.null(coords)) "spots" else "coords"
+    xy <- lapply(table[.coordinateColumns(table, argument)], as.double)
+    input$coords <- cbind(x = xy[[1L]], y = xy[[2L]])
+    .checkCoordinates(input$coords, input$section, spots, argument)
+    c(input, fromImage = names(xy)[[1L]] %in% unlist(.coordinateNames[1:2]))
 }
 
 # The user's table of coordinates, as from .rowsInOrder(). Two strings name
@@ -127,7 +115,7 @@
         beside <- list(given)[!is.null(given$match)]
         .alignLabels(section, input, "section", roster, beside)
     } else {
-        .orElse(input$places[["section"]], rep("1", length(roster$needed)))
+        input$places[["section"]] %||% rep("1", length(roster$needed))
     }
     .cleanLabels(unname(section), "labels")
 }
@@ -139,11 +127,10 @@
     numbers <- vapply(table, is.numeric, NA)
     for (pair in .coordinateNames[!"z" %in% names]) {
         columns <- .matchOnce(pair, names)
-        if (!anyNA(columns) && !all(numbers[columns])) {
-            .abort("The coordinates in {.arg {argument}} are not all numbers.")
-        }
-        if (!anyNA(columns)) {
+        if (!anyNA(columns) && all(numbers[columns])) {
             return(columns)
+        } else if (!anyNA(columns)) {
+            .abort("The coordinates in {.arg {argument}} are not all numbers.")
         }
     }
     counter <- .isPlaceholder(names) & vapply(table, .numbersRows, NA) &
@@ -184,21 +171,43 @@
     }
 }
 
-# No cohort of this many samples has so few reads in a typical one.
-.spotSigns <- list(samples = 100L, reads = 2000)
-
-# Spots are fitted as bulk if the user insists. They show by their container, by
-# 10x's barcodes, or by the columns' `reads`.
-.warnIfSpots <- function(input, reads) {
-    names <- .validText(utils::head(colnames(input$counts), 100L))
-    barcodes <- grepl("[ACGT]{16}-[0-9]+$|s_[0-9]{3}um_[0-9]{5}_", names)
-    many <- length(reads) >= .spotSigns$samples
-    if (!is.null(input$places) ||
-        (many && (any(barcodes) || stats::median(reads) < .spotSigns$reads))) {
-        .warn(c(
-            "{.arg bulk} seems to hold spatial spots, which the model of bulk
-            fits badly.",
-            i = "Use {.fn deconvolveSpots} for them."
-        ), class = "ursm_spots")
+# Each of Seurat's `images` is a section. An object with several sizes of bins
+# has an assay and an image for each, so images without any of the `spots` are
+# passed over. A spot that is not in exactly one gets NA.
+.seuratPlaces <- function(images, spots) {
+    images <- lapply(images, .imagePositions)
+    images <- Filter(function(image) any(rownames(image) %in% spots), images)
+    if (length(images) == 0L) {
+        return(NULL)
     }
+    row <- .matchOnce(
+        spots, unlist(lapply(images, rownames), use.names = FALSE)
+    )
+    xy <- do.call(rbind, unname(images))[row, , drop = FALSE]
+    section <- rep(names(images), vapply(images, nrow, 0L))[row]
+    places <- data.frame(xy, row.names = NULL)
+    if (!anyNA(row)) cbind(places, section) else places
+}
+
+# Spots x 2. The older classes hold a table. VisiumV2 had the image's rows as x
+# until it began to state its orientation.
+.imagePositions <- function(image) {
+    table <- attr(image, "coordinates")
+    if (!is.data.frame(table)) {
+        centres <- attr(image, "boundaries")[["centroids"]]
+        centres <- if (is.null(centres)) {
+            SeuratObject::GetTissueCoordinates(image)
+        } else {
+            SeuratObject::GetTissueCoordinates(centres, full = FALSE)
+        }
+        # An outline has a row for each corner.
+        corners <- rowsum(cbind(centres[c("x", "y")], 1), centres$cell, FALSE)
+        table <- corners[1:2] / corners[[3L]]
+        if ("VisiumV2" %in% class(image)) {
+            direction <- attr(image, "coords_x_orientation")
+            upright <- identical(direction, "horizontal")
+            names(table) <- .coordinateNames$seurat[if (upright) 1:2 else 2:1]
+        }
+    }
+    as.matrix(table[.coordinateColumns(table, "spots")])
 }

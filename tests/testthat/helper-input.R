@@ -44,7 +44,8 @@ modelView <- function(data) {
     )
 }
 
-# The small inputs, prepared, with some of them replaced.
+# The small inputs, with some of them replaced, as ursm() prepares them. The
+# tests stop there, since hundreds of fits would be slow and would show less.
 prepareSmall <- function(sc = smallInputs()$sc, bulk = smallInputs()$bulk,
                          cellType = smallInputs()$type, ...) {
     .prepareInputs(sc, bulk, cellType, ...)

@@ -13,6 +13,21 @@ test_that("clean matrices pass unchanged and without notes", {
     expect_identical(nrow(data$notes), 0L)
 })
 
+test_that("untidy inputs give the fit of clean ones, and say what was done", {
+    sim <- seeded(1L, nSamples = 4L)
+    clean <- ursm(sim$sc, sim$bulk, sim$cellType, verbose = FALSE)
+    bulk <- rbind(sim$bulk, Total = colSums(sim$bulk))[201:1, ]
+    bulk <- data.frame(gene = toupper(rownames(bulk)), bulk, row.names = NULL)
+    type <- rev(stats::setNames(sim$cellType, colnames(sim$sc)))
+    said <- capture_messages(
+        untidy <- ursm(Matrix::t(sim$sc), bulk, type, verbose = TRUE)
+    )
+    expect_equal(fractions(untidy), fractions(clean))
+    for (note in c("transposed", "1 summary row", "matched 200 gene names")) {
+        expect_length(grep(note, said), 1L)
+    }
+})
+
 test_that("every kind of matrix gives the same counts", {
     forms <- list(
         function(m) `storage.mode<-`(m, "integer"), as.table, asSparse,
@@ -60,9 +75,9 @@ test_that("large inputs are neither copied nor made dense", {
     sc <- hold(sparse)
     bulk <- hold(dense)
     type <- rep(c("a", "b"), 1000L)
-    .prepareInputs(sc, bulk, type)
+    prepareSmall(sc, bulk, type)
     before <- gc(reset = TRUE)["Vcells", "max used"]
-    data <- .prepareInputs(sc, bulk, type)
+    data <- prepareSmall(sc, bulk, type)
     block <- .denseBlock(data$bulk, 1L, 1L)
     expect_lt(gc()["Vcells", "max used"] - before, length(dense) / 4)
     expect_identical(rownames(data$bulk$counts), genes)
@@ -252,7 +267,7 @@ test_that("what is not counts is refused by name", {
         expectRefusal(prepareSmall(bulk = thing), "`bulk`")
     }
     expectRefusal(prepareSmall("counts.csv"), "`sc`", "readCounts")
-    expectRefusal(.prepareInputs(), "`sc`, `bulk` or both")
+    expectRefusal(ursm(), "`sc`, `bulk` or both")
 })
 
 test_that("inputs past the limits are refused", {

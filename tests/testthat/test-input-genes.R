@@ -142,7 +142,7 @@ test_that("too few shared genes are refused with examples of both sides", {
     expectRefusal(prepareSmall(bulk = x$bulk[1L, , drop = FALSE]), "2 types")
     overlap <- function(shared) {
         named <- function(names) matrix(1, 1000L, 2L, dimnames = list(names))
-        .prepareInputs(
+        prepareSmall(
             named(paste0("g", seq_len(1000L))),
             named(paste0("g", seq_len(1000L) + 1000L - shared)), 1:2
         )
@@ -181,20 +181,26 @@ test_that("transposed inputs are turned round", {
         data <- prepareSmall(form(t(x$sc[, -1L])), NULL, x$type[-1L])
         expect_identical(modelView(data)$cells, unname(x$sc[, -1L]))
     }
-    alone <- .prepareInputs(bulk = t(x$bulk), markers = list(a = "CD3E"))
+    alone <- prepareSmall(NULL, t(x$bulk), NULL, markers = list(a = "CD3E"))
     expect_identical(modelView(alone)$bulk, unname(x$bulk))
 })
 
 test_that("new data are matched to the genes of a fit or a profile", {
-    bulk <- withRows(x$bulk, tolower(genes))[6:2, ]
-    for (table in list(prepareSmall()$genes, .prepareProfiles(x$bulk)$genes)) {
-        new <- .prepareBulk(.openInput(bulk, "bulk", "samples"), table)
-        expect_identical(new$bulk$gene, 6:2)
-        expect_identical(new$bulk$total, c(715, 745, 713))
-        new <- .prepareCells(asSparse(x$sc[6:1, ]), table, NULL, "newdata")
-        expect_identical(.denseBlock(new$cells, 1:6, 1:6), unname(x$sc))
-        expectRefusal(.prepareCells(-x$sc, table, NULL, "newdata"), "`newdata`")
+    sim <- seeded(1L, nSamples = 4L)
+    reference <- ursmReference(sim$sc, sim$cellType, verbose = FALSE)
+    respelled <- withRows(sim$bulk, toupper(rownames(sim$bulk)))[200:2, ]
+    for (known in list(reference, sim$truth$profile)) {
+        expect_equal(
+            fractions(deconvolve(known, respelled, verbose = FALSE)),
+            fractions(deconvolve(known, sim$bulk[-1L, ], verbose = FALSE))
+        )
     }
+    cells <- sim$sc[, 1:10]
+    expect_equal(
+        SummarizedExperiment::colData(predict(reference, cells[200:1, ])),
+        SummarizedExperiment::colData(predict(reference, cells))
+    )
+    expectRefusal(predict(reference, -cells), "`newCells`")
 })
 
 test_that("features that are not RNA are left out", {
@@ -221,16 +227,24 @@ test_that("features that are not RNA are left out", {
     )
     tags <- matrix(500, length(named), 6L, dimnames = list(named, NULL))
     expectClean(prepareSmall(rbind(x$sc, tags)))
-    expect_false(any(.isTagName(c(
+    alike <- c(
         "ADTRP", "HTT", "SGK1", "Sgk1", "sgg", "PROM1", "MT-CO1", "RNASEK",
         "5S_rRNA", "Y_RNA", "Metazoa_SRP", "GRN", "CMYA5", "chrM", "ADAT1",
         "adt-1", "mt:CoI", "His2B:CG17949"
-    ))))
+    )
+    sc <- rbind(x$sc, matrix(5, length(alike), 6L, dimnames = list(alike)))
+    expect_identical(prepareSmall(sc)$genes$name, c(genes, alike))
 })
 
 test_that("feature types go before names", {
     names <- c("sgA1", "CD3", "HTO-1")
-    other <- function(...) .isNotRna(names, data.frame(...))
+    other <- function(...) {
+        sc <- SummarizedExperiment::SummarizedExperiment(
+            list(counts = withRows(x$sc[1:3, ], names)),
+            rowData = data.frame(...)
+        )
+        !names %in% prepareSmall(sc, NULL)$genes$name
+    }
     gene <- "Gene Expression"
     expect_identical(other(Type = rep(gene, 3L)), logical(3L))
     expect_identical(
@@ -279,8 +293,8 @@ test_that("identifiers are translated by an annotation package", {
         expect_identical(modelView(data)$bulk, unname(x$bulk))
         expectNote(data, "bulk", "matched", 6L, "org.Hs.eg.db")
     }
-    marked <- .prepareInputs(
-        bulk = withRows(x$bulk, ids$ensembl),
+    marked <- prepareSmall(
+        NULL, withRows(x$bulk, ids$ensembl), NULL,
         markers = list("T" = "CD3E", B = c("MS4A1", "CD19"))
     )
     expect_identical(marked$markers, list("T" = 4L, B = c(5L, 3L)))
@@ -290,7 +304,7 @@ test_that("identifiers are translated by an annotation package", {
 })
 
 test_that("an error names the annotation package that is missing", {
-    skip_if(.isInstalled("org.Pt.eg.db"))
+    skip_if(nzchar(system.file(package = "org.Pt.eg.db")))
     bulk <- withRows(x$bulk, sprintf("ENSPTRG%011d", 1:6))
     expectRefusal(prepareSmall(bulk = bulk), "org.Pt.eg.db")
 })

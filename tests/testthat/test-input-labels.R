@@ -210,9 +210,9 @@ test_that("markers that cannot identify a type are refused", {
 })
 
 test_that("bulk alone takes its types from the markers", {
-    expectRefusal(.prepareInputs(bulk = x$bulk), "not identifiable")
+    expectRefusal(ursm(bulk = x$bulk), "not identifiable")
     markers <- list("T" = "CD3E", B = "MS4A1")
-    data <- .prepareInputs(bulk = rbind(x$bulk, Total = 1), markers = markers)
+    data <- prepareSmall(NULL, rbind(x$bulk, Total = 1), NULL, markers = markers)
     expect_null(data$cells)
     expect_identical(data$genes$name, rownames(x$bulk))
     expect_identical(data$stateType, factor(c("T" = "T", B = "B"), c("T", "B")))

@@ -26,6 +26,7 @@ entryPoints <- function() {
     grid <- expand.grid(x = 1:6 / 2, y = 1:4 / 2)
     columns <- cbind(a = 1, b = group == "b")
     truth <- sim$truth$fraction
+    result <- deconvolution(sim$fit)
     all <- c("vector", "rows", "column", "file")
     design <- function(...) {
         table <- data.frame(row.names = unitNames)
@@ -33,8 +34,8 @@ entryPoints <- function() {
     }
     labels <- function(role, values) {
         entryPoint(stats::setNames(list(values), role), all, function(x) {
-            given <- replace(sim[c("sc", "cellType")], role, list(x))
-            do.call(.prepareInputs, given)$cells[c("state", "subject", "study")]
+            given <- replace(sim[c("sc", "bulk", "cellType")], role, list(x))
+            do.call(prepareSmall, given)$cells[c("state", "subject", "study")]
         })
     }
     list(
@@ -68,8 +69,7 @@ entryPoints <- function() {
             placesOf(sim$bulk, grid, x)
         }),
         known = entryPoint(truth, c("matrix", all[2:3]), function(x) {
-            known <- .readKnown(x, .readResult(deconvolution(sim$fit)))
-            known$value[, unitNames]
+            fractions(calibrate(result, x))
         })
     )
 }

@@ -147,9 +147,9 @@ test_that("each sample's depth is judged by its own values", {
         scaledTo(spots, 1)[, 4L], deep[, 1L], scaledTo(deep, 100)[, 2L], 0
     )
     for (form in list(identity, asSparse, DelayedArray::DelayedArray)) {
-        scan <- scanned(form(values))
+        data <- prepareSmall(NULL, form(values), NULL, markers = list(a = 1))
         expect_equal(
-            scan$total * .readScales(form(values), scan),
+            data$bulk$total * data$bulk$scale,
             c(colSums(values[, 1:2]), colSums(spots[, 3:4]), sum(deep[, 1L]),
                 1e6, 0
             )

@@ -36,8 +36,8 @@ test_that("corrected counts give way to raw ones, or are asked about", {
 join <- function(..., form = asSparse) {
     layers <- lapply(list(...), form)
     .joinLayers(x$sc, "counts", "sc", list(
-        names = function(assay) names(layers),
-        data = function(assay, layer) layers[[layer]]
+        Layers = function(assay) names(layers),
+        LayerData = function(assay, layer) layers[[layer]]
     ))
 }
 
@@ -59,7 +59,13 @@ test_that("split layers are joined, also beside a partial one", {
         whole
     )
     expectRefusal(join(counts.a = x$sc, counts.b = x$sc[, 1:2]), "share cells")
-    expectRefusal(join(data = x$sc), "no \"counts\" layer")
+    expect_null(join(data = x$sc))
+})
+
+test_that("an assay without the layer is refused", {
+    skip_if_not_installed("SeuratObject", "5.0.0")
+    sc <- SeuratObject::CreateSeuratObject(asSparse(x$sc))
+    expectRefusal(prepareSmall(sc, assay.type = "data"), "no \"data\" layer")
 })
 
 test_that("a layer's cells and genes show whether it is RNA", {

@@ -101,7 +101,7 @@ test_that("spots that are given as bulk point to deconvolveSpots()", {
     pointed(ursm(case$reference, case$counts))
     pointed(ursm(case$sim$sc, case$counts, case$sim$cellType))
     deep <- 100 * case$counts
-    expect_silent(.warnIfSpots(list(counts = deep), Matrix::colSums(deep)))
+    expect_silent(prepareSmall(case$sim$sc, deep, case$sim$cellType))
     colnames(deep) <- paste0(strrep("ACGT", 4L), "-", 1:256)
     pointed(deconvolve(case$reference, deep))
 })
@@ -255,11 +255,14 @@ test_that("the segmented cells of Visium HD are read", {
 
 test_that("centroids that are drawn as hexagons are at their centres", {
     skip_if_not_installed("SeuratObject")
-    xy <- fewSpots()$coords
+    few <- fewSpots()
+    xy <- few$coords
     centroids <- SeuratObject::CreateCentroids(
         data.frame(xy, cell = rownames(xy)),
         nsides = 6L, radius = 0.3
     )
     image <- structure(list(), boundaries = list(centroids = centroids))
-    expect_equal(.imagePositions(image), xy)
+    object <- suppressWarnings(SeuratObject::CreateSeuratObject(few$counts))
+    object@images <- list(slice = image)
+    expect_equal(placesOf(object)$coords, xy, ignore_attr = TRUE)
 })

@@ -16,7 +16,7 @@ test_that("the scan agrees with R for each storage and number of threads", {
                 high = pmax(apply(dense, 2L, max), 0),
                 fractional = fractional,
                 positive = colSums(dense > 0) * (fractional > 0),
-                large = colSums(dense > .scaleConstants$largestLog) *
+                large = colSums(dense > .largestLog) *
                     (fractional > 0)
             ))
         }
@@ -58,7 +58,7 @@ test_that("a bulk on disk is scanned in all its blocks, and cells are not", {
     flawed[3L, 90L] <- -2
     flawed <- DelayedArray::DelayedArray(flawed)
     expectRefusal(scanned(flawed), "-2 in row 3, column 90")
-    cells <- .prepareInputs(flawed, NULL, rep("a", 90L))$cells
+    cells <- prepareSmall(flawed, NULL, rep("a", 90L))$cells
     expectRefusal(
         .readColumns(cells$counts, 89:90, "sc"), "`sc`", "row 3, column 90"
     )

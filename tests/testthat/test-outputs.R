@@ -40,7 +40,7 @@ test_that("a reference and its results name no donor and no cell", {
 test_that("a report holds no unused column, and replaces no input", {
     x <- paperCase()$fit
     sheet <- writeText(c(
-        "id,group,name", paste(colnames(x@bulk$counts), 1:2, "Smith", sep = ",")
+        "id,group,name", paste(rownames(fractions(x)), 1:2, "Smith", sep = ",")
     ))
     before <- readLines(sheet)
     expectRefusal(writeReport(x, sheet, ~group, sheet), "would be replaced")
