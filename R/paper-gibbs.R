@@ -46,6 +46,7 @@
     genes <- seq_along(data$genes$name)
     nStates <- length(data$stateType)
     state <- as.integer(data$cells$state)
+    # The sizes of the blocks bound the memory and the time of one call to C.
     size <- .clamp(2^20 %/% length(genes), 8L, 256L)
     runs <- lapply(split(seq_along(state), state), .splitEvenly, size)
     naive <- matrix(0, length(genes), nStates)
@@ -55,9 +56,8 @@
         status <- matrix(as.raw(2L * (counts > 0)), length(genes))
         list(state = k, status = status, counts = rowSums(counts))
     }
-    cells <- .roundedBlocks(
-        data$cells, unlist(unname(runs), FALSE), genes, "sc", "cell", summarise
-    )
+    runs <- unlist(unname(runs), recursive = FALSE)
+    cells <- .roundedBlocks(data$cells, runs, genes, "sc", "cell", summarise)
     shared <- .sharedGenes(data$bulk)
     size <- .clamp(2e7 %/% (length(shared) * nStates^2), 4L, 256L)
     bulk <- .roundedBlocks(
@@ -117,18 +117,17 @@
     plan <- c(iterate$parameters, run$control, run["threads"], last = last)
     plan$samples <- plan$samples * if (last) .lastStepFactor else 1L
     half <- function(name, kernel, stream) {
-        if (!is.null(counts[[name]])) {
-            plan$key <- c(iterate$seed, iterate$iteration, stream)
-            chainOf <- function(b) iterate[[name]][[b]]
-            .mapBlocks(counts[[name]]$blocks, kernel, chainOf, plan, run)
-        }
+        plan$key <- c(iterate$seed, iterate$iteration, stream)
+        chainOf <- function(b) iterate[[name]][[b]]
+        .mapBlocks(counts[[name]]$blocks, kernel, chainOf, plan, run)
     }
-    cells <- half("cells", .sampleCells, 1L)
+    cells <- if (!is.null(counts$cells)) half("cells", .sampleCells, 1L)
     # The bulk sees the profiles on the shared genes, each scaled to sum to one.
-    genes <- counts$bulk$genes
-    plan$profile <- t(.normaliseColumns(plan$profile[genes, , drop = FALSE]))
-    bulk <- half("bulk", .sampleBulk, 2L)
-    bulk$genes <- genes
+    bulk <- if (!is.null(counts$bulk)) {
+        shared <- plan$profile[counts$bulk$genes, , drop = FALSE]
+        plan$profile <- t(.normaliseColumns(shared))
+        c(half("bulk", .sampleBulk, 2L), counts$bulk["genes"])
+    }
     list(cells = cells, bulk = bulk)
 }
 

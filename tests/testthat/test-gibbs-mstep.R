@@ -39,7 +39,7 @@ test_that("the profile's solver reaches projected gradient ascent's optimum", {
     }
 })
 
-test_that("a type without cells takes its reads' proportions on the shared genes", {
+test_that("a type without cells follows its reads on the shared genes", {
     column <- c(0.1, 0.2, 0.3, 0.4)
     bulk <- list(genes = 2:4, reads = cbind(c(30, 0, 10)))
     least <- .profileFloor(4L)

@@ -12,10 +12,16 @@ test_that("every vector variant of this processor agrees with the baseline", {
     robust <- c(samples$loss, list(size = samples$size, df = 4))
     sim <- seeded(1L, nSamples = 10L)
     means <- 100 * cells$profile
-    rich <- structuredCells(programme = 0.6)
+    packed <- packCase(cells)
+    scored <- .newExpressionCells(cells$type, rep(1, 41L), packed$depth)
+    scored$score <- rbind(2 * sin(1:41))
+    model <- .revise(
+        .newExpressionModel(cells$profile, 0 * means, 0 * means, 0),
+        factorRow = 1:203, loading = rbind(cos(1:203)), usesFactor = means > 0
+    )
     everything <- function() {
         list(
-            denseAssay(imputation(quietFit(rich)), "denoised"),
+            .linkSums(packed, scored, model, plainRun()),
             stepCase(cells, testLayer()), stepCase(cells, testLayer(0.3)),
             .Call(C_fit_samples, samples$counts, samples$loss, samples$w, 1L),
             .Call(C_fit_samples, samples$counts, robust, samples$w, 1L),
