@@ -212,7 +212,8 @@ test_that("markers that cannot identify a type are refused", {
 test_that("bulk alone takes its types from the markers", {
     expectRefusal(ursm(bulk = x$bulk), "not identifiable")
     markers <- list("T" = "CD3E", B = "MS4A1")
-    data <- prepareSmall(NULL, rbind(x$bulk, Total = 1), NULL, markers = markers)
+    bulk <- rbind(x$bulk, Total = 1)
+    data <- prepareSmall(NULL, bulk, NULL, markers = markers)
     expect_null(data$cells)
     expect_identical(data$genes$name, rownames(x$bulk))
     expect_identical(data$stateType, factor(c("T" = "T", B = "B"), c("T", "B")))
