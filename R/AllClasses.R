@@ -1,6 +1,8 @@
-# The layout of a saved reference. Changing it means raising this number and
-# adding a step to migrate.R.
+# The classes. Users save their objects, so the slots are file formats. To change
+# the layout of a reference, or of a fit or deconvolution, raise its number here
+# and add a step to migrate.R.
 .referenceFormat <- 1L
+.fitFormat <- 4L
 
 #' @rdname ursmReference
 #' @aliases UrsmReference
@@ -37,14 +39,13 @@ setClass("UrsmReference", slots = c(
     needsProfile = "logical",
     # The setting of ursmControl() that later cohorts inherit.
     genesPerType = "integer",
-    # As in a fit, for the cells alone.
+    # What coef() gives, with tau on the paper's scale.
     parameters = "list",
+    # `converged`, and the `trace` of the iterations.
     convergence = "list",
+    # What the input layer dropped or merged: argument, action, count, message.
     notes = "data.frame"
 ))
-
-# A fit has these slots of its reference as its own, and the rest as a list.
-.sharedSlots <- c("model", "method", "stateType", "genes")
 
 # Some genes' profiles, as the model of bulk takes them. Both are genes x
 # states, and the `variance` is that of log(profile).
@@ -66,9 +67,23 @@ setClass("UrsmReference", slots = c(
     )
 }
 
-# The layout of a saved fit or deconvolution. Changing it means raising this
-# number and adding a step to migrate.R.
-.fitFormat <- 3L
+#' @rdname profiles
+#' @aliases UrsmProfiles
+#' @importClassesFrom SummarizedExperiment SummarizedExperiment
+#' @exportClass UrsmProfiles
+setClass("UrsmProfiles", contains = "SummarizedExperiment")
+
+#' @rdname deconvolution
+#' @aliases UrsmDeconvolution
+#' @exportClass UrsmDeconvolution
+setClass("UrsmDeconvolution", contains = "SummarizedExperiment")
+
+#' @rdname imputation
+#' @aliases UrsmImputation
+#' @exportClass UrsmImputation
+setClass("UrsmImputation", contains = "SummarizedExperiment")
+
+setClassUnion("UrsmDeconvolutionOrNULL", c("UrsmDeconvolution", "NULL"))
 
 #' A fitted model
 #'
@@ -90,47 +105,18 @@ setClass("UrsmReference", slots = c(
 #' @exportClass UrsmFit
 setClass("UrsmFit", slots = c(
     version = "integer",
-    # As in its UrsmReference, whose other slots are in `reference`.
-    model = "character",
-    method = "character",
-    stateType = "factor",
-    genes = "list",
-    reference = "list",
-    # N x K: the paper's A and its standard errors, from cells and bulk.
-    profile = "matrix",
-    profileSe = "matrix",
-    # alpha (K); muKappa, sigmaKappa, muTau, sigmaTau (tau on the paper's
-    # scale); dispersion; amplification; dropoutEvidence; the bulk model's
-    # variances. Only those that the fit has.
-    parameters = "list",
-    # Empty, or the records of .newCells() and of .newShares().
+    reference = "UrsmReference",
+    # Empty, or the record of .newCells() with the `profile` that the cells were
+    # fitted at. That is the reference's, unless the bulk has updated it.
     cells = "list",
-    bulk = "list",
+    # The bulk samples, by type and as fractions of RNA, if there are any.
+    deconvolution = "UrsmDeconvolutionOrNULL",
     # From the Gibbs engine: fraction (draws x K x M); with keepDraws also
     # kappa and tau (draws x L).
     draws = "list",
-    # See .newConvergence().
-    convergence = "list",
-    # What the input layer dropped or merged: argument, action, count, message.
     notes = "data.frame",
     control = "list"
 ))
-
-#' @rdname profiles
-#' @aliases UrsmProfiles
-#' @importClassesFrom SummarizedExperiment SummarizedExperiment
-#' @exportClass UrsmProfiles
-setClass("UrsmProfiles", contains = "SummarizedExperiment")
-
-#' @rdname deconvolution
-#' @aliases UrsmDeconvolution
-#' @exportClass UrsmDeconvolution
-setClass("UrsmDeconvolution", contains = "SummarizedExperiment")
-
-#' @rdname imputation
-#' @aliases UrsmImputation
-#' @exportClass UrsmImputation
-setClass("UrsmImputation", contains = "SummarizedExperiment")
 
 # Seeds of the lazy matrices. Each has the shape and names of `counts` and
 # computes a block from the same block of counts. Users save them inside their
@@ -142,7 +128,7 @@ setClass("UrsmSeed", contains = "VIRTUAL", slots = c(
     profile = "matrix"
 ))
 
-# The assays of the paper's dropout layer alone.
+# The assays of the paper's dropout model alone.
 setClass("UrsmCellSeed", contains = "UrsmSeed", slots = c(
     # "dropout" or "imputed".
     value = "character",
@@ -160,7 +146,7 @@ setClass("UrsmCellSeed", contains = "UrsmSeed", slots = c(
     dropout = "matrix"
 ))
 
-# The robust model's assays. `profile` is the model's share.
+# The robust model's assays. `profile` is that of the model of expression.
 setClass("UrsmExpressionSeed", contains = "UrsmSeed", slots = c(
     # "dropout", "imputed", "denoised" or "denoisedSe".
     value = "character",

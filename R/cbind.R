@@ -2,9 +2,9 @@
 #'
 #' `x[, samples]` keeps some samples of a fit or a deconvolution, and `cbind()`
 #' joins deconvolutions. Nothing is fitted again, so each sample keeps its
-#' shares and intervals. A subset keeps its own samples' counts, and what the
-#' whole cohort taught. Of a DelayedArray it keeps a view, behind which the
-#' other samples remain.
+#' shares and intervals. A subset keeps its own samples' counts, and what was
+#' estimated from the whole cohort. Of a DelayedArray it keeps a view, behind
+#' which the other samples remain.
 #'
 #' The samples of one call of [ursm()] or [deconvolve()] are a cohort. In a
 #' joined result each keeps its cohort's errors and calibration, in any order.
@@ -43,15 +43,31 @@ cbind.UrsmDeconvolution <- function(..., deparse.level = 1) {
                 of class {(.examples(class(x)))}."
             )
         }
-        .openDeconvolution(x, "...")
+        .checkDeconvolution(x, "...")
     })
     .checkJoinable(parts)
-    parts <- lapply(.withSameColumns(parts), as, "SummarizedExperiment")
+    before <- cumsum(c(0L, vapply(parts, ncol, 0L)))
+    cohorts <- Map(function(x, before) {
+        lapply(.readResult(x, "...")$cohorts, function(cohort) {
+            .revise(cohort, samples = cohort$samples + before)
+        })
+    }, parts, before[seq_along(parts)])
+    # Each part gets the colData columns of the others.
+    tables <- lapply(lapply(parts, SummarizedExperiment::colData), as.list)
+    columns <- do.call(c, tables)
+    parts <- Map(function(x, own) {
+        for (name in setdiff(names(columns), names(own))) {
+            x[[name]] <- S4Vectors::extractROWS(
+                columns[[name]], rep(NA_integer_, ncol(x))
+            )
+        }
+        as(x, "SummarizedExperiment")
+    }, parts, tables)
     joined <- do.call(SummarizedExperiment::cbind, parts)
     about <- S4Vectors::metadata(joined)
     repeated <- duplicated(Map(list, names(about), about))
     S4Vectors::metadata(joined) <- about[!repeated]
-    new("UrsmDeconvolution", joined)
+    .storeCohorts(new("UrsmDeconvolution", joined), do.call(c, cohorts))
 }
 
 # nolint end
@@ -88,31 +104,20 @@ invisible(setMethod(
     }
 }
 
-# Gives each part the colData columns of the others.
-.withSameColumns <- function(parts) {
-    columns <- do.call(c, lapply(parts, function(x) {
-        as.list(SummarizedExperiment::colData(x))
-    }))
-    columns <- columns[!duplicated(names(columns))]
-    lapply(parts, function(x) {
-        own <- names(SummarizedExperiment::colData(x))
-        for (name in setdiff(names(columns), own)) {
-            x[[name]] <- S4Vectors::extractROWS(
-                columns[[name]], rep(NA_integer_, ncol(x))
-            )
-        }
-        x
-    })
-}
-
 #' @rdname ursm-subsets
 #' @export
 setMethod(
     "[", c("UrsmDeconvolution", "ANY", "ANY"),
     function(x, i, j, ..., drop = TRUE) {
         x <- callNextMethod()
-        cohorts <- if (!missing(j)) .storedCohorts(x)
-        if (is.null(cohorts)) x else .storeCohorts(x, cohorts)
+        if (missing(j)) {
+            return(x)
+        }
+        # An object that has lost a part can still be subset.
+        tryCatch(ursm_error = function(e) x, {
+            x <- .checkDeconvolution(x, "x")
+            .storeCohorts(x, .readResult(x)$cohorts)
+        })
     }
 )
 
@@ -128,33 +133,30 @@ setMethod(
             return(x)
         }
         x <- .checkFit(x, "bulk", "x")
-        .checkStoredCounts(x, "bulk")
-        .someSamples(x, .samplePositions(j, x@bulk$fraction))
+        j <- .samplePositions(j, .readWithCounts(x, "x")$share)
+        x@deconvolution <- x@deconvolution[, j]
+        x@draws <- .subsetRecord(x@draws, j, "fraction")
+        x
     }
 )
 
-# The positions that `j` selects among `n`, or NULL if it is no such index.
-.indexPositions <- function(j, n, names) {
-    if (is.character(j) || is.factor(j)) {
-        .matchOnce(as.character(j), names)
-    } else if (is.logical(j)) {
-        if (length(j) == n) seq_len(n)[j]
-    } else if (is.numeric(j) && isTRUE(all(j >= 0) | all(j <= 0))) {
+# The columns of `fraction` that the index `j` selects.
+.samplePositions <- function(j, fraction) {
+    n <- ncol(fraction)
+    isIndex <- is.logical(j) && length(j) == n ||
+        is.numeric(j) && isTRUE(all(j >= 0) | all(j <= 0))
+    positions <- if (isIndex) {
         seq_len(n)[j]
+    } else if (is.character(j) || is.factor(j)) {
+        .matchOnce(as.character(j), colnames(fraction))
     }
-}
-
-# The columns of `share` that the index `j` selects.
-.samplePositions <- function(j, share) {
-    n <- ncol(share)
-    positions <- .indexPositions(j, n, colnames(share))
     if (!length(positions) || anyNA(positions)) {
         .abort(c(
             "The index must select some of the fit's {n} samples: by position,
             by a name that one sample has, or by a logical value for each.",
             x = if (anyNA(positions) && !is.logical(j)) {
                 "Not among them:
-                {(.examples(setdiff(j, c(0:n, .namesOrNumbers(share)))))}."
+                {(.examples(setdiff(j, c(0:n, .namesOrNumbers(fraction)))))}."
             }
         ))
     }

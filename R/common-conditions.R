@@ -1,5 +1,6 @@
-# Errors, warnings and messages. Text is a cli template: values from the user
-# go in through `{}`, so they are never evaluated or read as markup.
+# Errors, warnings and messages, and the checks of arguments that raise them.
+# Text is a cli template: values from the user go in through `{}`, so they are
+# never evaluated or read as markup.
 
 # `...` are further fields of the condition.
 .abort <- function(message, class = NULL, parent = NULL,
@@ -50,4 +51,78 @@
     paste0(
         formatC(n, format = "d", big.mark = ","), " ", noun, if (n != 1) "s"
     )
+}
+
+## Each check of a scalar argument returns the value in its proper type.
+
+.checkNumber <- function(x, name, low = -Inf, high = Inf) {
+    if (!is.numeric(x) || length(x) != 1L || !is.finite(x)) {
+        .abort("{.arg {name}} must be one finite number.")
+    }
+    if (x < low || x > high) {
+        .abort("{.arg {name}} must be between {low} and {high}, not {x}.")
+    }
+    as.double(x)
+}
+
+.checkCount <- function(x, name, low = 1L, high = .Machine$integer.max) {
+    x <- .checkNumber(x, name, low, high)
+    if (x != round(x)) {
+        .abort("{.arg {name}} must be a whole number, not {x}.")
+    }
+    as.integer(x)
+}
+
+.checkFlag <- function(x, name) {
+    if (!isTRUE(x) && !isFALSE(x)) {
+        .abort("{.arg {name}} must be TRUE or FALSE.")
+    }
+    isTRUE(x)
+}
+
+.checkString <- function(x, name) {
+    if (!is.character(x) || length(x) != 1L || is.na(x) || !nzchar(x)) {
+        .abort("{.arg {name}} must be one non-empty string.")
+    }
+    x
+}
+
+# The whole vector of choices, as in a default argument, selects the first.
+.checkChoice <- function(x, name, choices) {
+    if (identical(x, choices)) {
+        return(choices[[1L]])
+    }
+    if (!is.character(x) || length(x) != 1L || !x %in% choices) {
+        .abort("{.arg {name}} must be one of {(.examples(choices, 10L))}.")
+    }
+    x
+}
+
+.namesOnEach <- function(x) {
+    !is.null(names(x)) && !anyNA(names(x)) && all(nzchar(names(x)))
+}
+
+# A list, and no data frame, in which every entry has a name.
+.isNamedList <- function(x) {
+    is.list(x) && !is.data.frame(x) && (!length(x) || .namesOnEach(x))
+}
+
+# Finite numbers within bounds. `shape` is a length, or the dimensions of an
+# array, and `missing` says whether NA is allowed.
+.isNumbers <- function(x, shape, low = -Inf, high = Inf, missing = FALSE) {
+    .hasShape(x, shape) && (is.numeric(x) || is.logical(x) && all(is.na(x))) &&
+        all(is.finite(x) & x >= low & x <= high | missing & is.na(x))
+}
+
+.hasShape <- function(x, shape) {
+    found <- if (length(shape) == 1L) length(x) else dim(x)
+    length(found) == length(shape) && all(found == shape)
+}
+
+.isOneOf <- function(x, choices) {
+    length(x) == 1L && x %in% choices
+}
+
+.isPlainColumn <- function(column) {
+    is.atomic(column) && is.null(dim(column))
 }

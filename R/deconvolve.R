@@ -95,7 +95,7 @@ deconvolve <- function(fit, bulk, model = NULL, by = c("type", "state"),
     bulk <- .openInput(bulk, "bulk", "samples", assay.type)
     run <- .openRun(.checkControl(control), threads, BPPARAM, verbose)
     on.exit(.closeRun(run))
-    unknown <- if (!missing(unknown)) .checkFlag(unknown, "unknown")
+    unknown <- if (!missing(unknown)) unknown
     by <- if (!missing(by)) .checkBy(by)
     .checkSignatureUsed(signature, fit)
     if (is(fit, "UrsmDeconvolution")) {
@@ -107,41 +107,27 @@ deconvolve <- function(fit, bulk, model = NULL, by = c("type", "state"),
         }
         return(.deconvolveLater(fit, bulk, by, control, run))
     }
-    fitWith <- function(fit) {
+    cohortOf <- function(fit) {
         reference <- .chooseReference(fit, model, signature, bulk, run$control)
         run$control <- .inheritControl(control, reference)
         notes <- .withNotes(
             .noteFewSamples(fit, reference, bulk),
             if (!.isFitted(fit)) reference@notes
         )$notes
-        .fitCohort(reference, bulk, markers, unknown, run, notes)
+        .deconvolveWith(reference, bulk, markers, unknown, run, notes)
     }
-    fitted <- if (.isReferenceList(fit)) {
-        .fitEach(fit, fitWith)
+    cohort <- if (.isReferenceList(fit)) {
+        .deconvolveWithEach(fit, cohortOf)
     } else {
-        fitWith(fit)
+        cohortOf(fit)
     }
-    .warnAboutBulk(fitted@bulk, fitted@stateType)
-    .reportCohort(fitted, by)
-}
-
-.reportCohort <- function(fit, by) {
-    result <- .report(fit, by)
-    isUnknown <- fit@reference$unknown
-    S4Vectors::metadata(result)$unknownProfile <-
-        if (any(isUnknown)) fit@profile[, isUnknown]
-    S4Vectors::metadata(result)$notes <- fit@notes
-    result
+    .withCohortMetadata(.finishCohort(cohort, by), cohort)
 }
 
 .checkSignatureUsed <- function(signature, fit) {
     if (!is.null(signature) && .isFitted(fit)) {
         .abort("{.arg signature} is for a table of profiles, not a fit.")
     }
-}
-
-.isFitted <- function(x) {
-    is(x, "UrsmReference") || is(x, "UrsmFit") || is(x, "UrsmDeconvolution")
 }
 
 # Any other plain list is a table of profiles, such as tximport's.
@@ -151,63 +137,25 @@ deconvolve <- function(fit, bulk, model = NULL, by = c("type", "state"),
             all(lengths(lapply(x, dim)) == 2L)))
 }
 
-# The combination of the fits that fitWith() gives for a list of `references`.
-.fitEach <- function(references, fitWith) {
-    given <- .orElse(names(references), character(length(references)))
-    names <- ifelse(given %in% c("", NA), seq_along(given), given)
-    if (anyDuplicated(names)) {
-        .abort("The references in {.arg fit} must have distinct names.")
-    }
-    fits <- Map(function(reference, name) {
-        withCallingHandlers(
-            .fitOneOfSeveral(reference, fitWith),
-            ursm_error = function(e) {
-                .abort("Reference {name} of {.arg fit} failed.", parent = e)
-            }
-        )
-    }, unname(references), names)
-    if (length(fits) == 1L) {
-        return(fits[[1L]])
-    }
-    .combineFits(stats::setNames(fits, names))
-}
-
-.fitOneOfSeveral <- function(reference, fitWith) {
-    if (is(reference, "UrsmDeconvolution")) {
-        .abort(c(
-            "A deconvolution cannot be combined with other references.",
-            i = "{.fn ursmReference} gives its reference."
-        ))
-    }
-    fit <- fitWith(reference)
-    if (fit@model != "robust") {
-        .abort("Several references need {.code model = \"robust\"}.")
-    }
-    fit
-}
-
 # The reference that `x` is or has, or that of a table of profiles, under the
 # `model` asked for. The paper's model takes a fit's profiles as the bulk has
-# moved them.
+# updated them.
 .chooseReference <- function(x, model, signature, bulk, control,
                              argument = "fit") {
     if (!is.null(model)) {
         model <- .checkChoice(model, "model", c("robust", "paper"))
     }
-    if (is(x, "UrsmReference")) {
-        reference <- .checkReference(x, argument)
-    } else if (is(x, "UrsmFit")) {
-        x <- .checkFit(x, argument = argument)
-        reference <- .referenceOf(x)
-        if (identical(model, "paper")) {
-            reference@profile <- unname(x@profile)
-            reference@parameters <- x@parameters
+    if (.isFitted(x)) {
+        reference <- .referenceOf(x, argument)
+        if (is(x, "UrsmFit") && identical(model, "paper")) {
+            final <- attributes(.finalReference(x))[c("profile", "parameters")]
+            reference <- .withEstimate(reference, final)
         }
     } else {
         table <- .profileTable(x, signature, nrow(bulk$counts), argument)
         reference <- .tableReference(table, control)
     }
-    reference@model <- .orElse(model, reference@model)
+    reference@model <- model %||% reference@model
     reference@genes <- .identifiersOnly(reference@genes)
     if (reference@model == "paper" && !is.null(control$start$alpha)) {
         reference@parameters$alpha <- .startAlpha(reference, control)
@@ -215,11 +163,28 @@ deconvolve <- function(fit, bulk, model = NULL, by = c("type", "state"),
     reference
 }
 
-# The platform and the shares of an opened `bulk`, as a fit without cells. A
-# NULL for `unknown` keeps what the reference has. `notes` are those so far.
-.fitCohort <- function(reference, bulk, markers, unknown, run, notes = NULL,
-                       checkpoint = NULL) {
-    typed <- .withMissing(reference, markers, unknown, run$control)
+# The reference with the missing types that `markers` and `unknown` ask for, and
+# with the setting that its cohort is fitted under: list(reference, notes). A
+# NULL for `unknown` keeps what the reference has.
+.withMissing <- function(reference, markers, unknown, run) {
+    .withNotes({
+        reference <- .withMarkedTypes(reference, markers)
+        if (!is.null(unknown)) {
+            unknown <- .checkUnknown(unknown, reference@model)
+            reference <- .setUnknown(reference, unknown)
+        }
+        if (reference@model == "paper" && any(reference@needsProfile)) {
+            .abort("A type without a profile needs the robust {.arg model}.")
+        }
+        reference@genesPerType <- run$control$genesPerType
+        list(reference = reference)
+    })
+}
+
+# The cohort of an opened `bulk`, with its `notes` after those so far.
+.deconvolveWith <- function(reference, bulk, markers, unknown, run,
+                            notes = NULL, checkpoint = NULL) {
+    typed <- .withMissing(reference, markers, unknown, run)
     reference <- typed$reference
     data <- .prepareBulk(bulk, reference@genes, run$threads)
     .checkMarkersMeasured(reference, data$bulk)
@@ -229,38 +194,70 @@ deconvolve <- function(fit, bulk, model = NULL, by = c("type", "state"),
     run <- .withCheckpoint(
         run, checkpoint, .cohortFingerprint(reference, data$bulk, run)
     )
-    .cohortFit(.fitBulk(reference, data$bulk, run), notes, run)
+    cohort <- .fitBulk(reference, data$bulk, run)
+    .warnIfUnconverged(cohort$convergence)
+    cohort$notes <- notes
+    cohort
 }
 
-# The reference with the missing types that `markers` and `unknown` ask for, and
-# with the setting that its cohort is fitted under: list(reference, notes).
-.withMissing <- function(reference, markers, unknown, control) {
-    marked <- .withNotes(list(reference = .withMarkedTypes(reference, markers)))
-    reference <- marked$reference
-    if (!is.null(unknown)) {
-        unknown <- .checkUnknown(unknown, reference@model)
-        reference <- .setUnknown(reference, unknown)
+# The mean of the cohorts that cohortOf() gives for a list of `references`.
+.deconvolveWithEach <- function(references, cohortOf) {
+    given <- rlang::names2(references)
+    names <- ifelse(nzchar(given), given, seq_along(given))
+    if (anyDuplicated(names)) {
+        .abort("The references in {.arg fit} must have distinct names.")
     }
-    if (reference@model == "paper" && any(reference@needsProfile)) {
-        .abort("A type without a profile needs the robust {.arg model}.")
+    fitOne <- function(reference) {
+        if (is(reference, "UrsmDeconvolution")) {
+            .abort(c(
+                "A deconvolution cannot be combined with other references.",
+                i = "{.fn ursmReference} gives its reference."
+            ))
+        }
+        cohort <- cohortOf(reference)
+        if (cohort$reference@model != "robust") {
+            .abort("Several references need {.code model = \"robust\"}.")
+        }
+        cohort
     }
-    reference@genesPerType <- control$genesPerType
-    list(reference = reference, notes = marked$notes)
+    cohorts <- Map(function(reference, name) {
+        withCallingHandlers(fitOne(reference), ursm_error = function(e) {
+            .abort("Reference {name} of {.arg fit} failed.", parent = e)
+        })
+    }, unname(references), names)
+    if (length(cohorts) == 1L) {
+        return(cohorts[[1L]])
+    }
+    combined <- .combineCohorts(stats::setNames(cohorts, names))
+    combined$notes <- do.call(.bindNotes, Map(function(cohort, name) {
+        notes <- cohort$notes
+        notes$message <- sprintf("Reference %s: %s", name, notes$message)
+        notes
+    }, cohorts, names))
+    combined
 }
 
-# The fit of what .fitBulk() or .fitSpots() `found`.
-.cohortFit <- function(found, notes, run) {
-    .warnIfUnconverged(found$convergence)
-    .newFit(
-        found$reference, found$estimate,
-        bulk = found$shares, notes = notes, control = run$control
-    )
+.finishCohort <- function(cohort, by = NULL, draws = list()) {
+    .warnAboutBulk(cohort)
+    .newDeconvolution(cohort, by, draws)
+}
+
+# What the metadata has beyond that of deconvolution().
+.withCohortMetadata <- function(x, cohort) {
+    unknown <- cohort$reference@unknown
+    S4Vectors::metadata(x)$unknownProfile <- if (any(unknown)) {
+        profile <- cohort$estimate$profile[, unknown]
+        stats::setNames(profile, cohort$reference@genes$name)
+    }
+    S4Vectors::metadata(x)$notes <- cohort$notes
+    x
 }
 
 .noteFewSamples <- function(fit, reference, bulk) {
     n <- ncol(bulk$counts)
-    if (!.canLearn(n) && is(fit, "UrsmFit") && reference@model == "robust" &&
-        !is.null(.checkFit(fit)@bulk$platform)) {
+    earlier <- if (is(fit, "UrsmFit")) .checkFit(fit)@deconvolution
+    if (!.canLearn(n) && !is.null(earlier) && reference@model == "robust" &&
+        !is.null(.readResult(earlier)$cohorts[[1L]]$platform)) {
         .note(
             "bulk", "flagged", n,
             "has few samples to learn a platform from; if theirs is that of ",
@@ -273,39 +270,31 @@ deconvolve <- function(fit, bulk, model = NULL, by = c("type", "state"),
 .deconvolveLater <- function(earlier, bulk, by, control, run) {
     result <- .readResult(earlier, "fit")
     .refuseSpots(result, "fit")
-    fit <- .fitOf(earlier)
-    if (!is.null(fit@bulk[["separate"]])) {
+    cohort <- .soleCohort(result, "fit")
+    if (!is.null(cohort[["separate"]])) {
         .abort(c(
             "{.arg fit} combines several references, and has no platform.",
             i = "Pass the references with the earlier and the later samples
                 together."
         ))
     }
-    if (fit@model == "robust" && is.null(fit@bulk$platform)) {
+    reference <- cohort$reference
+    if (reference@model == "robust" && is.null(cohort$platform)) {
         .abort(c(
-            "{.arg fit} holds no platform: it comes from ursm 0.99.0.",
+            "{.arg fit} holds no platform: an earlier ursm saved it without.",
             i = "Pass the cohort's bulk to {.fn deconvolve} with the fit, and
                 use that result."
         ))
     }
-    reference <- .referenceOf(fit)
     run$control <- .inheritControl(control, reference)
     data <- .prepareBulk(
-        bulk, reference@genes, run$threads, fit@bulk$platform$measured
+        bulk, reference@genes, run$threads, cohort$platform$measured
     )
     .reportNotes(data$notes, run$verbose)
     .startWorkers(run)
-    fit@bulk <- .laterShares(fit@bulk, reference, data$bulk, run)
-    fit@notes <- data$notes
-    .warnAboutBulk(fit@bulk, fit@stateType)
-    later <- .readResult(fit)
-    later$cohorts[[1L]]$conversion <- result$cohorts[[1L]]$conversion
-    reported <- .restate(
-        fit, .convertResult(later), .chooseRows(later, .orElse(by, result$by))
-    )
-    about <- S4Vectors::metadata(earlier)
-    S4Vectors::metadata(reported)$calibration <- about$calibration
-    S4Vectors::metadata(reported)$unknownProfile <- about$unknownProfile
-    S4Vectors::metadata(reported)$notes <- data$notes
-    reported
+    cohort <- .fitLaterBulk(cohort, data$bulk, run)
+    cohort$notes <- data$notes
+    later <- .finishCohort(cohort, by %||% result$by)
+    S4Vectors::metadata(later)$calibration <- result$metadata$calibration
+    .withCohortMetadata(later, cohort)
 }

@@ -88,11 +88,19 @@ deconvolveSpots <- function(reference, spots, coords = NULL, section = NULL,
     on.exit(.closeRun(run))
     by <- .checkBy(by)
     input <- .openInput(spots, "spots", "spots", assay.type)
-    chosen <- .spotReference(reference, signature, input, run$control)
-    run$control <- .inheritControl(control, chosen)
-    typed <- .withMissing(
-        chosen, markers, if (!missing(unknown)) unknown, run$control
+    if (is(reference, "UrsmDeconvolution") || .isReferenceList(reference)) {
+        .abort(c(
+            "{.arg reference} must be one reference, fit or table of profiles.",
+            i = "{.fn ursmReference} makes it from cells, or from a
+                deconvolution."
+        ))
+    }
+    .checkSignatureUsed(signature, reference)
+    chosen <- .chooseReference(
+        reference, "robust", signature, input, run$control, "reference"
     )
+    run$control <- .inheritControl(control, chosen)
+    typed <- .withMissing(chosen, markers, if (!missing(unknown)) unknown, run)
     data <- .prepareSpots(
         input, chosen@genes, coords, section, assay.type, run$threads
     )
@@ -102,23 +110,11 @@ deconvolveSpots <- function(reference, spots, coords = NULL, section = NULL,
     )
     .reportNotes(notes, run$verbose)
     .startWorkers(run)
-    fit <- .cohortFit(.fitSpots(typed$reference, data$spots, run), notes, run)
-    .warnAboutSpots(fit@bulk, fit@stateType)
-    result <- .reportCohort(fit, by)
-    S4Vectors::metadata(result)$settings <- fit@bulk$spots$model$settings
+    cohort <- .fitSpots(typed$reference, data$spots, run)
+    cohort$notes <- notes
+    .warnIfUnconverged(cohort$convergence)
+    .warnAboutSpots(cohort)
+    result <- .withCohortMetadata(.newDeconvolution(cohort, by), cohort)
+    S4Vectors::metadata(result)$settings <- cohort$spots$model$settings
     result
-}
-
-.spotReference <- function(reference, signature, input, control) {
-    if (is(reference, "UrsmDeconvolution") || .isReferenceList(reference)) {
-        .abort(c(
-            "{.arg reference} must be one reference, fit or table of profiles.",
-            i = "{.fn ursmReference} makes it from cells, or from a
-                deconvolution."
-        ))
-    }
-    .checkSignatureUsed(signature, reference)
-    .chooseReference(
-        reference, "robust", signature, input, control, "reference"
-    )
 }

@@ -76,3 +76,222 @@ print.UrsmDiagnosis <- function(x, ...) {
     ))))
     invisible(x)
 }
+
+# The verdicts hold the user's names: never use one as a cli template.
+.diagnose <- function(x, argument = "x") {
+    result <- .convertResult(.readResult(x, argument))
+    rows <- .chooseRows(result)
+    words <- .wordingOf(result)
+    samples <- .sampleVerdicts(result, words)
+    odd <- samples$verdict %in% c("foreign", "unexplained")
+    trust <- .typeTrust(result, rows$members, odd)
+    constants <- .trustConstants
+    verdict <- rep("untested", length(rows$rows))
+    verdict[which(trust$reliability < constants$reliable)] <- "noisy"
+    verdict[which(trust$reliability >= constants$reliable)] <- "reliable"
+    verdict[unlist(trust$alike)] <- "confounded"
+    level <- rep("unknown", length(verdict))
+    level[which(trust$reach < trust$mean)] <- "rough"
+    level[which(trust$reach < constants$firm * trust$mean)] <- "firm"
+    types <- data.frame(
+        lapply(as.list(.rowLabels(result$stateType, rows)), as.character),
+        meanFraction = unname(trust$mean),
+        reliability = as.double(trust$reliability),
+        reliable = verdict == "reliable", verdict = verdict, level = level,
+        advice = unname(words$types[verdict]),
+        unit = rep(result$unit, length(verdict))
+    )
+    facts <- list(
+        cohorts = result$cohorts, samples = samples, types = types,
+        odd = samples$sample[odd], names = rows$rows, words = words,
+        alike = lapply(trust$alike, function(set) rows$rows[set])
+    )
+    found <- do.call(rbind, lapply(.checkRules, function(rule) {
+        c(rule(facts), "")[seq_len(3L)]
+    }))
+    checks <- data.frame(
+        check = rownames(found), verdict = found[, 1L], finding = found[, 2L],
+        advice = found[, 3L]
+    )
+    gravity <- match(checks$verdict, c("problem", "caution", "ok"))
+    checks <- `rownames<-`(checks[order(gravity, na.last = NA), ], NULL)
+    structure(
+        list(checks = checks, types = types, samples = samples),
+        class = "UrsmDiagnosis"
+    )
+}
+
+.sampleVerdicts <- function(result, words) {
+    ownSe <- numeric(ncol(result$share))
+    verdict <- rep("ok", length(ownSe))
+    for (cohort in result$cohorts) {
+        j <- cohort$samples
+        ownSe[j] <- .totalError(cohort, result)
+        most <- .trustConstants$imprecise * stats::median(ownSe[j], TRUE)
+        verdict[j[which(ownSe[j] > most)]] <- "imprecise"
+        verdict[j[which(cohort$unexplained)]] <- "unexplained"
+        verdict[j[which(cohort$foreign)]] <- "foreign"
+    }
+    verdict[is.na(result$share[1L, ])] <- "empty"
+    data.frame(
+        sample = as.character(.namesOrNumbers(result$share)), verdict = verdict,
+        ownSe = ownSe, advice = unname(words$samples[verdict])
+    )
+}
+
+# The checks of the cohort. Each rule gives its verdict, its finding and any
+# advice, or NULL if it has nothing to say. It is given these facts:
+#   cohorts, words   those of the result;
+#   samples, types   their tables of verdicts, and the types' `names`;
+#   odd, alike       the unexplained samples, and the sets of confounded types.
+.checkRules <- list(
+    convergence = function(facts) {
+        for (cohort in facts$cohorts) {
+            if (!cohort$estimate$convergence$converged) {
+                return(c(
+                    "problem", "The fit did not converge.", paste(
+                        "Raise maxIterations in ursmControl(), and see",
+                        "plotConvergence()."
+                    )
+                ))
+            }
+        }
+        c("ok", "The fit converged.")
+    },
+    fit = function(facts) {
+        odd <- facts$odd
+        one <- facts$words$one
+        if (!length(odd)) {
+            return(c("ok", paste("No", one, "is flagged as unexplained.")))
+        }
+        foreign <- sum(facts$samples$verdict == "foreign")
+        genes <- unique(unlist(lapply(facts$cohorts, function(cohort) {
+            if (any(cohort$foreign)) cohort$foreignGenes
+        })))
+        c(
+            if (length(odd) > nrow(facts$samples) / 2) "problem" else "caution",
+            paste0(
+                "The reference does not explain ", .counted(length(odd), one),
+                ": ", .examples(odd, 10L), ".",
+                paste(
+                    " Much of the RNA of", .counted(foreign, one),
+                    "is foreign to the reference."
+                )[foreign > 0L], .describeGenes(genes)
+            ),
+            paste0(facts$words$misfit, if (foreign) {
+                " Add the type's cells or markers, or pass unknown = TRUE."
+            })
+        )
+    },
+    errors = function(facts) {
+        if (!all(vapply(facts$cohorts, .hasFairErrors, NA))) {
+            c("problem", paste(
+                "The intervals allow for less error than these samples show,",
+                "as under the paper's model or from ursm 0.99.0."
+            ), "Deconvolve them again under the robust model.")
+        }
+    },
+    cohort = function(facts) {
+        one <- facts$words$one
+        platforms <- length(.byPlatform(facts$cohorts))
+        n <- sum(facts$samples$verdict != "empty")
+        if (platforms > 1L) {
+            c("caution", paste0(
+                "The ", one, "s are of ", platforms, " platforms, whose ",
+                "levels err in different ways."
+            ), facts$words$platforms)
+        } else if (!.canLearn(n)) {
+            c("caution", paste0(
+                "With ", .counted(n, one), ", differences between ", one,
+                "s cannot be judged."
+            ), facts$words$few)
+        }
+    },
+    cells = function(facts) {
+        few <- unlist(lapply(facts$cohorts, function(cohort) {
+            if (!cohort$reference@ofSamples) .describeFewCells(cohort$reference)
+        }))
+        if (length(few)) {
+            advice <- "Add cells, or label them with a similar type."
+            c("caution", few[[1L]], advice)
+        }
+    },
+    references = function(facts) {
+        separate <- facts$cohorts[[1L]][["separate"]]
+        if (!length(separate)) {
+            return(NULL)
+        }
+        means <- do.call(cbind, lapply(separate, rowMeans, na.rm = TRUE))
+        range <- matrixStats::rowRanges(means, na.rm = TRUE)
+        range <- pmax(range[, 2L] - range[, 1L], 0)
+        c("ok", sprintf(
+            "The %d references differ most in %s, by %.2f on average.",
+            length(separate), .examples(rownames(means)[which.max(range)]),
+            max(range)
+        ), "The intervals allow for that. Agreement is no proof of a level.")
+    },
+    likeness = function(facts) {
+        if (!length(facts$alike)) {
+            return(c("ok", "The types can be told apart."))
+        }
+        entries <- vapply(facts$alike, function(set) {
+            sum <- .examples(paste(set, collapse = " + "))
+            paste0(sum, " = c(", .examples(set, Inf), ")")
+        }, "")
+        named <- vapply(facts$alike, function(set) {
+            paste(.examples(set[1L]), "from", .examples(set[-1L], 10L))
+        }, "")
+        c("caution", paste0(
+            facts$words$counts, " cannot tell ",
+            paste(named, collapse = "; nor "), "."
+        ), paste0(
+            "Trust only their sum:\nmergeTypes(x, list(", toString(entries),
+            "))"
+        ))
+    },
+    differences = function(facts) {
+        types <- facts$types
+        noisy <- facts$names[types$verdict == "noisy"]
+        opening <- paste0(
+            "Differences between ", facts$words$one, "s are reliable for ",
+            sum(types$reliable), " of ", .counted(nrow(types), "type")
+        )
+        if (length(noisy)) {
+            c("caution", paste0(
+                opening, ", and noisy for ", .examples(noisy, 10L), "."
+            ), facts$words$noisy)
+        } else if (any(types$reliable)) {
+            c("ok", paste0(opening, "."))
+        }
+    },
+    levels = function(facts) {
+        unsure <- facts$names[facts$types$level != "firm"]
+        if (!length(unsure)) {
+            return(c("ok", "Every type's level is firm."))
+        }
+        c("caution", paste0(
+            "The level, which errs alike in all ", facts$words$one,
+            "s, may be off by half or more for ", .examples(unsure, 10L), "."
+        ), facts$words$level)
+    }
+)
+
+# A sentence or two for each check that is not ok. If all are, one says so.
+.verdictLines <- function(checks) {
+    shown <- checks[checks$verdict != "ok", ]
+    if (!nrow(shown)) {
+        return("No check of diagnose() found a reason for doubt.")
+    }
+    paste0(
+        ifelse(shown$verdict == "problem", "Problem: ", "Caution: "),
+        shown$finding, " ", shown$advice
+    )
+}
+
+# What follows a line break in a text is code, which must not be wrapped.
+.bullets <- function(text) {
+    as.character(unlist(lapply(strsplit(text, "\n", fixed = TRUE), function(x) {
+        wrapped <- strwrap(x[1L], initial = "- ", prefix = "  ")
+        c(wrapped, sprintf("  %s", x[-1L]))
+    })))
+}

@@ -44,9 +44,9 @@
 #' reads and TPM. `summary(fit)` says how well the model predicted molecules
 #' that were held out of your data.
 #'
-#' A robust fit that was saved in format 1 keeps the `dropout` and `imputed` of
-#' its dropout layer, and is denoised by its type's mean and one dispersion. Fit
-#' it again to get the model above.
+#' A robust fit that ursm 0.99.0 saved keeps its `dropout` and `imputed`, and is
+#' denoised by its type's mean and one dispersion. Fit it again to get the model
+#' above.
 #'
 #' @section The paper's model:
 #' It has only the assays `dropout` and `imputed`, and ignores `capture`. A zero
@@ -118,7 +118,7 @@ imputation <- function(fit, threshold = 0.5, capture = 0.2) {
         .addColumns(
             .annotation(cells$colData, ncol(cells$counts)), .cellColumns(fit)
         ),
-        c(list(stateType = fit@stateType), metadata)
+        c(list(stateType = fit@reference@stateType), metadata)
     )
 }
 
@@ -130,20 +130,39 @@ imputation <- function(fit, threshold = 0.5, capture = 0.2) {
     capture
 }
 
-# A robust fit of format 1 keeps the dropouts that it was saved with.
+# Without a trained model of expression, the dropouts are those of the paper's
+# dropout model alone.
 .cellAssays <- function(fit, threshold, capture) {
-    .checkStoredCounts(fit, "cells")
-    values <- c(
-        "dropout", "imputed",
-        if (fit@model == "robust") c("denoised", "denoisedSe")
-    )
+    cells <- fit@cells
+    .checkStoredCounts(cells$counts, "cells")
+    isRobust <- fit@reference@model == "robust"
+    seedOf <- function(class, value, ...) {
+        DelayedArray::DelayedArray(new(class,
+            counts = cells$counts, gene = cells$gene, value = value,
+            threshold = threshold, rowShare = as.double(cells$rowShare), ...
+        ))
+    }
+    values <- c("dropout", "imputed", if (isRobust) c("denoised", "denoisedSe"))
     lapply(stats::setNames(nm = values), function(value) {
-        byLayer <- value %in% c("dropout", "imputed") && !.isTrained(fit)
-        DelayedArray::DelayedArray(if (byLayer) {
-            .cellSeed(fit, value, threshold)
-        } else {
-            .expressionSeed(fit, value, threshold, capture)
-        })
+        if (.isTrained(fit) || value %in% c("denoised", "denoisedSe")) {
+            model <- cells$expression$model
+            return(seedOf(
+                "UrsmExpressionSeed", value,
+                profile = model$share, capture = capture, model = model,
+                cells = cells$expression$cells
+            ))
+        }
+        canDrop <- cells$hasDropout & cells$depth > 0
+        seedOf(
+            "UrsmCellSeed", value,
+            profile = cells$profile,
+            state = replace(as.integer(cells$state), !canDrop, NA),
+            kappa = as.double(cells$kappa), tau = as.double(cells$tau),
+            rate = .moleculeRate(fit),
+            scale = as.double(if (isRobust) cells$rate else cells$depth),
+            dispersion = fit@reference@parameters[["dispersion"]] %||% 0,
+            dropout = cells[["dropout"]] %||% matrix(0, 0L, 0L)
+        )
     })
 }
 
@@ -157,21 +176,8 @@ imputation <- function(fit, threshold = 0.5, capture = 0.2) {
         typeProbability = .labelProbability(fit, "type"),
         stateProbability = .labelProbability(fit, "state")
     )
-    if (!.hasStates(fit@stateType)) {
+    if (!.hasStates(fit@reference@stateType)) {
         columns[c("cellState", "stateProbability")] <- NULL
     }
     Filter(Negate(is.null), columns)
-}
-
-.labelProbability <- function(fit, by) {
-    cells <- fit@cells
-    result <- rep(NA_real_, length(cells$given))
-    typed <- which(is.na(cells$given))
-    if (length(typed)) {
-        group <- .reportedAs(fit@stateType, by)
-        label <- as.integer(group)[as.integer(cells$state[typed])]
-        probability <- .sumStates(t(cells$probability), group)
-        result[typed] <- pmin(probability[cbind(label, seq_along(typed))], 1)
-    }
-    result
 }

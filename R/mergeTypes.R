@@ -33,17 +33,22 @@ mergeTypes <- function(x, types) {
     if (is(x, "UrsmDeconvolution")) {
         return(.mergeResult(x, types))
     }
-    x <- if (is(x, "UrsmReference")) {
-        .checkReference(x, "x")
-    } else if (is(x, "UrsmFit")) {
-        .checkFit(x, argument = "x")
-    } else {
+    if (!.isFitted(x)) {
         .abort(
             "{.arg x} must be a reference, a fit or a deconvolution, not an
             object of class {(.examples(class(x)))}."
         )
     }
-    x@stateType <- .mergedTypes(x@stateType, types)
+    reference <- .referenceOf(x, "x")
+    reference@stateType <- .mergedTypes(reference@stateType, types)
+    if (is(x, "UrsmReference")) {
+        return(reference)
+    }
+    x <- .checkFit(x)
+    if (!is.null(x@deconvolution)) {
+        x@deconvolution <- .mergeResult(x, types)
+    }
+    x@reference <- reference
     x
 }
 
@@ -59,17 +64,14 @@ mergeTypes <- function(x, types) {
         ))
     }
     rows <- intersect(levels(stateType), stateType[held])
-    merged <- .revise(
+    .restate(.revise(
         result,
         stateType = stateType, by = "type", rows = rows, names = rows,
         cohorts = lapply(result$cohorts, function(cohort) {
-            if (!is.null(cohort$fit)) {
-                cohort$fit@stateType <- stateType
-            }
+            cohort$reference@stateType <- stateType
             cohort
         })
-    )
-    .restate(x, merged, .chooseRows(merged))
+    ))
 }
 
 # The `stateType` after the merges. A name that is both a type's and a state's

@@ -27,116 +27,119 @@
 
 ## Fits
 
-# The parts that every format has were checked. Damage to the others shows as an
-# error here, or in the checks that follow.
+# Formats 1 to 3 had the final profiles, the reference's slots and the bulk side
+# by side. Damage to an old object shows as an error here.
 .migrateFit <- function(fit, argument) {
     if (fit@version == .fitFormat) {
         return(fit)
     }
+    old <- attributes(fit)
     tryCatch(
         {
-            fit@reference <- .migrateReference(fit)
-            if (length(fit@cells)) {
-                fit@cells <- .migrateCells(fit)
+            reference <- .migrateReference(old)
+            bulk <- if (length(old$bulk)) {
+                cohort <- .migrateCohort(old, reference)
+                suppressMessages(.newDeconvolution(cohort, NULL, old$draws))
             }
-            if (length(fit@bulk)) {
-                fit@bulk <- .migrateShares(fit@bulk)
-            }
+            .newFit(
+                reference, .migrateCells(old), bulk, old$draws,
+                .bindNotes(old$notes), old$control
+            )
         },
         error = function(e) .stopIfDamaged(c(contents = FALSE), argument)
     )
-    fit@version <- .fitFormat
-    fit
 }
 
-# Format 2 kept only profile and variance, with any markers and unknown, and
-# none of them under the paper's model.
-.migrateReference <- function(fit) {
-    old <- fit@reference
-    nStates <- length(fit@stateType)
-    profiles <- old
-    if (!length(old)) {
-        profiles <- .plainProfiles(fit@profile, fit@profileSe)
+# `old` is the list of a fit's slots. Format 2 kept only profile and variance,
+# with any markers and unknown, and none of them under the paper's model.
+.migrateReference <- function(old) {
+    same <- old[c("model", "method", "stateType", "genes")]
+    kept <- old$reference
+    if (old$version == 3L) {
+        return(do.call(new, c("UrsmReference", same, kept), quote = TRUE))
     }
-    moved <- length(old) && length(fit@bulk)
-    ofCells <- !length(old) | !fit@convergence$trace$stage %in%
-        c("platform", "open types", "sharpening")
-    ofBulk <- moved & names(fit@parameters) %in% c(
+    nStates <- length(old$stateType)
+    updated <- length(kept) && length(old$bulk)
+    profiles <- kept
+    if (!length(kept)) {
+        profiles <- .plainProfiles(old$profile, old$profileSe)
+    }
+    trace <- old$convergence$trace
+    ofCells <- !length(kept) |
+        !trace$stage %in% c("platform", "open types", "sharpening")
+    ofBulk <- updated & names(old$parameters) %in% c(
         "alpha", "platformVariance", "biologicalVariance", "typeVariance"
     )
-    list(
-        version = .referenceFormat, fittedType = as.integer(fit@stateType),
-        profile = profiles$profile, profileSe = if (moved) {
+    do.call(new, c("UrsmReference", same, list(
+        version = .referenceFormat, fittedType = as.integer(old$stateType),
+        profile = profiles$profile, profileSe = if (updated) {
             pmin(profiles$profile * sqrt(profiles$variance), 1)
         } else {
-            unname(fit@profileSe)
+            unname(old$profileSe)
         },
         variance = profiles$variance,
-        programmes = rep(list(matrix(0, nrow(fit@profile), 0L)), nStates),
-        size = as.integer(.orElse(fit@cells[["size"]], integer(nStates))),
-        content = .migrateContent(fit), ofSamples = FALSE,
-        markers = .orElse(old[["markers"]], vector("list", nStates)),
-        unknown = .orElse(old[["unknown"]], logical(nStates)),
+        programmes = rep(list(matrix(0, nrow(old$profile), 0L)), nStates),
+        size = as.integer(old$cells[["size"]] %||% integer(nStates)),
+        content = kept[["content"]] %||% .migrateContent(old),
+        ofSamples = FALSE,
+        markers = kept[["markers"]] %||% vector("list", nStates),
+        unknown = kept[["unknown"]] %||% logical(nStates),
         needsProfile = logical(nStates),
-        genesPerType = .orElse(fit@control$genesPerType, 50L),
-        parameters = fit@parameters[!ofBulk],
-        convergence = .newConvergence(
-            fit@convergence$converged, fit@convergence$trace[ofCells, ]
-        ),
-        notes = .referenceNotes(.bindNotes(fit@notes))
-    )
+        genesPerType = old$control$genesPerType %||% 50L,
+        parameters = old$parameters[!ofBulk],
+        convergence = .revise(old$convergence, trace = trace[ofCells, ]),
+        notes = .referenceNotes(.bindNotes(old$notes))
+    )), quote = TRUE)
 }
 
 # Format 2 found the content from its cells when it was asked for. Format 1 did
 # not count the molecules of amplified cells.
-.migrateContent <- function(fit) {
-    cells <- fit@cells
-    depth <- rep_len(as.double(.orElse(cells$content, NA)), ncol(fit@profile))
-    scores <- .geneSetScores(fit@profile, fit@genes)
+.migrateContent <- function(old) {
+    cells <- old$cells
+    depth <- rep_len(as.double(cells$content %||% NA), ncol(old$profile))
+    scores <- .geneSetScores(old$profile, old$genes)
     state <- as.integer(cells$given)
     .estimateContent(
-        fit@stateType,
+        old$stateType,
         replace(.recogniseLineages(scores), is.na(depth), "other"), depth,
         .measureDepths(
             replace(state, is.na(state) | cells$depth == 0, 0L), cells$depth,
             cells[["subject"]], scores,
-            .layerOf(fit@parameters, 1L)$amplification > 1,
+            .layerOf(old$parameters, 1L)$amplification > 1,
             cells$expression$cells$size
         )
     )
 }
 
-.migrateCells <- function(fit) {
-    cells <- fit@cells
+# Format 2 had no conditions, and a steepness of one in every link.
+.migrateCells <- function(old) {
+    cells <- old$cells
+    if (!length(cells)) {
+        return(cells)
+    }
     cells[c("size", "content")] <- NULL
-    cells$denoise <- TRUE
-    if (fit@model == "robust") {
-        cells$expression <- if (fit@version == 1L) {
-            .formatOneDenoiser(fit)
-        } else {
-            .formatTwoDenoiser(cells$expression)
-        }
+    cells$profile <- unname(old$profile)
+    cells$denoise <- cells[["denoise"]] %||% TRUE
+    if (old$model == "robust" && old$version == 1L) {
+        cells$expression <- .untrainedExpression(cells, old)
+    } else if (old$model == "robust" && old$version == 2L) {
+        expression <- .renameFields(cells$expression, c(detection = "gauge"))
+        expression$model[c("family", "link")] <-
+            list(seq_len(ncol(expression$model$share)), NULL)
+        expression$cells$condition <- rep(1L, length(expression$cells$group))
+        cells$expression <- c(expression, list(conditions = NULL))
     }
     cells
 }
 
-# Format 2 had no conditions, and a steepness of one in every link.
-.formatTwoDenoiser <- function(expression) {
-    expression$model[c("family", "link")] <-
-        list(seq_len(ncol(expression$model$share)), NULL)
-    expression$cells$condition <- rep(1L, length(expression$cells$group))
-    expression["conditions"] <- list(NULL)
-    .renameFields(expression, c(detection = "gauge"))
-}
-
 # The model of expression that a robust fit of format 1 implies: its profiles,
 # one dispersion for all genes, and no donors or factors.
-.formatOneDenoiser <- function(fit) {
-    cells <- fit@cells
-    profile <- unname(fit@profile)
-    error <- (unname(fit@profileSe) / profile)^2
+.untrainedExpression <- function(cells, old) {
+    profile <- unname(old$profile)
+    error <- (unname(old$profileSe) / profile)^2
     error[!is.finite(error)] <- 0
-    dispersion <- array(.dispersion(fit), dim(profile))
+    layer <- .layerOf(old$parameters, 1L)
+    dispersion <- array(layer$dispersion, dim(profile))
     model <- .newExpressionModel(profile, error, dispersion, 0)
     if (cells$hasDropout) {
         model$layer <- list(
@@ -144,128 +147,123 @@
             dispersion = dispersion
         )
     }
-    size <- .moleculeRate(fit)
+    size <- as.double(cells$rate) / layer$amplification
     group <- as.integer(cells$state)
     group[is.na(group) | is.na(size) | cells$depth == 0] <- 0L
-    unit <- .layerOf(fit@parameters, 1L)$amplification
     own <- .newExpressionCells(
-        group, rep(unit, length(group)), replace(size, group == 0L, 0),
+        group, rep(layer$amplification, length(group)),
+        replace(size, group == 0L, 0),
         curve = .cellCurves(cells, cells$rate, cells$hasDropout)
     )
     .newExpression(model, own, seq_len(ncol(profile)))
 }
 
-# Format 1 did not look for foreign RNA. Its shared error and its platform
-# cannot be recovered, so it keeps the normal intervals that it gave.
-.migrateShares <- function(bulk) {
+# The cohort of a fit's bulk. Format 1 did not look for RNA of missing types.
+# Its systematic error and its platform cannot be recovered, so it keeps the
+# normal intervals that it gave.
+.migrateCohort <- function(old, reference = .migrateReference(old)) {
+    bulk <- old$bulk
+    if (old$version < 3L) {
+        bulk <- .renameFields(bulk, c(geneFactor = "platform"))
+    }
     learnt <- bulk[["learnt"]]
-    bulk <- .renameFields(bulk, c(geneFactor = "platform"))
     added <- list(
         foreign = logical(length(bulk$depth)), foreignGenes = character(),
-        shared = .noSharedError(nrow(bulk$fraction)),
+        shared = .noSharedError(length(old$stateType)),
         symmetric = is.null(bulk[["shared"]]),
-        overdispersion = .orElse(learnt$surprise, 0),
-        platform = if (!is.null(learnt)) .migratePlatform(learnt)
+        overdispersion = learnt$surprise %||% 0,
+        platform = if (!is.null(learnt)) .migratePlatform(learnt),
+        notes = .bindNotes(old$notes)
     )
-    c(bulk[names(bulk) != "learnt"], added[setdiff(names(added), names(bulk))])
+    bulk <- c(bulk[names(bulk) != "learnt"], added)
+    bulk <- bulk[!duplicated(names(bulk))]
+    pairs <- bulk$confounded
+    states <- if (is.numeric(pairs)) names(old$stateType)[pairs] else pairs
+    bulk$confounded <- matrix(as.character(states), ncol = 2L)
+    cohort <- .newCohort(bulk, reference, old)
+    class(cohort) <- c("UrsmSpots"[!is.null(bulk[["spots"]])], class(cohort))
+    cohort
 }
 
+# Format 2 gave each count the noise sum_k p_k^2 (v_k + 0.1 d) + 2 d o^2, with p
+# the types' parts of it. A gene has one noise in later formats, which is taken
+# at the cohort's mean composition.
 .migratePlatform <- function(learnt) {
     platform <- .renameDeeply(
         c(learnt[c("genes", "measured", "states")], learnt$platform),
         .formatTwoNames
     )
     platform$states$type <- as.integer(platform$states$type)
-    for (name in c("initial", "refitted")) {
-        model <- platform[[name]]
-        if (!is.null(model)) {
-            platform[[name]]$signature[c("noise", "alpha")] <-
-                list(.formatTwoNoise(model), model$iterate$alpha)
-        }
+    for (name in names(Filter(length, platform[c("initial", "refitted")]))) {
+        iterate <- platform[[name]]$iterate
+        signature <- platform[[name]]$signature
+        d <- .bulkDistance(iterate)
+        p <- .scaleColumns(iterate$factored, iterate$alpha * !signature$fixed)
+        noise <- rowSums((p / rowSums(p))^2 * (signature$variance + d / 10)) +
+            2 * d * signature$overlap^2
+        platform[[name]]$signature[c("noise", "alpha")] <-
+            list(noise, iterate$alpha)
     }
     c(platform, list(foreignScale = 1))
 }
 
-# Format 2 gave each count the noise sum_k p_k^2 (v_k + 0.1 d) + 2 d o^2, with p
-# the types' parts of it. A gene now has one, which is taken at the cohort's
-# mean composition.
-.formatTwoNoise <- function(model) {
-    signature <- model$signature
-    distance <- .bulkDistance(model$iterate)
-    reads <- .scaleColumns(
-        model$iterate$factored, model$iterate$alpha * !signature$fixed
-    )
-    rowSums((reads / rowSums(reads))^2 * (signature$variance + distance / 10)) +
-        2 * distance * signature$overlap^2
-}
-
 ## Deconvolutions
 
-# `members` flags the states in each row of `x`.
-.migrateResult <- function(x, members, argument) {
-    bases <- .basesOf(x)
-    versions <- unlist(lapply(bases, function(basis) basis["version"]))
+# A joined result of an old format has a `basis` for each of its parts.
+.migrateResult <- function(x, argument) {
+    about <- S4Vectors::metadata(x)
+    bases <- unique(unname(about[names(about) == "basis"]))
+    versions <- unique(unlist(lapply(bases, `[`, "version")))
     if (length(versions)) {
         .checkFormat(max(versions), .fitFormat, argument)
-        return(x)
+        if (max(versions) == .fitFormat) {
+            return(x)
+        }
     }
-    tryCatch(
-        if (length(bases)) {
-            .formatTwoResult(x, unique(bases), members)
-        } else {
-            .formatOneResult(x, ncol(members))
-        },
-        error = function(e) .stopIfDamaged(c(metadata = FALSE), argument)
-    )
+    migrate <- if (length(versions)) {
+        .formatThreeResult
+    } else if (length(bases)) {
+        .formatTwoResult
+    } else {
+        .formatOneResult
+    }
+    tryCatch(migrate(x, bases), error = function(e) .abortLostParts(argument))
 }
 
-# Format 1 has limits, and no errors to derive them from. Where it joins several
-# references, it does not say whose RNA content is a sample's.
-.formatOneResult <- function(x, nStates) {
-    about <- S4Vectors::metadata(x)
-    depths <- unique(about[names(about) == "content"])
-    content <- .formatOneContent(
-        if (length(depths) == 1L) depths[[1L]], nStates
-    )
-    S4Vectors::metadata(x) <-
-        c(about[!names(about) %in% c("content", "unit")], unit = "rna")
-    lacking <- setdiff(
-        c("ownSe", "sharedSe"), SummarizedExperiment::assayNames(x)
-    )
-    for (name in lacking) {
-        SummarizedExperiment::assay(x, name) <-
-            array(NA_real_, dim(x), dimnames(x))
-    }
-    if (is.null(x[["compositionCovariance"]])) {
-        x[["compositionCovariance"]] <- matrix(NA_real_, ncol(x), nStates^2)
-    }
-    .storeCohorts(x, list(
-        .newCohort(NULL, seq_len(ncol(x)), .noSharedError(nStates), content)
-    ))
-}
-
-# The metadata of format 1 has the mean depths as `content`. They stay its
-# default.
-.formatOneContent <- function(depth, nStates) {
-    depth <- if (is.numeric(depth)) depth[seq_len(nStates)] else NA
-    depth <- rep_len(as.double(depth), nStates)
-    typical <- exp(mean(log(c(1, depth)), na.rm = TRUE))
-    .newContent(
-        replace(depth, is.na(depth), typical), matrix(0, nStates, nStates),
-        ifelse(is.na(depth), NA, "depth"), rep("other", nStates), depth,
-        rep(1, nStates)
-    )
+# Format 3 named each cohort by a hash, and kept a fit in it, unless it had come
+# from format 1.
+.formatThreeResult <- function(x, bases) {
+    stored <- do.call(c, lapply(bases, `[[`, "cohorts"))
+    source <- x[["ursmSource"]]
+    keys <- if (ncol(x)) unique(source$cohort) else names(stored)[1L]
+    stopifnot(length(keys) > 0L, keys %in% names(stored))
+    .storeCohorts(x, lapply(keys, function(key) {
+        old <- stored[[key]]
+        samples <- which(source$cohort == key)
+        if (is.null(old$fit)) {
+            return(.bareCohort(x, samples, old, old$content))
+        }
+        cohort <- .migrateCohort(attributes(old$fit))
+        if (!identical(source$column[samples], old$samples)) {
+            cohort <- .subsetCohort(cohort, source$column[samples])
+        }
+        cohort[c("samples", "conversion")] <- list(samples, old$conversion)
+        cohort
+    }))
 }
 
 # Format 2 does not say which of several joined bases is a sample's. It is the
-# one that gives the sample's saved shares and shared errors.
-.formatTwoResult <- function(x, bases, members) {
+# one that gives the sample's saved fractions and systematic errors. A basis
+# kept all that later samples need, as `known`, but not the counts.
+.formatTwoResult <- function(x, bases) {
     own <- rep(1L, ncol(x))
     if (length(bases) > 1L) {
+        about <- S4Vectors::metadata(x)
+        group <- as.character(.reportedAs(about$stateType, about$by))
         distance <- vapply(bases, function(basis) {
             assays <- .shareAssays(
                 t(x$composition), t(x$compositionCovariance), basis$conversion,
-                members
+                1 * outer(.rowsOf(x), group, "==")
             )
             gap <- function(name) {
                 abs(assays[[name]] - SummarizedExperiment::assay(x, name))
@@ -275,62 +273,86 @@
         own <- max.col(-matrix(distance, ncol(x)), "first")
     }
     .storeCohorts(x, lapply(if (ncol(x)) unique(own) else 1L, function(k) {
-        .formatTwoCohort(bases[[k]], x, which(own == k))
+        known <- bases[[k]]$known
+        .bareCohort(x, which(own == k), bases[[k]], known$content, known)
     }))
 }
 
-# Format 2 kept all that later samples need, as `known`, but not the counts.
-.formatTwoCohort <- function(basis, x, samples) {
-    known <- basis$known
-    cohort <- .newCohort(
-        NULL, samples, basis$shared, known$content, basis$conversion
+# Format 1 has limits, and no errors to derive them from. Its metadata has the
+# mean depths as `content`, and they stay its default. Where it joins several
+# references, it does not say whose depths are a sample's.
+.formatOneResult <- function(x, bases) {
+    about <- S4Vectors::metadata(x)
+    n <- length(about$stateType)
+    depths <- unique(about[names(about) == "content"])
+    depth <- if (length(depths) == 1L && is.numeric(depths[[1L]])) depths[[1L]]
+    depth <- as.double(depth)[seq_len(n)]
+    typical <- exp(mean(log(c(1, depth)), na.rm = TRUE))
+    content <- .newContent(
+        replace(depth, is.na(depth), typical), matrix(0, n, n),
+        ifelse(is.na(depth), NA, "depth"), rep("other", n), depth, rep(1, n)
     )
-    if (is.null(known$model)) {
-        return(cohort)
+    S4Vectors::metadata(x) <-
+        c(about[!names(about) %in% c("content", "unit")], unit = "rna")
+    saved <- SummarizedExperiment::assayNames(x)
+    for (name in setdiff(c("ownSe", "sharedSe"), saved)) {
+        SummarizedExperiment::assay(x, name) <-
+            array(NA_real_, dim(x), dimnames(x))
     }
-    states <- known$states
-    profile <- known$profile
-    dimnames(profile) <- list(known$genes$name, names(states$stateType))
-    fit <- new("UrsmFit",
-        version = 2L, model = known$model, method = "laplace",
-        stateType = states$stateType, genes = known$genes, profile = profile,
-        profileSe = pmin(profile * sqrt(known$reference$variance), 1),
-        parameters = if (length(known$alpha)) known["alpha"] else list(),
-        reference = c(known$reference, states[c("markers", "unknown")]),
-        convergence = .joinStages(), notes = .bindNotes()
-    )
-    fit <- .migrateFit(fit, "x")
-    fit@reference$content <- known$content
-    if (known$model == "paper") {
-        fit@reference$profile <- known$profile
-    }
-    fit@bulk <- .migrateShares(.withoutCounts(x[, samples], fit, basis))
-    cohort$fit <- fit
-    cohort
+    x[["compositionCovariance"]] <- x[["compositionCovariance"]] %||%
+        matrix(NA_real_, ncol(x), n^2)
+    shared <- .noSharedError(n)
+    basis <- list(shared = shared, conversion = .priorConversion(shared))
+    .storeCohorts(x, list(.bareCohort(x, seq_len(ncol(x)), basis, content)))
 }
 
-# The `bulk` of format 2 for the samples of `x`, with counts of no genes.
-.withoutCounts <- function(x, fit, basis) {
-    table <- SummarizedExperiment::colData(x)
-    fraction <- t(table$composition)
-    colnames(fraction) <- colnames(x)
-    none <- rep(NA_real_, nrow(fit@profile))
-    c(as.list(table[c("depth", "correlation", "misfit", "unexplained")]), list(
-        counts = matrix(0, 0L, ncol(x)), gene = integer(), colData = NULL,
-        fraction = fraction, covariance = array(
-            t(table$compositionCovariance), c(nrow(fraction), dim(fraction))
-        ),
-        platform = none, used = !is.na(none),
-        confounded = matrix(character(), 0L, 2L), shared = basis$shared,
-        learnt = basis$known$platform
+# The cohort of `samples` that were saved without counts, and so has counts of
+# no genes. Without what format 2 kept as `known`, its reference has no genes
+# either, and its errors count as plain normal ones.
+.bareCohort <- function(x, samples, basis, content, known = NULL) {
+    stateType <- S4Vectors::metadata(x)$stateType
+    bare <- is.null(known$model)
+    if (bare) {
+        none <- matrix(0, 0L, length(stateType))
+        known <- list(
+            model = "robust", genes = list(name = character()), profile = none,
+            reference = list(profile = none, variance = none)
+        )
+    }
+    old <- list(
+        version = 2L, model = known$model, method = "laplace",
+        stateType = stateType, genes = known$genes, profile = known$profile,
+        profileSe = pmin(known$profile * sqrt(known$reference$variance), 1),
+        parameters = if (length(known$alpha)) known["alpha"] else list(),
+        convergence = .joinStages(), reference = c(
+            known$reference, known$states[c("markers", "unknown")],
+            list(content = content)
+        )
+    )
+    reference <- .migrateReference(old)
+    if (known$model == "paper") {
+        reference@profile <- unname(known$profile)
+    }
+    table <- SummarizedExperiment::colData(x)[samples, , drop = FALSE]
+    measures <- lapply(stats::setNames(nm = .sampleMeasures), function(name) {
+        table[[name]] %||% rep(NA, length(samples))
+    })
+    unmeasured <- rep(NA_real_, nrow(known$profile))
+    old$bulk <- c(measures, list(
+        counts = matrix(0, 0L, length(samples)), gene = integer(),
+        platform = unmeasured, used = !is.na(unmeasured), confounded = NULL,
+        shared = basis$shared, symmetric = bare, learnt = known$platform
     ))
+    cohort <- .migrateCohort(old, reference)
+    cohort[c("samples", "conversion")] <- list(samples, basis$conversion)
+    cohort
 }
 
 ## Checkpoints
 
 .migrateCheckpoint <- function(saved, studies = integer()) {
     # A checkpoint that does not record its `studies` is taken to be of these.
-    saved$fingerprint$studies <- .orElse(saved$fingerprint$studies, studies)
+    saved$fingerprint$studies <- saved$fingerprint$studies %||% studies
     stages <- saved$stages
     if (saved$format == 1L) {
         stages <- lapply(stages, .migrateLoop)
@@ -342,10 +364,14 @@
         }
     }
     if (saved$format <= 2L) {
-        stages <- .restartPlatform(
-            lapply(stages, .renameDeeply, .formatTwoNames["factorVariance"])
-        )
-        # These formats weighed the dropout layer on all the labelled cells.
+        # These formats had other equations for bulk. The platform stage goes on
+        # from its saved parameters, and the stages after it are redone.
+        stages <- lapply(stages, .renameDeeply, .formatTwoNames[1L])
+        stages[c("open types", "sharpening")] <- NULL
+        if (!is.null(stages[["platform"]])) {
+            stages[["platform"]] <- .newLoop(stages[["platform"]]$iterate)
+        }
+        # They weighed the dropout model on all the labelled cells.
         labelled <- which(saved$fingerprint$labels[[3L]] > 0L)
         if (length(labelled) > 2L * .layerTrialSizes$cells) {
             stages <- c(list("layer's trial" = list(value = labelled)), stages)
@@ -353,17 +379,6 @@
     }
     saved$stages <- stages
     saved
-}
-
-# Formats 1 and 2 had other equations for bulk. The platform stage goes on from
-# its saved parameters, and the stages after it are redone, as after any further
-# iteration.
-.restartPlatform <- function(stages) {
-    stages[c("open types", "sharpening")] <- NULL
-    if (!is.null(stages[["platform"]])) {
-        stages[["platform"]] <- .newLoop(stages[["platform"]]$iterate)
-    }
-    stages
 }
 
 # Format 1 called an iterate `state` and the last step `result`, and left out

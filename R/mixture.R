@@ -1,61 +1,57 @@
-# From a reference and bulk samples to their shares. All bulk takes this path.
+# From a reference and bulk samples to their cohort. All bulk takes this path.
 
-# Learns the cohort's platform, and then its samples' shares. `bulk` is from the
-# input layer, and `sampled` from the Gibbs engine. Returns
-#   shares     see .newShares();
-#   estimate   a .newEstimate() of the profiles, which the cohort has moved;
-#   reference  with the missing types' profiles, and no others, from the cohort,
-#              so that later ones do not inherit its platform;
-#   convergence  of these stages alone.
+# Estimates the cohort's platform, and then its samples' fractions. `bulk` is
+# from the input layer, and `sampled` from the Gibbs engine.
 .fitBulk <- function(reference, bulk, run, sampled = NULL) {
     if (reference@model == "paper") {
-        return(list(
-            shares = .paperShares(reference, bulk, run, sampled),
-            estimate = .estimateOf(reference), reference = reference,
-            convergence = .joinStages()
-        ))
+        fractions <- .paperShares(reference, bulk, run, sampled)
+        return(.newCohort(fractions, reference))
     }
     training <- .newTraining(bulk, reference@markers)
     reference <- .withPriorProfiles(reference, training)
     platform <- .learnPlatform(reference, training, .sharedGenes(bulk), run)
     found <- .platformSamples(platform, bulk, run)
     w <- found$w[, training$samples, drop = FALSE]
-    sharpened <- .sharpenProfiles(reference, platform, training, w, run)
+    updated <- .sharpenProfiles(reference, platform, training, w, run)
+    # The reference takes only the missing types' profiles from the cohort, so
+    # that later cohorts do not inherit this one's platform.
     missing <- !platform$states$profiled
     for (name in c("profile", "profileSe", "variance")) {
-        slot(reference, name)[, missing] <- sharpened[[name]][, missing]
+        slot(reference, name)[, missing] <- updated[[name]][, missing]
     }
-    cohort <- list(
+    fractions <- .robustShares(found, bulk, reference, platform, list(
         shared = .sharedError(platform, found$w, reference@ofSamples),
         overdispersion = stats::median(found$overdispersion),
-        geneFactor = .geneFactors(sharpened$profile, training, w)
+        geneFactor = .geneFactors(updated$profile, training, w)
+    ))
+    variances <- .cohortVariances(platform)
+    alpha <- if ("alpha" %in% run$control$fixed) {
+        .startAlpha(reference, run$control)
+    } else {
+        .cohortAlpha(found)
+    }
+    parameters <- list(
+        alpha = stats::setNames(alpha, names(reference@stateType)),
+        platformVariance = variances$factorVariance,
+        biologicalVariance = variances$biological,
+        typeVariance = .robustConstants$typeShare * .bulkDistance(variances)
     )
-    parameters <- .bulkParameters(reference, platform, found, run$control)
-    older <- setdiff(names(reference@parameters), names(parameters))
+    ofCells <- setdiff(names(reference@parameters), names(parameters))
     convergence <- .joinStages(
         platform$initial$convergence, platform$refitted$convergence,
-        sharpened$convergence
+        updated$convergence
     )
-    list(
-        shares = .robustShares(found, bulk, reference, platform, cohort),
-        estimate = .revise(
-            sharpened,
-            parameters = c(parameters, reference@parameters[older]),
-            convergence = .joinStages(reference@convergence, convergence)
-        ),
-        reference = reference, convergence = convergence
-    )
-}
-
-.estimateOf <- function(reference) {
-    .newEstimate(
-        reference@profile, reference@profileSe, reference@parameters,
-        reference@convergence
-    )
+    cohort <- .newCohort(fractions, reference, .revise(
+        updated,
+        parameters = c(parameters, reference@parameters[ofCells]),
+        convergence = .joinStages(reference@convergence, convergence)
+    ))
+    cohort$convergence <- convergence
+    cohort
 }
 
 # A gene's factor from the profiles to the bulk is its reads over those that the
-# training samples' shares `w` predict. It is zero if they have none.
+# training samples' fractions `w` predict. It is zero if they have none.
 .geneFactors <- function(profile, training, w) {
     expected <- profile[training$genes, , drop = FALSE] %*%
         (.normaliseColumns(w) %*% training$total)
@@ -65,43 +61,149 @@
     )
 }
 
-# What coef() shows of the robust model for bulk.
-.bulkParameters <- function(reference, platform, found, control) {
-    variances <- .cohortVariances(platform)
-    alpha <- if ("alpha" %in% control$fixed) {
-        .startAlpha(reference, control)
+# The cohort of later samples, under the platform of the `earlier` one.
+.fitLaterBulk <- function(earlier, bulk, run) {
+    reference <- earlier$reference
+    platform <- earlier$platform
+    if (reference@model == "paper") {
+        fractions <- .paperShares(reference, bulk, run)
     } else {
-        .cohortAlpha(found)
+        needed <- platform$genes[.platformRows(platform)]
+        lacking <- setdiff(needed, bulk$gene)
+        # A table may leave out genes without counts. More than 5% of the
+        # platform's genes missing shows another annotation.
+        if (length(lacking) > 0.05 * length(needed)) {
+            .abort(c(
+                "{.arg bulk} lacks {length(lacking)} of the {length(needed)}
+                genes that the earlier samples were deconvolved with:
+                {(.examples(reference@genes$name[lacking]))}.",
+                i = "Quantify it like them and keep all rows, or pass the
+                    reference to learn its platform afresh."
+            ), class = "ursm_genes")
+        }
+        found <- .platformSamples(platform, bulk, run)
+        fractions <- .robustShares(found, bulk, reference, platform, earlier)
     }
-    list(
-        alpha = stats::setNames(alpha, names(reference@stateType)),
-        platformVariance = variances$factorVariance,
-        biologicalVariance = variances$biological,
-        typeVariance = .robustConstants$typeShare * .bulkDistance(variances)
-    )
+    .newCohort(fractions, reference, earlier$estimate, earlier$conversion)
 }
 
-# A table may leave out genes without counts. More than this share of the
-# platform's genes missing shows another annotation.
-.mostMissing <- 0.05
+# A cohort is the samples of one call. It has the fields of .newShares(), and:
+#   reference   with profiles for any missing types;
+#   estimate    the reference's profile, profileSe, parameters and convergence,
+#               as the bulk has updated them;
+#   conversion  to the unit in which the fractions are reported;
+#   convergence  of the robust model's own stages, where they have just run.
+# A deconvolution adds the `notes` on the input, and keeps the fractions, their
+# covariance and the colData in its own table.
+.newCohort <- function(fractions, reference, estimate = attributes(reference),
+                       conversion = .priorConversion(fractions$shared)) {
+    estimate <- estimate[c("profile", "profileSe", "parameters", "convergence")]
+    estimate[1:2] <- lapply(estimate[1:2], unname)
+    added <- list(
+        reference = reference, estimate = estimate, conversion = conversion
+    )
+    structure(c(fractions, added), class = "UrsmCohort")
+}
 
-# The shares of later samples, under the platform of the `earlier` shares.
-.laterShares <- function(earlier, reference, bulk, run) {
-    if (reference@model == "paper") {
-        return(.paperShares(reference, bulk, run))
+# The fractions and their errors, for every model and method. For each of M
+# samples, with NA for one that has no counts:
+#   counts, colData   from the input layer, whose `gene` maps the counts' rows;
+#   fraction      K x M: the states' fractions of RNA;
+#   covariance    K x K x M: of their sample-specific errors;
+#   depth, correlation, misfit   see .goodnessOfFit();
+#   unexplained   flags bad fits, and `foreign` the samples with much RNA from
+#                 types that the reference lacks.
+# For all of them:
+#   geneFactor    each gene's factor from a profile to the bulk, or NA;
+#   used          flags the genes that the fractions rest on;
+#   foreignGenes  the names of those that show RNA of missing types;
+#   confounded    pairs of states that the bulk cannot tell apart, as rows;
+#   shared        the systematic error: see .newSharedError();
+#   symmetric     whether the intervals are plain normal ones, without it;
+#   overdispersion  of the typical sample, which others are compared with;
+#   platform      see .newPlatform(), or NULL.
+# A mean over several references also has `separate`: a named list of each one's
+# own `fraction`, which is NA for the types that it lacks.
+#
+# `found` has, for the samples with counts, w (on any scale) and its covariance,
+# the .goodnessMeasures, `settled`, and perhaps `foreign`. `genes` are those
+# of the model that they were fitted on. The fields for all samples are those of
+# the paper's model.
+.newShares <- function(found, bulk, reference, genes,
+                       compared = seq_len(nrow(found$w)),
+                       usual = stats::median(found$overdispersion)) {
+    states <- names(reference@stateType)
+    place <- match(seq_along(bulk$total), which(bulk$total > 0))
+    fractions <- .toFractions(found$w, found$covariance)
+    pairs <- .confoundedPairs(reference, genes, fractions, compared)
+    fraction <- fractions$fraction[, place, drop = FALSE]
+    dimnames(fraction) <- list(states, colnames(bulk$counts))
+    foreign <- (found[["foreign"]] %||% FALSE)[place] %in% TRUE
+    unsettled <- found$settled[place] %in% 0L
+    if (any(unsettled)) {
+        samples <- .namesOrNumbers(fraction)[unsettled]
+        .warn(c(
+            "The search for the shares of {length(samples)} bulk sample{?s} did
+            not end at an optimum: {(.examples(samples))}.",
+            i = "They are flagged as unexplained. Look for types that are nearly
+                the same, and give them one label."
+        ), class = "ursm_unsettled")
     }
-    platform <- earlier$platform
-    needed <- platform$genes[.platformRows(platform)]
-    lacking <- setdiff(needed, bulk$gene)
-    if (length(lacking) > .mostMissing * length(needed)) {
-        .abort(c(
-            "{.arg bulk} lacks {length(lacking)} of the {length(needed)} genes
-            that the earlier samples were deconvolved with:
-            {(.examples(reference@genes$name[lacking]))}.",
-            i = "Quantify it like them and keep all rows, or pass the reference
-                to learn its platform afresh."
-        ), class = "ursm_genes")
+    measured <- seq_along(reference@genes$name) %in% bulk$gene
+    c(bulk[c("counts", "gene", "colData")], list(
+        fraction = fraction, covariance = array(
+            .widenConfounded(fractions, pairs)[, place],
+            c(length(states), dim(fraction))
+        ),
+        depth = unname(bulk$total), correlation = found$correlation[place],
+        misfit = found$misfit[place],
+        unexplained = foreign | unsettled |
+            .unexplained(found, usual)[place] %in% TRUE,
+        foreign = foreign, geneFactor = ifelse(measured, 1, NA_real_),
+        used = measured, foreignGenes = character(),
+        confounded = matrix(states[pairs], ncol = 2L),
+        shared = .noSharedError(length(states)), symmetric = FALSE,
+        overdispersion = usual, platform = NULL
+    ))
+}
+
+.warnAboutBulk <- function(cohort) {
+    samples <- .namesOrNumbers(cohort$fraction)
+    foreign <- samples[which(cohort$foreign)]
+    odd <- samples[which(cohort$unexplained & !cohort$foreign)]
+    if (length(foreign)) {
+        .warn(c(
+            "Much of the RNA of {length(foreign)} bulk sample{?s} is foreign to
+            the reference: {(.examples(foreign))}.",
+            "*" = if (length(cohort$foreignGenes)) {
+                "It shows in {(.examples(cohort$foreignGenes, 10L))}."
+            },
+            "*" = "The proportions leave it out, or give it to a similar type.",
+            i = "Add the missing type's cells, name it in {.arg markers}, or
+                pass {.code unknown = TRUE}. Check that the tissues match."
+        ), class = c("ursm_foreign", "ursm_unexplained"))
     }
-    found <- .platformSamples(platform, bulk, run)
-    .robustShares(found, bulk, reference, platform, earlier)
+    if (length(odd)) {
+        .warn(c(
+            "The reference does not explain {length(odd)} bulk sample{?s}:
+            {(.examples(odd))}.",
+            i = "A cell type may be missing, or the tissue or genes may differ.
+                See {.fn plotFit}."
+        ), class = "ursm_unexplained")
+    }
+    .warnIfConfounded(cohort)
+}
+
+# States that are reported as one type need not be told apart.
+.warnIfConfounded <- function(cohort) {
+    pairs <- cohort$confounded
+    type <- cohort$reference@stateType
+    pairs <- pairs[type[pairs[, 1L]] != type[pairs[, 2L]], , drop = FALSE]
+    if (length(pairs)) {
+        .warn(c(
+            "Some types are too alike to tell apart:
+            {(.examples(paste(pairs[, 1L], '/', pairs[, 2L])))}.",
+            i = "Trust only their sum, which {.fn mergeTypes} gives."
+        ), class = "ursm_confounded")
+    }
 }

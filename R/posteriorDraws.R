@@ -31,61 +31,34 @@
 #' @export
 posteriorDraws <- function(fit) {
     fit <- .checkFit(fit)
-    if (!identical(fit@method, "gibbs") || !isTRUE(fit@control$keepDraws)) {
+    if (fit@reference@method != "gibbs" || !isTRUE(fit@control$keepDraws)) {
         .abort(c(
             "{.arg fit} has kept no draws.",
-            i = paste(
-                "Fit with {.code method = \"gibbs\"} and",
-                "{.code control = ursmControl(keepDraws = TRUE)}."
-            )
+            i = "Fit with {.code method = \"gibbs\"} and
+                {.code control = ursmControl(keepDraws = TRUE)}."
         ))
     }
-    draws <- cbind(
-        .fractionDraws(fit), .cellDraws(fit, "kappa"), .cellDraws(fit, "tau")
-    )
+    labelsOf <- function(x) {
+        if (anyDuplicated(colnames(x))) seq_len(ncol(x)) else .namesOrNumbers(x)
+    }
+    draws <- fit@draws[["fraction"]]
+    if (!is.null(draws)) {
+        # A type's fraction is the sum of its states'.
+        type <- fit@reference@stateType
+        byDraw <- apply(draws, 1L, rowsum, as.integer(type))
+        samples <- rep(labelsOf(fit@deconvolution), each = nlevels(type))
+        draws <- matrix(byDraw, nrow(draws), byrow = TRUE)
+        colnames(draws) <- paste0("W[", levels(type), ",", samples, "]")
+    }
+    for (name in names(Filter(length, fit@draws[c("kappa", "tau")]))) {
+        labels <- list(NULL, paste0(name, "[", labelsOf(fit@cells$counts), "]"))
+        draws <- cbind(draws, `dimnames<-`(fit@draws[[name]], labels))
+    }
     if (is.null(draws)) {
-        .abort(paste(
-            "{.arg fit} has no draws: it has no cells, and",
-            "{.code bulkUpdate = \"map\"} does not sample the proportions."
-        ))
+        .abort(
+            "{.arg fit} has no draws: it has no cells, and
+            {.code bulkUpdate = \"map\"} does not sample the proportions."
+        )
     }
     draws[, !is.na(draws[1L, ]), drop = FALSE]
-}
-
-# A type's share is the sum of its states' shares.
-.fractionDraws <- function(fit) {
-    draws <- fit@draws$fraction
-    if (is.null(draws)) {
-        return(NULL)
-    }
-    size <- dim(draws)
-    types <- levels(fit@stateType)
-    byState <- matrix(aperm(draws, c(2L, 1L, 3L)), size[2L])
-    byType <- array(
-        rowsum(byState, as.integer(fit@stateType)),
-        c(length(types), size[-2L])
-    )
-    samples <- .drawLabels(fit@bulk$counts)
-    labels <- paste0("W[", types, ",", rep(samples, each = length(types)), "]")
-    matrix(
-        aperm(byType, c(2L, 1L, 3L)), size[1L],
-        dimnames = list(NULL, labels)
-    )
-}
-
-.cellDraws <- function(fit, name) {
-    draws <- fit@draws[[name]]
-    if (!is.null(draws)) {
-        cells <- .drawLabels(fit@cells$counts)
-        dimnames(draws) <- list(NULL, paste0(name, "[", cells, "]"))
-    }
-    draws
-}
-
-.drawLabels <- function(counts) {
-    labels <- colnames(counts)
-    if (is.null(labels) || anyDuplicated(labels)) {
-        return(seq_len(ncol(counts)))
-    }
-    labels
 }

@@ -61,10 +61,8 @@ predict.UrsmFit <- function(object, newCells = NULL, cellType = NULL,
             argument {(.examples(...names()))}."
         )
     }
-    fit <- .fitOf(object, "object")
-    if (is.null(newCells) || !any(fit@reference$size > 0L)) {
-        .requireCells(object, fit)
-    }
+    fit <- .typingFit(object, is.null(newCells))
+    stateType <- fit@reference@stateType
     .checkNumber(threshold, "threshold", 0, 1)
     .checkCapture(capture)
     if (!is.null(condition) && !.isTrained(fit)) {
@@ -78,12 +76,12 @@ predict.UrsmFit <- function(object, newCells = NULL, cellType = NULL,
     run <- .openRun(.checkControl(control), threads, BPPARAM, verbose)
     on.exit(.closeRun(run))
     if (is.null(newCells)) {
-        .checkStoredCounts(fit, "cells")
         input <- fit@cells
-        given <- unname(fit@stateType)[as.integer(input$given)]
+        .checkStoredCounts(input$counts, "cells")
+        given <- unname(stateType)[as.integer(input$given)]
     } else {
         data <- .prepareCells(
-            newCells, fit@genes, assay.type, "newCells", run$threads
+            newCells, fit@reference@genes, assay.type, "newCells", run$threads
         )
         .reportNotes(data$notes, run$verbose)
         input <- data$cells
@@ -96,30 +94,30 @@ predict.UrsmFit <- function(object, newCells = NULL, cellType = NULL,
         Map(.resolveLabels, labels, list(input), names(labels))
     )
     .reportNotes(labels$notes, run$verbose)
-    given <- .knownTypes(.orElse(labels$cellType, given), levels(fit@stateType))
+    given <- .knownTypes(labels$cellType %||% given, levels(stateType))
     covariates <- intersect(c("subject", "condition"), names(labels))
     input[covariates] <- labels[covariates]
     .startWorkers(run)
     fit@cells <- .retypeCells(fit, input, run)
-    result <- if (.canImpute(fit)) {
-        imputation(fit, threshold, capture)
-    } else {
-        .cellResult(
-            "SummarizedExperiment", fit, list(counts = input$counts), list()
-        )
-    }
-    .addPosterior(result, fit, given)
+    .typedCells(fit, given, threshold, capture)
 }
 
 #' @rdname predict.UrsmFit
 #' @export
 predict.UrsmReference <- predict.UrsmFit
 
-.requireCells <- function(object, fit) {
-    if (is(object, "UrsmReference") && any(fit@reference$size > 0L)) {
+# The `object` as a fit whose reference has the final profiles. It needs cells
+# of its own if they are `wanted`, and otherwise profiles that came from cells.
+.typingFit <- function(object, wanted) {
+    reference <- .finalReference(object, "object")
+    ofCells <- any(reference@size > 0L)
+    isReference <- is(object, "UrsmReference")
+    if (wanted && ofCells && isReference) {
         .abort("A reference holds no cells: give {.arg newCells}.")
     }
-    .requirePart(fit, "cells", "object")
+    fit <- if (isReference) .newFit(reference) else object
+    fit <- .checkFit(fit, "cells"[wanted || !ofCells], "object")
+    initialize(fit, reference = reference)
 }
 
 # Labels as a factor of a fit's `types`.
@@ -133,33 +131,42 @@ predict.UrsmReference <- predict.UrsmFit
 }
 
 # A gene that the new cells lack is unknown, not zero, so the cells are fitted
-# on the others, each at the level N A that it has in the fit.
+# on the others, each at the value N A that it has in the fit.
 .retypeCells <- function(fit, input, run) {
-    nGenes <- nrow(fit@profile)
+    reference <- fit@reference
+    nGenes <- nrow(reference@profile)
     genes <- .sharedGenes(input)
     view <- list(counts = input$counts, gene = match(input$gene, genes))
     packed <- .packCells(view, length(genes), run, "newCells")
-    layer <- .layerOf(fit@parameters, nGenes)
-    profile <- .ontoSimplex(unname(fit@profile))[genes, , drop = FALSE]
+    layer <- .layerOf(reference@parameters, nGenes)
+    profile <- .ontoSimplex(reference@profile)[genes, , drop = FALSE]
     typed <- .typeCells(
         packed, packed$depth >= 0, profile * (nGenes / length(genes)), layer,
-        fit@reference$size, run
+        reference@size, run
     )
-    given <- factor(rep(NA, length(typed$state)), names(fit@stateType))
+    given <- factor(rep(NA, length(typed$state)), names(reference@stateType))
     cells <- .newCells(input, given, typed, packed, layer, nGenes)
+    cells$profile <- reference@profile
     cells$denoise <- isTRUE(fit@cells$denoise)
     if (.isTrained(fit)) {
         cells$expression <- .expressionOfNewCells(
             fit@cells$expression, cells, packed, genes, run
         )
     } else if (!is.null(fit@cells$expression)) {
-        cells$expression <- .formatOneDenoiser(initialize(fit, cells = cells))
+        cells$expression <- .untrainedExpression(cells, attributes(reference))
     }
     cells
 }
 
-.addPosterior <- function(result, fit, given) {
-    posterior <- t(.sumStates(t(fit@cells$probability), unname(fit@stateType)))
+# The result for a fit's retyped cells, which had the labels `given`.
+.typedCells <- function(fit, given, threshold, capture) {
+    result <- if (.canImpute(fit)) {
+        imputation(fit, threshold, capture)
+    } else {
+        .cellResult("SummarizedExperiment", fit, fit@cells["counts"], list())
+    }
+    type <- unname(fit@reference@stateType)
+    posterior <- t(.sumStates(t(fit@cells$probability), type))
     dimnames(posterior) <- list(NULL, levels(given))
     support <- posterior[cbind(seq_along(given), as.integer(given))]
     SummarizedExperiment::colData(result) <- .addColumns(

@@ -2,34 +2,44 @@
 
 # The record for the argument `content`, given the `default` one.
 .chooseContent <- function(default, content, stateType) {
+    states <- names(stateType)
     if (is.null(content)) {
-        .checkContentKnown(default, names(stateType))
+        lacking <- states[is.na(default$source)]
+        if (all(is.na(default$depth)) && length(lacking) == length(states)) {
+            .abortWithoutCells(lacking)
+        }
+        if (length(lacking) && length(states) > 1L) {
+            .warn(c(
+                "Nothing measures the RNA content of {(.examples(lacking))}, so
+                that of a typical cell is taken.",
+                "*" = "A content is measured by a blood lineage's genes, or by
+                    the depths of cells that were not normalised.",
+                i = "Pass {.arg content}, or use {.fn calibrate}."
+            ), class = "ursm_content")
+        }
         return(default)
     }
-    if (identical(content, "depth")) {
-        return(.depthContent(default, names(stateType)))
+    n <- length(states)
+    if (!identical(content, "depth")) {
+        return(.revise(
+            default,
+            value = .givenContent(content, stateType),
+            covariance = matrix(0, n, n), source = rep("given", n),
+            weight = numeric(n)
+        ))
     }
-    n <- length(stateType)
-    .newContent(
-        .givenContent(content, stateType), matrix(0, n, n), rep("given", n),
-        default$lineage, default$depth, numeric(n)
+    # The mean depths as they are. Their error is that of the default, and their
+    # distance from it.
+    depth <- default$depth
+    if (!isTRUE(all(depth > 0))) {
+        .abortWithoutCells(states[is.na(depth) | depth <= 0])
+    }
+    distance <- log(depth / default$value)
+    .revise(
+        default,
+        value = depth, source = rep("depth", n), weight = rep(1, n),
+        covariance = default$covariance + tcrossprod(distance - mean(distance))
     )
-}
-
-.checkContentKnown <- function(default, states) {
-    lacking <- states[is.na(default$source)]
-    if (all(is.na(default$depth)) && length(lacking) == length(states)) {
-        .abortWithoutCells(lacking)
-    }
-    if (length(lacking) && length(states) > 1L) {
-        .warn(c(
-            "Nothing measures the RNA content of {(.examples(lacking))}, so that
-            of a typical cell is taken.",
-            "*" = "A content is measured by a blood lineage's genes, or by the
-                depths of cells that were not normalised.",
-            i = "Pass {.arg content}, or use {.fn calibrate}."
-        ), class = "ursm_content")
-    }
 }
 
 .abortWithoutCells <- function(states) {
@@ -40,25 +50,10 @@
     ))
 }
 
-# The mean depths as they are. Their error is that of the default, and their
-# distance from it.
-.depthContent <- function(default, states) {
-    depth <- default$depth
-    if (!isTRUE(all(depth > 0))) {
-        .abortWithoutCells(states[is.na(depth) | depth <= 0])
-    }
-    distance <- log(depth / default$value)
-    .newContent(
-        depth, default$covariance + tcrossprod(distance - mean(distance)),
-        rep("depth", length(depth)), default$lineage, depth,
-        weight = rep(1, length(depth))
-    )
-}
-
 # Each state's value in a user's vector.
 .givenContent <- function(content, stateType) {
     if (!.isNumbers(content, length(content), 1e-100, 1e100) ||
-        !.namesOnEach(content) || anyDuplicated(names(content))) {
+        !rlang::is_named(content) || anyDuplicated(names(content))) {
         .abort(paste(
             "{.arg content} must be {.val depth}, or positive numbers, each",
             "with the name of a different type or state."
@@ -100,4 +95,12 @@
         return(do.call(rbind, Map(cbind, cohort = seq_along(tables), tables)))
     }
     if (length(tables)) tables[[1L]]
+}
+
+# The table of the RNA contents that the fractions were divided by, if any.
+.usedContent <- function(result) {
+    .contentTables(
+        lapply(result$cohorts, function(cohort) cohort$conversion$content),
+        result$stateType
+    )
 }

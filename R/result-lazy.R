@@ -1,4 +1,4 @@
-# What the seeds of the lazy matrices share.
+# The lazy matrices, which compute a block at a time.
 
 #' Methods behind the lazy matrices
 #'
@@ -29,25 +29,6 @@ setMethod("chunkdim", "UrsmSeed", function(x) {
     if (is(x@counts, "DelayedArray")) chunkdim(x@counts)
 })
 
-.readCountBlock <- function(counts, rows, columns) {
-    if (!length(rows) || !length(columns)) {
-        return(matrix(0, length(rows), length(columns)))
-    }
-    if (identical(rows, seq_len(nrow(counts)))) {
-        rows <- NULL
-    }
-    .checkFiles(counts, "the fit")
-    block <- .readOrExplain(
-        "the fit", extract_array(counts, list(rows, columns))
-    )
-    dimnames(block) <- NULL
-    storage.mode(block) <- "double"
-    block
-}
-
-# A block is computed in runs of this many entries, to keep temporaries small.
-.entriesPerTemporary <- 2^18
-
 # A block of a lazy matrix. `values(seed, counts, rows, columns)` turns counts
 # into it. A gene's count is that of all its rows, so its other rows are read
 # too.
@@ -58,14 +39,21 @@ setMethod("chunkdim", "UrsmSeed", function(x) {
     read <- union(
         rows, which(!is.na(seed@gene) & seed@gene %in% seed@gene[rows])
     )
-    block <- .readCountBlock(seed@counts, read, columns)
-    if (length(block)) {
-        width <- .entriesPerTemporary / length(read)
-        for (run in .splitEvenly(seq_along(columns), width)) {
-            block[, run] <- values(
-                seed, block[, run, drop = FALSE], read, columns[run]
-            )
-        }
+    if (!length(read) || !length(columns)) {
+        return(matrix(0, length(index[[1L]]), length(columns)))
+    }
+    .checkFiles(seed@counts, "the fit")
+    wanted <- if (!identical(read, seq_len(nrow(seed@counts)))) read
+    block <- .readOrExplain(
+        "the fit", extract_array(seed@counts, list(wanted, columns))
+    )
+    dimnames(block) <- NULL
+    storage.mode(block) <- "double"
+    # Runs of 2^18 entries keep the temporaries small.
+    for (run in .splitEvenly(seq_along(columns), 2^18 / length(read))) {
+        block[, run] <- values(
+            seed, block[, run, drop = FALSE], read, columns[run]
+        )
     }
     if (identical(read, index[[1L]])) {
         return(block)
@@ -80,4 +68,77 @@ setMethod("chunkdim", "UrsmSeed", function(x) {
     }
     first <- match(gene, unique(gene))
     rowsum(counts, first, reorder = FALSE)[first, , drop = FALSE]
+}
+
+## Dropouts under the paper's dropout model alone
+
+# The log probability that a gene which did not drop out has no counts.
+.logZeroProbability <- function(mean, dispersion) {
+    if (dispersion > 0) -log1p(dispersion * mean) / dispersion else -mean
+}
+
+#' @rdname ursm-seeds
+setMethod("extract_array", "UrsmCellSeed", function(x, index) {
+    .extractWholeGenes(x, index, .cellValues)
+})
+
+.cellValues <- function(seed, counts, rows, columns) {
+    gene <- seed@gene[rows]
+    open <- .geneTotals(counts, gene) == 0
+    open[is.na(gene), ] <- FALSE
+    open[, is.na(seed@state[columns])] <- FALSE
+    zero <- which(open)
+    row <- rows[(zero - 1L) %% length(rows) + 1L]
+    cell <- columns[(zero - 1L) %/% length(rows) + 1L]
+    profile <- seed@profile[cbind(seed@gene[row], seed@state[cell])]
+    probability <- if (length(seed@dropout)) {
+        seed@dropout[cbind(seed@gene[row], cell)]
+    } else {
+        stats::plogis(
+            seed@kappa[cell] + seed@tau[cell] * profile +
+                .logZeroProbability(seed@rate[cell] * profile, seed@dispersion),
+            lower.tail = FALSE
+        )
+    }
+    if (seed@value == "dropout") {
+        counts[] <- 0
+        counts[zero] <- probability
+    } else {
+        counts[zero] <- (probability > seed@threshold) * profile *
+            seed@scale[cell] * seed@rowShare[row]
+    }
+    counts
+}
+
+## The robust model's assays
+
+#' @rdname ursm-seeds
+setMethod("extract_array", "UrsmExpressionSeed", function(x, index) {
+    .extractWholeGenes(x, index, .expressionBlock)
+})
+
+.expressionBlock <- function(seed, counts, rows, columns) {
+    # What the model leaves out keeps its counts, with a Poisson error.
+    block <- switch(seed@value,
+        dropout = 0 * counts,
+        denoisedSe = sqrt(counts),
+        counts
+    )
+    inRows <- which(!is.na(seed@gene[rows]))
+    inColumns <- which(seed@cells$group[columns] > 0L)
+    gene <- seed@gene[rows[inRows]]
+    cells <- .subsetRecord(seed@cells, columns[inColumns])
+    counts <- counts[inRows, inColumns, drop = FALSE]
+    total <- .geneTotals(counts, gene)
+    valuesOf <- function(value) {
+        .expressionValues(seed@model, cells, gene, total, value, seed@capture)
+    }
+    rowShare <- seed@rowShare[rows[inRows]]
+    block[inRows, inColumns] <- switch(seed@value,
+        dropout = valuesOf("dropout"),
+        imputed = counts + (valuesOf("dropout") > seed@threshold) *
+            valuesOf("denoised") * rowShare,
+        valuesOf(seed@value) * rowShare
+    )
+    block
 }

@@ -1,30 +1,8 @@
-# What a deconvolution of spots has beyond one of bulk, and what it cannot do.
-
-.isSpotCohort <- function(cohort) {
-    !is.null(cohort$fit) && .areSpots(cohort$fit@bulk)
-}
+# What differs between a cohort of bulk samples, of class UrsmCohort, and one of
+# spots, of its subclass UrsmSpots. Each generic has its two methods here.
 
 .hasSpots <- function(result) {
-    any(vapply(result$cohorts, .isSpotCohort, NA))
-}
-
-# The function `own` of a result whose `cohorts` are spots.
-.ownOfSpots <- function(cohorts, nStates, argument) {
-    shares <- lapply(cohorts, function(cohort) {
-        .checkFit(cohort$fit, "bulk", argument)@bulk
-    })
-    function(samples) {
-        own <- matrix(NA_real_, nStates^2, length(samples))
-        for (k in seq_along(cohorts)) {
-            place <- match(samples, cohorts[[k]]$samples)
-            held <- !is.na(place)
-            if (any(held)) {
-                .checkFiles(shares[[k]]$counts, "the result's spots")
-                own[, held] <- .spotCovariance(shares[[k]], place[held])
-            }
-        }
-        own
-    }
+    inherits(result$cohorts[[1L]], "UrsmSpots")
 }
 
 # Neighbouring spots are not replicates, and a spot has too few counts to show
@@ -39,13 +17,105 @@
     }
 }
 
-# A type is present from this share on. A spot of Visium holds up to about ten
+# The cohort, with its samples `j` alone.
+.subsetCohort <- function(cohort, j) UseMethod(".subsetCohort")
+
+#' @export
+.subsetCohort.UrsmCohort <- function(cohort, j) {
+    if (!is.null(cohort[["separate"]])) {
+        cohort$separate <- .subsetRecord(cohort$separate, j)
+    }
+    .subsetRecord(cohort, j, c("counts", "foreign", .sampleMeasures))
+}
+
+#' @export
+.subsetCohort.UrsmSpots <- function(cohort, j) {
+    each <- c("section", "alpha", "dispersion", "ownSe")
+    cohort$spots <- .subsetRecord(
+        .subsetRecord(cohort$spots, j, each), j, "coords",
+        rows = TRUE
+    )
+    .subsetCohort.UrsmCohort(cohort, j)
+}
+
+.sampleMeasures <- c("depth", "correlation", "misfit", "unexplained")
+
+# The columns that a new cohort adds to its deconvolution's colData.
+.sampleColumns <- function(cohort) UseMethod(".sampleColumns")
+
+#' @export
+.sampleColumns.UrsmCohort <- function(cohort) {
+    c(lapply(cohort[.sampleMeasures], as.vector), list(
+        composition = t(`colnames<-`(cohort$fraction, NULL)),
+        compositionCovariance =
+            t(matrix(cohort$covariance, nrow(cohort$fraction)^2))
+    ))
+}
+
+#' @export
+.sampleColumns.UrsmSpots <- function(cohort) {
+    spots <- cohort$spots
+    c(
+        spots["section"], as.data.frame(spots$coords), cohort["depth"],
+        spots["dispersion"], cohort["unexplained"],
+        list(composition = t(`colnames<-`(cohort$fraction, NULL)))
+    )
+}
+
+# K^2 x columns: the covariance of the sample-specific errors of some `columns`
+# of a cohort of `result`.
+.covarianceOf <- function(cohort, columns, result) UseMethod(".covarianceOf")
+
+#' @export
+.covarianceOf.UrsmCohort <- function(cohort, columns, result) {
+    stored <- result$colData[["compositionCovariance"]]
+    if (!.hasShape(stored, c(ncol(result$share), nrow(result$share)^2))) {
+        .abortLostParts("x")
+    }
+    t(stored[cohort$samples[columns], , drop = FALSE])
+}
+
+#' @export
+.covarianceOf.UrsmSpots <- function(cohort, columns, result) {
+    .checkFiles(cohort$counts, "the result's spots")
+    .spotCovariance(cohort, columns)
+}
+
+# For each sample, the root of the summed variances of those errors.
+.totalError <- function(cohort, result) UseMethod(".totalError")
+
+#' @export
+.totalError.UrsmCohort <- function(cohort, result) {
+    own <- .covarianceOf(cohort, seq_along(cohort$samples), result)
+    sqrt(colSums(own[.diagonalRows(nrow(result$share)), , drop = FALSE]))
+}
+
+#' @export
+.totalError.UrsmSpots <- function(cohort, result) {
+    cohort$spots$ownSe
+}
+
+# The assays for the fractions `p` with the covariances `own`.
+.cohortAssays <- function(cohort, p, own, members) UseMethod(".cohortAssays")
+
+#' @export
+.cohortAssays.UrsmCohort <- function(cohort, p, own, members) {
+    .shareAssays(p, own, cohort$conversion, members)
+}
+
+#' @export
+.cohortAssays.UrsmSpots <- function(cohort, p, own, members) {
+    assays <- NextMethod()
+    c(assays, list(presence = .presence(assays)))
+}
+
+# A type is present from this fraction on. A spot of Visium holds up to about ten
 # cells, and the smaller of them must count.
 .leastPresent <- 0.075
 
-# The probability that a share is at least .leastPresent, under the beta
-# distribution with the mean and the whole variance of the `assays`. No share
-# has a variance above mean (1 - mean), at which it is either 0 or 1.
+# The probability that a fraction is at least .leastPresent, under the beta
+# distribution with the mean and the whole variance of the `assays`. No
+# fraction has a variance above mean (1 - mean), at which it is either 0 or 1.
 .presence <- function(assays) {
     mean <- assays$fraction
     variance <- assays$ownSe^2 + assays$sharedSe^2
@@ -57,11 +127,64 @@
     array(chance, dim(mean), dimnames(mean))
 }
 
-# What a deconvolution adds to the colData for each spot, beside its shares.
-.spotColumns <- function(shares) {
-    spots <- shares$spots
-    c(
-        list(section = spots$section), as.data.frame(spots$coords),
-        shares["depth"], spots["dispersion"], shares["unexplained"]
-    )
+# The words of the verdicts:
+#   one, counts      what a column is called, and its data;
+#   samples, types   the advice for each verdict on one;
+#   misfit, noisy, level, platforms, few   the advice of those checks.
+.wordingOf <- function(result) {
+    if (.hasSpots(result)) .spotWording else .bulkWording
 }
+
+.bulkWording <- list(
+    one = "sample", counts = "The bulk",
+    samples = c(
+        ok = "",
+        empty = "It has no counts in the model's genes: leave it out.",
+        foreign = paste(
+            "A third or more of its RNA is foreign to the reference. Add the",
+            "missing type's cells or markers, or pass unknown = TRUE."
+        ),
+        unexplained = paste(
+            "It fits badly. See plotFit(), check its tissue and quality, and",
+            "leave it out of comparisons."
+        ),
+        imprecise = "Its own error is large for its cohort: check its depth."
+    ),
+    types = c(
+        reliable = "Compare it between samples.",
+        noisy = paste(
+            "Much of its variation may be error. Compare groups with",
+            "testComposition(), and do not rank single samples."
+        ),
+        confounded = "Sum it with the types that it is like, by mergeTypes().",
+        untested = "Too few explained samples, or no errors, to judge it by."
+    ),
+    misfit = "See plotFit(), and check that the tissues match.",
+    noisy = "For those, compare groups with testComposition().",
+    level = "Report differences, or calibrate() on a few measured samples.",
+    platforms = "Compare samples within a platform, as testComposition() does.",
+    few = "Deconvolve all samples of a platform in one call."
+)
+
+.spotWording <- list(
+    one = "spot", counts = "The counts",
+    samples = c(
+        .bulkWording$samples[c("ok", "empty", "foreign")],
+        unexplained = "The spots like it fit badly: a type may be missing.",
+        imprecise = "Its own error is large for its section: check its depth."
+    ),
+    types = c(
+        reliable = "Compare it between spots.",
+        noisy = paste(
+            "Much of its variation may be error. Read its map by regions, not",
+            "by single spots."
+        ),
+        .bulkWording$types["confounded"],
+        untested = "Too few explained spots to judge it by."
+    ),
+    misfit = "See where they lie, and check that the tissues match.",
+    noisy = "Read their maps by regions, not by single spots.",
+    level = "Report where those types lie, rather than how much there is.",
+    platforms = "To compare sections, deconvolve them in one call.",
+    few = "Deconvolve all spots of an experiment in one call."
+)

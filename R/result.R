@@ -1,82 +1,55 @@
-# Reads a fit's bulk and a deconvolution in one way.
+# How a deconvolution stores what it rests on, and how it is read back.
+#
+# Its colData has each sample's fractions of RNA, as `composition`, and their
+# covariance. Its metadata's `basis` has the format's `version` and the list of
+# `cohorts` (see .newCohort()), more than one if results were joined. A cohort
+# is known by its place in that list: the colData's `ursmSource` gives each
+# sample's `cohort`, and its `column` among that cohort's samples.
 
-# The record of a result:
-#   cohorts     see .newCohort();
-#   share       states x samples: the model's shares of RNA;
-#   own         a function that gives the covariance of the own errors of the
-#               samples at some places, K^2 x samples;
-#   colData     the samples' table, or NULL;
-#   stateType   as in a fit;
+# A fit's bulk or a deconvolution, as a record:
+#   cohorts     each with its `samples`, their places in the result, and their
+#               `fraction`;
+#   share       states x samples: the model's fractions of RNA;
+#   stateType   as in a reference;
 #   by, rows    whether types or states are reported, which ones, and the
-#               `names` that they go by.
+#               `names` that they go by;
+#   rowData, colData, metadata   the deconvolution's;
+#   draws       for a fit, the list of any from the Gibbs engine. Else NULL.
 .readResult <- function(x, argument = "x") {
-    if (is(x, "UrsmDeconvolution")) {
-        return(.readDeconvolution(x, argument))
-    }
-    if (!is(x, "UrsmFit")) {
-        .abort(c(
-            "{.arg {argument}} must be a fit or a deconvolution, not an object
-            of class {(.examples(class(x)))}.",
-            i = if (is(x, "UrsmReference")) {
-                "A reference has no samples: pass it to {.fn deconvolve}."
-            }
-        ))
-    }
-    x <- .checkFit(x, "bulk", argument)
-    types <- levels(x@stateType)
-    list(
-        cohorts = list(.newCohort(x)), share = x@bulk$fraction,
-        own = function(samples) {
-            if (.areSpots(x@bulk)) {
-                return(.spotCovariance(x@bulk, samples))
-            }
-            matrix(x@bulk$covariance[, , samples], length(x@stateType)^2)
-        },
-        colData = x@bulk$colData, stateType = x@stateType, by = "type",
-        rows = types, names = types
-    )
-}
-
-.readDeconvolution <- function(x, argument) {
-    x <- .openDeconvolution(x, argument)
+    draws <- if (is(x, "UrsmFit")) .checkFit(x, argument = argument)@draws
+    x <- .checkDeconvolution(x, argument)
     about <- S4Vectors::metadata(x)
-    nStates <- length(about$stateType)
-    cohorts <- .storedCohorts(x)
-    if (is.null(cohorts) || !all(vapply(cohorts, .isCohort, NA, nStates))) {
+    bases <- unique(about[names(about) == "basis"])
+    source <- x[["ursmSource"]]
+    if (length(bases) != 1L || !is(source, "DataFrame") ||
+        !all(source$cohort %in% seq_along(bases[[1L]]$cohorts))) {
         .abortLostParts(argument)
-    }
-    if (all(vapply(cohorts, .isSpotCohort, NA))) {
-        own <- .ownOfSpots(cohorts, nStates, argument)
-    } else {
-        stored <- x[["compositionCovariance"]]
-        if (!.isNumbers(stored, c(ncol(x), nStates^2), missing = TRUE)) {
-            .abortLostParts(argument)
-        }
-        own <- function(samples) t(stored[samples, , drop = FALSE])
     }
     share <- t(x[["composition"]])
     colnames(share) <- colnames(x)
+    # A result without samples keeps its first cohort.
+    cohorts <- lapply(if (ncol(x)) unique(source$cohort) else 1L, function(k) {
+        cohort <- bases[[1L]]$cohorts[[k]]
+        samples <- which(source$cohort == k)
+        columns <- source$column[samples]
+        if (!all(columns %in% seq_along(cohort$depth))) {
+            .abortLostParts(argument)
+        }
+        .checkReference(cohort$reference, argument)
+        if (!identical(columns, seq_along(cohort$depth))) {
+            cohort <- .subsetCohort(cohort, columns)
+        }
+        cohort$samples <- samples
+        cohort$fraction <- share[, samples, drop = FALSE]
+        cohort
+    })
     list(
-        cohorts = cohorts, share = share, own = own,
-        colData = SummarizedExperiment::colData(x), stateType = about$stateType,
-        by = about$by, rows = .rowsOf(x), names = rownames(x)
+        cohorts = cohorts, share = share, stateType = about$stateType,
+        by = about$by, rows = .rowsOf(x), names = rownames(x),
+        rowData = SummarizedExperiment::rowData(x),
+        colData = SummarizedExperiment::colData(x), metadata = about,
+        draws = draws
     )
-}
-
-# Checks what every format has, and returns `x` in the current one.
-.openDeconvolution <- function(x, argument) {
-    about <- S4Vectors::metadata(x)
-    rows <- .rowsOf(x)
-    shape <- c(ncol(x), length(about$stateType))
-    sound <- is.factor(about$stateType) &&
-        .isOneOf(about$by, c("type", "state")) && length(rows) == nrow(x) &&
-        all(rows %in% levels(.reportedAs(about$stateType, about$by))) &&
-        .isNumbers(x[["composition"]], shape, 0, 2, TRUE)
-    if (!sound) {
-        .abortLostParts(argument)
-    }
-    group <- as.character(.reportedAs(about$stateType, about$by))
-    .migrateResult(x, 1 * outer(rows, group, "=="), argument)
 }
 
 .rowsOf <- function(x) {
@@ -85,14 +58,98 @@
     as.character(SummarizedExperiment::rowData(x)[[column]])
 }
 
-.abortLostParts <- function(argument) {
-    .abort(c(
-        "{.arg {argument}} has lost its metadata, the labels in its rowData, or
-        one of the columns {.field composition},
-        {.field compositionCovariance} and {.field ursmSource} of its colData.",
-        i = "Add to these tables instead of replacing them."
-    ))
+# The deconvolution `x`, resting on these cohorts.
+.storeCohorts <- function(x, cohorts) {
+    samples <- lapply(cohorts, `[[`, "samples")
+    place <- order(unlist(samples))
+    x[["ursmSource"]] <- S4Vectors::DataFrame(
+        cohort = rep(seq_along(samples), lengths(samples))[place],
+        column = sequence(lengths(samples))[place]
+    )
+    cohorts <- lapply(cohorts, function(cohort) {
+        cohort[c("samples", "fraction", "covariance", "colData")] <- NULL
+        cohort
+    })
+    about <- S4Vectors::metadata(x)
+    S4Vectors::metadata(x) <- c(
+        about[names(about) != "basis"],
+        list(basis = list(version = .fitFormat, cohorts = unname(cohorts)))
+    )
+    x
 }
+
+# A result of bulk samples whose counts can be read.
+.readWithCounts <- function(x, argument) {
+    result <- .readResult(x, argument)
+    .refuseSpots(result, argument)
+    for (cohort in result$cohorts) {
+        if (!nrow(cohort$counts)) {
+            .abort(c(
+                "{.arg {argument}} has samples that an earlier ursm saved
+                without their counts.",
+                i = "Pass their bulk to {.fn deconvolve} again."
+            ), class = "ursm_no_counts")
+        }
+        .checkStoredCounts(cohort$counts, "bulk")
+    }
+    result
+}
+
+## Several cohorts
+
+# f(cohort) gives a list of matrices, with a column for each of the cohort's
+# samples. Returns those of all samples, in their order.
+.mapCohorts <- function(result, f) {
+    parts <- lapply(result$cohorts, f)
+    if (length(parts) == 1L) {
+        return(parts[[1L]])
+    }
+    place <- order(unlist(lapply(result$cohorts, `[[`, "samples")))
+    lapply(.joinColumns(parts), function(x) x[, place, drop = FALSE])
+}
+
+# K^2 x samples: the covariance of the sample-specific errors of the `samples`.
+.ownCovariance <- function(result, samples) {
+    own <- matrix(NA_real_, nrow(result$share)^2, length(samples))
+    for (cohort in result$cohorts) {
+        columns <- match(samples, cohort$samples)
+        held <- which(!is.na(columns))
+        if (length(held)) {
+            own[, held] <- .covarianceOf(cohort, columns[held], result)
+        }
+    }
+    own
+}
+
+# Numbers the cohorts' platforms. Later samples and the parts of a split cohort
+# have that cohort's, and with it the same systematic errors.
+.platformNumbers <- function(cohorts) {
+    traits <- lapply(cohorts, function(cohort) {
+        c(
+            cohort[c("shared", "conversion", "platform")],
+            attributes(cohort$reference)[c("profile", "content")]
+        )
+    })
+    distinct <- unique(traits)
+    vapply(traits, function(own) {
+        Position(function(other) identical(own, other), distinct)
+    }, 0L)
+}
+
+# The first cohort of each platform, with the `samples` of them all.
+.byPlatform <- function(cohorts) {
+    unname(lapply(split(cohorts, .platformNumbers(cohorts)), function(same) {
+        samples <- sort(unlist(lapply(same, `[[`, "samples")))
+        .revise(same[[1L]], samples = samples)
+    }))
+}
+
+## Units and rows
+
+.unitWords <- c(
+    rna = "shares of RNA", cells = "shares of cells",
+    known = "calibrated shares"
+)
 
 # The result with the conversions that a user's `unit` and `content` ask for,
 # and with their `unit`. A NULL keeps what it has.
@@ -132,7 +189,7 @@
         ))
     }
     if (unit == "cells") {
-        content <- .chooseContent(cohort$content, content, stateType)
+        content <- .chooseContent(cohort$reference@content, content, stateType)
     } else if (!is.null(content)) {
         .abort("{.arg content} is used only with {.code unit = \"cells\"}.")
     }

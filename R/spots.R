@@ -1,7 +1,7 @@
-# From a reference and spots to their shares: "Spots" in vignette("model").
+# From a reference and spots to their cohort: "Spots" in vignette("model").
 
-# Learns the platform from pools of the spots, and then each spot's shares.
-# `spots` is from .prepareSpots(). Returns what .fitBulk() does.
+# Estimates the platform from pools of the spots, and then each spot's fractions.
+# `spots` is from .prepareSpots().
 .fitSpots <- function(reference, spots, run) {
     genes <- .sharedGenes(spots)
     packed <- .packCells(spots, nrow(reference@profile), run, "spots")
@@ -10,13 +10,12 @@
     unadjusted <- .newSpotModel(reference@profile, 1, genes, even)
     rough <- .spotPass(packed, unadjusted, spots$section, run)$share
     pool <- .poolSpots(rough, spots$total)
-    found <- withCallingHandlers(
+    pools <- withCallingHandlers(
         .fitBulk(reference, .poolCounts(packed, pool, genes, run), run),
         # The spots of such a pool are flagged.
         ursm_unsettled = function(w) invokeRestart("muffleWarning")
     )
-    pools <- found$shares
-    profile <- found$estimate$profile
+    profile <- pools$estimate$profile
     inPools <- .normaliseColumns(
         pools$fraction * colSums(profile[genes, , drop = FALSE])
     )
@@ -27,11 +26,12 @@
         profile, .poolFactors(profile, pools), genes,
         .normaliseColumns(composition)
     )
-    fitted <- .fitWithNeighbours(packed, model, spots, rough, run)
-    .revise(found, shares = .spotShares(fitted, spots, pools, pool))
+    .spotCohort(
+        .fitWithNeighbours(packed, model, spots, rough, run), spots, pools, pool
+    )
 }
 
-# Fits the spots alone, from the shares `start`, and then under what their
+# Fits the spots alone, from the fractions `start`, and then under what their
 # neighbours show, each time with the settings that a trial chooses. Returns the
 # last .spotPass(), with its `model` and the `alpha` of each spot.
 .fitWithNeighbours <- function(packed, model, spots, start, run) {
@@ -51,15 +51,15 @@
     c(fitted, list(model = model, alpha = .spotAlpha(model, section, nearby)))
 }
 
-# The .newShares() of spots. The cohort's fields and the flags are those of the
-# `pools`. With many spots the covariances would outgrow everything else, so
+# The cohort of the spots. What all samples share, and the flags, are those of
+# the `pools`. With many spots the covariances would outgrow everything else, so
 # .spotCovariance() finds them again when they are needed, from `spots`:
 #   model        see .newSpotModel();
 #   fromImage    whether the coordinates are an image's, whose y runs down;
 #   coords, section   from the input layer;
 #   alpha        K x M: each spot's prior;
 #   dispersion, ownSe   as in .spotKernel().
-.spotShares <- function(fitted, spots, pools, pool) {
+.spotCohort <- function(fitted, spots, pools, pool) {
     empty <- pool == 0L
     fraction <- .normaliseColumns(fitted$share / fitted$model$mass)
     fraction[, empty] <- NA
@@ -67,7 +67,7 @@
     judged <- pools$depth >= .poolConstants$leastCounts
     ofPool <- function(flag) c(FALSE, flag & judged)[pool + 1L]
     unmeasured <- rep(NA_real_, length(pool))
-    shares <- .revise(
+    cohort <- .revise(
         pools,
         counts = spots$counts, gene = spots$gene, colData = spots$colData,
         fraction = fraction, covariance = NULL, depth = unname(spots$total),
@@ -75,58 +75,44 @@
         unexplained = ofPool(pools$unexplained) | fitted$settled == 0L,
         foreign = ofPool(pools$foreign)
     )
-    c(shares, list(spots = c(
+    cohort$spots <- c(
         fitted[c("model", "alpha")], spots[c("fromImage", "coords", "section")],
         lapply(fitted[c("dispersion", "ownSe")], replace, empty, NA)
-    )))
-}
-
-.areSpots <- function(shares) {
-    !is.null(shares[["spots"]])
-}
-
-# The `spots` of a record, for those in `j`.
-.someSpots <- function(spots, j) {
-    .revise(
-        spots,
-        coords = if (!is.null(spots$coords)) spots$coords[j, , drop = FALSE],
-        section = spots$section[j], alpha = spots$alpha[, j, drop = FALSE],
-        dispersion = spots$dispersion[j], ownSe = spots$ownSe[j]
     )
+    structure(cohort, class = c("UrsmSpots", class(pools)))
 }
 
-# K^2 x spots: the covariance of the own errors of the spots `j` of a record.
+# K^2 x spots: the covariance of the sample-specific errors of the spots `j`.
 # The fit starts at their mode, so it takes one step.
-.spotCovariance <- function(shares, j) {
-    spots <- shares$spots
+.spotCovariance <- function(cohort, j) {
+    spots <- cohort$spots
     model <- spots$model
-    fraction <- shares$fraction[, j, drop = FALSE]
+    fraction <- cohort$fraction[, j, drop = FALSE]
     modes <- .spotModes(
-        .packSpots(shares, j, nrow(model$profile)), .kernelModel(model),
+        .packSpots(cohort, j, nrow(model$profile)), .kernelModel(model),
         .spotParameters(
             model, spots$section[j], spots$alpha[, j, drop = FALSE],
-            .normaliseColumns(fraction * model$mass), shares$depth[j]
+            .normaliseColumns(fraction * model$mass), cohort$depth[j]
         ), 1L
     )
     modes <- .rescaleTypes(modes, 1 / model$mass)
     own <- .toFractions(modes$w, modes$covariance)
     own$covariance <- .scaleColumns(own$covariance, spots$dispersion[j])
-    pairs <- matrix(match(shares$confounded, rownames(fraction)), ncol = 2L)
+    pairs <- matrix(match(cohort$confounded, rownames(fraction)), ncol = 2L)
     .widenConfounded(own, pairs)
 }
 
-.partOfSpots <- function(flags) {
-    paste(.thousands(sum(flags)), "of the", .counted(length(flags), "spot"))
-}
-
-.warnAboutSpots <- function(shares, stateType) {
-    odd <- shares$unexplained & !shares$foreign
-    if (any(shares$foreign)) {
+.warnAboutSpots <- function(cohort) {
+    partOf <- function(flags) {
+        paste(.thousands(sum(flags)), "of the", .counted(length(flags), "spot"))
+    }
+    odd <- cohort$unexplained & !cohort$foreign
+    if (any(cohort$foreign)) {
         .warn(c(
-            "In {(.partOfSpots(shares$foreign))}, much of the RNA is foreign to
+            "In {partOf(cohort$foreign)}, much of the RNA is foreign to
             the reference.",
-            "*" = if (length(shares$foreignGenes)) {
-                "It shows in {(.examples(shares$foreignGenes, 10L))}."
+            "*" = if (length(cohort$foreignGenes)) {
+                "It shows in {(.examples(cohort$foreignGenes, 10L))}."
             },
             i = "Add the missing type's cells, name it in {.arg markers}, or
                 pass {.code unknown = TRUE}. The column {.field unexplained}
@@ -135,10 +121,10 @@
     }
     if (any(odd)) {
         .warn(c(
-            "The reference does not explain {(.partOfSpots(odd))}.",
+            "The reference does not explain {partOf(odd)}.",
             i = "A type may be missing there, or differ from the reference's
                 cells. The column {.field unexplained} flags them."
         ), class = "ursm_unexplained")
     }
-    .warnIfConfounded(shares$confounded, stateType)
+    .warnIfConfounded(cohort)
 }

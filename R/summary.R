@@ -56,130 +56,104 @@
 #' @export
 summary.UrsmFit <- function(object, ...) {
     fit <- .checkFit(object, argument = "object")
-    summary <- .summariseFit(fit)
-    if (length(fit@bulk)) .withDiagnosis(summary, fit) else summary
-}
-
-# The findings then start with the verdicts on `x`.
-.withDiagnosis <- function(summary, x) {
-    summary$diagnosis <- .diagnose(x, "object")
-    summary$findings <- c(
-        .verdictLines(summary$diagnosis$checks), summary$findings
+    summary <- if (is.null(fit@deconvolution)) {
+        .summariseReference(fit@reference, fit)
+    } else {
+        .summariseResult(fit, fit)
+    }
+    .revise(
+        summary,
+        description = .describeFit(fit), notes = fit@notes,
+        denoising = .denoisingSummary(fit)
     )
-    summary
-}
-
-# The summary of a checked fit, less what the verdicts on its bulk say.
-.summariseFit <- function(fit) {
-    states <- names(fit@stateType)
-    cells <- stats::setNames(fit@reference$size, states)
-    pairs <- fit@bulk$confounded
-    result <- list(
-        description = .describeFit(fit),
-        converged = fit@convergence$converged,
-        types = .typeTable(fit),
-        smallTypes = states[cells < .fewCells],
-        unexplained = if (length(fit@bulk)) {
-            .namesOrNumbers(fit@bulk$fraction)[which(fit@bulk$unexplained)]
-        },
-        confounded = matrix(
-            if (is.numeric(pairs)) states[pairs] else as.character(pairs),
-            ncol = 2L
-        ),
-        notes = fit@notes, denoising = .denoisingSummary(fit),
-        content = .contentTable(fit@reference$content, fit@stateType)
-    )
-    result$findings <- c(
-        if (result$converged || !length(fit@bulk)) .describeConvergence(fit),
-        .describeDropout(fit), .describeDenoising(fit, result$denoising),
-        .describeReference(fit, cells), .describeBulk(fit)
-    )
-    structure(result, class = "UrsmSummary")
 }
 
 #' @rdname ursm-summary
 #' @method summary UrsmReference
 #' @export
 summary.UrsmReference <- function(object, ...) {
-    fit <- .newFit(.checkReference(object, "object"))
-    summary <- summary.UrsmFit(fit)
-    summary$description <- .describeAsReference(fit)
-    summary
+    .summariseReference(.checkReference(object, "object"))
 }
 
 #' @rdname ursm-summary
 #' @method summary UrsmDeconvolution
 #' @export
 summary.UrsmDeconvolution <- function(object, ...) {
-    result <- .convertResult(.readResult(object, "object"))
-    parts <- lapply(result$cohorts, .cohortSummary)
-    gather <- function(name, f) unique(do.call(f, lapply(parts, `[[`, name)))
-    findings <- lapply(parts, `[[`, "findings")
-    if (length(parts) > 1L) {
-        findings <- Map(sprintf, "Cohort %d: %s", seq_along(parts), findings)
-    }
-    share <- fractions(object, by = "type")
-    types <- data.frame(
-        cellType = .chooseRows(result, "type")$rows,
-        cells = rep(NA_integer_, ncol(share)),
-        meanFraction = unname(colMeans(share, na.rm = TRUE)),
-        unit = rep(result$unit, ncol(share))
-    )
-    cells <- unique(lapply(parts, function(part) part$types[1:2]))
-    if (length(cells) == 1L && length(cells[[1L]])) {
-        rows <- match(types$cellType, cells[[1L]]$cellType)
-        types$cells <- cells[[1L]]$cells[rows]
-    }
-    .withDiagnosis(structure(list(
-        description = .describeResult(result),
-        converged = all(gather("converged", c)), types = types,
-        smallTypes = as.character(gather("smallTypes", c)),
-        unexplained = .namesOrNumbers(object)[object$unexplained %in% TRUE],
-        confounded = rbind(
-            matrix(character(), 0L, 2L), gather("confounded", rbind)
-        ),
-        notes = .bindNotes(gather("notes", rbind)), denoising = NULL,
-        content = .orElse(.usedContent(result), .contentTables(
-            lapply(result$cohorts, `[[`, "content"), result$stateType
-        )),
-        findings = unlist(findings, use.names = FALSE)
-    ), class = "UrsmSummary"), object)
+    .summariseResult(object)
 }
 
 # Bioconductor's S4 generic would choose its method for any Vector.
 #' @importMethodsFrom S4Vectors summary
 setMethod("summary", "UrsmDeconvolution", summary.UrsmDeconvolution)
 
-.cohortSummary <- function(cohort) {
-    if (.hasCounts(cohort)) {
-        return(.summariseFit(.checkFit(cohort$fit, argument = "object")))
-    }
-    list(findings = paste(
-        "The samples were saved without their counts or their reference's",
-        "cell numbers. Deconvolve them again for the other findings."
-    ))
+# The summary of a reference, alone or with the cells of a `fit` and a `cohort`.
+.summariseReference <- function(reference, fit = NULL, cohort = NULL) {
+    stateType <- reference@stateType
+    structure(list(
+        description = .describeReference(reference),
+        converged = reference@convergence$converged,
+        types = data.frame(
+            cellType = levels(stateType),
+            cells = as.vector(.sumStates(as.matrix(reference@size), stateType))
+        ),
+        smallTypes = names(stateType)[reference@size < .fewCells],
+        unexplained = NULL,
+        confounded = rbind(matrix(character(), 0L, 2L), cohort$confounded),
+        notes = cohort$notes %||% reference@notes, denoising = NULL,
+        content = .contentTable(reference@content, stateType),
+        findings = .describeFindings(reference, fit, cohort)
+    ), class = "UrsmSummary")
 }
 
-.describeResult <- function(result) {
-    cohorts <- length(result$cohorts)
-    c(
-        paste0(
-            "UrsmDeconvolution: ", .unitWords[[result$unit]], " in ",
-            .counted(ncol(result$share), .wordingOf(result)$one),
-            if (cohorts > 1L) paste(" of", cohorts, "cohorts")
+# The cohorts' summaries as one, whose findings start with the verdicts on `x`.
+.summariseResult <- function(x, fit = NULL) {
+    result <- .convertResult(.readResult(x, "object"))
+    parts <- lapply(result$cohorts, function(cohort) {
+        if (!nrow(cohort$counts)) {
+            return(list(findings = paste(
+                "The samples were saved without their counts or their",
+                "reference's cell numbers. Deconvolve them again for the other",
+                "findings."
+            )))
+        }
+        reference <- .withEstimate(cohort$reference, cohort$estimate)
+        .summariseReference(reference, fit, cohort)
+    })
+    gather <- function(name, f) unique(do.call(f, lapply(parts, `[[`, name)))
+    findings <- lapply(parts, `[[`, "findings")
+    if (length(parts) > 1L) {
+        findings <- Map(sprintf, "Cohort %d: %s", seq_along(parts), findings)
+    }
+    mean <- colMeans(fractions(x, by = "type"), na.rm = TRUE)
+    types <- .chooseRows(result, "type")$rows
+    sizes <- gather("types", list)
+    sizes <- if (length(sizes) == 1L) sizes[[1L]]
+    diagnosis <- .diagnose(x, "object")
+    flagged <- result$colData[["unexplained"]] %in% TRUE
+    contents <- lapply(result$cohorts, function(x) x$reference@content)
+    structure(list(
+        description = .describeResult(result),
+        converged = all(gather("converged", c)), types = data.frame(
+            cellType = types,
+            cells = as.integer(sizes$cells)[match(types, sizes$cellType)],
+            meanFraction = unname(mean), unit = rep(result$unit, length(types))
         ),
-        .describeTypes(result$stateType)
-    )
+        smallTypes = as.character(gather("smallTypes", c)),
+        unexplained = .namesOrNumbers(result$share)[flagged],
+        confounded = gather("confounded", rbind) %||% matrix("", 0L, 2L),
+        notes = .bindNotes(gather("notes", rbind)), denoising = NULL,
+        content = .usedContent(result) %||%
+            .contentTables(contents, result$stateType),
+        findings = unname(c(.verdictLines(diagnosis$checks), unlist(findings))),
+        diagnosis = diagnosis
+    ), class = "UrsmSummary")
 }
 
 #' @rdname ursm-summary
 #' @export
 print.UrsmSummary <- function(x, ...) {
-    isVerdict <- seq_along(x$findings) <= if (is.null(x$diagnosis)) {
-        0L
-    } else {
-        length(.verdictLines(x$diagnosis$checks))
-    }
+    verdicts <- if (!is.null(x$diagnosis)) .verdictLines(x$diagnosis$checks)
+    isVerdict <- seq_along(x$findings) <= length(verdicts)
     types <- x$types
     judged <- x$diagnosis$types
     if (identical(judged$cellType, types$cellType)) {
@@ -198,7 +172,7 @@ print.UrsmSummary <- function(x, ...) {
 #' @importFrom stats coef
 #' @export
 coef.UrsmFit <- function(object, ...) {
-    .fitOf(object, "object")@parameters
+    .finalReference(object, "object")@parameters
 }
 
 #' @rdname ursm-summary
@@ -209,74 +183,92 @@ coef.UrsmReference <- coef.UrsmFit
 #' @export
 coef.UrsmDeconvolution <- coef.UrsmFit
 
-.typeTable <- function(fit) {
-    byType <- function(x) as.vector(.sumStates(as.matrix(x), fit@stateType))
-    table <- data.frame(
-        cellType = levels(fit@stateType), cells = byType(fit@reference$size)
-    )
-    if (length(fit@bulk)) {
-        table$meanFraction <- byType(rowMeans(fit@bulk$fraction, na.rm = TRUE))
-        table$unit <- "rna"
-    }
-    table
-}
+#' @rdname UrsmFit-class
+#' @param object A `UrsmFit`.
+#' @export
+setMethod("show", "UrsmFit", function(object) {
+    fit <- .checkFit(object, argument = "object")
+    description <- .describeFit(fit)
+    writeLines(c(
+        description[1L], .shownVerdicts(fit), description[-1L],
+        .describeConvergence(.finalReference(fit))
+    ))
+})
 
-.describeReference <- function(fit, cells) {
-    few <- names(cells)[cells > 0L & cells < .fewCells]
-    none <- names(cells)[cells == 0L]
-    typed <- .labelProbability(fit, "type")
-    typed <- typed[!is.na(typed)]
-    empty <- sum(fit@cells$depth == 0)
-    c(
-        if (!length(fit@bulk)) .describeFewCells(few),
-        if (length(none)) {
-            paste0(
-                "No cells support the profiles of ", .examples(none, 10L), "."
-            )
-        },
-        if (length(typed)) {
-            paste0(
-                "The model typed ", .counted(length(typed), "unlabelled cell"),
-                ", ", sum(typed < 0.9), " with a probability below 0.9."
-            )
-        },
-        if (empty) paste0("Found ", .counted(empty, "cell"), " without counts.")
-    )
-}
+#' @rdname ursmReference
+#' @param object A `UrsmReference`.
+#' @export
+setMethod("show", "UrsmReference", function(object) {
+    .checkReference(object, "object")
+    writeLines(c(.describeReference(object), .describeConvergence(object)))
+})
 
-.describeBulk <- function(fit) {
-    if (!length(fit@bulk)) {
-        return(NULL)
-    }
-    empty <- sum(is.na(fit@bulk$fraction[1L, ]))
-    correlation <- stats::median(fit@bulk$correlation, na.rm = TRUE)
-    c(
-        if (!is.na(correlation)) {
-            sprintf(paste(
-                "The samples and their mixtures of the profiles have a median",
-                "correlation of %.2f on the log scale."
-            ), correlation)
-        },
-        if (any(fit@reference[["unknown"]])) .describeUnknown(fit),
-        if (empty) {
-            paste0(
-                "Proportions are NA for ",
-                .counted(empty, if (.areSpots(fit@bulk)) "spot" else "sample"),
-                " without counts."
-            )
+#' @rdname deconvolution
+#' @param object A `UrsmDeconvolution`.
+#' @export
+setMethod("show", "UrsmDeconvolution", function(object) {
+    writeLines(.shownVerdicts(object))
+    callNextMethod()
+    about <- S4Vectors::metadata(object)
+    writeLines(c(
+        paste("unit:", .unitWords[about$unit], recycle0 = TRUE),
+        if (identical(about$unit, "known")) {
+            .describeCalibration(about$calibration)
         }
+    ))
+})
+
+# An object that lacks what diagnose() needs is still shown.
+.shownVerdicts <- function(x) {
+    tryCatch(
+        .bullets(.verdictLines(.diagnose(x)$checks)),
+        ursm_error = function(e) character()
     )
 }
 
-.describeUnknown <- function(fit) {
-    genes <- fit@bulk$foreignGenes
-    paste0(
-        sprintf(
-            "RNA of no known type makes up %.0f%% of a sample on average.",
-            100 * mean(fit@bulk$fraction[ncol(fit@profile), ], na.rm = TRUE)
+## The first lines of a summary
+
+.describeFit <- function(fit) {
+    reference <- fit@reference
+    unlabelled <- sum(is.na(fit@cells$given))
+    cells <- paste0(
+        .counted(length(fit@cells$given), "cell"),
+        if (unlabelled) paste0(" (", unlabelled, " without a label)")
+    )
+    samples <- ncol(fit@deconvolution)
+    c(
+        paste("UrsmFit:", .describeModel(reference)),
+        toString(c(
+            .counted(nrow(reference@profile), "gene"),
+            if (length(fit@cells)) cells else "no cells",
+            if (length(samples)) .counted(samples, "bulk sample") else "no bulk"
+        )),
+        .describeTypes(reference@stateType)
+    )
+}
+
+.describeReference <- function(reference) {
+    c(
+        paste0(
+            "UrsmReference, format ", reference@version, ": ",
+            .describeModel(reference)
         ),
-        if (length(genes)) {
-            paste0(" It shows most in ", .examples(genes, 10L), ".")
-        }
+        paste0(
+            .counted(nrow(reference@profile), "gene"), ", learnt from ",
+            .counted(sum(reference@size), "cell")
+        ),
+        .describeTypes(reference@stateType)
+    )
+}
+
+.describeResult <- function(result) {
+    cohorts <- length(result$cohorts)
+    c(
+        paste0(
+            "UrsmDeconvolution: ", .unitWords[[result$unit]], " in ",
+            .counted(ncol(result$share), .wordingOf(result)$one),
+            if (cohorts > 1L) paste(" of", cohorts, "cohorts")
+        ),
+        .describeTypes(result$stateType)
     )
 }

@@ -118,32 +118,32 @@ ursm <- function(sc = NULL, bulk = NULL, cellType = NULL, subject = NULL,
                  assay.type = NULL, # nolint: object_name_linter.
                  checkpoint = NULL, unknown = FALSE, denoise = TRUE,
                  condition = NULL, study = NULL) {
-    method <- .checkChoice(method, "method", c("laplace", "gibbs"))
     chosen <- .chooseModel(model, method, BPPARAM)
     denoise <- .checkFlag(denoise, "denoise")
-    .checkConditionUsed(condition, is(sc, "UrsmReference"), chosen, denoise)
+    hasReference <- is(sc, "UrsmReference")
+    .checkConditionUsed(condition, hasReference, chosen$model, denoise)
     checkpoint <- .checkCheckpointPath(checkpoint)
     run <- .openRun(.checkControl(control), threads, BPPARAM, verbose)
     on.exit(.closeRun(run))
-    if (is(sc, "UrsmReference")) {
+    if (hasReference) {
         .checkBesideReference(
-            bulk, list(cellType, subject, cellState, study), method
+            bulk, list(cellType, subject, cellState, study), chosen$method
         )
         bulk <- .openInput(bulk, "bulk", "samples", assay.type)
         reference <- .chooseReference(
-            .checkReference(sc, "sc"), if (!missing(model)) chosen, NULL, bulk,
-            run$control
+            sc, if (!missing(model)) chosen$model, NULL, bulk, run$control, "sc"
         )
         run$control <- .inheritControl(control, reference)
-        fit <- .fitCohort(
-            reference, bulk, markers,
-            if (!missing(unknown)) .checkFlag(unknown, "unknown"), run,
+        cohort <- .deconvolveWith(
+            reference, bulk, markers, if (!missing(unknown)) unknown, run,
             checkpoint = checkpoint
         )
-        .warnAboutBulk(fit@bulk, fit@stateType)
-        return(fit)
+        return(.newFit(
+            cohort$reference, list(), .finishCohort(cohort), list(),
+            cohort$notes, run$control
+        ))
     }
-    unknown <- .checkUnknown(unknown, chosen)
+    unknown <- .checkUnknown(unknown, chosen$model)
     data <- .prepareInputs(
         sc, bulk, cellType, subject, cellState, markers, assay.type,
         run$threads, condition, study
@@ -151,11 +151,41 @@ ursm <- function(sc = NULL, bulk = NULL, cellType = NULL, subject = NULL,
     if (unknown) {
         data <- .addUnknownState(data)
     }
-    first <- .referenceStage(data, chosen, method, run, checkpoint)
-    fit <- .laterStages(first, data, denoise)
-    .warnIfUnconverged(fit@convergence)
-    .warnAboutBulk(fit@bulk, fit@stateType)
-    fit
+    .fitAll(data, chosen, denoise, run, checkpoint)
+}
+
+# The reference, then the cohort and the denoiser, each if it has data.
+.fitAll <- function(data, chosen, denoise, run, checkpoint) {
+    first <- .referenceStage(data, chosen, run, checkpoint)
+    run <- first$run
+    estimate <- first$estimate
+    reference <- first$reference
+    final <- attributes(reference)
+    cohort <- NULL
+    if (!is.null(data$bulk)) {
+        cohort <- .fitBulk(reference, data$bulk, run, estimate$sampled$bulk)
+        cohort$notes <- first$notes
+        reference <- cohort$reference
+        final <- cohort$estimate
+    }
+    cells <- list()
+    if (!is.null(first$cells)) {
+        profile <- final$profile
+        cells <- .fitCells(estimate, profile, data$cells, first$cells, run)
+        cells[c("profile", "denoise")] <- list(profile, denoise)
+        if (denoise && reference@model == "robust") {
+            cells$expression <- .fitExpression(
+                cells, first$cells$packed, estimate$molecules, profile,
+                data$genes$name, run
+            )
+        }
+    }
+    .warnIfUnconverged(final$convergence)
+    .newFit(
+        reference, cells,
+        if (!is.null(cohort)) .finishCohort(cohort, draws = estimate$draws),
+        estimate$draws, first$notes, run$control
+    )
 }
 
 .checkConditionUsed <- function(condition, hasReference, model, denoise) {
@@ -185,99 +215,5 @@ ursm <- function(sc = NULL, bulk = NULL, cellType = NULL, subject = NULL,
             i = "Pass {.arg cellType}, {.arg subject}, {.arg cellState},
                 {.arg study} and {.arg method} to {.fn ursmReference}."
         ))
-    }
-}
-
-# Fits the profiles to the `data` of .prepareInputs(). Returns the `reference`,
-# and for the later stages its `estimate`, the `cells` of .screenCells(), the
-# `notes` so far, and the `run` with its checkpoint open.
-.referenceStage <- function(data, model, method, run, checkpoint) {
-    if (!is.null(data$cells$study) && model == "paper") {
-        .abort("{.arg study} needs the robust {.arg model}.")
-    }
-    .reportNotes(data$notes, run$verbose)
-    if (method == "gibbs") {
-        .checkGibbsSize(data, run$control)
-    }
-    .startWorkers(run)
-    cells <- .readCells(data, run)
-    run <- .withCheckpoint(
-        run, checkpoint, .fingerprint(data, cells, model, method, run)
-    )
-    screened <- .withNotes(list(cells = .screenCells(cells, data, model, run)))
-    .reportNotes(screened$notes, run$verbose)
-    cells <- screened$cells
-    data$notes <- .bindNotes(data$notes, screened$notes)
-    estimate <- .fitProfiles(data, cells, model, method, run)
-    list(
-        reference = .newReference(
-            estimate, data, cells, model, method, run$control, run$threads
-        ),
-        estimate = estimate, cells = cells, notes = data$notes, run = run
-    )
-}
-
-# Platform and shares, and then the denoiser, each if it has data. `first` is
-# from .referenceStage().
-.laterStages <- function(first, data, denoise) {
-    reference <- first$reference
-    estimate <- first$estimate
-    run <- first$run
-    found <- list(reference = reference, estimate = .estimateOf(reference))
-    if (!is.null(data$bulk)) {
-        found <- .fitBulk(reference, data$bulk, run, estimate$sampled$bulk)
-    }
-    cells <- list()
-    if (!is.null(first$cells)) {
-        profile <- found$estimate$profile
-        cells <- .fitCells(estimate, profile, data$cells, first$cells, run)
-        cells$denoise <- denoise
-        if (denoise && reference@model == "robust") {
-            cells$expression <- .fitExpression(
-                cells, first$cells$packed, estimate$molecules, profile,
-                data$genes$name, run
-            )
-        }
-    }
-    .newFit(
-        found$reference, found$estimate, cells, as.list(found$shares),
-        estimate$draws, first$notes, run$control
-    )
-}
-
-# The run, with the checkpoint in `file` opened, unless that is NULL.
-.withCheckpoint <- function(run, file, fingerprint) {
-    if (is.null(file)) {
-        return(run)
-    }
-    saved <- if (file.exists(file)) {
-        .migrateCheckpoint(.readCheckpoint(file), fingerprint$studies)
-    }
-    .revise(run, checkpoint = .openCheckpoint(file, saved, fingerprint))
-}
-
-.chooseModel <- function(model, method, backend) {
-    choices <- c("robust", "paper")
-    chosen <- .checkChoice(model, "model", choices)
-    if (method == "laplace") {
-        return(chosen)
-    }
-    if (chosen == "robust" && !identical(model, choices)) {
-        .abort("{.code method = \"gibbs\"} fits only the paper's {.arg model}.")
-    }
-    if (!is.null(backend) && !is(backend, "SerialParam")) {
-        .abort("The Gibbs engine uses {.arg threads}, not {.arg BPPARAM}.")
-    }
-    "paper"
-}
-
-.warnIfUnconverged <- function(convergence) {
-    if (!convergence$converged) {
-        .warn(c(
-            "The fit did not converge in {nrow(convergence$trace)}
-            iteration{?s}.",
-            i = "Raise {.arg maxIterations} in {.fn ursmControl}, and see
-                {.fn plotConvergence}."
-        ), class = "ursm_not_converged")
     }
 }

@@ -52,40 +52,47 @@ ursmReference <- function(sc, cellType = NULL, subject = NULL, cellState = NULL,
                           verbose = interactive(),
                           assay.type = NULL, # nolint: object_name_linter.
                           checkpoint = NULL) {
-    .checkReferenceCall(if (!missing(sc)) sc, ...length(), ...names())
-    if (.isFitted(sc)) {
-        return(.heldReference(sc, nargs()))
+    if (missing(sc) || is.null(sc)) {
+        .abort("{.arg sc} must be given.")
     }
-    method <- .checkChoice(method, "method", c("laplace", "gibbs"))
-    model <- .chooseModel(model, method, BPPARAM)
-    unknown <- .checkUnknown(unknown, model)
+    .refuseDots(...length(), ...names())
+    if (.isFitted(sc)) {
+        if (nargs() > 1L) {
+            .abort(c(
+                "{.arg sc} has been fitted already, and takes no other
+                argument.",
+                i = "{.fn deconvolve} takes {.arg markers} and {.arg unknown}."
+            ))
+        }
+        reference <- .referenceOf(sc, "sc")
+        return(initialize(reference, genes = .identifiersOnly(reference@genes)))
+    }
+    chosen <- .chooseModel(model, method, BPPARAM)
+    unknown <- .checkUnknown(unknown, chosen$model)
     markers <- .checkMarkers(markers)
     checkpoint <- .checkCheckpointPath(checkpoint)
     run <- .openRun(.checkControl(control), threads, BPPARAM, verbose)
     on.exit(.closeRun(run))
+    # The paper's model uses the markers while it fits the cells.
+    isPaper <- chosen$model == "paper"
     data <- .prepareInputs(
-        sc, NULL, cellType, subject, cellState,
-        if (model == "paper") markers, assay.type, run$threads,
+        sc, NULL, cellType, subject, cellState, if (isPaper) markers,
+        assay.type, run$threads,
         study = study
     )
-    reference <- .referenceStage(data, model, method, run, checkpoint)$reference
+    reference <- .referenceStage(data, chosen, run, checkpoint)$reference
     .warnIfUnconverged(reference@convergence)
-    marked <- .withNotes(list(
-        reference = .withMarkedTypes(reference, if (model == "robust") markers)
-    ))
-    .reportNotes(marked$notes, run$verbose)
+    typed <- .withMissing(reference, if (!isPaper) markers, unknown, run)
+    .reportNotes(typed$notes, run$verbose)
     initialize(
-        .setUnknown(marked$reference, unknown),
+        typed$reference,
         genes = .identifiersOnly(reference@genes),
-        notes = .bindNotes(reference@notes, marked$notes)
+        notes = .bindNotes(reference@notes, typed$notes)
     )
 }
 
 # `count` further arguments were given, with these `names`.
-.checkReferenceCall <- function(sc, count, names) {
-    if (is.null(sc)) {
-        .abort("{.arg sc} must be given.")
-    }
+.refuseDots <- function(count, names) {
     if (count > 0L) {
         .abort(c(
             "{.fn ursmReference} has no argument
@@ -95,17 +102,73 @@ ursmReference <- function(sc, cellType = NULL, subject = NULL, cellState = NULL,
     }
 }
 
-.heldReference <- function(x, nArguments) {
-    if (nArguments > 1L) {
-        .abort(c(
-            "{.arg sc} has been fitted already, and takes no other argument.",
-            i = "{.fn deconvolve} takes {.arg markers} and {.arg unknown}."
-        ))
+# The checked `model` and `method`.
+.chooseModel <- function(model, method, backend) {
+    method <- .checkChoice(method, "method", c("laplace", "gibbs"))
+    chosen <- .checkChoice(model, "model", c("robust", "paper"))
+    if (method == "gibbs") {
+        if (identical(model, "robust")) {
+            .abort(
+                "{.code method = \"gibbs\"} fits only the paper's {.arg model}."
+            )
+        }
+        if (!is.null(backend) && !is(backend, "SerialParam")) {
+            .abort("The Gibbs engine uses {.arg threads}, not {.arg BPPARAM}.")
+        }
+        chosen <- "paper"
     }
-    reference <- if (is(x, "UrsmReference")) {
-        .checkReference(x, "sc")
-    } else {
-        .referenceOf(.fitOf(x, "sc"))
+    list(model = chosen, method = method)
+}
+
+# Fits the profiles to the `data` of .prepareInputs(). Returns the `reference`,
+# and for the later stages its `estimate`, the `cells` of .screenCells(), the
+# `notes` so far, and the `run` with its checkpoint open.
+.referenceStage <- function(data, chosen, run, checkpoint) {
+    model <- chosen$model
+    method <- chosen$method
+    if (!is.null(data$cells$study) && model == "paper") {
+        .abort("{.arg study} needs the robust {.arg model}.")
     }
-    initialize(reference, genes = .identifiersOnly(reference@genes))
+    .reportNotes(data$notes, run$verbose)
+    if (method == "gibbs") {
+        .checkGibbsSize(data, run$control)
+    }
+    .startWorkers(run)
+    cells <- .readCells(data, run)
+    run <- .withCheckpoint(
+        run, checkpoint, .fingerprint(data, cells, model, method, run)
+    )
+    screened <- .withNotes(list(cells = .screenCells(cells, data, model, run)))
+    .reportNotes(screened$notes, run$verbose)
+    cells <- screened$cells
+    data$notes <- .bindNotes(data$notes, screened$notes)
+    estimate <- .fitProfiles(data, cells, model, method, run)
+    list(
+        reference = .newReference(
+            estimate, data, cells, model, method, run$control, run$threads
+        ),
+        estimate = estimate, cells = cells, notes = data$notes, run = run
+    )
+}
+
+# The run, with the checkpoint in `file` opened, unless that is NULL.
+.withCheckpoint <- function(run, file, fingerprint) {
+    if (is.null(file)) {
+        return(run)
+    }
+    saved <- if (file.exists(file)) {
+        .migrateCheckpoint(.readCheckpoint(file), fingerprint$studies)
+    }
+    .revise(run, checkpoint = .openCheckpoint(file, saved, fingerprint))
+}
+
+.warnIfUnconverged <- function(convergence) {
+    if (isFALSE(convergence$converged)) {
+        .warn(c(
+            "The fit did not converge in {nrow(convergence$trace)}
+            iteration{?s}.",
+            i = "Raise {.arg maxIterations} in {.fn ursmControl}, and see
+                {.fn plotConvergence}."
+        ), class = "ursm_not_converged")
+    }
 }
