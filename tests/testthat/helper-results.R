@@ -40,7 +40,7 @@ gibbsCase <- cachedCase("gibbs", function() {
     # Too short to converge, which these tests do not need.
     suppressWarnings(fitCase(simulateUrsm(nCells = c(12L, 12L), nSamples = 5L),
         method = "gibbs",
-        control = ursmControl(maxIterations = 3L, burnIn = 10L, samples = 40L)
+        control = ursmControl(3L, burnIn = 10L, samples = 40L, keepDraws = TRUE)
     ))
 })
 
@@ -54,7 +54,7 @@ stateCase <- cachedCase("state", function() {
     fitCase(sim, cellState = sim$cellState, model = "paper")
 })
 
-# A robust fit with the dropout layer, as the first release saved it.
+# A robust fit with the dropout model, as the first release saved it.
 formatOneFit <- function() {
     file <- testthat::test_path("fixtures", "fit1-checkpoint1.rds")
     readRDS(file)$saved$robust$fit
@@ -100,14 +100,22 @@ denseAssay <- function(x, name = 1L) {
     as.matrix(SummarizedExperiment::assay(x, name))
 }
 
-# Bayes' rule for each zero, from the densities in stats.
+# Genes x states.
+stateProfiles <- function(x, assay = "profile") {
+    denseAssay(profiles(x, "state"), assay)
+}
+
+# Bayes' rule for each zero, from the densities in stats. No export gives a
+# cell's rate.
 dropoutTwin <- function(fit, counts) {
-    cells <- fit@cells
+    rate <- fit@cells$rate
+    cells <- imputation(fit)
+    profile <- stateProfiles(fit)
     size <- 1 / sum(0, coef(fit)[["dispersion"]])
     vapply(seq_len(ncol(counts)), function(l) {
-        a <- fit@profile[, as.integer(cells$state[l])]
+        a <- profile[, cells$cellType[l]]
         kept <- stats::plogis(cells$kappa[l] + cells$tau[l] * a)
-        silent <- stats::dnbinom(0, size = size, mu = cells$rate[l] * a)
+        silent <- stats::dnbinom(0, size = size, mu = rate[l] * a)
         ifelse(counts[, l] > 0, 0, (1 - kept) / (1 - kept + kept * silent))
     }, numeric(nrow(counts)))
 }

@@ -42,7 +42,8 @@ test_that("a type that is known to be absent keeps its scale", {
     known <- truth[1:3, ] * 0 + rep(c(1, 0, 0), each = 3L)
     cohort <- mixture$cohorts[[1L]]
     posteriors <- lapply(
-        .calibrationPriors(cohort$shared, cohort$content), .fitConversion,
+        .calibrationPriors(cohort$shared, cohort$reference@content),
+        .fitConversion,
         .newMeasured(mixture, .readKnown(known, mixture), cohort$shared)
     )
     conversion <- .averageConversion(posteriors, cohort$shared$background)

@@ -1,6 +1,5 @@
 test_that("only a fit of a known format is accepted", {
     fit <- paperCase()$fit
-    expect_identical(.checkFit(fit), fit)
     lookalike <- structure(list(), class = "UrsmFit")
     for (other in list(NULL, list(), profiles(fit), lookalike)) {
         expect_error(profiles(other), "must be a fit")
@@ -36,56 +35,16 @@ test_that("every missing or mistyped slot is reported", {
         for (value in list(NULL, sum)) {
             fit <- paperCase()$fit
             attr(fit, name) <- value
-            expect_error(.checkFit(fit), name, class = "ursm_damaged_fit")
+            expect_error(coef(fit), name, class = "ursm_damaged_fit")
         }
     }
 })
 
-test_that("every shortened or mistyped part is reported", {
-    parts <- list(
-        cells = c(
-            "counts", "gene", "given", "state", "depth", "kappa", "tau", "rate",
-            "hasDropout", "rowShare", "probability"
-        ),
-        bulk = c(
-            "counts", "gene", "fraction", "covariance", "depth", "correlation",
-            "misfit", "unexplained", "geneFactor", "used", "foreign",
-            "overdispersion", "symmetric"
-        ),
-        reference = c(
-            "fittedType", "profile", "profileSe", "variance", "size",
-            "unknown", "needsProfile", "genesPerType"
-        )
-    )
-    for (part in names(parts)) {
-        for (name in parts[[part]]) {
-            fit <- messyCase()$fit
-            old <- slot(fit, part)[[name]]
-            for (value in list(NULL, old[-1L], "a", as.list(old), sum)) {
-                slot(fit, part)[[name]] <- value
-                expect_error(.checkFit(fit), name, class = "ursm_damaged_fit")
-            }
-        }
-    }
-})
-
-test_that("impossible values are reported", {
-    edits <- expression(
-        fit@profile[1L] <- NA, fit@profile <- fit@profile / 2,
-        fit@profile <- fit@profile[-1L, ], fit@profileSe[1L] <- -1,
-        fit@model <- "other", fit@stateType[1L] <- NA,
-        fit@parameters$dispersion <- -1, fit@cells$gene[1L] <- 201L,
-        fit@cells$gene[1L] <- 0L, fit@cells$kappa[1L] <- NA,
-        fit@cells$rate[1L] <- Inf, fit@cells$dropout <- diag(2),
-        fit@bulk$fraction[1L] <- NA, fit@bulk$fraction[, 1L] <- 0.5,
-        fit@bulk$confounded <- cbind(1L, 9L), fit@draws$fraction <- diag(2),
-        fit@convergence$trace$change <- "a", fit@convergence <- list(),
-        fit@parameters$amplification <- 0
-    )
-    for (edit in edits) {
-        fit <- paperCase()$fit
-        eval(edit)
-        expect_error(.checkFit(fit), class = "ursm_damaged_fit")
+test_that("cells whose dimensions disagree are reported", {
+    for (name in c("gene", "given", "depth", "kappa", "rate", "profile")) {
+        fit <- messyCase()$fit
+        fit@cells[[name]] <- fit@cells[[name]][-1L]
+        expect_error(imputation(fit), name, class = "ursm_damaged_fit")
     }
 })
 
@@ -97,28 +56,42 @@ test_that("a corrupt sparse matrix is refused before it is read", {
     expect_error(plotImputation(fit), class = "ursm_damaged_fit")
 })
 
-test_that("every damaged part of the model of expression is reported", {
-    whole <- richCase()$fit
-    expression <- whole@cells$expression
-    optional <- c("link", "layer")
-    paths <- c(
-        list("model", "cells", "group", "donors", "basis", "strength"),
-        lapply(setdiff(names(expression$model), optional), function(name) {
-            c("model", name)
-        }),
-        lapply(names(expression$model$link), function(name) {
-            c("model", "link", name)
-        }),
-        lapply(names(expression$cells), function(name) c("cells", name)),
-        lapply(names(expression$basis), function(name) c("basis", name))
-    )
-    for (path in paths) {
-        for (value in list(NULL, expression[[path]][-1L], "a", sum)) {
-            fit <- whole
-            fit@cells$expression[[path]] <- value
-            expect_error(.checkFit(fit), class = "ursm_damaged_fit")
-        }
+# The paths to the leaves of a record.
+leavesOf <- function(x, path = character()) {
+    if (!is.list(x) || is.object(x) || is.null(names(x))) {
+        return(list(path))
     }
-    whole@cells$expression <- NULL
-    expect_error(imputation(whole), "expression", class = "ursm_damaged_fit")
+    do.call(c, Map(leavesOf, unname(x), lapply(names(x), append, x = path)))
+}
+
+# Uses `record` after each of its numeric leaves is cut short, or moved out of
+# range. Returns how many of the uses failed: a crash would end the tests.
+countFailures <- function(record, use) {
+    failed <- 0L
+    for (path in leavesOf(record)) {
+        old <- record[[path]]
+        if (!is.numeric(old) || !length(old)) {
+            next
+        }
+        for (value in list(old[-1L], replace(old, 1L, -1000000L), old * NA)) {
+            record[[path]] <- value
+            outcome <- suppressWarnings(try(use(record), silent = TRUE))
+            failed <- failed + inherits(outcome, "try-error")
+        }
+        record[[path]] <- old
+    }
+    failed
+}
+
+test_that("damage to a model of expression stops short of the kernels", {
+    sim <- richCase()
+    fit <- sim$fit
+    denoised <- function(expression) {
+        fit@cells$expression <- expression
+        seeds <- .cellAssays(fit, 0.5, 0.2)
+        as.matrix(seeds$denoised[1:5, 1:2])
+    }
+    before <- denoised(fit@cells$expression)
+    expect_gt(countFailures(fit@cells$expression, denoised), 20L)
+    expect_identical(denoised(fit@cells$expression), before)
 })

@@ -191,6 +191,9 @@ test_that("results that do not belong together are refused", {
     mixed <- cbind(a, deconvolution(b, unit = "cells"))
     expectRefusal(fractions(mixed), "different units")
     expectSameShares(deconvolution(mixed, unit = "rna"), joins[[1L]])
+    replaced <- a
+    replaced[, 1:2] <- b[, 1:2]
+    expectRefusal(fractions(replaced), "cbind")
     a$ursmSource <- NULL
     expectRefusal(fractions(a), "ursmSource")
 })

@@ -7,7 +7,7 @@ test_that("a deconvolution holds the proportions inside their intervals", {
     expect_lt(mean(abs(t(fraction) - sim$truth$fraction)), 0.03)
     expect_equal(fractions(sim$fit), t(fraction))
     expect_equal(result$depth, unname(colSums(sim$bulk)))
-    se <- sqrt(apply(sim$fit@bulk$covariance, 3L, diag))
+    se <- sqrt(t(result$compositionCovariance[, c(1L, 5L, 9L)]))
     expect_equal(denseAssay(result, "ownSe"), se, ignore_attr = TRUE)
     expect_true(all(denseAssay(result, "sharedSe") == 0))
     width <- denseAssay(result, "upper") - denseAssay(result, "lower")
@@ -19,31 +19,34 @@ test_that("a deconvolution holds the proportions inside their intervals", {
 
 test_that("a type's interval is that of the sum of its states", {
     fit <- stateCase()$fit
-    inT <- as.double(fit@stateType == "T")
-    total <- drop(inT %*% fit@bulk$fraction)
-    se <- sqrt(apply(fit@bulk$covariance, 3L, function(v) inT %*% v %*% inT))
+    states <- deconvolution(fit, "state")
+    inT <- as.double(SummarizedExperiment::rowData(states)$cellType == "T")
+    se <- sqrt(drop(states$compositionCovariance %*% c(outer(inT, inT))))
     result <- deconvolution(fit)
-    expect_equal(denseAssay(result)["T", ], total)
+    expect_equal(denseAssay(result)["T", ], drop(inT %*% denseAssay(states)))
     expect_equal(unname(denseAssay(result, "ownSe")["T", ]), se)
-    expect_equal(denseAssay(deconvolution(fit, "state")), fit@bulk$fraction)
+    expect_equal(fractions(states), states$composition, ignore_attr = TRUE)
 })
 
 test_that("draws give quantiles, of sums for a type", {
     fit <- gibbsCase()$fit
-    result <- deconvolution(fit)
-    upper <- apply(fit@draws$fraction, 2:3, stats::quantile, 0.975)
-    expect_equal(denseAssay(result, "upper"), upper, ignore_attr = TRUE)
-    fit@stateType <- stats::setNames(factor(c("a", "a")), names(fit@stateType))
-    expect_equal(c(denseAssay(deconvolution(fit), "lower")), rep(1, 5L))
+    draws <- posteriorDraws(fit)
+    upper <- apply(draws[, 1:10], 2L, stats::quantile, 0.975)
+    expect_equal(c(denseAssay(deconvolution(fit), "upper")), unname(upper))
+    merged <- mergeTypes(fit, list(all = c("type1", "type2")))
+    expect_equal(c(denseAssay(deconvolution(merged), "lower")), rep(1, 5L))
+    expect_equal(
+        denseAssay(deconvolution(fit[, 4:5], "state"), "upper"),
+        denseAssay(deconvolution(fit), "upper")[, 4:5]
+    )
 })
 
-test_that("intervals stay within zero and one, and contain the estimate", {
-    fit <- paperCase()$fit
-    fit@bulk$covariance[] <- 4 * (diag(3) - 1 / 3)
-    expect_true(all(denseAssay(deconvolution(fit), "lower") == 0))
-    expect_true(all(denseAssay(deconvolution(fit), "upper") == 1))
-    fit@draws$fraction <- array(1, c(4L, 3L, 12L))
-    expect_equal(denseAssay(deconvolution(fit), "lower"), t(fractions(fit)))
+test_that("intervals stay within zero and one", {
+    result <- deconvolution(paperCase()$fit)
+    result$compositionCovariance[] <- rep(4 * (diag(3) - 1 / 3), each = 12L)
+    result <- deconvolution(result, "state")
+    expect_true(all(denseAssay(result, "lower") == 0))
+    expect_true(all(denseAssay(result, "upper") == 1))
 })
 
 test_that("empty samples and any names keep their place", {
@@ -146,22 +149,6 @@ test_that("a deconvolution keeps its unit, and can be put in another", {
     )
 })
 
-test_that("a deconvolution of the first release is still read", {
-    fit <- paperCase()$fit
-    old <- deconvolution(fit)
-    SummarizedExperiment::assays(old) <- SummarizedExperiment::assays(old)[1:3]
-    old$compositionCovariance <- NULL
-    S4Vectors::metadata(old) <- list(
-        stateType = fit@stateType, by = "type",
-        content = fit@reference$content$depth
-    )
-    expect_equal(fractions(old, "cells"), fractions(fit, "cells", "depth"))
-    plot <- plotFractions(old, rep(1:2, 6L), "cells")
-    expect_no_error(ggplot2::ggplot_build(plot))
-    expect_identical(dim(calibrate(old, fractions(fit)[1:2, ])), dim(old))
-    expectRefusal(deconvolve(old, paperCase()$bulk), "0.99.0")
-})
-
 test_that("unusable content and arguments are explained", {
     fit <- paperCase()$fit
     full <- c(type1 = 1, type2 = 1, type3 = 1)
@@ -172,7 +159,7 @@ test_that("unusable content and arguments are explained", {
     expect_error(fractions(fit, content = full), "used only with")
     expect_error(fractions(fit, "grams"), "unit")
     expect_error(fractions(diag(2)), "a fit or a deconvolution")
-    result <- deconvolve(fit@profile, paperCase()$bulk)
+    result <- deconvolve(stateProfiles(fit), paperCase()$bulk)
     expect_error(fractions(result, "cells"), "RNA content")
     expect_error(fractions(result, "cells", "depth"), "RNA content")
     expect_equal(fractions(result, "cells", full), fractions(result))

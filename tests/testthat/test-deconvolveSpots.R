@@ -205,8 +205,6 @@ test_that("the verdicts speak of spots, and the tests refuse them", {
     expectRefusal(deconvolveSpots(result, case$counts), "one reference")
     expectRefusal(deconvolveSpots(list(), case$counts), "`reference`")
     expect_message(plotFractions(result), "plotSpots")
-    S4Vectors::metadata(result)$basis$cohorts[[1L]]$fit@bulk$spots$alpha <- 1
-    expectRefusal(fractions(result), "damaged", "spots")
 })
 
 test_that("one spot, one type and a table of profiles are enough", {

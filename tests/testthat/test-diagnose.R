@@ -54,7 +54,7 @@ test_that("reliability and level agree with draws of the errors", {
         c(colSums(error^2), left)
     })
     sums <- .platformTrust(
-        result$share, 0 * result$own(), conversion, diag(4L), TRUE
+        result$share, matrix(0, 16L, 40L), conversion, diag(4L), TRUE
     )
     expect_lt(max(abs(c(sums$shared, sums$error) / rowMeans(draws) - 1)), 0.1)
 

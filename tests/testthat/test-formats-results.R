@@ -74,7 +74,7 @@ for (file in fixtures("^results")) {
             expectSavedShares(later(old$joined[, 1:4]), old$a[, 2:3], format)
             expectSavedShares(later(missing), missing[, 2:3], format)
         } else {
-            expectRefusal(later(old$a), "0.99.0")
+            expectRefusal(later(old$a), "earlier ursm")
         }
     })
 

@@ -5,13 +5,23 @@ test_that("the current formats have a fixture", {
     expect_true(current %in% basename(files))
 })
 
-# A hash of each value that a fit holds, whatever its field is called. A
-# platform names its types by their numbers.
-leavesOf <- function(fit) {
-    slots <- attributes(fit)[setdiff(slotNames(fit), "version")]
-    slots$bulk$learnt$states$stateType <- NULL
-    rapply(slots, function(x) rlang::hash(unname(x)))
+# A hash of each value that an object holds, whatever its field is called, and
+# of its transpose, since the fractions are stored by row.
+valuesOf <- function(x) {
+    if (is(x, "UrsmDeconvolution")) {
+        columns <- as.list(SummarizedExperiment::colData(x))
+        x <- c(S4Vectors::metadata(x), lapply(Filter(is.matrix, columns), t))
+    } else if (is(x, "UrsmFit") || is(x, "UrsmReference")) {
+        x <- attributes(x)
+    }
+    if (is.list(x)) {
+        return(unlist(lapply(x, valuesOf)))
+    }
+    rlang::hash(if (is.atomic(x)) as.vector(x) else x)
 }
+
+# What a migration gives another coding: states by name, and types by number.
+recoded <- "^version$|confounded$|states[.]stateType$"
 
 for (file in files) {
     fixture <- readRDS(file)
@@ -41,8 +51,9 @@ for (file in files) {
             opened <- .checkFit(saved$fit)
             expect_identical(opened@version, .fitFormat)
             expect_identical(.checkFit(opened), opened)
-            lost <- !leavesOf(saved$fit) %in% leavesOf(opened)
-            expect_identical(names(leavesOf(saved$fit))[lost], character())
+            old <- valuesOf(saved$fit)
+            lost <- names(old)[!old %in% valuesOf(opened)]
+            expect_identical(lost[!grepl(recoded, lost)], character())
         }
     })
 
@@ -64,9 +75,8 @@ for (file in files) {
             fit <- suppressWarnings(do.call(
                 ursm, c(input, saved$call, list(checkpoint = checkpoint))
             ))
-            expect_identical(
-                fit@convergence$trace[1:2, ], saved$fit@convergence$trace[1:2, ]
-            )
+            start <- function(x) .finalReference(x)@convergence$trace[1:2, ]
+            expect_identical(start(fit), start(saved$fit))
             expect_equal(fractions(fit), saved$fractions, tolerance = 0.01)
         }
     })
@@ -77,7 +87,7 @@ test_that("a saved platform serves later samples, where the format has one", {
     later <- function(fit) deconvolve(deconvolution(fit), fixture$input$bulk)
     robust <- fixture$saved$robust
     expectSavedShares(later(robust$fit), robust$fit)
-    expectRefusal(later(formatOneFit()), "0.99.0")
+    expectRefusal(later(formatOneFit()), "no platform")
 })
 
 test_that("a checkpoint of format 1 keeps the stages that still apply", {

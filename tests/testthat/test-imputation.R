@@ -3,7 +3,7 @@ test_that("the paper's probabilities and imputed values follow its model", {
     fit <- sim$fit
     counts <- as.matrix(sim$sc)
     probability <- dropoutTwin(fit, counts)
-    filled <- fit@profile[, sim$cellType] %*% diag(colSums(counts))
+    filled <- stateProfiles(fit)[, sim$cellType] %*% diag(colSums(counts))
     for (threshold in c(0, 0.5, 0.9, 1)) {
         result <- imputation(fit, threshold, capture = 0.01)
         expect_equal(
@@ -41,6 +41,7 @@ test_that("the robust model finds the layer's dropouts, and restores them", {
 })
 
 test_that("amplification scales a format 1 fit's counts, but not its zeros", {
+    # The slots are those of the saved format.
     fit <- formatOneFit()
     amplified <- fit
     amplified@parameters$amplification <- 30 * coef(fit)$amplification
@@ -91,7 +92,7 @@ test_that("repeated genes, unused rows and empty cells keep their place", {
     zero <- !seen & result$depth > 0
     expect_true(any(zero) && any(pair[, seen] == 0))
     expect_identical(imputed[c(150L, 201L), seen], pair[, seen])
-    whole <- sim$fit@profile[150L, result$cellType] * result$depth
+    whole <- stateProfiles(sim$fit)[150L, result$cellType] * result$depth
     expect_equal(
         imputed[c(150L, 201L), zero],
         outer(rowSums(pair) / sum(pair), whole[zero]),
@@ -130,10 +131,8 @@ test_that("unlabelled cells report the label used and its probability", {
         result$stateProbability[hidden],
         as.integer(result$cellState[hidden]) / 10
     )
-    expect_equal(
-        result$typeProbability[hidden],
-        rep(sum(which(fit@stateType == "T")) / 10, 2L)
-    )
+    inT <- which(profiles(fit, "state")$cellType == "T")
+    expect_equal(result$typeProbability[hidden], rep(sum(inT) / 10, 2L))
     expect_null(imputation(paperCase()$fit)$cellState)
 })
 

@@ -22,7 +22,7 @@ test_that("a reference, a fit and a result merge alike", {
     fit <- mergeTypes(case$fit, pair)
     expect_s4_class(reference, "UrsmReference")
     expect_s4_class(fit, "UrsmFit")
-    expect_identical(ursmReference(merged)@stateType, reference@stateType)
+    expect_identical(profiles(ursmReference(merged)), profiles(reference))
     for (x in list(fit, deconvolve(reference, case$bulk))) {
         expectSameShares(x, merged)
         expectSameShares(
@@ -74,7 +74,7 @@ test_that("a result from a table of profiles is merged", {
 test_that("the errors of a sum allow for the covariance of its parts", {
     merged <- mergeTypes(case$a, pair)
     member <- c(0, 1, 0, 1)
-    shared <- case$fit@bulk$shared
+    shared <- .readResult(case$a)$cohorts[[1L]]$shared
     spill <- shared$background
     covariance <- as.matrix(Matrix::bdiag(shared$covariance, diag(4L)))
     for (j in 1:3) {
@@ -125,7 +125,7 @@ test_that("types that cannot be told apart have a narrow sum", {
 test_that("merges nest, in one call or in several", {
     x <- case$reference
     flat <- mergeTypes(x, list(top = c("type1", "type2", "type4")))
-    expect_identical(levels(flat@stateType), c("top", "type3"))
+    expect_identical(colnames(profiles(flat)), c("top", "type3"))
     top <- list(top = c("both", "type1"))
     ways <- list(
         c(pair, top), list(top = list("type1", list(deep = pair))),

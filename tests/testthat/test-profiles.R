@@ -49,9 +49,11 @@ test_that("fold changes and their limits match a gene-by-gene calculation", {
     fit <- stateCase()$fit
     markers <- markerGenes(fit, Inf, "state")
     expect_identical(nrow(markers), 800L)
+    profile <- stateProfiles(fit)
+    se <- stateProfiles(fit, "se")
     expected <- mapply(function(gene, state) {
-        a <- fit@profile[gene, ]
-        reach <- 1.96 * fit@profileSe[gene, ]
+        a <- profile[gene, ]
+        reach <- 1.96 * se[gene, ]
         low <- pmax(a - reach, 0)
         high <- a + reach
         own <- names(a) == state
@@ -65,7 +67,7 @@ test_that("fold changes and their limits match a gene-by-gene calculation", {
         ignore_attr = TRUE
     )
     expect_equal(
-        fit@profile[cbind(markers$gene, markers$versus)],
+        profile[cbind(markers$gene, markers$versus)],
         markers$profile / 2^markers$log2FoldChange
     )
     for (lower in split(markers$lower, markers$cellState)) {

@@ -31,9 +31,9 @@ for (model in c("paper", "robust")) {
             seen <- input$sc > 0
             assays <- SummarizedExperiment::assays(imputation(fit))
             values <- unlist(lapply(assays, as.matrix))
-            expect_true(all(is.finite(c(values, fit@profileSe))))
-            expect_true(all(c(shares, fit@profile, values) >= 0))
-            sums <- c(rowSums(shares), colSums(fit@profile))
+            expect_true(all(is.finite(c(values, stateProfiles(fit, "se")))))
+            expect_true(all(c(shares, stateProfiles(fit), values) >= 0))
+            sums <- c(rowSums(shares), colSums(stateProfiles(fit)))
             expect_lt(max(abs(sums - 1)), 1e-9)
             expect_identical(imputed[seen], input$sc[seen])
             expect_identical(serialize(input, NULL), bytes)
@@ -52,7 +52,7 @@ for (model in c("paper", "robust")) {
             fit <- quietFit(input, model = model)
             imputed <- denseAssay(imputation(fit), "imputed")
             list(
-                fit@profile[rownames(sim$sc), ],
+                stateProfiles(fit)[rownames(sim$sc), ],
                 fractions(fit)[colnames(sim$bulk), ],
                 imputed[rownames(sim$sc), colnames(sim$sc)]
             )
@@ -83,7 +83,7 @@ test_that("types without cells are sound on degenerate inputs", {
             for (result in list(deconvolution(fit), again)) {
                 filled <- result[, colSums(input$bulk) > 0]
                 values <- unlist(SummarizedExperiment::assays(filled))
-                expect_true(all(is.finite(c(values, fit@profileSe))))
+                expect_true(all(is.finite(c(values, stateProfiles(fit, "se")))))
                 expect_lt(max(abs(rowSums(fractions(filled)) - 1)), 1e-9)
             }
         }

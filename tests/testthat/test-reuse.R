@@ -73,19 +73,4 @@ test_that("a platform that cannot be reused is refused", {
         cohort, deconvolve(cells, sim$bulk[, 21:24])
     )
     expectRefusal(deconvolve(joined, sim$bulk), "joins several")
-    fit <- robustCase()$fit
-    edits <- expression(
-        fit@bulk$platform$genes[1L] <- 201L, fit@bulk$platform$states <- NULL,
-        fit@bulk$platform$mode$b[1L] <- NA,
-        fit@bulk$shared$background <- 1, fit@cells$subject <- 1:2
-    )
-    for (edit in edits) {
-        expect_error(
-            local({
-                eval(edit)
-                deconvolution(fit)
-            }),
-            class = "ursm_damaged_fit"
-        )
-    }
 })

@@ -3,17 +3,18 @@ report <- function(x) {
 }
 
 test_that("show() says what was fitted and whether it converged", {
-    fit <- stateCase()$fit
+    sim <- stateCase()
+    fit <- sim$fit
     expect_match(report(fit), "paper's model, by Laplace")
     expect_match(report(fit), "110 cells [(]2 without a label[)], 6 bulk")
     expect_match(report(fit), "3 types in 4 states")
-    expect_match(report(fit), paste(nrow(fit@convergence$trace), "iterations"))
-    expect_match(report(fit), "Converged")
-    fit@convergence$converged <- FALSE
-    expect_match(report(fit), "Did not converge")
-    fit <- gibbsCase()$fit
-    fit@convergence$converged <- FALSE
-    expect_match(report(fit), "Gibbs.*Still drifting after 3 iterations")
+    expect_match(report(fit), "Converged after [0-9]+ iterations")
+    expect_warning(
+        short <- fitCase(sim, model = "paper", control = ursmControl(2L))$fit,
+        class = "ursm_not_converged"
+    )
+    expect_match(report(short), "Did not converge after 2 iterations")
+    expect_match(report(gibbsCase()$fit), "Gibbs.*drifting after 3 iterations")
 })
 
 test_that("summary() weighs the evidence for dropout", {
@@ -42,9 +43,13 @@ test_that("summary() says how well held-out molecules were predicted", {
 
 test_that("summary() names each problem, with names as they are", {
     fit <- messyCase()$fit
-    fit@bulk$unexplained <- seq_len(6L) == 4L
-    fit@bulk$confounded <- cbind(1L, 3L)
-    fit@reference$size <- c(3L, 55L, 40L)
+    # No small simulation has all of these at once.
+    about <- S4Vectors::metadata(fit@deconvolution)
+    cohort <- about$basis$cohorts[[1L]]
+    cohort$unexplained <- fit@deconvolution$unexplained <- seq_len(6L) == 4L
+    cohort$confounded <- cbind(oddNames[1L], oddNames[3L])
+    cohort$reference@size <- c(3L, 55L, 40L)
+    S4Vectors::metadata(fit@deconvolution)$basis$cohorts <- list(cohort)
     result <- summary(fit)
     expect_identical(result$unexplained, oddNames[1L])
     expect_identical(result$confounded, matrix(oddNames[-2L], 1L))
@@ -57,7 +62,7 @@ test_that("summary() names each problem, with names as they are", {
         "uncertain: \"{stop('evaluated')}\"", "1 cell without counts",
         "explain 1 sample: \"{stop('evaluated')}\"", "NA for 1 sample",
         "cannot tell \"{stop('evaluated')}\" from", "typed 1 unlabelled cell",
-        gsub("\\s+", " ", fit@notes$message)
+        gsub("\\s+", " ", result$notes$message)
     )
     for (phrase in phrases) {
         expect_match(report(result), phrase, fixed = TRUE)
@@ -79,7 +84,7 @@ test_that("tidy tables have a row for each entry", {
 
     genes <- as.data.frame(profiles(fit))
     entry <- cbind(genes$gene, as.character(genes$cellType))
-    expect_equal(genes$se, fit@profileSe[entry])
+    expect_equal(genes$se, stateProfiles(fit, "se")[entry])
     expect_identical(genes$length, rep(200:1, 3L))
 
     result <- imputation(paperCase()$fit)
@@ -120,7 +125,7 @@ test_that("saved results and base generics work in a new session", {
         ))
     }, list(file))
     expected <- list(
-        imputed = as.matrix(lazy), coef = fit@parameters,
+        imputed = as.matrix(lazy), coef = coef(fit),
         summary = summary(fit), table = as.data.frame(deconvolution(fit))
     )
     expected$direct <- expected$table

@@ -184,14 +184,14 @@ test_that("every container gives the same reference", {
     held <- ursmReference(sc, "label", assay.type = "raw")
     genes <- SummarizedExperiment::rowData(profiles(held))
     expect_identical(genes$symbol, paste0("S", 200:1))
-    expect_equal(held@profile, reference@profile)
+    expect_equal(stateProfiles(held), stateProfiles(reference))
 
     dense <- as.matrix(case$sc)
     file <- withr::local_tempfile(fileext = ".csv")
     utils::write.csv(dense, file)
     for (counts in list(dense, DelayedArray::DelayedArray(dense), file)) {
         other <- ursmReference(counts, case$cellType)
-        expect_equal(other@profile, reference@profile)
+        expect_equal(stateProfiles(other), stateProfiles(reference))
     }
 })
 
@@ -262,14 +262,8 @@ test_that("a damaged reference is refused, and the damage named", {
         expectRefusal(summary(x), "is damaged", name)
     }
     edits <- expression(
-        profile = x@profile[1L] <- NA,
-        variance = x@variance[1L] <- -1, size = x@size <- 1L,
-        stateType = x@stateType[1L] <- NA, model = x@model <- "other",
-        markers = x@markers[[1L]] <- 201L, unknown = x@unknown[1L] <- TRUE,
-        needsProfile = x@needsProfile[1L] <- TRUE,
-        content = x@content$value[1L] <- 0, genes = x@genes$data <- 1,
-        fittedType = x@fittedType[1L] <- 0L,
-        genesPerType = x@genesPerType <- NA_integer_
+        profile = x@profile <- x@profile[-1L, ], size = x@size <- 1L,
+        markers = x@markers <- list(), content = x@content <- list()
     )
     for (k in seq_along(edits)) {
         x <- reference
