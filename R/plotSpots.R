@@ -65,9 +65,7 @@ plotSpots <- function(x, types = NULL, value = c("fraction", "presence")) {
 # A data frame of each spot's x, y and section, or NULL unless all have one. The
 # sections are moved to one origin, and those of different calls are kept apart.
 .spotPositions <- function(result) {
-    spots <- lapply(result$cohorts, function(cohort) {
-        if (.isSpotCohort(cohort)) cohort$fit@bulk$spots
-    })
+    spots <- lapply(result$cohorts, `[[`, "spots")
     unplaced <- vapply(spots, function(x) is.null(x$coords), NA)
     if (any(unplaced) || !length(result$share) || !length(result$rows)) {
         return(NULL)

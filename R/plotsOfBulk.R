@@ -258,26 +258,24 @@ plotFit <- function(fit, sample = 1L, platform = TRUE) {
 .fittedCounts <- function(sample, result, platform) {
     cohort <- Find(function(x) sample %in% x$samples, result$cohorts)
     column <- match(sample, cohort$samples)
-    fit <- cohort$fit
-    bulk <- fit@bulk
-    genes <- intersect(.sharedGenes(bulk), which(!is.na(bulk$geneFactor)))
-    profile <- fit@profile[genes, , drop = FALSE]
-    used <- bulk$used[genes] %in% TRUE
-    observed <- as.vector(.denseBlock(bulk, column, genes))
+    genes <- intersect(.sharedGenes(cohort), which(!is.na(cohort$geneFactor)))
+    profile <- cohort$estimate$profile[genes, , drop = FALSE]
+    used <- cohort$used[genes] %in% TRUE
+    observed <- as.vector(.denseBlock(cohort, column, genes))
     fitted <- as.vector(profile %*% result$share[, sample])
     if (platform) {
-        fitted <- bulk$geneFactor[genes] * fitted
+        fitted <- cohort$geneFactor[genes] * fitted
     }
     counts <- data.frame(
         sample,
-        gene = fit@genes$name[genes], used,
+        gene = cohort$reference@genes$name[genes], used,
         cellType = unname(result$stateType)[max.col(profile, "first")],
         observed,
         fitted = fitted * sum(observed[used]) / max(sum(fitted[used]), 1e-300)
     )
     structure(counts, quality = paste0(
-        sprintf(" (r = %.2f)", bulk$correlation[column]),
-        if (isTRUE(bulk$unexplained[column])) "\nnot explained"
+        sprintf(" (r = %.2f)", cohort$correlation[column]),
+        if (isTRUE(cohort$unexplained[column])) "\nnot explained"
     ))
 }
 

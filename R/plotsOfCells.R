@@ -94,7 +94,7 @@ plotProfiles <- function(fit, genes = NULL, n = NULL, by = c("type", "state")) {
 #' plotConvergence(fit)
 #' @export
 plotConvergence <- function(fit) {
-    trace <- .fitOf(fit)@convergence$trace
+    trace <- .finalReference(fit)@convergence$trace
     data <- data.frame(
         stage = factor(rep(trace$stage, 2L), unique(as.character(trace$stage))),
         iteration = rep(trace$iteration, 2L),
@@ -156,7 +156,7 @@ plotDropout <- function(fit, what = c("curves", "zeros"), capture = 0.2) {
     cells <- .thinCells(fit, 200L)
     type <- .cellTypes(fit)[cells]
     # Below a hundredth of the mean entry every curve is flat.
-    ends <- log(c(0.01 / nrow(fit@profile), max(fit@profile)))
+    ends <- log(c(0.01 / nrow(fit@cells$profile), max(fit@cells$profile)))
     levels <- exp(seq(ends[1L], ends[2L], length.out = 80L))
     grid <- matrix(levels, length(levels), length(cells))
     hasDropout <- fit@cells$hasDropout
@@ -182,7 +182,7 @@ plotDropout <- function(fit, what = c("curves", "zeros"), capture = 0.2) {
         colour = .data$cellType, group = .data$line
     ) +
         ggplot2::geom_line(alpha = 0.6, linewidth = 0.35) +
-        .labelScale("colour", type, fit@stateType) +
+        .labelScale("colour", type, fit@reference@stateType) +
         ggplot2::scale_x_log10(labels = .plainNumbers) +
         ggplot2::coord_cartesian(ylim = c(0, 1)) +
         ggplot2::labs(
@@ -231,12 +231,12 @@ plotDropout <- function(fit, what = c("curves", "zeros"), capture = 0.2) {
 }
 
 .plotZeros <- function(fit) {
-    .checkStoredCounts(fit, "cells")
+    .checkStoredCounts(fit@cells$counts, "cells")
     cells <- .thinCells(fit, 2000L)
     genes <- .thin(.sharedGenes(fit@cells), 2000L)
     counts <- .denseBlock(fit@cells, cells, genes)
     # The chance of a zero before the count is seen, as genes x cells.
-    if (fit@model == "robust") {
+    if (fit@reference@model == "robust") {
         expression <- fit@cells$expression
         some <- .subsetRecord(expression$cells, cells)
         zero <- .expressionValues(
@@ -244,7 +244,7 @@ plotDropout <- function(fit, what = c("curves", "zeros"), capture = 0.2) {
         )
     } else {
         state <- as.integer(fit@cells$state[cells])
-        profile <- fit@profile[genes, state, drop = FALSE]
+        profile <- fit@cells$profile[genes, state, drop = FALSE]
         dropout <- .priorDropout(fit, profile, cells)
         mean <- .scaleColumns(profile, .moleculeRate(fit)[cells])
         zero <- dropout + (1 - dropout) * exp(-mean)
@@ -252,7 +252,7 @@ plotDropout <- function(fit, what = c("curves", "zeros"), capture = 0.2) {
     type <- droplevels(.cellTypes(fit)[cells])
     byType <- function(x) c(.sumStates(t(x) + 0, type) / tabulate(type))
     data <- data.frame(
-        gene = rep(fit@genes$name[genes], each = nlevels(type)),
+        gene = rep(fit@reference@genes$name[genes], each = nlevels(type)),
         cellType = factor(levels(type), levels(type)),
         predicted = byType(zero), observed = byType(counts == 0)
     )
@@ -263,7 +263,7 @@ plotDropout <- function(fit, what = c("curves", "zeros"), capture = 0.2) {
             size = 1.5 * crowd, alpha = 0.6, stroke = 0
         ) +
         ggplot2::geom_abline(colour = "grey30", linewidth = 0.3) +
-        .labelScale("colour", type, fit@stateType, legend = FALSE) +
+        .labelScale("colour", type, fit@reference@stateType, legend = FALSE) +
         ggplot2::scale_x_continuous(breaks = 0:2 / 2, labels = .plainNumbers) +
         ggplot2::scale_y_continuous(breaks = 0:2 / 2, labels = .plainNumbers) +
         ggplot2::coord_cartesian(xlim = c(0, 1), ylim = c(0, 1)) +
@@ -303,7 +303,8 @@ plotImputation <- function(fit, threshold = 0.5, nCells = 1000L,
     panels <- list(Observed = fit@cells$counts, Imputed = assays$imputed)
     panels$Denoised <- assays[["denoised"]]
     genes <- .sharedGenes(fit@cells)
-    genes <- sort(utils::head(genes[order(-rowSums(fit@profile)[genes])], 5000))
+    strongest <- order(-rowSums(fit@cells$profile)[genes])
+    genes <- sort(utils::head(genes[strongest], 5000L))
     depth <- stats::median(fit@cells$depth[cells])
     values <- lapply(unname(panels), function(panel) {
         part <- list(counts = panel, gene = fit@cells$gene)
@@ -332,7 +333,7 @@ plotImputation <- function(fit, threshold = 0.5, nCells = 1000L,
     across <- if (nlevels(data$cellType) > 10L) 1L else 3L
     .newPlot(data, .data$PC1, .data$PC2, colour = .data$cellType) +
         ggplot2::geom_point(size = size, alpha = 0.8, stroke = 0) +
-        .labelScale("colour", data$cellType, fit@stateType) +
+        .labelScale("colour", data$cellType, fit@reference@stateType) +
         ggplot2::facet_wrap("counts", scales = "free", ncol = across) +
         ggplot2::theme(aspect.ratio = 1)
 }

@@ -247,8 +247,8 @@
 # A paragraph of methods for a paper, and the citation.
 .methodsSection <- function(findings) {
     words <- findings$words
-    fits <- lapply(.byPlatform(findings$result$cohorts), `[[`, "fit")
-    fits <- Filter(Negate(is.null), fits)
+    fits <- .byPlatform(findings$result$cohorts)
+    fits <- Filter(function(x) nrow(x$reference@profile) > 0L, fits)
     known <- unique(S4Vectors::metadata(findings$x)$calibration$heldOut$sample)
     known <- if (length(known)) .counted(length(known), "sample") else "samples"
     packages <- c("ursm", if (!is.null(findings$tests)) "limma")
@@ -286,38 +286,38 @@
     ))
 }
 
-.referenceSentences <- function(fit) {
-    reference <- fit@reference
-    combined <- length(fit@bulk[["separate"]])
-    cells <- sum(reference$size)
-    marked <- names(fit@stateType)[lengths(reference$markers) > 0L]
-    genes <- .counted(nrow(fit@profile), "gene")
+.referenceSentences <- function(cohort) {
+    reference <- cohort$reference
+    combined <- length(cohort[["separate"]])
+    cells <- sum(reference@size)
+    marked <- names(reference@stateType)[lengths(reference@markers) > 0L]
+    genes <- .counted(nrow(reference@profile), "gene")
     c(
         if (combined) {
             paste("The shares were averaged over", combined, "references.")
         } else if (cells > 0L) {
-            one <- if (reference$ofSamples) "sample" else "cell"
+            one <- if (reference@ofSamples) "sample" else "cell"
             labelled <- .counted(cells, paste("labelled", one))
             paste0("The reference had ", genes, " in ", labelled, ".")
-        } else if (any(lengths(reference$markers) == 0L & !reference$unknown)) {
+        } else if (any(lengths(reference@markers) == 0L & !reference@unknown)) {
             paste0("The reference was a table of profiles of ", genes, ".")
         },
         if (length(marked)) {
             paste0("Marker genes were given for ", toString(marked), ".")
         },
-        if (any(reference$unknown)) {
+        if (any(reference@unknown)) {
             "RNA that no type explains was estimated as one more type."
         }
     )
 }
 
-.modelSentence <- function(fit) {
-    if (fit@model == "paper") {
+.modelSentence <- function(cohort) {
+    if (cohort$reference@model == "paper") {
         by <- c(gibbs = "Gibbs sampling", laplace = "a Laplace approximation")
         .prose("The model was that of the paper, fitted by EM with
-            %s.", by[[fit@method]])
-    } else if (.areSpots(fit@bulk)) {
-        placed <- !is.null(fit@bulk$spots$coords)
+            %s.", by[[cohort$reference@method]])
+    } else if (inherits(cohort, "UrsmSpots")) {
+        placed <- !is.null(cohort$spots$coords)
         .prose(
             "Each gene's platform factor was learnt from sums of similar spots,
             and each spot was modelled as a sparse mixture of the types and

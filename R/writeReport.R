@@ -40,7 +40,7 @@ writeReport <- function(x, file, design = NULL, data = NULL, coef = NULL,
     }
     x <- .report(x)
     inputs <- lapply(.readResult(x)$cohorts, function(cohort) {
-        if (!is.null(cohort$fit)) .countFiles(cohort$fit@bulk$counts)
+        .countFiles(cohort$counts)
     })
     inputs <- c(unlist(inputs), if (.isString(data)) data)
     file <- .prepareOutput(file, "file", inputs)
