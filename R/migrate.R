@@ -177,6 +177,9 @@
     )
     bulk <- c(bulk[names(bulk) != "learnt"], added)
     bulk <- bulk[!duplicated(names(bulk))]
+    if (!is.null(bulk$platform)) {
+        bulk$platform$mode$settled <- !isFALSE(bulk$platform$mode$settled)
+    }
     pairs <- bulk$confounded
     states <- if (is.numeric(pairs)) names(old$stateType)[pairs] else pairs
     bulk$confounded <- matrix(as.character(states), ncol = 2L)

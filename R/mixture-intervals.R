@@ -17,11 +17,6 @@
     .newSharedError(matrix(0, nStates, nStates))
 }
 
-.isSharedError <- function(shared, nStates) {
-    is.list(shared) && .isNumbers(shared$covariance, c(nStates, nStates)) &&
-        .isNumbers(shared$background, c(nStates, nStates), 0)
-}
-
 # Those of a platform, whose cohort has the proportions `fraction`.
 .sharedError <- function(platform, fraction, ofSamples) {
     constants <- .robustConstants
@@ -220,8 +215,7 @@
 # The assays of proportions of RNA, with the fit's own limits if it has any:
 # quantiles of its draws (draws x states x samples), or normal ones. They are
 # made to hold the estimate.
-.withFitLimits <- function(assays, fit, members) {
-    draws <- fit@draws[["fraction"]]
+.withFitLimits <- function(assays, draws, symmetric, members) {
     if (length(draws)) {
         for (j in seq_len(dim(draws)[3L])) {
             sums <- tcrossprod(members, matrix(draws[, , j], nrow(draws)))
@@ -232,7 +226,7 @@
             assays$lower[, j] <- limits[, 1L]
             assays$upper[, j] <- limits[, 2L]
         }
-    } else if (fit@bulk$symmetric) {
+    } else if (symmetric) {
         assays$lower <- assays$fraction - .reach95 * assays$ownSe
         assays$upper <- assays$fraction + .reach95 * assays$ownSe
     } else {

@@ -64,7 +64,7 @@
     c(found[.goodnessMeasures], list(
         w = modes$w[columns, , drop = FALSE], foreign = foreign,
         covariance = modes$covariance[block, , drop = FALSE],
-        settled = found$settled == 1L & !isFALSE(platform$mode$settled)
+        settled = found$settled == 1L & platform$mode$settled
     ))
 }
 

@@ -53,12 +53,10 @@
 # A gene's factor from the profiles to the bulk is its reads over those that the
 # training samples' fractions `w` predict. It is zero if they have none.
 .geneFactors <- function(profile, training, w) {
-    expected <- profile[training$genes, , drop = FALSE] %*%
-        (.normaliseColumns(w) %*% training$total)
-    replace(
-        numeric(nrow(profile)), training$genes,
-        rowSums(training$counts) / as.vector(expected)
-    )
+    reads <- .normaliseColumns(w) %*% training$total
+    replace(numeric(nrow(profile)), training$genes, .platformFactors(
+        training$counts, profile[training$genes, , drop = FALSE], reads, 0
+    ))
 }
 
 # The cohort of later samples, under the platform of the `earlier` one.

@@ -51,9 +51,9 @@
         if (length(runs)) .joinColumns(lapply(runs, ofRun)) else ofRun(NULL)
     })
     if (!is.null(result$draws) && result$unit == "rna") {
-        assays <- .withFitLimits(
-            assays, result$draws, result$cohorts[[1L]]$symmetric, members
-        )
+        draws <- result$draws[["fraction"]]
+        symmetric <- result$cohorts[[1L]]$symmetric
+        assays <- .withFitLimits(assays, draws, symmetric, members)
     }
     stated <- list(
         stateType = result$stateType, by = rows$by, unit = result$unit,

@@ -30,7 +30,7 @@
 .newMeasured <- function(result, known, shared) {
     constants <- .calibrationConstants
     share <- result$share[, known$samples, drop = FALSE]
-    own <- result$own(known$samples)
+    own <- .ownCovariance(result, known$samples)
     converted <- .convertShares(share, .priorConversion(shared))
     own <- .ownVariance(replace(own, is.na(own), 0), converted, known$members)
     q <- pmin(known$members %*% share, 1)
