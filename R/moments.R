@@ -55,10 +55,6 @@
     )
 }
 
-.someCells <- function(cells, columns) {
-    .subsetRecord(cells, columns)
-}
-
 # The dropout curves as 3 x cells, or 0 x cells without dropout: kappa and tau
 # of .cellParameters(), and the molecules before dropout over those after it.
 .cellCurves <- function(parameters, depth, hasDropout) {

@@ -40,13 +40,15 @@
         return(name %in% c("composition", "compositionCovariance"))
     }
     all(vapply(result$cohorts, function(cohort) {
-        is.null(cohort$fit) || .sameValues(
-            unname(values[cohort$samples]), as.vector(cohort$fit@bulk[[name]])
-        )
+        .sameValues(unname(values[cohort$samples]), as.vector(cohort[[name]]))
     }, NA))
 }
 
+# A sheet that was read already is returned as it is.
 .readSheet <- function(data, roster) {
+    if (inherits(data, "UrsmSheet")) {
+        return(data)
+    }
     file <- if (.isString(data)) .readSheetFile(data, roster$names)
     table <- if (is.null(file)) data else list2DF(file$columns)
     if (!.isFrame(table)) {
@@ -57,7 +59,8 @@
     if (!match$named) {
         .inform("{.arg data} names no samples, so its rows are taken in order.")
     }
-    list(table = table, match = match, what = "`data`", file = file)
+    sheet <- list(table = table, match = match, what = "`data`", file = file)
+    structure(sheet, class = "UrsmSheet")
 }
 
 # The table in a file that has a header, and a row for each thing that it

@@ -101,19 +101,24 @@ writeReport <- function(x, file, design = NULL, data = NULL, coef = NULL,
         .warn("The genes were not tested: {(.plainMessage(error))}")
         NULL
     }
-    tests <- withCallingHandlers(list(
-        composition = testComposition(x, design, coef, NULL, data, block),
-        expression = tryCatch(
-            testExpression(x, design, coef, data = data, block = block),
-            ursm_no_counts = skip
+    result <- .readResult(x)
+    tests <- withCallingHandlers(message = keep, warning = keep, {
+        variables <- .sampleVariables(result, data)
+        data <- variables$sheet
+        list(
+            composition = testComposition(x, design, coef, NULL, data, block),
+            expression = tryCatch(
+                testExpression(x, design, coef, data = data, block = block),
+                ursm_no_counts = skip
+            )
         )
-    ), message = keep, warning = keep)
+    })
     isFormula <- inherits(design, "formula")
-    # The tests have told the user whatever matching the sheet brings up.
+    # The tests have told the user whatever reading the values brings up.
     values <- if (isFormula) {
         suppressMessages(suppressWarnings(lapply(
-            .operandsOf(design[[length(design)]]), .operandValues,
-            .sampleVariables(.readResult(x), data), environment(design)
+            .operandsOf(design[[length(design)]]), .operandValues, variables,
+            environment(design)
         )))
     }
     values <- Filter(function(x) !is.null(x) && .isPlainColumn(x), values)

@@ -33,19 +33,22 @@ slopeOf <- function(design, y) {
 # A result with these shares (states x samples), known without error. It has too
 # few counts for a check of the markers.
 exactShares <- function(share) {
-    fit <- withErrors(doubledCase()$fit, numeric(60L))[, seq_len(ncol(share))]
-    fit@bulk["colData"] <- list(NULL)
-    fit@bulk$fraction[] <- proportions(share, 2L)
-    fit
+    x <- withErrors(doubledCase()$fit, numeric(60L))[, seq_len(ncol(share))]
+    x$composition[] <- t(proportions(share, 2L))
+    x
 }
 
-# The same shares, with the given own variance of each and no shared error. The
-# counts are too few to check the markers.
+# The deconvolution of a fit, with the given variance of each sample's error and
+# no systematic error. The counts are too few to check the markers. No export
+# sets errors, so this writes into the result.
 withErrors <- function(fit, variance) {
-    fit@bulk$covariance <- outer(diag(4L) - 1 / 4, variance)
-    fit@bulk$shared <- .noSharedError(4L)
-    fit@bulk$counts[21:600, ] <- 0L
-    fit
+    x <- deconvolution(fit)
+    x$compositionCovariance[] <- outer(variance, c(diag(4L) - 1 / 4))
+    cohort <- .readResult(x)$cohorts[[1L]]
+    cohort$shared <- .noSharedError(4L)
+    cohort$conversion <- .priorConversion(cohort$shared)
+    cohort$counts[21:600, ] <- 0L
+    .storeCohorts(x, list(cohort))
 }
 
 # Three groups of eight. In the second, type B triples in number, and fifteen
