@@ -24,7 +24,8 @@
     # A proportion near zero is raised to half of its standard error, since the
     # model takes logarithms.
     fraction <- result$share[, design$samples, drop = FALSE]
-    variance <- result$own(design$samples)[.diagonalRows(nrow(fraction)), ]
+    variance <- .ownCovariance(result, design$samples)
+    variance <- variance[.diagonalRows(nrow(fraction)), ]
     least <- 0.5 * sqrt(pmax(variance, 0)) + constants$leastFraction
     amount <- t(pmax(fraction, least, na.rm = TRUE)) * colSums(bulk$counts)
     study <- .newStudy(unname(amount), result$stateType, design)

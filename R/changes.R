@@ -40,29 +40,15 @@
 # Types, genes and markers count as changed at this false discovery rate.
 .changedFdr <- 0.05
 
-# All that the model reads of a cohort of .readWithCounts(). `counts` and `gene`
-# are the bulk as .denseBlock() takes it, and `fraction` is states x samples.
-# The `reference` is the one that the samples were fitted with, and `profile` is
-# the one that profiles() reports. Their rows are the genes with this `name`.
-.cohortData <- function(cohort) {
-    fit <- cohort$fit
-    c(fit@bulk[c("counts", "gene", "fraction")], list(
-        foreign = any(fit@bulk$foreign), name = fit@genes$name,
-        reference = fit@reference[c("profile", "variance")],
-        programmes = fit@reference$programmes, profile = fit@profile,
-        stateType = fit@stateType, samples = cohort$samples
-    ))
-}
-
 # The genes that all cohorts of the `samples` have, as rows: their `name`, the
 # fields of .withMarkers(), and their `counts`. Where cohorts differ in a
 # profile, as in that of a missing type, it is the mean over the samples.
 # `foreign` says whether a sample has much RNA of a type without a profile.
 .testedBulk <- function(result, samples, threads, few = FALSE) {
-    cohorts <- lapply(result$cohorts, .cohortData)
-    cohorts <- Filter(function(x) any(x$samples %in% samples), cohorts)
+    cohorts <- Filter(function(x) any(x$samples %in% samples), result$cohorts)
+    namesOf <- function(cohort) cohort$reference@genes$name
     name <- Reduce(intersect, lapply(cohorts, function(cohort) {
-        cohort$name[.sharedGenes(cohort)]
+        namesOf(cohort)[.sharedGenes(cohort)]
     }))
     if (!length(name)) {
         .abort("The joined cohorts have no gene's name in common.")
@@ -71,18 +57,18 @@
     for (cohort in cohorts) {
         part <- mean(samples %in% cohort$samples)
         reference <- Map(function(total, x) {
-            total + x[match(name, cohort$name), , drop = FALSE] * part
-        }, reference, cohort$reference)
+            total + x[match(name, namesOf(cohort)), , drop = FALSE] * part
+        }, reference, .profilesOf(cohort$reference))
     }
     bulk <- .withMarkers(c(reference, list(name = name)), few)
     counts <- matrix(0, length(bulk$name), length(samples))
     for (cohort in cohorts) {
         columns <- which(cohort$samples %in% samples)
         counts[, match(cohort$samples[columns], samples)] <- .testedCounts(
-            cohort, columns, match(bulk$name, cohort$name), threads
+            cohort, columns, match(bulk$name, namesOf(cohort)), threads
         )
     }
-    foreign <- any(vapply(cohorts, `[[`, NA, "foreign"))
+    foreign <- any(unlist(lapply(cohorts, `[[`, "foreign")))
     c(bulk, list(counts = counts, foreign = foreign))
 }
 

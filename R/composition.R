@@ -12,12 +12,12 @@
 #   markers     see .markerBias().
 .compositionData <- function(result, design, markers) {
     converted <- .mapCohorts(result, function(cohort) {
-        fraction <- result$share[, cohort$samples, drop = FALSE]
-        new <- .convertShares(fraction, cohort$conversion)
-        covariance <- result$own(cohort$samples) * .columnProducts(new$inShare)
+        new <- .convertShares(cohort$fraction, cohort$conversion)
+        covariance <- .ownCovariance(result, cohort$samples) *
+            .columnProducts(new$inShare)
         covariance <- .toFractions(new$share, covariance)$covariance
         list(
-            fraction = fraction, reported = new$share,
+            fraction = cohort$fraction, reported = new$share,
             covariance = cohort$conversion$ownScale * covariance
         )
     })

@@ -55,7 +55,7 @@ typeExpression <- function(fit, type, value = c("counts", "own")) {
     }
     value <- .checkChoice(value, "value", c("counts", "own"))
     labels <- if (type %in% types) stateType else names(stateType)
-    seeds <- .typeSeeds(lapply(result$cohorts, .cohortData), labels %in% type)
+    seeds <- .typeSeeds(result$cohorts, labels %in% type)
     if (value == "own") {
         own <- do.call(cbind, .commonRows(lapply(seeds, .ownVariation)))
         return((own %*% proportions(vapply(seeds, ncol, 0L)))[, 1L])
@@ -77,9 +77,11 @@ typeExpression <- function(fit, type, value = c("counts", "own")) {
 # since users ask for one type after another.
 .lastParts <- new.env(parent = emptyenv())
 
-# The seed of the `chosen` states in each of the `cohorts` of .cohortData().
+# The seed of the `chosen` states in each of the `cohorts`.
 .typeSeeds <- function(cohorts, chosen) {
-    key <- rlang::hash(cohorts)
+    key <- rlang::hash(lapply(cohorts, function(cohort) {
+        c(cohort[c("counts", "gene", "fraction")], attributes(cohort$reference))
+    }))
     if (!identical(.lastParts$last$key, key)) {
         parts <- lapply(cohorts, .estimateParts, .defaultThreads())
         .lastParts$last <- list(key = key, parts = parts)
@@ -87,7 +89,8 @@ typeExpression <- function(fit, type, value = c("counts", "own")) {
     Map(function(cohort, parts) {
         seed <- new("UrsmTypeSeed",
             counts = cohort$counts, gene = cohort$gene, chosen = chosen,
-            profile = cohort$profile, fraction = .evenIfEmpty(cohort$fraction)
+            profile = cohort$estimate$profile,
+            fraction = .evenIfEmpty(cohort$fraction)
         )
         if (is.null(parts)) seed else new("UrsmPartsSeed", seed, parts = parts)
     }, cohorts, .lastParts$last$parts)
@@ -109,11 +112,12 @@ typeExpression <- function(fit, type, value = c("counts", "own")) {
     if (length(samples) < 3L) {
         return(NULL)
     }
-    genes <- .newGenes(cohort$reference, cohort$programmes)
+    reference <- cohort$reference
+    genes <- .newGenes(.profilesOf(reference), reference@programmes)
     genes$fitted <- logical(ncol(genes$centre))
     shared <- .sharedGenes(cohort)
-    reference <- .subsetRecord(cohort$reference, shared, rows = TRUE)
-    few <- .withMarkers(c(reference, list(place = shared)), few = TRUE)$place
+    profiles <- .subsetRecord(.profilesOf(reference), shared, rows = TRUE)
+    few <- .withMarkers(c(profiles, list(place = shared)), few = TRUE)$place
     counts <- .denseBlock(cohort, samples, few, threads)
     reads <- .readsPerValue(counts)
     few <- c(.subsetRecord(genes, few), list(counts = t(counts) * reads))
@@ -125,9 +129,9 @@ typeExpression <- function(fit, type, value = c("counts", "own")) {
     # A sample without such counts is taken to have one read.
     one <- rep(1, nrow(fraction))
     depth <- replace(one, samples, rowSums(few$counts) + 1)
-    sizes <- vapply(cohort$programmes, ncol, 0L)
+    sizes <- vapply(reference@programmes, ncol, 0L)
     whole <- .newStudy(
-        (fraction + constants$leastFraction) * depth, cohort$stateType,
+        (fraction + constants$leastFraction) * depth, reference@stateType,
         programmeState = rep(seq_along(sizes), sizes)
     )
     whole$levelVariance <- 0
