@@ -24,7 +24,7 @@ setClass("UrsmReference", slots = c(
     profile = "matrix",
     profileSe = "matrix",
     variance = "matrix",
-    # For each state, N x programmes: see .learnProgrammes().
+    # For each state, N x programmes: see .stateProgrammes().
     programmes = "list",
     # Each state's number of labelled cells, and see .newContent().
     size = "integer",
@@ -153,7 +153,7 @@ setClass("UrsmExpressionSeed", contains = "UrsmSeed", slots = c(
     threshold = "numeric",
     capture = "numeric",
     rowShare = "numeric",
-    # The records of moments-records.R.
+    # The records of moments.R.
     model = "list",
     cells = "list"
 ))
@@ -162,7 +162,7 @@ setClass("UrsmExpressionSeed", contains = "UrsmSeed", slots = c(
 # like one.
 setClass("UrsmColumnSeed", slots = c(counts = "ANY"))
 
-# Counts in an H5AD or 10x file: see input-hdf5.R.
+# Counts in an H5AD or 10x file: see files-seeds.R.
 setClass("UrsmH5Seed", slots = c(
     filepath = "character",
     # The matrix's place in the file.
@@ -181,5 +181,5 @@ setClass("UrsmTypeSeed", contains = "UrsmSeed", slots = c(
     chosen = "logical"
 ))
 
-# One whose states deviate from their profiles: see .newParts().
+# One whose states deviate from their profiles: see .estimateParts().
 setClass("UrsmPartsSeed", contains = "UrsmTypeSeed", slots = c(parts = "list"))

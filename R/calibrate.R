@@ -82,11 +82,10 @@ calibrate <- function(x, known) {
         result$cohorts, .platformNumbers(result$cohorts)
     )
     about <- result$metadata
-    result$metadata <- c(
-        about[names(about) != "calibration"],
-        list(calibration = .heldOutErrors(platforms, known))
-    )
-    .restate(.convertResult(result))
+    result$metadata <- about[names(about) != "calibration"]
+    x <- .restate(.convertResult(result))
+    S4Vectors::metadata(x)$calibration <- .heldOutErrors(platforms, known)
+    x
 }
 
 # Returns a platform's `priors`, and if some of its samples are `known`, their
@@ -100,7 +99,7 @@ calibrate <- function(x, known) {
     if (!length(columns)) {
         .warn(c(
             "No sample is known in the cohort of
-            {(.examples(.namesOrNumbers(result$share)[platform$samples]))}, so
+            {(.examples(.namesOrNumbers(result$fraction)[platform$samples]))}, so
             its shares are only put into the unit of {.arg known}.",
             i = "A cohort's errors are its own. Samples of one platform share
                 them if they are passed to {.fn deconvolve} in one call."
@@ -127,7 +126,7 @@ calibrate <- function(x, known) {
 .heldOutShares <- function(measured, priors) {
     known <- measured$value
     estimate <- function(conversion) {
-        measured$members %*% .convertShares(measured$share, conversion)$share
+        measured$members %*% .convertFractions(measured$share, conversion)$share
     }
     calibrated <- constant <- NA * known
     # Twenty folds bound the number of refits.
@@ -181,22 +180,22 @@ calibrate <- function(x, known) {
 .readKnown <- function(known, result) {
     stateType <- result$stateType
     labels <- union(levels(stateType), names(stateType))
-    known <- .knownMatrix(known, labels, .namesOrNumbers(result$share))
+    known <- .knownMatrix(known, labels, .namesOrNumbers(result$fraction))
     members <- .knownMembers(colnames(known), stateType)
     samples <- attr(known, "samples")
-    usable <- rowSums(!is.na(known)) > 0L & !is.na(result$share[1L, samples])
+    usable <- rowSums(!is.na(known)) > 0L & !is.na(result$fraction[1L, samples])
     if (!any(usable)) {
         .abort("{.arg known} has no value for any sample that has counts.")
     }
     samples <- samples[usable]
     value <- t(known[usable, , drop = FALSE])
-    colnames(value) <- .namesOrNumbers(result$share)[samples]
+    colnames(value) <- .namesOrNumbers(result$fraction)[samples]
     complete <- !is.na(colSums(value)) & all(colSums(members) == 1)
     # The table is in percent if any value is too large for a proportion.
     if (any(value > .mostTotal, na.rm = TRUE)) {
         value <- value / 100
     } else {
-        .checkNotPercent(value, complete, members %*% result$share[, samples])
+        .checkNotPercent(value, complete, members %*% result$fraction[, samples])
     }
     total <- colSums(value, na.rm = TRUE)
     bad <- ifelse(complete, total == 0, total > .mostTotal)

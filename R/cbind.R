@@ -133,7 +133,7 @@ setMethod(
             return(x)
         }
         x <- .checkFit(x, "bulk", "x")
-        j <- .samplePositions(j, .readWithCounts(x, "x")$share)
+        j <- .samplePositions(j, .readWithCounts(x, "x")$fraction)
         x@deconvolution <- x@deconvolution[, j]
         x@draws <- .subsetRecord(x@draws, j, "fraction")
         x

@@ -4,7 +4,7 @@
 # The model of a `design`, from the `bulk` of .testedBulk(). Returns the fields
 # of .estimateStudy(), and the `genes` that have enough reads: see .newGenes().
 # They also have their `place` in the bulk, and a flag for a `marker`.
-.learnChanges <- function(result, design, bulk, threads) {
+.estimateChanges <- function(result, design, bulk, threads) {
     constants <- .changeConstants
     place <- which(rowMeans(bulk$counts) >= constants$leastMean)
     if (length(place) < constants$fewestGenes) {
@@ -23,7 +23,7 @@
     ))
     # A proportion near zero is raised to half of its standard error, since the
     # model takes logarithms.
-    fraction <- result$share[, design$samples, drop = FALSE]
+    fraction <- result$fraction[, design$samples, drop = FALSE]
     variance <- .ownCovariance(result, design$samples)
     variance <- variance[.diagonalRows(nrow(fraction)), ]
     least <- 0.5 * sqrt(pmax(variance, 0)) + constants$leastFraction

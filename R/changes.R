@@ -163,7 +163,7 @@
     1 / pmax(amount / rowSums(amount), .changeConstants$rareFraction)
 }
 
-# The members of change_study in src/change_model.h.
+# The members of change_study in src/change_study.h.
 .studyForC <- function(study) {
     noise <- study$noise
     list(

@@ -98,13 +98,9 @@
     x
 }
 
-.namesOnEach <- function(x) {
-    !is.null(names(x)) && !anyNA(names(x)) && all(nzchar(names(x)))
-}
-
 # A list, and no data frame, in which every entry has a name.
 .isNamedList <- function(x) {
-    is.list(x) && !is.data.frame(x) && (!length(x) || .namesOnEach(x))
+    is.list(x) && !is.data.frame(x) && rlang::is_named2(x)
 }
 
 # Finite numbers within bounds. `shape` is a length, or the dimensions of an

@@ -24,10 +24,6 @@
     x / .byColumn(colSums(x), nrow(x))
 }
 
-.rowMaxima <- function(x) {
-    x[cbind(seq_len(nrow(x)), max.col(x, "first"))]
-}
-
 # At most `most` evenly spaced elements.
 .thin <- function(x, most) {
     if (length(x) <= most) x else x[round(seq(1, length(x), length.out = most))]
@@ -39,12 +35,6 @@
     sizes <- sort(lengths(parts))
     quota <- max((most - cumsum(sizes) + sizes) / rev(seq_along(sizes)), 1)
     sort(unlist(lapply(parts, .thin, floor(quota)), use.names = FALSE))
-}
-
-# Each row's value of rank 1 + floor(probability * columns).
-.rowQuantiles <- function(x, probability) {
-    sorted <- matrix(x[order(row(x), x)], ncol(x))
-    sorted[min(1L + floor(probability * ncol(x)), ncol(x)), ]
 }
 
 # At most `most` of the positions where `total` is positive, spread evenly over
@@ -92,10 +82,6 @@
         }
     })
     record
-}
-
-.orElse <- function(x, otherwise) {
-    if (is.null(x)) otherwise else x
 }
 
 .codedFactor <- function(code, levels) {

@@ -138,3 +138,9 @@
     second <- matrixStats::rowMaxs(x * !inside, useNames = FALSE)
     inside * (second - first) + first
 }
+
+# The dropout curve: a cell observes a gene of profile value `a` with the
+# probability logistic(kappa + tau a). With `dropped`, one less that.
+.dropoutCurve <- function(a, kappa, tau, dropped = FALSE) {
+    stats::plogis(kappa + tau * a, lower.tail = !dropped)
+}

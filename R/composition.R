@@ -12,7 +12,7 @@
 #   markers     see .markerBias().
 .compositionData <- function(result, design, markers) {
     converted <- .mapCohorts(result, function(cohort) {
-        new <- .convertShares(cohort$fraction, cohort$conversion)
+        new <- .convertFractions(cohort$fraction, cohort$conversion)
         covariance <- .ownCovariance(result, cohort$samples) *
             .columnProducts(new$inShare)
         covariance <- .toFractions(new$share, covariance)$covariance
@@ -48,7 +48,7 @@
             threads <- .defaultThreads()
             design <- .adjustForPlatforms(design, result$cohorts) %||% design
             bulk <- .testedBulk(result, design$samples, threads, few = TRUE)
-            .learnChanges(result, design, bulk, threads)
+            .estimateChanges(result, design, bulk, threads)
         },
         ursm_no_counts = function(error) "saved without counts",
         ursm_too_few = function(error) "too few genes or samples",
@@ -252,8 +252,8 @@
 # So a spillover of r times the mean is narrowed by sqrt(1 + 12 r^2).
 .logOddsVariance <- function(conversion, fraction, weights, mean, member,
                              reference) {
-    converted <- .convertShares(fraction, conversion)
-    gradient <- .shareGradient(fraction, conversion, converted)
+    converted <- .convertFractions(fraction, conversion)
+    gradient <- .fractionGradient(fraction, conversion, converted)
     logSlopes <- function(states) {
         total <- colSums(converted$share * states) + .leastPart
         .scaleColumns(gradient(states), 1 / total)

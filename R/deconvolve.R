@@ -256,7 +256,7 @@ deconvolve <- function(fit, bulk, model = NULL, by = c("type", "state"),
 .noteFewSamples <- function(fit, reference, bulk) {
     n <- ncol(bulk$counts)
     earlier <- if (is(fit, "UrsmFit")) .checkFit(fit)@deconvolution
-    if (!.canLearn(n) && !is.null(earlier) && reference@model == "robust" &&
+    if (!.enoughSamples(n) && !is.null(earlier) && reference@model == "robust" &&
         !is.null(.readResult(earlier)$cohorts[[1L]]$platform)) {
         .note(
             "bulk", "flagged", n,

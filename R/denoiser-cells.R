@@ -78,9 +78,9 @@
     }
     own$dropout <- sampled$dropout
     for (l in which(!labelled & packed$depth > 0)) {
-        level <- profile[, as.integer(own$state[l])]
-        logit <- own$kappa[l] + (own$tau[l] - own$rate[l]) * level
-        own$dropout[, l] <- stats::plogis(-logit)
+        a <- profile[, as.integer(own$state[l])]
+        slope <- own$tau[l] - own$rate[l]
+        own$dropout[, l] <- .dropoutCurve(a, own$kappa[l], slope, TRUE)
     }
     own
 }

@@ -126,7 +126,7 @@ NULL
             i = "{.code coef = \"{term}\"} tests all of that term."
         ))
     }
-    designs <- lapply(designs, .alongFractions, result$share)
+    designs <- lapply(designs, .alongFractions, result$fraction)
     .withDonors(designs, model$donor)
 }
 

@@ -122,7 +122,7 @@ print.UrsmDiagnosis <- function(x, ...) {
 }
 
 .sampleVerdicts <- function(result, words) {
-    ownSe <- numeric(ncol(result$share))
+    ownSe <- numeric(ncol(result$fraction))
     verdict <- rep("ok", length(ownSe))
     for (cohort in result$cohorts) {
         j <- cohort$samples
@@ -132,9 +132,9 @@ print.UrsmDiagnosis <- function(x, ...) {
         verdict[j[which(cohort$unexplained)]] <- "unexplained"
         verdict[j[which(cohort$foreign)]] <- "foreign"
     }
-    verdict[is.na(result$share[1L, ])] <- "empty"
+    verdict[is.na(result$fraction[1L, ])] <- "empty"
     data.frame(
-        sample = as.character(.namesOrNumbers(result$share)), verdict = verdict,
+        sample = as.character(.namesOrNumbers(result$fraction)), verdict = verdict,
         ownSe = ownSe, advice = unname(words$samples[verdict])
     )
 }
@@ -200,7 +200,7 @@ print.UrsmDiagnosis <- function(x, ...) {
                 "The ", one, "s are of ", platforms, " platforms, whose ",
                 "levels err in different ways."
             ), facts$words$platforms)
-        } else if (!.canLearn(n)) {
+        } else if (!.enoughSamples(n)) {
             c("caution", paste0(
                 "With ", .counted(n, one), ", differences between ", one,
                 "s cannot be judged."

@@ -36,12 +36,6 @@
     profile
 }
 
-# The dropout curve: a cell observes a gene of profile value `a` with the
-# probability logistic(kappa + tau a). With `dropped`, one less that.
-.dropoutCurve <- function(a, kappa, tau, dropped = FALSE) {
-    stats::plogis(kappa + tau * a, lower.tail = !dropped)
-}
-
 .leastDispersion <- 1e-4
 
 # The law of the cells' counts given the profiles, which the kernels call the

@@ -175,7 +175,7 @@
 }
 
 # Without surrounding spaces and marks, or what keeps a spreadsheet from
-# evaluating the field: ="SEPT2", or the apostrophe of .asSpreadsheetText().
+# evaluating the field: ="SEPT2", or the apostrophe of .csvLines().
 # The fields of a text start on its line `from`.
 .cleanFields <- function(x, from = NULL, path = NULL) {
     if (!is.character(x)) {

@@ -184,20 +184,20 @@ setMethod("extract_array", "UrsmH5Seed", function(x, index) {
 # Columns of a tree of DelayedArray's operations, without names, if it only
 # subsets, renames and joins the cells of such seeds. Otherwise NULL.
 # DelayedArray would make each block dense.
-.ownColumns <- function(node, columns) {
+.seedColumns <- function(node, columns) {
     if (is(node, "UrsmH5Seed")) {
         .h5Columns(node, columns)
     } else if (is(node, "DelayedArray") || is(node, "DelayedSetDimnames")) {
-        .ownColumns(node@seed, columns)
+        .seedColumns(node@seed, columns)
     } else if (is(node, "DelayedSubset") && length(node@index) == 2L) {
         index <- node@index
-        block <- .ownColumns(node@seed, .pointAt(index[[2L]], columns))
+        block <- .seedColumns(node@seed, .pointAt(index[[2L]], columns))
         if (is.null(index[[1L]])) block else block[index[[1L]], , drop = FALSE]
     } else if (is(node, "DelayedAbind") && node@along == 2L) {
         before <- cumsum(c(0L, vapply(node@seeds, ncol, 0L)))
         places <- split(seq_along(columns), findInterval(columns - 1L, before))
         blocks <- Map(function(k, places) {
-            .ownColumns(node@seeds[[k]], columns[places] - before[[k]])
+            .seedColumns(node@seeds[[k]], columns[places] - before[[k]])
         }, as.integer(names(places)), places)
         if (!any(vapply(blocks, is.null, NA))) {
             do.call(cbind, blocks)[, order(unlist(places)), drop = FALSE]

@@ -177,7 +177,7 @@
     }
     .readOrExplain(paste0("`", argument, "`"), {
         block <- counts[, columns, drop = FALSE]
-        own <- if (length(block) > 0) .ownColumns(counts, columns)
+        own <- if (length(block) > 0) .seedColumns(counts, columns)
         if (!is.null(own)) {
             .withNames(own, dimnames(block))
         } else if (DelayedArray::is_sparse(block) && length(block) > 0) {

@@ -264,7 +264,7 @@
         about <- S4Vectors::metadata(x)
         group <- as.character(.reportedAs(about$stateType, about$by))
         distance <- vapply(bases, function(basis) {
-            assays <- .shareAssays(
+            assays <- .fractionAssays(
                 t(x$composition), t(x$compositionCovariance), basis$conversion,
                 1 * outer(.rowsOf(x), group, "==")
             )
@@ -376,7 +376,7 @@
         }
         # They weighed the dropout model on all the labelled cells.
         labelled <- which(saved$fingerprint$labels[[3L]] > 0L)
-        if (length(labelled) > 2L * .layerTrialSizes$cells) {
+        if (length(labelled) > 2L * .dropoutTrialSizes$cells) {
             stages <- c(list("layer's trial" = list(value = labelled)), stages)
         }
     }

@@ -105,7 +105,7 @@
 # w exp(b) / sum(w exp(b)) at a fixed sum:
 #   inMove   in d;
 #   inShare  in the state's own p.
-.convertShares <- function(p, conversion) {
+.convertFractions <- function(p, conversion) {
     b <- seq_len(nrow(p))
     spillover <- conversion$mean[-b]
     lost <- as.vector(crossprod(conversion$background, spillover))
@@ -122,13 +122,13 @@
 
 # A function of flags m on the states: the gradient in (b, s) of the sum Q of
 # their q, as 2 K x samples. For the J of .fractionJacobian(), m' J is m - Q. So
-# with u the `inMove` of .convertShares(), the gradient is
+# with u the `inMove` of .convertFractions(), the gradient is
 #
 #     T x (m - Q),  where x stacks q, u (O p) and u p, and T = (I, (0, -O)').
 #
 # Its part T x Q is worked out once, so a call takes time in proportion to K.
 # That is also so for the gradient's product with a matrix on its `left`.
-.shareGradient <- function(p, conversion, converted, left = NULL) {
+.fractionGradient <- function(p, conversion, converted, left = NULL) {
     background <- conversion$background
     basis <- cbind(diag(2L * nrow(p)), rbind(0 * background, -background))
     if (!is.null(left)) {
@@ -159,13 +159,13 @@
 # `members` flag. The systematic variance has a part from b (`scale`) and one
 # from s (`spill`). Calibration correlates the two, and their covariance is then
 # divided between them in proportion.
-.shareAssays <- function(p, own, conversion, members) {
-    converted <- .convertShares(p, conversion)
+.fractionAssays <- function(p, own, conversion, members) {
+    converted <- .convertFractions(p, conversion)
     fraction <- pmin(members %*% converted$share, 1)
     own <- conversion$ownScale * .ownVariance(own, converted, members)
 
     isScale <- seq_len(2L * nrow(p)) <= nrow(p)
-    times <- function(left) .shareGradient(p, conversion, converted, left)
+    times <- function(left) .fractionGradient(p, conversion, converted, left)
     plain <- times(NULL)
     together <- times(conversion$covariance)
     apart <- times(conversion$covariance * outer(isScale, isScale, "=="))
@@ -179,7 +179,7 @@
     part <- .clamp(part, 0, 1)
     assays <- c(
         list(fraction = fraction),
-        .shareLimits(fraction, own, shared * part, shared * (1 - part)),
+        .fractionLimits(fraction, own, shared * part, shared * (1 - part)),
         list(ownSe = sqrt(own), sharedSe = sqrt(shared))
     )
     lapply(assays, `dimnames<-`, list(rownames(members), colnames(p)))
@@ -191,7 +191,7 @@
 # scale * h(x)^2 over h(q)^2.
 # Alone, the three terms give the plain scale, the arcsine and the logit. The
 # scale is followed from q by the midpoint rule.
-.shareLimits <- function(q, own, scale, spill) {
+.fractionLimits <- function(q, own, scale, spill) {
     # They leave an error of under 1% of the reach.
     steps <- 16L
     h <- function(x) x * (1 - x)

@@ -3,10 +3,10 @@
 
 ## Under a platform
 
-# The .newShares() of the samples that .platformSamples() `found`. `cohort` has
+# The .newFractions() of the samples that .platformSamples() `found`. `cohort` has
 # the fields that the platform's own samples gave: shared, overdispersion and
 # geneFactor. The platform is stored without what belongs to those samples.
-.robustShares <- function(found, bulk, reference, platform, cohort) {
+.robustFractions <- function(found, bulk, reference, platform, cohort) {
     genes <- platform$genes
     states <- platform$states
     used <- c(platform$initial$signature$rows, unlist(states$markers))
@@ -16,7 +16,7 @@
         platform[[name]]["convergence"] <- list(NULL)
     }
     # A profile that is estimated from the bulk is too vague to be compared.
-    shares <- .newShares(
+    shares <- .newFractions(
         found, bulk, reference, genes, which(states$profiled),
         cohort$overdispersion
     )
@@ -29,7 +29,7 @@
     )
 }
 
-# What .newShares() takes of the samples that have counts: their signals, put
+# What .newFractions() takes of the samples that have counts: their signals, put
 # under the sum-to-one constraint.
 .platformSamples <- function(platform, bulk, run) {
     rows <- .platformRows(platform)
@@ -44,7 +44,7 @@
     # The indicators' signals have no covariance of their own.
     covariance <- matrix(0, last^2, ncol(signal))
     covariance[.blockRows(which(profiled), last), ] <- found$covariance
-    modes <- .closeSamples(platform$closure, platform$mode, signal, covariance)
+    modes <- .constrainSamples(platform$closure, platform$mode, signal, covariance)
     if (!is.null(platform$toWhole)) {
         modes <- .rescaleTypes(modes, platform$toWhole)
     }
@@ -198,9 +198,9 @@
 
 ## Under the paper's model, with the profiles held fixed
 
-# Returns a .newShares(). With the Gibbs engine's `sampled` fraction and
+# Returns a .newFractions(). With the Gibbs engine's `sampled` fraction and
 # covariance, it only measures how well those fit.
-.paperShares <- function(reference, bulk, run, sampled = NULL) {
+.paperFractions <- function(reference, bulk, run, sampled = NULL) {
     genes <- .sharedGenes(bulk)
     profile <- reference@profile[genes, , drop = FALSE]
     alpha <- reference@parameters[["alpha"]] %||% rep(1, ncol(profile))
@@ -214,7 +214,7 @@
         function(j) .subsetRecord(sampled[c("fraction", "covariance")], j),
         list(loss = loss, rows = rows, threads = run$threads), run
     )
-    .newShares(found, bulk, reference, genes)
+    .newFractions(found, bulk, reference, genes)
 }
 
 .paperKernel <- function(data, sampled, shared) {

@@ -4,22 +4,22 @@
 # from the input layer, and `sampled` from the Gibbs engine.
 .fitBulk <- function(reference, bulk, run, sampled = NULL) {
     if (reference@model == "paper") {
-        fractions <- .paperShares(reference, bulk, run, sampled)
+        fractions <- .paperFractions(reference, bulk, run, sampled)
         return(.newCohort(fractions, reference))
     }
     training <- .newTraining(bulk, reference@markers)
     reference <- .withPriorProfiles(reference, training)
-    platform <- .learnPlatform(reference, training, .sharedGenes(bulk), run)
+    platform <- .fitPlatform(reference, training, .sharedGenes(bulk), run)
     found <- .platformSamples(platform, bulk, run)
     w <- found$w[, training$samples, drop = FALSE]
-    updated <- .sharpenProfiles(reference, platform, training, w, run)
+    updated <- .updateProfiles(reference, platform, training, w, run)
     # The reference takes only the missing types' profiles from the cohort, so
     # that later cohorts do not inherit this one's platform.
     missing <- !platform$states$profiled
     for (name in c("profile", "profileSe", "variance")) {
         slot(reference, name)[, missing] <- updated[[name]][, missing]
     }
-    fractions <- .robustShares(found, bulk, reference, platform, list(
+    fractions <- .robustFractions(found, bulk, reference, platform, list(
         shared = .sharedError(platform, found$w, reference@ofSamples),
         overdispersion = stats::median(found$overdispersion),
         geneFactor = .geneFactors(updated$profile, training, w)
@@ -64,7 +64,7 @@
     reference <- earlier$reference
     platform <- earlier$platform
     if (reference@model == "paper") {
-        fractions <- .paperShares(reference, bulk, run)
+        fractions <- .paperFractions(reference, bulk, run)
     } else {
         needed <- platform$genes[.platformRows(platform)]
         lacking <- setdiff(needed, bulk$gene)
@@ -80,12 +80,12 @@
             ), class = "ursm_genes")
         }
         found <- .platformSamples(platform, bulk, run)
-        fractions <- .robustShares(found, bulk, reference, platform, earlier)
+        fractions <- .robustFractions(found, bulk, reference, platform, earlier)
     }
     .newCohort(fractions, reference, earlier$estimate, earlier$conversion)
 }
 
-# A cohort is the samples of one call. It has the fields of .newShares(), and:
+# A cohort is the samples of one call. It has the fields of .newFractions(), and:
 #   reference   with profiles for any missing types;
 #   estimate    the reference's profile, profileSe, parameters and convergence,
 #               as the bulk has updated them;
@@ -127,7 +127,7 @@
 # the .goodnessMeasures, `settled`, and perhaps `foreign`. `genes` are those
 # of the model that they were fitted on. The fields for all samples are those of
 # the paper's model.
-.newShares <- function(found, bulk, reference, genes,
+.newFractions <- function(found, bulk, reference, genes,
                        compared = seq_len(nrow(found$w)),
                        usual = stats::median(found$overdispersion)) {
     states <- names(reference@stateType)

@@ -260,9 +260,8 @@
 # pi = logistic(kappa + tau A) as levels x cells, from the first two rows of
 # `curve`. Where it divides, it is never taken for less than .leastEscape.
 .escapeChances <- function(levels, curve) {
-    stats::plogis(
-        outer(levels, curve[2L, ]) + .byColumn(curve[1L, ], length(levels))
-    )
+    cell <- col(matrix(0, length(levels), ncol(curve)))
+    array(.dropoutCurve(levels, curve[1L, cell], curve[2L, cell]), dim(cell))
 }
 
 .leastEscape <- 1e-3

@@ -19,7 +19,7 @@
 # it, its likeness, is mistaken for profiled types. The rest raises their b by
 # `shift` = -log(1 - (1 - likeness) u). Each sample has a `weight`, so that n of
 # them count as n / (1 + (n - 1) / independentSamples).
-.newClosure <- function(signal, profiled, centre, variance, level, own,
+.newConstraint <- function(signal, profiled, centre, variance, level, own,
                         constant) {
     constants <- .robustConstants
     grid <- list(u = 0, shift = 0, logPrior = 0)
@@ -72,10 +72,10 @@
         platform$scatter <- c(psi, own)
         own <- c(.leastVariance + constants$ownShare * psi, own)
     }
-    closure <- .newClosure(
+    closure <- .newConstraint(
         signal, profiled, centre, variance, level, own, platform$constant
     )
-    .revise(platform, closure = closure, mode = .solveClosure(closure))
+    .revise(platform, closure = closure, mode = .solveConstraint(closure))
 }
 
 # How far each type's own markers scatter, as variances of logarithms:
@@ -145,7 +145,7 @@
 
 # Minus the logarithm of equation 6 as the `value`, with its `gradient` in b,
 # the samples' `information` on b, and the `posterior` weights of the grid.
-.closureObjective <- function(closure, b) {
+.constraintObjective <- function(closure, b) {
     # The prior, equation 5, is a mixture of normal laws over the grid.
     profiled <- closure$profiled
     shift <- closure$grid$shift
@@ -185,7 +185,7 @@
 #   constant  u at the posterior mean of its log odds, and its mean squared
 #             error;
 #   settled   whether the search ended at a mode.
-.solveClosure <- function(closure, iterations = 1000L) {
+.solveConstraint <- function(closure, iterations = 1000L) {
     # A gap can be put down to the profiled types, to the others, or to the last
     # column alone. So a search starts from each: at the b where that group
     # makes up what the rest lack of one, or a tenth if they lack less.
@@ -197,14 +197,14 @@
         room <- max(1 - sum(mean[!group]), 0.1)
         stats::optim(
             closure$centre + group * log(room / sum(mean[group])),
-            function(b) .closureObjective(closure, b)$value,
-            function(b) .closureObjective(closure, b)$gradient,
+            function(b) .constraintObjective(closure, b)$value,
+            function(b) .constraintObjective(closure, b)$gradient,
             method = "L-BFGS-B", lower = -50, upper = 50,
             control = list(maxit = iterations, factr = 10, lmm = 20L)
         )
     })
     best <- modes[[which.min(vapply(modes, `[[`, 0, "value"))]]
-    at <- .closureObjective(closure, best$par)
+    at <- .constraintObjective(closure, best$par)
     grid <- closure$grid
     expect <- function(x) sum(at$posterior * x)
     u <- stats::plogis(expect(stats::qlogis(grid$u)))
@@ -227,7 +227,7 @@
 # divided by the tail weight of an outlying gap, which so goes to the total.
 # Returns w = p exp(e), not yet normalised. With s = w^2 own, its covariance
 # adds diag(s) - s s' / V for e. The error of b is in .sharedError().
-.closeSamples <- function(closure, mode, signal, covariance) {
+.constrainSamples <- function(closure, mode, signal, covariance) {
     at <- .gapToOne(closure, signal, mode$b, mode$totalSd)
     variance <- at$variance / pmin(.tailWeight(at$square), 1)
     w <- at$p * exp(-.scaleColumns(at$p * closure$own, at$gap / variance))

@@ -37,7 +37,7 @@
     signals
 }
 
-.canLearn <- function(nSamples) {
+.enoughSamples <- function(nSamples) {
     nSamples >= .robustConstants$fewSamples
 }
 
@@ -121,7 +121,7 @@
 # Each marker's correlation with the sum of the others, on the scale of square
 # roots. It is next to zero for a false marker.
 .markerAgreement <- function(relative) {
-    if (nrow(relative) < 3L || !.canLearn(ncol(relative))) {
+    if (nrow(relative) < 3L || !.enoughSamples(ncol(relative))) {
         return(1)
     }
     own <- sqrt(relative) - rowMeans(sqrt(relative))
@@ -157,7 +157,7 @@
     factor <- iterate$factored[, 1L] / signature$profile[, 1L]
     centre <- factor * cohort$profile[rows, missing, drop = FALSE]
     variance <- cohort$variance[rows, missing, drop = FALSE]
-    if (!.canLearn(ncol(w))) {
+    if (!.enoughSamples(ncol(w))) {
         variance[] <- .leastVariance
     }
     signature$profile <- cbind(signature$profile, centre)
@@ -292,7 +292,7 @@
     foreign <- signal[nrow(signal), ]
     centred <- foreign - mean(foreign)
     square <- sum(centred^2)
-    if (!.canLearn(length(foreign)) || square == 0) {
+    if (!.enoughSamples(length(foreign)) || square == 0) {
         return(1)
     }
     others <- (signal * exp(b))[-nrow(signal), , drop = FALSE]

@@ -116,7 +116,7 @@
 #   indicators  the rules for the other columns (see .newIndicator());
 #   foreign     the rows that show foreign RNA, and `constant`, the prior median
 #               of the proportion of it that all samples hold;
-#   closure     the sum-to-one constraint (see .newClosure()), and its `mode`;
+#   closure     the sum-to-one constraint (see .newConstraint()), and its `mode`;
 #   foreignScale  see .foreignScale();
 #   scatter     psi of each column; for an indicator, the variance of its e;
 #   toWhole     NULL, or each column's factor from a table of markers to RNA.
@@ -159,7 +159,7 @@
 # and `variance` in their genes, each count over its total (`observed`), and the
 # profiled types' proportions among themselves (`composition`). A missing state
 # whose markers are not `measured` goes by the profile of an earlier cohort.
-.learnPlatform <- function(reference, training, measured, run) {
+.fitPlatform <- function(reference, training, measured, run) {
     genes <- training$genes
     cohort <- c(training, list(
         profile = reference@profile[genes, , drop = FALSE],
@@ -256,7 +256,7 @@
 # The .newEstimate() of the profiles, given the training samples' proportions. A
 # profiled type keeps its sum over the platform's genes, and a missing one gets
 # their mean sum. Profiles that the user has fixed stay as they are.
-.sharpenProfiles <- function(reference, platform, training, fraction, run) {
+.updateProfiles <- function(reference, platform, training, fraction, run) {
     missing <- !platform$states$profiled
     stays <- !missing & "profile" %in% run$control$fixed
     profile <- reference@profile

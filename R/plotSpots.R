@@ -67,7 +67,7 @@ plotSpots <- function(x, types = NULL, value = c("fraction", "presence")) {
 .spotPositions <- function(result) {
     spots <- lapply(result$cohorts, `[[`, "spots")
     unplaced <- vapply(spots, function(x) is.null(x$coords), NA)
-    if (any(unplaced) || !length(result$share) || !length(result$rows)) {
+    if (any(unplaced) || !length(result$fraction) || !length(result$rows)) {
         return(NULL)
     }
     parts <- lapply(spots, function(spots) {

@@ -190,11 +190,11 @@ plotFractions <- function(x, group = NULL, unit = c("rna", "cells"),
 #' @export
 plotFit <- function(fit, sample = 1L, platform = TRUE) {
     result <- .readWithCounts(fit, "fit")
-    samples <- .findSamples(result$share, sample)
+    samples <- .findSamples(result$fraction, sample)
     platform <- .checkFlag(platform, "platform")
     panels <- lapply(samples, .fittedCounts, result, platform)
     titles <- paste0(
-        .shorten(.namesOrNumbers(result$share)[samples]),
+        .shorten(.namesOrNumbers(result$fraction)[samples]),
         vapply(panels, attr, "", "quality")
     )
     data <- do.call(rbind, panels)
@@ -262,7 +262,7 @@ plotFit <- function(fit, sample = 1L, platform = TRUE) {
     profile <- cohort$estimate$profile[genes, , drop = FALSE]
     used <- cohort$used[genes] %in% TRUE
     observed <- as.vector(.denseBlock(cohort, column, genes))
-    fitted <- as.vector(profile %*% result$share[, sample])
+    fitted <- as.vector(profile %*% result$fraction[, sample])
     if (platform) {
         fitted <- cohort$geneFactor[genes] * fitted
     }

@@ -207,10 +207,7 @@ plotDropout <- function(fit, what = c("curves", "zeros"), capture = 0.2) {
         return(0 * profile)
     }
     cell <- cells[col(profile)]
-    stats::plogis(
-        profile * fit@cells$tau[cell] + fit@cells$kappa[cell],
-        lower.tail = FALSE
-    )
+    .dropoutCurve(profile, fit@cells$kappa[cell], fit@cells$tau[cell], TRUE)
 }
 
 # The probability that a zero is a dropout, for genes at the `levels` of

@@ -1,6 +1,6 @@
 # The profiles under the robust model for cells: negative binomial counts, under
 # the paper's dropout model if the data call for it. In the code, a `layer` is
-# that law of the counts (see .newLayer()).
+# that law of the counts (see .layerOf()).
 
 # The .newEstimate() from the cells, which may be NULL. A state without cells
 # keeps its starting profile, with a relative error of one.
@@ -200,12 +200,12 @@
 # simulation, but shallow ones tell it from dispersion only with this many
 # non-zeros. They come from about this many `states`, so that a profile's own
 # error is too small to pass for dispersion.
-.layerTrialSizes <- list(cells = 1000L, nonZeros = 2e6, states = 4L)
+.dropoutTrialSizes <- list(cells = 1000L, nonZeros = 2e6, states = 4L)
 
 # The `cells` of .readCells() with the labels of a trial alone, or NULL if they
 # are few. It takes the largest states, and cells of every depth.
 .dropoutTrial <- function(cells, run) {
-    sizes <- .layerTrialSizes
+    sizes <- .dropoutTrialSizes
     packed <- cells$packed
     size <- cells$totals$size
     perCell <- mean(packed$detected[packed$type > 0L])

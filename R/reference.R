@@ -72,7 +72,7 @@
     notes
 }
 
-# The reference of a `table` from .prepareProfiles().
+# The reference of a `table` from .profileTable().
 .tableReference <- function(table, control) {
     plain <- .plainProfiles(table$profile)
     estimate <- .newEstimate(

@@ -12,8 +12,8 @@
     cohort$samples <- seq_along(cohort$depth)
     stateType <- cohort$reference@stateType
     result <- list(
-        cohorts = list(cohort), share = cohort$fraction, stateType = stateType,
-        by = "type", rows = levels(stateType), names = levels(stateType),
+        cohorts = list(cohort), fraction = cohort$fraction, by = "type",
+        stateType = stateType, rows = levels(stateType), names = levels(stateType),
         colData = .addColumns(
             .annotation(cohort$colData, length(cohort$depth)),
             .sampleColumns(cohort)
@@ -45,7 +45,7 @@
         # A million entries of the covariances are held at one time.
         runs <- .splitEvenly(cohort$samples, 2^20 / ncol(members)^2)
         ofRun <- function(j) {
-            p <- result$share[, j, drop = FALSE]
+            p <- result$fraction[, j, drop = FALSE]
             .cohortAssays(cohort, p, .ownCovariance(result, j), members)
         }
         if (length(runs)) .joinColumns(lapply(runs, ofRun)) else ofRun(NULL)
@@ -78,12 +78,12 @@
     assays <- .mapCohorts(result, function(cohort) {
         lapply(cohort$separate, function(p) {
             has <- !is.na(p)
-            q <- .convertShares(replace(p, !has, 0), cohort$conversion)$share
+            q <- .convertFractions(replace(p, !has, 0), cohort$conversion)$share
             replace(members %*% (q * has), members %*% has == 0, NA)
         })
     })
     assays <- lapply(
-        assays, `dimnames<-`, list(rownames(members), colnames(result$share))
+        assays, `dimnames<-`, list(rownames(members), colnames(result$fraction))
     )
     stats::setNames(assays, paste0("fraction.", names[[1L]]))
 }

@@ -29,9 +29,9 @@
 #             values must sum to one.
 .newMeasured <- function(result, known, shared) {
     constants <- .calibrationConstants
-    share <- result$share[, known$samples, drop = FALSE]
+    share <- result$fraction[, known$samples, drop = FALSE]
     own <- .ownCovariance(result, known$samples)
-    converted <- .convertShares(share, .priorConversion(shared))
+    converted <- .convertFractions(share, .priorConversion(shared))
     own <- .ownVariance(replace(own, is.na(own), 0), converted, known$members)
     q <- pmin(known$members %*% share, 1)
     y <- known$value
@@ -71,10 +71,10 @@
     seen <- which(!is.na(y))
     logitsAt <- function(mean) {
         conversion$mean <- mean
-        converted <- .convertShares(measured$share, conversion)
+        converted <- .convertFractions(measured$share, conversion)
         q <- .clamp(t(members %*% converted$share)[seen], 1e-12, 1 - 1e-12)
         jacobian <- if (slopes) {
-            gradient <- .shareGradient(measured$share, conversion, converted)
+            gradient <- .fractionGradient(measured$share, conversion, converted)
             byGroup <- matrix(apply(members, 1L, gradient), length(mean))
             t(byGroup[, seen, drop = FALSE]) / (q * (1 - q))
         }

@@ -72,11 +72,6 @@ setMethod("chunkdim", "UrsmSeed", function(x) {
 
 ## Dropouts under the paper's dropout model alone
 
-# The log probability that a gene which did not drop out has no counts.
-.logZeroProbability <- function(mean, dispersion) {
-    if (dispersion > 0) -log1p(dispersion * mean) / dispersion else -mean
-}
-
 #' @rdname ursm-seeds
 setMethod("extract_array", "UrsmCellSeed", function(x, index) {
     .extractWholeGenes(x, index, .cellValues)
@@ -94,11 +89,11 @@ setMethod("extract_array", "UrsmCellSeed", function(x, index) {
     probability <- if (length(seed@dropout)) {
         seed@dropout[cbind(seed@gene[row], cell)]
     } else {
-        stats::plogis(
-            seed@kappa[cell] + seed@tau[cell] * profile +
-                .logZeroProbability(seed@rate[cell] * profile, seed@dispersion),
-            lower.tail = FALSE
-        )
+        # The log probability that a gene which did not drop out has no counts.
+        mean <- seed@rate[cell] * profile
+        phi <- seed@dispersion
+        none <- if (phi > 0) -log1p(phi * mean) / phi else -mean
+        .dropoutCurve(profile, seed@kappa[cell] + none, seed@tau[cell], TRUE)
     }
     if (seed@value == "dropout") {
         counts[] <- 0

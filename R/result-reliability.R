@@ -23,7 +23,7 @@
 #   alike        lists the sets of rows that cannot be told apart.
 # `flagged` marks the unexplained samples.
 .typeTrust <- function(result, members, flagged) {
-    filled <- !is.na(result$share[1L, ])
+    filled <- !is.na(result$fraction[1L, ])
     used <- filled & !flagged
     parts <- lapply(.byPlatform(result$cohorts), function(platform) {
         explained <- any(used[platform$samples])
@@ -32,7 +32,7 @@
         )
         samples <- .thin(samples, .bulkLimits$cohortSamples)
         .platformTrust(
-            result$share[, samples, drop = FALSE],
+            result$fraction[, samples, drop = FALSE],
             .ownCovariance(result, samples), platform$conversion, members,
             explained && .hasFairErrors(platform)
         )
@@ -78,23 +78,23 @@
             swapped = outer(none, none)
         ))
     }
-    converted <- .convertShares(p, conversion)
-    share <- members %*% converted$share
-    gradientOf <- .shareGradient(p, conversion, converted)
+    converted <- .convertFractions(p, conversion)
+    fraction <- members %*% converted$share
+    gradientOf <- .fractionGradient(p, conversion, converted)
     square <- function(x) sum(x * (x %*% conversion$covariance))
     rows <- vapply(seq_len(nrow(members)), function(k) {
         gradient <- t(gradientOf(members[k, ]))
-        left <- qr.resid(qr(cbind(1, share[k, ])), gradient)
+        left <- qr.resid(qr(cbind(1, fraction[k, ])), gradient)
         c(square(gradient), square(left), colMeans(gradient))
     }, numeric(2L + 2L * nrow(p)))
     ownVariance <- conversion$ownScale * .ownVariance(own, converted, members)
-    judged <- fair && .canLearn(n)
+    judged <- fair && .enoughSamples(n)
     list(
-        n = n, sum = rowSums(share), shared = if (fair) rows[1L, ] else NA,
-        variance = judged * rowSums((share - rowMeans(share))^2),
+        n = n, sum = rowSums(fraction), shared = if (fair) rows[1L, ] else NA,
+        variance = judged * rowSums((fraction - rowMeans(fraction))^2),
         error = if (judged) (n - 1) * rowMeans(ownVariance) + rows[2L, ] else 0,
         swapped = .swappedPairs(
-            rows[-(1:2), , drop = FALSE], conversion, rowMeans(share)
+            rows[-(1:2), , drop = FALSE], conversion, rowMeans(fraction)
         )
     )
 }

@@ -17,7 +17,7 @@
 
 .checkReference <- function(x, argument) {
     .checkFormat(attr(x, "version", exact = TRUE), .referenceFormat, argument)
-    .checkSlots(x, argument)
+    .checkSlotClasses(x, argument)
     shape <- c(length(x@genes$name), length(x@stateType))
     byGene <- attributes(x)[c("profile", "profileSe", "variance")]
     byState <- attributes(x)[c(
@@ -40,7 +40,7 @@
     }
     .checkFormat(attr(fit, "version", exact = TRUE), .fitFormat, argument)
     fit <- .migrateFit(fit, argument)
-    .checkSlots(fit, argument)
+    .checkSlotClasses(fit, argument)
     .checkReference(fit@reference, argument)
     cells <- fit@cells
     if (length(cells)) {
@@ -127,7 +127,7 @@
 }
 
 # R stores a slot that is NULL as a symbol, so a slot that is absent shows.
-.checkSlots <- function(x, argument) {
+.checkSlotClasses <- function(x, argument) {
     classes <- getSlots(class(x))
     .stopIfDamaged(vapply(names(classes), function(name) {
         name %in% names(attributes(x)) && is(slot(x, name), classes[[name]])

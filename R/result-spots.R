@@ -25,7 +25,7 @@
     if (!is.null(cohort[["separate"]])) {
         cohort$separate <- .subsetRecord(cohort$separate, j)
     }
-    .subsetRecord(cohort, j, c("counts", "foreign", .sampleMeasures))
+    .subsetRecord(cohort, j, c("counts", "foreign", "stamp", .sampleMeasures))
 }
 
 #' @export
@@ -69,7 +69,7 @@
 #' @export
 .covarianceOf.UrsmCohort <- function(cohort, columns, result) {
     stored <- result$colData[["compositionCovariance"]]
-    if (!.hasShape(stored, c(ncol(result$share), nrow(result$share)^2))) {
+    if (!.hasShape(stored, c(ncol(result$fraction), nrow(result$fraction)^2))) {
         .abortLostParts("x")
     }
     t(stored[cohort$samples[columns], , drop = FALSE])
@@ -87,7 +87,7 @@
 #' @export
 .totalError.UrsmCohort <- function(cohort, result) {
     own <- .covarianceOf(cohort, seq_along(cohort$samples), result)
-    sqrt(colSums(own[.diagonalRows(nrow(result$share)), , drop = FALSE]))
+    sqrt(colSums(own[.diagonalRows(nrow(result$fraction)), , drop = FALSE]))
 }
 
 #' @export
@@ -100,7 +100,7 @@
 
 #' @export
 .cohortAssays.UrsmCohort <- function(cohort, p, own, members) {
-    .shareAssays(p, own, cohort$conversion, members)
+    .fractionAssays(p, own, cohort$conversion, members)
 }
 
 #' @export

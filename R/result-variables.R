@@ -11,7 +11,7 @@
 #   added   the columns that ursm added to it.
 .sampleVariables <- function(result, data = NULL) {
     roster <- .newRoster(
-        colnames(result$share), !is.na(unname(colSums(result$share)))
+        colnames(result$fraction), !is.na(unname(colSums(result$fraction)))
     )
     columns <- Filter(.isVariable, as.list(result$colData))
     isAdded <- vapply(names(columns), function(name) {

@@ -4,12 +4,13 @@
 # covariance. Its metadata's `basis` has the format's `version` and the list of
 # `cohorts` (see .newCohort()), more than one if results were joined. A cohort
 # is known by its place in that list: the colData's `ursmSource` gives each
-# sample's `cohort`, and its `column` among that cohort's samples.
+# sample's `cohort`, and its `column` among that cohort's samples. Both sides
+# keep a `stamp` for each sample, which shows a row from another result's table.
 
 # A fit's bulk or a deconvolution, as a record:
 #   cohorts     each with its `samples`, their places in the result, and their
 #               `fraction`;
-#   share       states x samples: the model's fractions of RNA;
+#   fraction    states x samples: the model's fractions of RNA;
 #   stateType   as in a reference;
 #   by, rows    whether types or states are reported, which ones, and the
 #               `names` that they go by;
@@ -25,14 +26,14 @@
         !all(source$cohort %in% seq_along(bases[[1L]]$cohorts))) {
         .abortLostParts(argument)
     }
-    share <- t(x[["composition"]])
-    colnames(share) <- colnames(x)
+    fraction <- t(x[["composition"]])
+    colnames(fraction) <- colnames(x)
     # A result without samples keeps its first cohort.
     cohorts <- lapply(if (ncol(x)) unique(source$cohort) else 1L, function(k) {
         cohort <- bases[[1L]]$cohorts[[k]]
         samples <- which(source$cohort == k)
         columns <- source$column[samples]
-        if (!all(columns %in% seq_along(cohort$depth))) {
+        if (!identical(source$stamp[samples], cohort$stamp[columns])) {
             .abortLostParts(argument)
         }
         .checkReference(cohort$reference, argument)
@@ -40,11 +41,11 @@
             cohort <- .subsetCohort(cohort, columns)
         }
         cohort$samples <- samples
-        cohort$fraction <- share[, samples, drop = FALSE]
+        cohort$fraction <- fraction[, samples, drop = FALSE]
         cohort
     })
     list(
-        cohorts = cohorts, share = share, stateType = about$stateType,
+        cohorts = cohorts, fraction = fraction, stateType = about$stateType,
         by = about$by, rows = .rowsOf(x), names = rownames(x),
         rowData = SummarizedExperiment::rowData(x),
         colData = SummarizedExperiment::colData(x), metadata = about,
@@ -62,11 +63,13 @@
 .storeCohorts <- function(x, cohorts) {
     samples <- lapply(cohorts, `[[`, "samples")
     place <- order(unlist(samples))
+    stamp <- unname(rowSums(x[["composition"]]^2, na.rm = TRUE))
     x[["ursmSource"]] <- S4Vectors::DataFrame(
         cohort = rep(seq_along(samples), lengths(samples))[place],
-        column = sequence(lengths(samples))[place]
+        column = sequence(lengths(samples))[place], stamp = stamp
     )
     cohorts <- lapply(cohorts, function(cohort) {
+        cohort$stamp <- stamp[cohort$samples]
         cohort[c("samples", "fraction", "covariance", "colData")] <- NULL
         cohort
     })
@@ -110,7 +113,7 @@
 
 # K^2 x samples: the covariance of the sample-specific errors of the `samples`.
 .ownCovariance <- function(result, samples) {
-    own <- matrix(NA_real_, nrow(result$share)^2, length(samples))
+    own <- matrix(NA_real_, nrow(result$fraction)^2, length(samples))
     for (cohort in result$cohorts) {
         columns <- match(samples, cohort$samples)
         held <- which(!is.na(columns))
@@ -201,7 +204,7 @@
 #   members   rows x states: one where the row sums the state. States that a
 #             subset has dropped are in no row.
 .chooseRows <- function(result, by = NULL) {
-    by <- .checkBy(.orElse(by, result$by))
+    by <- .checkBy(by %||% result$by)
     held <- .heldStates(result)
     group <- .reportedAs(result$stateType, by)
     same <- by == result$by

@@ -212,7 +212,7 @@
 # With z^2 the largest squared difference of the shares' roots over its
 # variance, the likeness is plogis((t - z^2) / 2). t is a Bonferroni limit, so a
 # neighbour with the same shares loses half its weight one time in twenty.
-.nearbyShares <- function(alone, neighbours) {
+.nearbyFractions <- function(alone, neighbours) {
     share <- alone$share
     limit <- stats::qchisq(1 - 0.05 / nrow(share), 1)
     rootVariance <- function(j) alone$variance[, j] / (4 * share[, j])
@@ -282,7 +282,7 @@
 }
 
 # The best settings that can be reached from the model's own by moving those
-# that are `free`. `nearby` is from .nearbyShares().
+# that are `free`. `nearby` is from .nearbyFractions().
 .chooseSettings <- function(trial, model, free, nearby = NULL) {
     nearby <- nearby[, trial$j, drop = FALSE]
     kernelModel <- .kernelModel(model)

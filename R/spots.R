@@ -42,7 +42,7 @@
     nearby <- NULL
     if (!is.null(spots$coords)) {
         neighbours <- .findNeighbours(spots$coords, section, spots$total > 0)
-        nearby <- .nearbyShares(fitted, neighbours)
+        nearby <- .nearbyFractions(fitted, neighbours)
         model$settings <- .chooseSettings(
             trial, model, c("neighbours", "section"), nearby
         )

@@ -139,7 +139,7 @@ setMethod("summary", "UrsmDeconvolution", summary.UrsmDeconvolution)
             meanFraction = unname(mean), unit = rep(result$unit, length(types))
         ),
         smallTypes = as.character(gather("smallTypes", c)),
-        unexplained = .namesOrNumbers(result$share)[flagged],
+        unexplained = .namesOrNumbers(result$fraction)[flagged],
         confounded = gather("confounded", rbind) %||% matrix("", 0L, 2L),
         notes = .bindNotes(gather("notes", rbind)), denoising = NULL,
         content = .usedContent(result) %||%
@@ -266,7 +266,7 @@ setMethod("show", "UrsmDeconvolution", function(object) {
     c(
         paste0(
             "UrsmDeconvolution: ", .unitWords[[result$unit]], " in ",
-            .counted(ncol(result$share), .wordingOf(result)$one),
+            .counted(ncol(result$fraction), .wordingOf(result)$one),
             if (cohorts > 1L) paste(" of", cohorts, "cohorts")
         ),
         .describeTypes(result$stateType)

@@ -118,13 +118,13 @@ testExpression <- function(fit, design, coef = NULL,
 # The table of one design.
 .testGenes <- function(result, design, bulk, by, threads) {
     groups <- .reportedAs(result$stateType, by)
-    model <- .learnChanges(result, design, bulk, threads)
+    model <- .estimateChanges(result, design, bulk, threads)
     study <- .revise(model$study, stateType = groups, levelVariance = max(
         model$study$levelVariance, .changeConstants$testedVariance
     ))
     pilot <- .fitGenes(study, model$genes, "pilot", threads)
     genes <- .withScalePriors(model$genes, pilot, design)
-    fraction <- rowsum(result$share[, design$samples, drop = FALSE], groups)
+    fraction <- rowsum(result$fraction[, design$samples, drop = FALSE], groups)
     rows <- .testableRows(study, genes, pilot, fraction)
     tested <- which(rowSums(rows$testable) > 0)
     genes <- .subsetRecord(genes, tested)

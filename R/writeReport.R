@@ -59,7 +59,7 @@ writeReport <- function(x, file, design = NULL, data = NULL, coef = NULL,
 .newFindings <- function(x, design = NULL, data = NULL, coef = NULL,
                          block = NULL) {
     result <- .convertResult(.readResult(x))
-    if (!nrow(x) || all(is.na(result$share))) {
+    if (!nrow(x) || all(is.na(result$fraction))) {
         .abort("{.arg x} has no proportions to report.")
     }
     if (is.null(design) && length(c(coef, block))) {

@@ -1,5 +1,5 @@
 /* Entry points that evaluate a model of expression. `model` and `cells` are the
- * records of R/moments-records.R. */
+ * records of R/moments.R. */
 #ifndef URSM_CALL_EXPRESSION_H
 #define URSM_CALL_EXPRESSION_H
 

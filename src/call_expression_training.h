@@ -1,5 +1,5 @@
 /* Entry points that the model of expression is learnt with. `cells` is a record
- * of R/moments-records.R for the cells in `pages`, and `table` a list of
+ * of R/moments.R for the cells in `pages`, and `table` a list of
  * row, loading and weight (see expression_sums.h). Cells of group 0 are
  * skipped. */
 #ifndef URSM_CALL_EXPRESSION_TRAINING_H

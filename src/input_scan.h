@@ -17,7 +17,7 @@ typedef struct {
     const int *row;
 } scan_matrix;
 
-/* As `largestLog` in R/input-scale.R. */
+/* As `.largestLog` in R/input-scale.R. */
 #define LARGEST_LOG 32.0
 
 /* One element for each column scanned. */

@@ -16,7 +16,7 @@ designShares <- function(names = letters[1:12]) {
 # compare them with lm().
 readDesigns <- function(design, coef = NULL, table = designPlan(),
                         share = designShares(), ...) {
-    result <- list(share = share, colData = table)
+    result <- list(fraction = share, colData = table)
     suppressMessages(.readDesigns(result, design, coef, ...))
 }
 
@@ -34,6 +34,7 @@ slopeOf <- function(design, y) {
 # few counts for a check of the markers.
 exactShares <- function(share) {
     x <- withErrors(doubledCase()$fit, numeric(60L))[, seq_len(ncol(share))]
+    x$group <- NULL
     x$composition[] <- t(proportions(share, 2L))
     x
 }

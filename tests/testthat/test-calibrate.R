@@ -38,7 +38,7 @@ test_that("right shares stay right, and one wrong sample is outvoted", {
 test_that("a type that is known to be absent keeps its scale", {
     # Pure samples in which the model sees a little of the other types.
     mixture <- .readResult(fit)
-    mixture$share[, 1:3] <- c(0.94, 0.03, 0.03)
+    mixture$fraction[, 1:3] <- c(0.94, 0.03, 0.03)
     known <- truth[1:3, ] * 0 + rep(c(1, 0, 0), each = 3L)
     cohort <- mixture$cohorts[[1L]]
     posteriors <- lapply(

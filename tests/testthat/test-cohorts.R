@@ -194,6 +194,9 @@ test_that("results that do not belong together are refused", {
     replaced <- a
     replaced[, 1:2] <- b[, 1:2]
     expectRefusal(fractions(replaced), "cbind")
+    replaced <- a[, 1:8]
+    replaced@colData[] <- SummarizedExperiment::colData(b)
+    expectRefusal(fractions(replaced), "ursmSource")
     a$ursmSource <- NULL
     expectRefusal(fractions(a), "ursmSource")
 })

@@ -188,7 +188,7 @@ test_that("the donors' shares are not exaggerated to fit their genes", {
     case <- donorStudy(donor, donor %% 2L, 0)
     result <- .readWithCounts(case$fit, "fit")
     design <- .readDesigns(result, ~x, block = donor)[[1L]]
-    model <- .learnChanges(result, design, .testedBulk(result, 1:18, 1L), 1L)
+    model <- .estimateChanges(result, design, .testedBulk(result, 1:18, 1L), 1L)
     spread <- function(share) mean(apply(log(share), 1L, sd))
     learnt <- t(proportions(model$study$amount, 1L))
     expect_equal(spread(learnt) / spread(case$share), 1, tolerance = 0.15)

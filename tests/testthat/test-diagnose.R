@@ -45,8 +45,8 @@ test_that("reliability and level agree with draws of the errors", {
     root <- t(chol(conversion$covariance))
     draws <- replicate(2000L, {
         moved <- conversion$mean + as.vector(root %*% stats::rnorm(8L))
-        error <- t(.convertShares(
-            result$share, .revise(conversion, mean = moved)
+        error <- t(.convertFractions(
+            result$fraction, .revise(conversion, mean = moved)
         )$share) - share
         left <- vapply(1:4, function(k) {
             sum(stats::lm.fit(cbind(1, share[, k]), error[, k])$residuals^2)
@@ -54,7 +54,7 @@ test_that("reliability and level agree with draws of the errors", {
         c(colSums(error^2), left)
     })
     sums <- .platformTrust(
-        result$share, matrix(0, 16L, 40L), conversion, diag(4L), TRUE
+        result$fraction, matrix(0, 16L, 40L), conversion, diag(4L), TRUE
     )
     expect_lt(max(abs(c(sums$shared, sums$error) / rowMeans(draws) - 1)), 0.1)
 

@@ -113,9 +113,29 @@ for (file in fixtures("^reference")) {
     })
 }
 
-test_that("a saved result of spots gives the errors that it gave", {
-    saved <- readRDS(test_path("fixtures", "spots3.rds"))
-    merged <- mergeTypes(saved$result, list(both = c("type1", "type3")))
-    expect_equal(allAssays(merged), saved$merged, tolerance = 1e-6)
-    expect_identical(nrow(ggplot2::layer_data(plotSpots(saved$result))), 32L)
-})
+for (file in fixtures("^spots")) {
+    test_that(paste("the spots in", basename(file), "keep their errors"), {
+        saved <- readRDS(file)
+        merged <- mergeTypes(saved$result, list(both = c("type1", "type3")))
+        expect_equal(allAssays(merged), saved$merged, tolerance = 1e-6)
+        expect_equal(
+            allAssays(deconvolution(saved$result[, 9:3], "state")),
+            allAssays(saved$result[, 9:3]),
+            tolerance = 1e-6
+        )
+        map <- ggplot2::layer_data(plotSpots(saved$result))
+        expect_identical(nrow(map), 32L)
+    })
+}
+
+for (file in fixtures("^kinds")) {
+    test_that(paste("each kind of result in", basename(file), "opens whole"), {
+        for (saved in readRDS(file)) {
+            x <- saved$result
+            expect_equal(allAssays(deconvolution(x, "state")), saved$states)
+            expect_equal(allAssays(mergeTypes(x[, 3:1], pair)), saved$merged)
+            expect_equal(diagnose(x)[c("types", "samples")], saved$verdicts)
+            expect_equal(summary(x)[names(saved$summary)], saved$summary)
+        }
+    })
+}

@@ -20,8 +20,9 @@ valuesOf <- function(x) {
     rlang::hash(if (is.atomic(x)) as.vector(x) else x)
 }
 
-# What a migration gives another coding: states by name, and types by number.
-recoded <- "^version$|confounded$|states[.]stateType$"
+# What a migration gives another coding: states by name, types by number, and
+# the samples' table inside the result's own.
+recoded <- "^version$|confounded$|states[.]stateType$|^bulk[.]colData$"
 
 for (file in files) {
     fixture <- readRDS(file)

@@ -44,7 +44,7 @@ test_that("amplification scales a format 1 fit's counts, but not its zeros", {
     # The slots are those of the saved format.
     fit <- formatOneFit()
     amplified <- fit
-    amplified@parameters$amplification <- 30 * coef(fit)$amplification
+    attr(amplified, "parameters")$amplification <- 30 * coef(fit)$amplification
     amplified@cells$rate <- 30 * fit@cells$rate
     amplified@cells$counts <- 30 * fit@cells$counts
     expect_equal(denseAssay(imputation(amplified)), denseAssay(imputation(fit)))

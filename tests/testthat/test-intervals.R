@@ -29,8 +29,8 @@ convertTwin <- function(p, mean, background) {
 test_that("a conversion and its gradient agree with a plain twin", {
     case <- conversionCase()
     conversion <- case$conversion
-    converted <- .convertShares(case$p, conversion)
-    gradient <- .shareGradient(case$p, conversion, converted)(
+    converted <- .convertFractions(case$p, conversion)
+    gradient <- .fractionGradient(case$p, conversion, converted)(
         case$members["a", ]
     )
     for (j in 1:3) {
@@ -49,7 +49,7 @@ test_that("the standard errors are those of simulated errors", {
     conversion <- case$conversion
     p <- case$p[, 1L]
     own <- 1e-3 * (diag(p) - outer(p, p))
-    assays <- .shareAssays(cbind(p), cbind(c(own)), conversion, case$members)
+    assays <- .fractionAssays(cbind(p), cbind(c(own)), conversion, case$members)
     spread <- function(draw) {
         draws <- withr::with_seed(1L, replicate(5000L, draw()))
         apply(case$members %*% draws, 1L, stats::sd)
@@ -70,7 +70,7 @@ test_that("the standard errors are those of simulated errors", {
 test_that("each error alone gives the limits of its own scale", {
     q <- c(0.02, 0.3, 0.9)
     z <- c(lower = -1.96, upper = 1.96)
-    limits <- function(...) do.call(cbind, .shareLimits(q, ...))
+    limits <- function(...) do.call(cbind, .fractionLimits(q, ...))
     expect_equal(
         limits(0, (0.7 * q * (1 - q))^2, 0),
         stats::plogis(outer(stats::qlogis(q), 0.7 * z, "+")),
@@ -82,7 +82,7 @@ test_that("each error alone gives the limits of its own scale", {
         limits(q * (1 - q) / 1e4, 0, 0) - q, arcsine - q,
         tolerance = 2e-3
     )
-    ends <- .shareLimits(c(0, 1e-9, 1), 1e-4, 0, 0)
+    ends <- .fractionLimits(c(0, 1e-9, 1), 1e-4, 0, 0)
     expect_equal(ends$lower[1:2], c(0, 0))
     expect_equal(c(ends$upper[1:2], 1 - ends$lower[3L]), rep(0.029, 3L),
         tolerance = 0.02

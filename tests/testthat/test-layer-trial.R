@@ -12,10 +12,10 @@ profileOf <- function(x) denseAssay(profiles(x), "profile")
 
 # The reference of a trial of this many cells, however shallow they are.
 buildWithTrial <- function(cells, sc = withDropout$sc, ...) {
-    shipped <- .layerTrialSizes
+    shipped <- .dropoutTrialSizes
     sizes <- .revise(shipped, cells = cells, nonZeros = 0)
-    utils::assignInNamespace(".layerTrialSizes", sizes, "ursm")
-    on.exit(utils::assignInNamespace(".layerTrialSizes", shipped, "ursm"))
+    utils::assignInNamespace(".dropoutTrialSizes", sizes, "ursm")
+    on.exit(utils::assignInNamespace(".dropoutTrialSizes", shipped, "ursm"))
     ursmReference(sc, withDropout$cellType, ...)
 }
 

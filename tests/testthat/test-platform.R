@@ -158,7 +158,7 @@ localAltered <- function(name, alter, frame = parent.frame()) {
 
 test_that("a cohort's search that did not settle flags all its samples", {
     sim <- robustCase()
-    localAltered(".solveClosure", function(shipped) {
+    localAltered(".solveConstraint", function(shipped) {
         function(closure) {
             closure$centre[1L] <- closure$centre[1L] + 2
             shipped(closure, iterations = 1L)

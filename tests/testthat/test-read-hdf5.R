@@ -62,7 +62,7 @@ test_that("H5AD's counts are found in any layout, and stay on disk", {
     }
     both <- readCounts(c(a = path, b = path), verbose = FALSE)
     expect_identical(
-        unname(as.matrix(.ownColumns(both, c(9L, 7L, 8L)))),
+        unname(as.matrix(.seedColumns(both, c(9L, 7L, 8L)))),
         unname(sc[, c(2L, 7L, 1L)])
     )
 })
@@ -156,7 +156,7 @@ test_that("a matrix stored gene by gene is copied once, in any pieces", {
     made <- file.mtime(file.path(.cellOrderCopy(seed), "data"))
     theirs <- HDF5Array::H5SparseMatrix(path, "X")
     opened <- .openInput(theirs, "sc", "cells")$counts
-    expect_identical(unname(as.matrix(.ownColumns(opened, 1:7))), unname(sc))
+    expect_identical(unname(as.matrix(.seedColumns(opened, 1:7))), unname(sc))
     expect_identical(file.mtime(file.path(.cellOrderCopy(seed), "data")), made)
 })
 

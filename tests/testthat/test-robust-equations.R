@@ -4,7 +4,7 @@ closureCase <- function(b = c(0.3, -0.2, 0, 1), nSamples = 40L, own = 1e-4) {
     withr::local_seed(1L)
     share <- .normaliseColumns(matrix(stats::rgamma(4L * nSamples, 1), 4L))
     noise <- stats::rnorm(length(share), 0, sqrt(own))
-    list(share = share, b = b, closure = .newClosure(
+    list(share = share, b = b, closure = .newConstraint(
         signal = share * exp(noise - b), profiled = c(TRUE, TRUE, TRUE, FALSE),
         centre = numeric(4L), variance = c(0.1, 0.1, 0.1, 2), level = 0.05,
         own = rep(own, 4L), constant = 0.02
@@ -38,19 +38,19 @@ test_that("closure's objective is the written one, with the right gradient", {
     }
     x <- c(0.9, 0.3, 0.6, 0.5)
     y <- c(0.2, -0.1, 0, 1)
-    value <- function(x) .closureObjective(closure, x)$value
+    value <- function(x) .constraintObjective(closure, x)$value
     expect_equal(value(x) - value(y), twin(x) - twin(y), tolerance = 1e-4)
     expect_equal(
-        .closureObjective(closure, x)$gradient, numericGradient(value, x),
+        .constraintObjective(closure, x)$gradient, numericGradient(value, x),
         tolerance = 1e-6
     )
 })
 
 test_that("closure recovers the types' scales from a cohort that varies", {
     case <- closureCase()
-    mode <- .solveClosure(case$closure)
+    mode <- .solveConstraint(case$closure)
     expect_lt(max(abs(mode$b - case$b)), 0.02)
-    closed <- .closeSamples(
+    closed <- .constrainSamples(
         case$closure, mode, case$closure$signal, matrix(0, 16L, 40L)
     )
     expect_lt(max(abs(closed$w - case$share)), 0.015)
@@ -59,11 +59,11 @@ test_that("closure recovers the types' scales from a cohort that varies", {
 test_that("a sample's gap goes to the type that varies, as a normal law says", {
     own <- c(0.04, 1e-4, 1e-4)
     signal <- cbind(c(0.48, 0.3, 0.2))
-    closure <- .newClosure(
+    closure <- .newConstraint(
         signal, rep(TRUE, 3L), numeric(3L), rep(1, 3L), 0, own, NULL
     )
     mode <- list(b = numeric(3L), totalSd = 0.01)
-    closed <- .closeSamples(closure, mode, signal, matrix(0, 9L, 1L))
+    closed <- .constrainSamples(closure, mode, signal, matrix(0, 9L, 1L))
     # Importance sampling of e, given that the shares add up to one.
     e <- withr::with_seed(1L, matrix(stats::rnorm(6e5, 0, sqrt(own)), 3L))
     drawn <- as.vector(signal) * exp(e)
