@@ -134,8 +134,12 @@ for (file in fixtures("^kinds")) {
             x <- saved$result
             expect_equal(allAssays(deconvolution(x, "state")), saved$states)
             expect_equal(allAssays(mergeTypes(x[, 3:1], pair)), saved$merged)
-            expect_equal(diagnose(x)[c("types", "samples")], saved$verdicts)
-            expect_equal(summary(x)[names(saved$summary)], saved$summary)
+            # Later versions may add columns.
+            expectSaved <- function(now, before) {
+                expect_equal(now[names(before) %||% TRUE], before[TRUE])
+            }
+            Map(expectSaved, diagnose(x)[names(saved$verdicts)], saved$verdicts)
+            Map(expectSaved, summary(x)[names(saved$summary)], saved$summary)
         }
     })
 }
