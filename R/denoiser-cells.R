@@ -24,16 +24,16 @@
             subject = input[["subject"]], condition = input[["condition"]],
             given = given, state = state, depth = packed$depth,
             hasDropout = layer$dropout, probability = typed$probability,
-            rowShare = .rowShares(input), dropout = NULL, expression = NULL,
+            rowShare = .rowFractions(input), dropout = NULL, expression = NULL,
             denoise = TRUE
         )
     )
 }
 
 # Each row's fraction of its gene's counts: 1, unless the gene has several rows.
-.rowShares <- function(input) {
+.rowFractions <- function(input) {
     gene <- input$gene
-    share <- replace(rep(1, length(gene)), is.na(gene), NA)
+    fraction <- replace(rep(1, length(gene)), is.na(gene), NA)
     rows <- which(!is.na(gene) & gene %in% gene[duplicated(gene)])
     if (length(rows)) {
         apart <- list(
@@ -45,9 +45,9 @@
             total <- total +
                 rowSums(.denseBlock(apart, columns, seq_along(rows)))
         }
-        share[rows] <- total / stats::ave(total, gene[rows], FUN = sum)
+        fraction[rows] <- total / stats::ave(total, gene[rows], FUN = sum)
     }
-    share
+    fraction
 }
 
 # The .newCells() of the cells that gave the `estimate`, at the final `profile`.
@@ -108,12 +108,13 @@
     list(probability = odds / rowSums(odds), state = state, theta = theta)
 }
 
-## Placing cells in the denoiser's model. `genes` are those of the model that
-## the cells were packed on.
+## Placing cells in the denoiser's model
 
 # The fit's `expression`, with the .newCells() in `slot` in place of its own.
 # Subjects and conditions that the fit lacks get effects from these cells.
+# `genes` are those of the model that they were packed on.
 .expressionOfNewCells <- function(expression, slot, packed, genes, run) {
+    packed$genes <- genes
     model <- expression$model
     known <- expression$donors
     isNew <- !slot$subject %in% known & packed$depth > 0
@@ -124,9 +125,9 @@
     }
     cells <- .expressionCells(
         slot, packed, expression$detection, expression$donors,
-        expression$conditions$names, genes
+        expression$conditions$names
     )
-    cells$group <- .placeInArms(expression, packed, cells, run, genes)
+    cells$group <- .placeInArms(expression, packed, cells, run)
     # The size is that over all of the model's genes.
     seen <- colSums(model$share[genes, , drop = FALSE]) / colSums(model$share)
     seen <- c(1, seen)[cells$group + 1L]
@@ -136,7 +137,7 @@
     }
     expression$cells <- cells
     if (!is.null(slot$condition)) {
-        expression <- .addFreshArms(expression, packed, genes, run)
+        expression <- .addFreshArms(expression, packed, run)
         cells <- expression$cells
     }
     if (length(fresh)) {
@@ -150,7 +151,7 @@
         )
         expression$model$donorEffect <- cbind(model$donorEffect, effect)
     }
-    expression$cells$score <- .placeCells(expression, packed, cells, run, genes)
+    expression$cells$score <- .placeCells(expression, packed, cells, run)
     expression
 }
 
@@ -167,7 +168,7 @@
 
 # Takes cells whose groups are states, and returns each one's arm: that of its
 # condition, or failing that the one that makes its counts most probable.
-.placeInArms <- function(expression, packed, cells, run, genes) {
+.placeInArms <- function(expression, packed, cells, run) {
     cells$group <- c(0L, expression$group)[cells$group + 1L]
     table <- expression$conditions$group
     if (is.null(table)) {
@@ -179,7 +180,7 @@
         members <- cells$group == k & arm == 0L
         arms <- which(expression$model$family == k)
         if (length(arms) > 1L) {
-            profile <- expression$model$share[genes, arms, drop = FALSE]
+            profile <- expression$model$share[packed$genes, arms, drop = FALSE]
             logLikelihood <- .weightedSums(
                 packed, cells, members, log(.normaliseColumns(profile)), run
             )
@@ -191,24 +192,24 @@
 }
 
 # The cells' scores. Genes that they lack are unknown, and get no weight.
-.placeCells <- function(expression, packed, cells, run, genes) {
+.placeCells <- function(expression, packed, cells, run) {
     basis <- expression$basis
     if (is.null(basis)) {
         return(matrix(0, 0L, length(cells$group)))
     }
-    known <- basis$genes %in% genes
+    known <- basis$genes %in% packed$genes
     basis$weight <- basis$weight * known
     basis$information <- basis$information * known
     basis$loading <- expression$model$loading
     .scoreCells(
-        packed, expression$model, basis, cells, run, expression$centring, genes
+        packed, expression$model, basis, cells, run, expression$centring
     )$score
 }
 
 # Gives an arm to each condition and family that the fit did not see together,
 # if `expression$cells` has enough of them. It starts as a copy of the arm in
 # which most of them were placed, and gets effects from these cells.
-.addFreshArms <- function(expression, packed, genes, run) {
+.addFreshArms <- function(expression, packed, run) {
     cells <- expression$cells
     model <- expression$model
     table <- expression$conditions$group
@@ -224,9 +225,8 @@
     copied <- vapply(seq_along(fresh), function(a) {
         which.max(tabulate(cells$group[arm == a]))
     }, 0L)
-    effect <- .freshArmEffects(
-        model, copied, packed, .revise(cells, group = arm), genes, run
-    )
+    cells$group <- arm
+    effect <- .freshArmEffects(model, copied, packed, cells, run)
     added <- length(model$family) + seq_along(fresh)
     groups <- c(seq_along(model$family), copied)
     model <- .subsetRecord(model, groups, c(
@@ -253,7 +253,8 @@
 
 # Genes x the groups of `cells`: the effects that those show beyond the means of
 # the `copied` groups of `model`.
-.freshArmEffects <- function(model, copied, packed, cells, genes, run) {
+.freshArmEffects <- function(model, copied, packed, cells, run) {
+    genes <- packed$genes
     donor <- model$donorEffect[genes, , drop = FALSE]
     cells$donor[cells$donor > ncol(donor)] <- 1L
     nArms <- length(copied)

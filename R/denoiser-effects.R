@@ -10,18 +10,18 @@
 #   cells, moments   with the arms as groups;
 #   profile    the model's `share` before the donors' effects;
 #   estimate   the dispersions by moments after them, or NULL without donors.
-.fitEffects <- function(packed, cells, arms, noise, strengths, run,
+.fitEffects <- function(packed, cells, arms, strengths, run,
                         score = function(model, cells) 0) {
     family <- arms$family
     moments <- .groupMoments(packed, cells, max(family), run)
-    build <- .groupModels(moments, noise, run)
+    build <- .groupModels(moments, packed$noise, run)
     best <- .chooseStrength(strengths$group, build, cells, score)
     chosen <- c(group = best$strength, condition = 0, donor = 0)
 
     if (max(arms$class) > 1L) {
         cells$group <- .cellArms(cells, arms$group)
         moments <- .groupMoments(packed, cells, length(family), run)
-        build <- .groupModels(moments, noise, run, best$model, family)
+        build <- .groupModels(moments, packed$noise, run, best$model, family)
         best <- .chooseStrength(strengths$condition, build, cells, score)
         chosen[["condition"]] <- best$strength
     }

@@ -21,10 +21,8 @@
 }
 
 # A `pass` of .passOverCells(), "project" or "cross", with y - m in place of y.
-# `genes` are those of the model that were packed.
-.residualSums <- function(pass, packed, model, basis, cells, run,
-                          genes = seq_len(packed$nGenes)) {
-    basis$row <- match(genes, basis$genes, nomatch = 0L)
+.residualSums <- function(pass, packed, model, basis, cells, run) {
+    basis$row <- match(packed$genes, basis$genes, nomatch = 0L)
     sums <- .passOverCells(pass, packed, cells, run, table = basis)
     # Cells of one group and donor are of one kind: they have the same m / s.
     members <- which(cells$group > 0L)
@@ -56,9 +54,8 @@
 # The E-step. A cell's posterior precision is I + s G, with G = sum_i
 # information u u'. Returns the means and centring of .centreScores(), and as
 # `variance` each group's sum of s Var(z), rank^2 x groups.
-.scoreCells <- function(packed, model, basis, cells, run, centring = NULL,
-                        genes = seq_len(packed$nGenes)) {
-    sums <- .residualSums("project", packed, model, basis, cells, run, genes)
+.scoreCells <- function(packed, model, basis, cells, run, centring = NULL) {
+    sums <- .residualSums("project", packed, model, basis, cells, run)
     score <- sums$projection
     summed <- matrix(0, nrow(score)^2, ncol(basis$weight))
     for (k in setdiff(cells$group, 0L)) {
@@ -105,16 +102,15 @@
 }
 
 # Starting factors of `rank`, by four steps of the power method from the
-# loadings `earlier` and as many more as are needed, which follow no pattern in
+# `earlier` loadings and as many more as are needed, which follow no pattern in
 # the genes.
-.startFactors <- function(packed, model, basis, cells, rank, earlier, geneKey,
-                          run) {
+.startFactors <- function(packed, model, basis, cells, rank, earlier, run) {
     sizes <- .sumBy(cells$size, cells["group"], ncol(model$share))
     information <- c(basis$information %*% sizes)
-    phase <- as.double(geneKey[basis$genes])^2 %% 1e6 + 0.5
-    arbitrary <- sin(outer(seq(nrow(earlier) + 1L, rank), phase))
+    phase <- as.double(packed$key[basis$genes])^2 %% 1e6 + 0.5
+    arbitrary <- sin(outer(seq(nrow(earlier$loading) + 1L, rank), phase))
     basis$loading <- rbind(
-        earlier, .scaleColumns(arbitrary, 1 / sqrt(information))
+        earlier$loading, .scaleColumns(arbitrary, 1 / sqrt(information))
     )
     weight <- cells$size * (cells$group > 0L)
     perSize <- ifelse(weight > 0, 1 / weight, 0)

@@ -16,18 +16,16 @@
 .newExpression <- function(model, cells, group, donors = character(),
                            detection = NULL, basis = NULL, centring = NULL,
                            strength = NULL, heldOut = NULL, conditions = NULL) {
-    list(
-        model = model, cells = cells, group = group, donors = donors,
-        detection = detection, basis = basis, centring = centring,
-        strength = strength, heldOut = heldOut, conditions = conditions
-    )
+    mget(names(formals(.newExpression)))
 }
 
 # `slot` is the rest of the fit's .newCells(), and `molecules` is from
-# .measureMolecules(). The model is fitted to the labelled cells.
+# .measureMolecules(). The model is fitted to the labelled cells. From here on,
+# `packed` also has the `noise` c of its counts, and a `key` for each gene.
 .fitExpression <- function(slot, packed, molecules, profile, geneNames, run) {
     # Genes are told apart by their names, so that their order changes nothing.
-    geneKey <- order(order(enc2utf8(geneNames), method = "radix"))
+    packed$key <- order(order(enc2utf8(geneNames), method = "radix"))
+    packed$noise <- molecules$noise
     labelled <- packed$type > 0L
     donors <- .commonLabels(slot$subject[labelled], .donorLimits)
     if (length(donors) == 1L && all(slot$subject[labelled] == donors)) {
@@ -44,13 +42,13 @@
     }
     chosen <- .checkpointed(
         run$checkpoint, "denoiser's trial",
-        .runTrial(packed, cells, ncol(profile), molecules$noise, geneKey, run),
+        .runTrial(packed, cells, ncol(profile), run),
         inputs = if (hasConditions) cells$condition
     )
     cells$group <- c(0L, chosen$group)[cells$group + 1L]
     arms <- .chooseArms(cells, max(chosen$group), chosen$class)
     fitted <- .checkpointed(run$checkpoint, "denoiser", .fitChosenModel(
-        packed, cells, arms, chosen, molecules$noise, profile, run
+        packed, cells, arms, chosen, profile, run
     ))
     expression <- .newExpression(
         fitted$model, fitted$cells, chosen$group, donors, detection,
@@ -60,22 +58,19 @@
         }
     )
     if (any(rest$group > 0L)) {
-        genes <- seq_len(packed$nGenes)
-        rest$group <- .placeInArms(expression, packed, rest, run, genes)
+        rest$group <- .placeInArms(expression, packed, rest, run)
         expression$cells$group[!labelled] <- rest$group[!labelled]
         expression$cells$score[, !labelled] <-
-            .placeCells(expression, packed, rest, run, genes)[, !labelled]
+            .placeCells(expression, packed, rest, run)[, !labelled]
     }
     expression
 }
 
 # The .newExpressionCells() of a fit's .newCells(), with their states as groups.
-# `genes` are those of the model that were packed.
-.expressionCells <- function(slot, packed, detection, donors, conditions,
-                             genes = seq_len(packed$nGenes)) {
+.expressionCells <- function(slot, packed, detection, donors, conditions) {
     state <- as.integer(slot$state)
     state[is.na(state) | packed$depth == 0] <- 0L
-    cells <- .countMolecules(packed, state, detection, genes)
+    cells <- .countMolecules(packed, state, detection)
     if (!is.null(slot$subject)) {
         cells$donor <- match(slot$subject, donors, nomatch = 0L) + 1L
     }
@@ -89,9 +84,9 @@
 # Fits all the molecules of `cells`, whose groups are families, as the trial has
 # `chosen`. Returns model and cells, and basis and centring if there are
 # factors. A checkpoint saves these.
-.fitChosenModel <- function(packed, cells, arms, chosen, noise, profile, run) {
+.fitChosenModel <- function(packed, cells, arms, chosen, profile, run) {
     strength <- c(chosen$strength, condition = chosen$conditionStrength)
-    effects <- .fitEffects(packed, cells, arms, noise, as.list(strength), run)
+    effects <- .fitEffects(packed, cells, arms, as.list(strength), run)
     model <- effects$model
     cells <- effects$cells
     # The mean of the profiles of each arm's states, by their numbers of cells.
@@ -106,7 +101,7 @@
         model$layer <- list(
             profile = profile, kept = averages$kept,
             dispersion = .shrunkDispersions(
-                effects$moments, effects$profile, noise, averages$escape,
+                effects$moments, effects$profile, model$noise, averages$escape,
                 effects$estimate
             )
         )
@@ -150,19 +145,19 @@
 # genes and starting values (or NULL), links (whether to fit them), the
 # strengths; and `result`: the gain in nats for each hidden molecule, its
 # standard error, and the numbers of molecules and cells that it rests on.
-.runTrial <- function(packed, cells, nStates, noise, geneKey, run) {
+.runTrial <- function(packed, cells, nStates, run) {
     # On all cells, since a sample could miss a change in a few genes or types.
-    class <- .poolConditions(packed, cells, nStates, noise, geneKey, run)
-    trial <- .holdOut(packed, cells, nStates, noise, geneKey, run)
+    class <- .poolConditions(packed, cells, nStates, run)
+    trial <- .holdOut(packed, cells, nStates, run)
     seen <- trial$seen
     cells <- trial$cells
     score <- trial$score
     run <- trial$run
-    group <- .poolStates(seen, cells, nStates, geneKey, run)
+    group <- .poolStates(seen, cells, nStates, run)
     cells$group <- c(0L, group)[cells$group + 1L]
     arms <- .chooseArms(cells, max(group), class)
-    plain <- .fitEffects(seen, cells, arms, noise, .triedStrengths, run, score)
-    best <- .chooseRank(plain, seen, geneKey, score, run)
+    plain <- .fitEffects(seen, cells, arms, .triedStrengths, run, score)
+    best <- .chooseRank(plain, seen, score, run)
     model <- best$model
     if (!is.null(best$factors)) {
         linked <- .addLinks(model, seen, best$cells, run)
@@ -171,7 +166,7 @@
         }
     }
     own <- .chooseStrength(
-        .triedStrengths[[if (noise > 0) "amplified" else "own"]],
+        .triedStrengths[[if (seen$noise > 0) "amplified" else "own"]],
         function(strength) list(model = .mapDispersions(model, `*`, strength)),
         best$cells, score
     )
@@ -198,16 +193,16 @@
 #                in the hidden part's log likelihood, over its state's mean;
 #   n, molecules   how many cells that scores, and their hidden molecules;
 #   run          without workers, which would only slow so small a job.
-.holdOut <- function(packed, cells, nStates, noise, geneKey, run) {
+.holdOut <- function(packed, cells, nStates, run) {
     ranked <- order(cells$size, packed$detected)
     ranked <- ranked[cells$group[ranked] > 0L]
     byState <- split(ranked, cells$group[ranked])
     chosen <- .thinEvenly(byState, max(3000L, 30L * length(byState)))
     piece <- numeric(length(cells$group))
-    piece[chosen] <- cells$unit[chosen] * (1 + noise)
-    parts <- .mapBlocks(
-        packed$blocks, .holdOutKernel, function(columns) piece[columns],
-        list(geneKey = geneKey, threads = run$threads), run
+    piece[chosen] <- cells$unit[chosen] * (1 + packed$noise)
+    parts <- .passOverCells(
+        "holdOut", packed, list(piece = piece), run,
+        key = packed$key
     )
     run <- .revise(run, BPPARAM = NULL)
     cells <- .subsetRecord(cells, chosen)
@@ -216,8 +211,8 @@
     }
     cells$size <- molecules(parts$seen)
     cells$group[cells$size == 0] <- 0L
-    block <- list(columns = seq_along(chosen), data = parts$seen)
-    seen <- list(blocks = list(block), nGenes = packed$nGenes)
+    seen <- packed[c("nGenes", "genes", "key", "noise")]
+    seen$blocks <- list(list(columns = seq_along(chosen), data = parts$seen))
     # Scoring visits every gene of a cell. Five million entries, but at least
     # 200 cells, are enough to tell models apart.
     most <- max(5e6 %/% packed$nGenes, 200L)
@@ -236,14 +231,6 @@
         seen = seen, cells = cells, score = score, n = sum(state > 0L),
         molecules = molecules(parts$hidden) * (state > 0L), run = run
     )
-}
-
-.holdOutKernel <- function(pages, piece, shared) {
-    list(each = lapply(c(seen = FALSE, hidden = TRUE), function(hidden) {
-        list(.Call(
-            C_hold_out, pages, piece, shared$geneKey, hidden, shared$threads
-        ))
-    }))
 }
 
 # Whether sum(d) > sqrt(sum(d^2)), for the cells' leads d over the `incumbent`:
@@ -269,23 +256,21 @@
 
 # Doubles the number of factors while that helps. Returns the best fit of
 # .fitFactors() with its gain, or else the `plain` one of .fitEffects().
-.chooseRank <- function(plain, seen, geneKey, score, run) {
+.chooseRank <- function(plain, seen, score, run) {
     model <- plain$model
     cells <- plain$cells
     # The 4,000 genes with the most variance to explain get loadings: by the sum
     # over cells of phi m / (1 + c + phi m).
     excess <- model$dispersion * .meanCounts(plain$moments, model$share)
     worth <- (excess / (1 + model$noise + excess)) %*% plain$moments$cells
-    genes <- sort(utils::head(order(-signif(worth, 9L), geneKey), 4000L))
+    genes <- sort(utils::head(order(-signif(worth, 9L), seen$key), 4000L))
     basis <- .factorBasis(model, plain$moments, genes)
     best <- plain
     start <- list(loading = matrix(0, 0L, length(genes)))
     # Beyond half of the genes or cells, factors would only copy the counts.
     most <- min(length(genes), sum(cells$group > 0L)) %/% 2L
     for (rank in intersect(c(4L, 8L, 16L, 32L), seq_len(most))) {
-        start <- .startFactors(
-            seen, model, basis, cells, rank, start$loading, geneKey, run
-        )
+        start <- .startFactors(seen, model, basis, cells, rank, start, run)
         fitted <- .fitFactors(seen, model, basis, cells, start, run)
         fitted$gain <- score(fitted$model, fitted$cells)
         if (!.isBetter(fitted$gain, best$gain)) {
@@ -308,11 +293,11 @@
 
 # Deals each group's cells into two halves, in the order of their sizes. Returns
 # the `moments` of the first, and flags the cells of the other as `held`.
-.halveCells <- function(packed, cells, nGroups, geneKey, run) {
+.halveCells <- function(packed, cells, nGroups, run) {
     # Cells of one size are ordered by their counts, not by their positions.
     held <- cells$group > 0L
     tie <- numeric(length(held))
-    tie[held] <- .weightedSums(packed, cells, held, cbind(geneKey + 0), run)
+    tie[held] <- .weightedSums(packed, cells, held, cbind(packed$key + 0), run)
     held[order(cells$group, cells$size, tie)[c(TRUE, FALSE)]] <- FALSE
     cells$group[held] <- 0L
     list(moments = .groupMoments(packed, cells, nGroups, run), held = held)
@@ -321,11 +306,11 @@
 # Each state's family. Half of each state's cells give its profile a. For states
 # j and k, each cell of the other halves gets sum_i y_i log(a_ij / a_ik) / s.
 # They are pooled, by average linkage, while Welch's t for that is at most 3.
-.poolStates <- function(packed, cells, nStates, geneKey, run) {
+.poolStates <- function(packed, cells, nStates, run) {
     if (nStates == 1L) {
         return(1L)
     }
-    halves <- .halveCells(packed, cells, nStates, geneKey, run)
+    halves <- .halveCells(packed, cells, nStates, run)
     logProfile <- log(.groupProfiles(halves$moments$count))
     logLikelihood <- .weightedSums(packed, cells, halves$held, logProfile, run)
     held <- .subsetRecord(cells, halves$held)
@@ -355,7 +340,7 @@
 # All are in one class unless some pair differs at .effectLevel, again with
 # Bonferroni's correction. Then they are pooled by complete linkage, so that no
 # class holds a pair that differs at that level by itself.
-.poolConditions <- function(packed, cells, nStates, noise, geneKey, run) {
+.poolConditions <- function(packed, cells, nStates, run) {
     arms <- .chooseArms(cells, nStates)
     family <- arms$family
     together <- rep(1L, length(arms$class))
@@ -365,9 +350,9 @@
         return(together)
     }
     cells$group <- .cellArms(cells, arms$group)
-    halves <- .halveCells(packed, cells, length(family), geneKey, run)
+    halves <- .halveCells(packed, cells, length(family), run)
     prior <- .groupProfiles(.sumOverFamily(halves$moments$count, family))
-    evidence <- .groupEvidence(halves$moments, prior, noise, run, used)
+    evidence <- .groupEvidence(halves$moments, prior, packed$noise, run, used)
     effect <- .normaliseColumns(prior * .gammaEffects(evidence, 1)) / prior
     logP <- function(contrast) {
         variance <- contrast$variance

@@ -175,8 +175,9 @@
 }
 
 # Reads the cells once, and packs them into blocks (see src/input_packed.h).
-# Returns blocks, nGenes, and for each cell depth, detected (its number of
-# non-zeros) and type: its state, or 0 if it has no label or no counts.
+# Returns blocks; nGenes, and which of the model's `genes` those are; and for
+# each cell depth, detected (its number of non-zeros) and type: its state, or 0
+# if it has no label or no counts.
 .packCells <- function(cells, nGenes, run, argument = "sc") {
     nCells <- ncol(cells$counts)
     runs <- .splitEvenly(seq_len(nCells), run$control$blockSize)
@@ -198,7 +199,7 @@
     packed <- .joinColumns(parts)
     type <- as.integer(cells$state %||% integer(nCells))
     type[is.na(type) | packed$depth == 0] <- 0L
-    c(packed, list(type = type, nGenes = nGenes))
+    c(packed, list(type = type, nGenes = nGenes, genes = seq_len(nGenes)))
 }
 
 # `fileFor(pages)` says where the block goes. A page from disk has 2^22 entries:
@@ -234,11 +235,12 @@
 }
 
 # The sums over the labelled cells that no iteration changes:
-#   size, reads  each state's number of cells and total depth;
-#   pooled, square, detected, mean, scatter   genes x states: the sums of the
-#       counts and of their squares, the number of cells with any, the mean
-#       proportion (NA without cells), and the sum of squared residuals about
-#       the pooled proportion;
+#   size, reads, squaredReads   each state's number of cells, and the sums of
+#       their depths and of the squares of those;
+#   pooled, square, detected, rate, mean, scatter   genes x states: the sums of
+#       the counts and of their squares, the number and the proportion of cells
+#       with any, the mean proportion (NA without cells), and the sum of squared
+#       residuals about the pooled proportion;
 #   measured     NULL, until the cells are screened;
 #   grouped, groupType   the counts of each group of subjects within a state;
 #   value, frequency     the histogram of the non-zero counts.
@@ -259,20 +261,19 @@
     moment <- function(which) {
         sums$moments[5L * seq_len(packed$nGenes) - 5L + which, , drop = FALSE]
     }
-    byType <- function(x) {
-        unname(vapply(split(x, factor(type, seq_len(nTypes))), sum, 0))
-    }
     size <- tabulate(type, nTypes)
-    reads <- byType(packed$depth)
+    reads <- c(.sumBy(packed$depth, list(type), nTypes))
+    squaredReads <- c(.sumBy(packed$depth^2, list(type), nTypes))
     pooled <- moment(1L)
     fraction <- .scaleColumns(pooled, 1 / reads)
     frequency <- rowSums(sums$histogram)
     list(
-        size = size, reads = reads, pooled = pooled, square = moment(4L),
-        detected = moment(5L), measured = NULL,
+        size = size, reads = reads, squaredReads = squaredReads,
+        pooled = pooled, square = moment(4L), detected = moment(5L),
+        rate = .scaleColumns(moment(5L), 1 / pmax(size, 1L)), measured = NULL,
         mean = .scaleColumns(moment(2L), 1 / replace(size, size == 0L, NA)),
         scatter = moment(4L) + fraction *
-            (.scaleColumns(fraction, byType(packed$depth^2)) - 2 * moment(3L)),
+            (.scaleColumns(fraction, squaredReads) - 2 * moment(3L)),
         grouped = sums$grouped, groupType = keys %/% nGroups + 1L,
         value = sums$value[which(frequency > 0)],
         frequency = frequency[frequency > 0]
@@ -284,4 +285,51 @@
         C_sum_cells, pages, own$type, own$group, shared$dims, shared$threads
     )
     list(sums = sums[names(sums) != "value"], each = sums["value"])
+}
+
+# The sums of `x` by a list of integer codes, as an array of dimensions `dim`.
+# A code of 0 is left out.
+.sumBy <- function(x, codes, dim) {
+    index <- Map(factor, codes, lapply(dim, seq_len))
+    unname(tapply(x, index, sum, default = 0))
+}
+
+# One pass of a C kernel over the packed cells. `cells` has an entry or a column
+# for each cell in every field, and `...` are the kernel's other arguments. A
+# `table` has each gene's `row` in the others (or 0), the `loading` u, and the
+# `weight` t in each group.
+#   modes, moments, holdOut, links   see .cellStep(), .groupMoments(),
+#            .holdOut() and .addLinks();
+#   project  gives `projection`, each cell's sum of t y u;
+#   cross    gives `cross`, each gene's sum of t y z, and `agreement`, its sum
+#            of t y u'z in each group.
+.passOverCells <- function(pass, packed, cells, run, ...) {
+    .mapBlocks(
+        packed$blocks, .passKernel,
+        function(columns) .subsetRecord(cells, columns),
+        list(pass = pass, threads = run$threads, ...), run
+    )
+}
+
+.passKernel <- function(pages, cells, shared) {
+    threads <- shared$threads
+    found <- switch(shared$pass,
+        modes = .Call(
+            C_step_cells, pages, cells$type, cells$theta, shared$profile,
+            shared$layer, shared$sums, threads
+        ),
+        moments = .Call(
+            C_sum_molecules, pages, cells, shared$groups, shared$effect,
+            shared$all, threads
+        ),
+        holdOut = lapply(c(seen = FALSE, hidden = TRUE), function(h) {
+            list(.Call(C_hold_out, pages, cells$piece, shared$key, h, threads))
+        }),
+        project = .Call(C_project_cells, pages, cells, shared$table, threads),
+        cross = .Call(C_cross_cells, pages, cells, shared$table, threads),
+        links = .Call(C_sum_links, pages, cells, shared$model, threads)
+    )
+    ofCells <- names(found) %in%
+        c("theta", "variance", "peak", "volume", "seen", "hidden", "projection")
+    list(each = found[ofCells], sums = found[!ofCells & lengths(found) > 0L])
 }

@@ -79,14 +79,8 @@
     )
 }
 
-# The N x K mean of the cells' proportions (the paper's equation 4.2), with a
-# column of NA for each state that has no cells.
-.naiveProfile <- function(data, cells) {
-    cells$totals$mean %||%
-        matrix(NA_real_, length(data$genes$name), length(data$stateType))
-}
-
-# The paper's parameters, from `control$start` or else from the `naive` profile.
+# The paper's parameters, from `control$start` or else from the `naive` profile:
+# the mean of the cells' proportions (its equation 4.2), and NA without cells.
 .startParameters <- function(naive, data, control) {
     start <- control$start
     states <- names(data$stateType)
@@ -156,7 +150,12 @@
 }
 
 # Fills in the columns of the states without cells. They start as the mean of
-# the others, and on the bulk's genes are then fitted to some of its samples.
+# the others. On the bulk's genes, some of its normalised samples are then
+# factorised as profile x fraction by multiplicative updates of those columns.
+#
+# There each starts as the mean of the samples with the weights s^4, where s is
+# a sample's mean expression of the state's markers, each relative to its own
+# mean. It starts, and so stays, at zero on the other states' markers.
 .completeProfile <- function(naive, data) {
     missing <- is.na(colSums(naive))
     known <- naive[, !missing, drop = FALSE]
@@ -166,23 +165,9 @@
         return(naive)
     }
     genes <- .sharedGenes(data$bulk)
-    onShared <- naive[genes, , drop = FALSE]
-    fitted <- .profileFromBulk(
-        .normaliseColumns(.denseBlock(data$bulk, samples, genes)),
-        .floorProfile(onShared), missing,
-        .markerTable(data)[genes, , drop = FALSE]
-    )
-    mass <- sum(onShared[, which(missing)[1L]])
-    naive[genes, missing] <- fitted[, missing] * if (mass > 0) mass else 1
-    naive
-}
-
-# Factorises the normalised `bulk` as profile x fraction by multiplicative
-# updates, moving only the `missing` columns. Each starts as the mean of the
-# samples with the weights s^4, where s is a sample's mean expression of the
-# state's markers (see `marks`), each relative to its own mean. It starts, and
-# so stays, at zero on the other states' markers.
-.profileFromBulk <- function(bulk, profile, missing, marks) {
+    bulk <- .normaliseColumns(.denseBlock(data$bulk, samples, genes))
+    profile <- .floorProfile(naive[genes, , drop = FALSE])
+    marks <- .markerTable(data)[genes, , drop = FALSE]
     average <- rowMeans(bulk)
     for (k in which(missing)) {
         marked <- marks[, k] & average > 0
@@ -205,7 +190,9 @@
         )
         profile[, missing] <- sweep(moved, 2L, colSums(moved) + 1e-300, "/")
     }
-    profile
+    mass <- sum(naive[genes, which(missing)[1L]])
+    naive[genes, missing] <- profile[, missing] * if (mass > 0) mass else 1
+    naive
 }
 
 .alphaRange <- c(1e-3, 1e8)

@@ -3,21 +3,15 @@
 # curvature there. The M-step is one Newton step in the profiles, the prior
 # means and the dispersion together, with closed forms for the rest.
 
-# What a stage holds fixed:
+# The engine of a stage, which starts at `profile`, `alpha` and `layer`. Its
+# `problem` is what it holds fixed:
 #   packed, totals  from .packCells() and .sumCells(), or NULL without cells;
 #   free      which of "profile", "alpha", "dropout" and "dispersion" move;
 #   prior     NULL, or function(profile, terms): the log prior's `value`, and
 #             the `score` and `information` of `terms` with its own added;
 #   bulkData  NULL, or the samples' `blocks` over the shared `genes`, the
 #             `depth` of each, and whether its curvature is `inHessian`.
-.newProblem <- function(cells, free, prior = NULL, bulkData = NULL) {
-    list(
-        packed = cells$packed, totals = cells$totals, free = free,
-        prior = prior, bulkData = bulkData
-    )
-}
-
-# The iterate, before any mode is known:
+# Its iterate is
 #   profile  A, genes x states, and the Dirichlet's `alpha`;
 #   layer    see .layerOf();
 #   theta    3 x cells: the modes of kappa, tau / N and log(u / N);
@@ -25,57 +19,49 @@
 #   w        states x samples: their modes, so that A w is their mean count;
 #   damping  see .newEngine();
 #   objective, steps   for a caller that gives up a stage early.
-.newLaplaceIterate <- function(profile, alpha, layer, nCells, nSamples = 0L) {
-    list(
+.laplaceEngine <- function(stage, problem, profile, alpha, layer, run) {
+    start <- list(
         profile = profile, alpha = alpha, layer = layer,
-        theta = matrix(NA_real_, 3L, nCells), anchor = layer$mean,
-        w = matrix(NA_real_, length(alpha), nSamples), damping = 0.1,
-        objective = NULL, steps = 0L
+        theta = matrix(NA_real_, 3L, length(problem$packed$type)),
+        anchor = layer$mean,
+        w = matrix(NA_real_, length(alpha), length(problem$bulkData$depth)),
+        damping = 0.1, objective = NULL, steps = 0L
     )
-}
-
-# The packed form is (h / 10, log(alpha) / 50, sqrt(A)), where h has the two
-# prior means, half the logarithms of the two standard deviations, and
-# log(dispersion + 0.1). The root makes distances between profiles Hellinger's,
-# and the divisors keep the few other numbers from outweighing them.
-.laplaceEngine <- function(stage, problem, start, run) {
-    .newEngine(
-        stage, start, .iterationLimit(run$control),
-        step = function(iterate) {
-            .laplaceUpdate(problem, .laplaceExpect(problem, iterate, run), run)
-        },
-        pack = function(iterate) {
-            layer <- iterate$layer
-            h <- c(layer$mean, log(layer$sd) / 2, log(layer$dispersion + 0.1))
-            others <- c(0.1 * h, 0.02 * log(iterate$alpha))
-            .Call(C_roots_of_profile, iterate$profile, others)
-        },
-        unpack = function(vector, iterate) {
-            .unpackLaplace(vector, iterate, problem$free)
+    step <- function(iterate) {
+        .laplaceUpdate(problem, .laplaceExpect(problem, iterate, run), run)
+    }
+    # The packed form is (h / 10, log(alpha) / 50, sqrt(A)), where h has the two
+    # prior means, half the logarithms of the two standard deviations, and
+    # log(dispersion + 0.1). The root makes distances between profiles
+    # Hellinger's, and the divisors keep the rest from outweighing them.
+    pack <- function(iterate) {
+        layer <- iterate$layer
+        h <- c(layer$mean, log(layer$sd) / 2, log(layer$dispersion + 0.1))
+        others <- c(0.1 * h, 0.02 * log(iterate$alpha))
+        .Call(C_roots_of_profile, iterate$profile, others)
+    }
+    # A jump moves only the free parameters: a prior mean m by at most
+    # 1 + |m| / 2, and alpha at most tenfold.
+    unpack <- function(vector, iterate) {
+        h <- 10 * vector[seq_len(5L)]
+        layer <- iterate$layer
+        reach <- 1 + abs(layer$mean) / 2
+        mean <- .clamp(h[1:2], layer$mean - reach, layer$mean + reach)
+        hyper <- c(mean, exp(h[5L]) - 0.1)
+        iterate$layer <- .setHyper(layer, hyper, exp(2 * h[3:4]), problem$free)
+        if ("alpha" %in% problem$free) {
+            alpha <- exp(50 * vector[5L + seq_along(iterate$alpha)])
+            alpha <- .clamp(alpha, iterate$alpha / 10, iterate$alpha * 10)
+            iterate$alpha <- .clamp(alpha, .alphaRange[1L], .alphaRange[2L])
         }
-    )
-}
-
-# A jump moves only the `free` parameters: a prior mean m by at most
-# 1 + |m| / 2, and alpha at most tenfold.
-.unpackLaplace <- function(vector, iterate, free) {
-    h <- 10 * vector[seq_len(5L)]
-    layer <- iterate$layer
-    reach <- 1 + abs(layer$mean) / 2
-    mean <- .clamp(h[1:2], layer$mean - reach, layer$mean + reach)
-    hyper <- c(mean, exp(h[5L]) - 0.1)
-    iterate$layer <- .setHyper(layer, hyper, exp(2 * h[3:4]), free)
-    if ("alpha" %in% free) {
-        alpha <- exp(50 * vector[5L + seq_along(iterate$alpha)])
-        alpha <- .clamp(alpha, iterate$alpha / 10, iterate$alpha * 10)
-        iterate$alpha <- .clamp(alpha, .alphaRange[1L], .alphaRange[2L])
+        if ("profile" %in% problem$free) {
+            old <- iterate$profile
+            least <- .profileFloor(nrow(old))
+            iterate$profile <- .Call(C_profile_of_roots, old, least, vector)
+        }
+        iterate
     }
-    if ("profile" %in% free) {
-        profile <- iterate$profile
-        least <- .profileFloor(nrow(profile))
-        iterate$profile <- .Call(C_profile_of_roots, profile, least, vector)
-    }
-    iterate
+    .newEngine(stage, start, .iterationLimit(run$control), step, pack, unpack)
 }
 
 # Sets the two prior means and the dispersion to `hyper`, and the priors' `sd`,
@@ -167,26 +153,10 @@
 # of each cell. A cell of type 0 is skipped.
 .cellStep <- function(packed, profile, layer, theta, run, sums = TRUE,
                       type = packed$type) {
-    .mapBlocks(
-        packed$blocks, .cellKernel,
-        function(columns) {
-            list(type = type[columns], theta = theta[, columns, drop = FALSE])
-        },
-        list(
-            profile = profile, layer = layer, sums = sums,
-            threads = run$threads
-        ),
-        run
+    .passOverCells(
+        "modes", packed, list(type = type, theta = theta), run,
+        profile = profile, layer = layer, sums = sums
     )
-}
-
-.cellKernel <- function(pages, own, shared) {
-    out <- .Call(
-        C_step_cells, pages, own$type, own$theta, shared$profile, shared$layer,
-        shared$sums, shared$threads
-    )
-    each <- names(out) %in% c("theta", "variance", "peak", "volume")
-    list(sums = out[!each & lengths(out) > 0L], each = out[each])
 }
 
 # The part of the negative binomial log likelihood that involves only the counts

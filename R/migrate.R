@@ -353,6 +353,11 @@
 
 ## Checkpoints
 
+# Formats 1 and 2 had no checksum, and nothing is known of a newer format's.
+.needsChecksum <- function(saved) {
+    isTRUE(saved$format %in% 3L:.checkpointFormat)
+}
+
 .migrateCheckpoint <- function(saved, studies = integer()) {
     # A checkpoint that does not record its `studies` is taken to be of these.
     saved$fingerprint$studies <- saved$fingerprint$studies %||% studies

@@ -5,9 +5,10 @@
 # quantiles of 100 draws cover only 93%, even if the draws are independent.
 .lastStepFactor <- 4L
 
-# Refuses a job from its dimensions alone. A draw takes some 50 nanoseconds, and
-# the bytes count the copies that are alive at the peak, in the last E-step.
-.checkGibbsSize <- function(data, control) {
+# The `data` of .prepareInputs() as the sampler takes it. A job that is too
+# large is refused from its dimensions alone: a draw takes some 50 nanoseconds,
+# and the bytes count the copies that are alive at the peak, in the last E-step.
+.prepareGibbs <- function(data, control) {
     nGenes <- as.double(length(data$genes$name))
     nStates <- as.double(length(data$stateType))
     nCells <- length(data$cells$state)
@@ -36,6 +37,45 @@
                 without sampling, or fewer genes or sweeps."
         ), class = "ursm_too_large")
     }
+    labelled <- which(!is.na(data$cells$state))
+    data[c("cells", "bulk")] <- list(
+        .checkRounding(data$cells, labelled, "sc", "cell"),
+        .checkRounding(data$bulk, seq_len(nSamples), "bulk", "sample")
+    )
+    data
+}
+
+# Refuses `columns` of the cells or the bulk whose values cannot stand for
+# counts. Returns that `part` with zeros in the columns that round to nothing,
+# so that every later stage sees them as empty.
+.checkRounding <- function(part, columns, argument, what) {
+    genes <- .sharedGenes(part)
+    depth <- moved <- numeric()
+    for (j in .splitEvenly(columns, .bulkBlockDoubles / length(genes))) {
+        given <- .denseBlock(part, j, genes)
+        depth <- c(depth, colSums(round(given)))
+        moved <- c(moved, colSums(abs(given - round(given))) / colSums(given))
+    }
+    typical <- stats::median(moved, na.rm = TRUE)
+    hint <- c(i = "Give counts, or use {.code method = \"laplace\"}.")
+    if (isTRUE(typical > 0.25)) {
+        .abort(c("The Gibbs sampler rounds {.arg {argument}} to counts, but its
+            values are so small that rounding would change a typical {what} by
+            {round(100 * typical)}%.", hint))
+    }
+    if (any(depth > 2^53)) {
+        .abort(c(
+            "{.arg {argument}} has a {what} of more than 2^53 reads.", hint
+        ))
+    }
+    lost <- columns[which(depth == 0 & moved > 0)]
+    if (length(lost)) {
+        .warn("Rounding to counts leaves nothing of {length(lost)} {what}(s) of
+            {.arg {argument}}, which are treated as empty.")
+        part$counts[, lost] <- 0
+        part$total <- if (!is.null(part$total)) replace(part$total, lost, 0)
+    }
+    part
 }
 
 # The `cells` and the `bulk` as .roundedBlocks(), or NULL, and the `naive`
@@ -57,28 +97,23 @@
         list(state = k, status = status, counts = rowSums(counts))
     }
     runs <- unlist(unname(runs), recursive = FALSE)
-    cells <- .roundedBlocks(data$cells, runs, genes, "sc", "cell", summarise)
+    cells <- .roundedBlocks(data$cells, runs, genes, summarise)
     shared <- .sharedGenes(data$bulk)
     size <- .clamp(2e7 %/% (length(shared) * nStates^2), 4L, 256L)
     bulk <- .roundedBlocks(
         data$bulk, .splitEvenly(seq_along(data$bulk$total), size), shared,
-        "bulk", "sample", function(counts, unit) list(counts = counts)
+        function(counts, unit) list(counts = counts)
     )
     list(cells = cells, bulk = bulk, naive = .normaliseColumns(naive))
 }
 
-# Rounds the `runs` of columns to counts, and refuses values that cannot stand
-# for counts. Returns the `genes`, the columns that have any counts (`unit`),
-# and `blocks` for .mapBlocks(), which are numbered in place of their columns.
-# Each has its unit and depth, and what `keep(counts, unit)` returns.
-.roundedBlocks <- function(part, runs, genes, argument, what, keep) {
+# Rounds the `runs` of columns to counts. Returns the `genes`, the columns that
+# have any counts (`unit`), and `blocks` for .mapBlocks(), which are numbered in
+# place of their columns. Each has its unit, depth and `keep(counts, unit)`.
+.roundedBlocks <- function(part, runs, genes, keep) {
     blocks <- list()
-    moved <- numeric()
     for (unit in runs) {
-        given <- unname(.denseBlock(part, unit, genes))
-        counts <- round(given)
-        before <- colSums(given)
-        moved <- c(moved, (colSums(abs(given - counts)) / before)[before > 0])
+        counts <- round(unname(.denseBlock(part, unit, genes)))
         depth <- colSums(counts)
         filled <- depth > 0
         if (any(filled)) {
@@ -89,24 +124,7 @@
             ))
         }
     }
-    gather <- function(name) unlist(lapply(blocks, function(b) b$data[[name]]))
-    hint <- c(i = "Give counts, or use {.code method = \"laplace\"}.")
-    if (isTRUE(stats::median(moved) > 0.25)) {
-        .abort(c("The Gibbs sampler rounds {.arg {argument}} to counts, but its
-            values are so small that rounding would change a typical {what} by
-            {round(100 * stats::median(moved))}%.", hint))
-    }
-    if (any(gather("depth") > 2^53)) {
-        .abort(c(
-            "{.arg {argument}} has a {what} of more than 2^53 reads.", hint
-        ))
-    }
-    unit <- gather("unit")
-    if (length(moved) > length(unit)) {
-        .warn("Rounding to counts leaves nothing of
-            {length(moved) - length(unit)} {what}(s) of {.arg {argument}}, which
-            are treated as empty.")
-    }
+    unit <- unlist(lapply(blocks, function(block) block$data$unit))
     if (length(unit)) list(blocks = blocks, genes = genes, unit = unit)
 }
 
@@ -316,7 +334,7 @@
     settled <- .gibbsSettled(iterate$recent, counts, se, run$control$fixed)
     .paperEstimate(
         iterate$parameters, se, counts$cells, counts$bulk,
-        .newConvergence(settled, NULL),
+        list(converged = settled, trace = NULL),
         draws = draws, sampled = list(cells = cells, bulk = bulk)
     )
 }

@@ -2,7 +2,8 @@
 # together: by the Laplace engine, or by the Gibbs sampler of its section 3.
 
 .fitPaper <- function(data, cells, run) {
-    naive <- .naiveProfile(data, cells)
+    naive <- cells$totals$mean %||%
+        matrix(NA_real_, length(data$genes$name), length(data$stateType))
     start <- .startParameters(naive, data, run$control)
     bulk <- if (!is.null(data$bulk)) {
         genes <- .sharedGenes(data$bulk)
@@ -17,12 +18,11 @@
     }
     free <- setdiff(.informedGroups(cells, bulk), run$control$fixed)
     prior <- .markerPrior(start$profile, is.na(colSums(naive)), data)
-    problem <- .newProblem(cells, free, prior, bulk)
-    first <- .newLaplaceIterate(
-        start$profile, start$alpha, .layerOf(start, nrow(naive)),
-        length(cells$packed$type), length(bulk$depth)
-    )
-    em <- .runEm(.laplaceEngine("paper", problem, first, run), run)
+    problem <- c(cells, list(free = free, prior = prior, bulkData = bulk))
+    layer <- .layerOf(start, nrow(naive))
+    em <- .runEm(.laplaceEngine(
+        "paper", problem, start$profile, start$alpha, layer, run
+    ), run)
     last <- em$iterate
     if ("profile" %in% free) {
         last$profile <- .floorProfile(last$profile)
@@ -87,6 +87,9 @@
     limits <- .gibbsIterations
     counts <- .gibbsCounts(data)
     start <- .gibbsStart(counts$naive, data, cells, run)
+    # The test of convergence needs the standard errors of a whole estimate, so
+    # that of the last test is kept.
+    estimate <- NULL
     step <- function(iterate) {
         means <- .gibbsEStep(iterate, counts, run)
         old <- iterate$parameters
@@ -97,22 +100,18 @@
             recent = c(utils::tail(iterate$recent, limits$window), list(new)),
             cells = means$cells$chain, bulk = means$bulk$chain
         )
-        elbo <- .gibbsElbo(new, means$cells, means$bulk)
-        .newStep(iterate, elbo, max(colSums(abs(new$profile - old$profile))))
-    }
-    # The test of convergence needs the standard errors of a whole estimate, so
-    # that of the last test is kept.
-    estimate <- NULL
-    finished <- function(step) {
-        done <- step$iterate$iteration
-        due <- is.null(control$maxIterations) && done >= limits$least &&
-            done %% limits$window == 0L
-        estimate <<- if (due) .gibbsEstimate(step$iterate, counts, data, run)
-        due && estimate$convergence$converged
+        due <- is.null(control$maxIterations) &&
+            iterate$iteration >= limits$least &&
+            iterate$iteration %% limits$window == 0L
+        estimate <<- if (due) .gibbsEstimate(iterate, counts, data, run)
+        .newStep(
+            iterate, .gibbsElbo(new, means$cells, means$bulk),
+            max(colSums(abs(new$profile - old$profile))),
+            final = due && estimate$convergence$converged
+        )
     }
     most <- control$maxIterations %||% limits$most
-    engine <- .newEngine("gibbs", start, most, step, finished = finished)
-    em <- .runEm(engine, run)
+    em <- .runEm(.newEngine("gibbs", start, most, step), run)
     estimate <- estimate %||% .gibbsEstimate(em$iterate, counts, data, run)
     estimate$convergence$trace <- em$convergence$trace
     estimate

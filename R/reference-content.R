@@ -57,10 +57,7 @@
 #   depth       the mean count of the state's cells, or NA;
 #   weight      of that depth in the value, from 0 to 1.
 .newContent <- function(value, covariance, source, lineage, depth, weight) {
-    list(
-        value = value, covariance = covariance, source = source,
-        lineage = lineage, depth = depth, weight = weight
-    )
+    mget(names(formals(.newContent)))
 }
 
 # The default content, for the arguments of .newReference(). A profile that is

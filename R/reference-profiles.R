@@ -19,7 +19,7 @@
     # cell, and mimic any excess of zeros. These ranges prevent that.
     layer <- .revise(
         .layerOf(start, nrow(profile)),
-        amplification = .amplification(cells), lower = c(-4, 0, 1e-4),
+        amplification = .amplification(cells$totals), lower = c(-4, 0, 1e-4),
         upper = c(6, 10, 100), widest = c(2, 1.5)
     )
     setUp <- function(cells) .cellModel(cells, start$profile, layer, run)
@@ -54,9 +54,10 @@
 # The starting values. A state without cells starts flat, since it gets a prior
 # of its own, and the unknown state needs no starting value from the user.
 .robustStart <- function(data, cells, control) {
-    naive <- .naiveProfile(data, cells)
-    naive[is.na(naive)] <- 1
     given <- !.isUnknown(data)
+    naive <- cells$totals$mean %||%
+        matrix(1, length(data$genes$name), length(given))
+    naive[is.na(naive)] <- 1
     data$stateType <- data$stateType[given]
     start <- .startParameters(naive[, given, drop = FALSE], data, control)
     if (!all(given)) {
@@ -66,18 +67,29 @@
 }
 
 # The model of some `cells` from .readCells(), over the states that have any:
-#   problem    a .newProblem(), with the dropout curve fixed;
+#   problem    for .laplaceEngine(), with the dropout curve fixed;
 #   profile    where its fit starts: the user's `start`, or else the observed;
 #   observed   from .observedProfile();
 #   molecules  from .measureMolecules().
+#
+# The profiles have a gamma prior, whose `anchor` is their observed mean. With r
+# its reads and c = anchor + f (mean A - anchor) a gene's centre, its log is
+# r (sum log A - states / f sum log(c / anchor)), and its slope in log A is
+# r (1 - A / c).
+#
+# A fixed centre, f = 0, holds the weak genes at levels that dropout has
+# lowered, and so flattens the dropout curve. A free one steepens it, to a step
+# in shallow cells. At 0.75, simulated curves are recovered without bias.
 .cellModel <- function(cells, start, layer, run) {
     molecules <- .measureMolecules(cells, layer$amplification, run)
     observed <- .observedProfile(cells$totals, layer$amplification)
     cells$packed$type <- molecules$cells$group
     free <- setdiff(c("profile", "dispersion"), run$control$fixed)
-    prior <- .centredPrior(rowMeans(observed$profile))
+    anchor <- rowMeans(observed$profile)
+    law <- list(anchor = anchor, reads = .priorReads, freedom = 0.75)
+    prior <- function(a, terms) .Call(C_with_centred_prior, a, law, terms)
     list(
-        problem = .newProblem(cells, free, prior),
+        problem = c(cells, list(free = free, prior = prior)),
         profile = if (is.null(run$control$start$profile)) {
             observed$profile
         } else {
@@ -85,19 +97,6 @@
         },
         observed = observed, molecules = molecules
     )
-}
-
-# The gamma prior of the profiles, for the observed levels `anchor`. With r its
-# reads and c = anchor + f (mean A - anchor) a gene's centre, the log prior is
-# r (sum log A - states / f sum log(c / anchor)), and its slope in log A is
-# r (1 - A / c).
-#
-# A fixed centre, f = 0, holds the weak genes at levels that dropout has
-# lowered, and so flattens the dropout curve. A free one steepens it, to a step
-# in shallow cells. At 0.75, simulated curves are recovered without bias.
-.centredPrior <- function(anchor) {
-    law <- list(anchor = anchor, reads = .priorReads, freedom = 0.75)
-    function(profile, terms) .Call(C_with_centred_prior, profile, law, terms)
 }
 
 # With y a gene's pooled count, R the state's reads, c the gene's mean
@@ -199,7 +198,7 @@
 # there are twice as many. A tenth of the cells show the dropout of the paper's
 # simulation, but shallow ones tell it from dispersion only with this many
 # non-zeros. They come from about this many `states`, so that a profile's own
-# error is too small to pass for dispersion.
+# error is too small to be mistaken for dispersion.
 .dropoutTrialSizes <- list(cells = 1000L, nonZeros = 2e6, states = 4L)
 
 # The `cells` of .readCells() with the labels of a trial alone, or NULL if they
@@ -243,8 +242,7 @@
     if (layer$dropout) {
         problem$free <- setdiff(c(problem$free, "dropout"), run$control$fixed)
     }
-    start <- .newLaplaceIterate(profile, 1, layer, length(problem$packed$type))
-    engine <- .laplaceEngine(stage, problem, start, run)
+    engine <- .laplaceEngine(stage, problem, profile, 1, layer, run)
     stopIfCannotWin <- function(iterate) {
         step <- engine$step(iterate)
         steps <- iterate$steps + 1L
@@ -323,23 +321,22 @@
 # dropout explains them all, so it must at least halve their error. Simulated
 # dropout leaves up to 0.2 of X, and that fitted to real UMIs 0.5 and more.
 .zeroEvidence <- function(model) {
-    molecules <- model$molecules
-    check <- molecules$check
+    check <- model$molecules
     # Binomial, with half a cell added to each side.
-    rate <- (check$detected + 0.5) / (check$cells + 1)
+    rate <- (check$detected + 0.5) / (check$n + 1)
     band <- floor(log(check$mean))
     misfit <- function(escape) {
         kept <- escape[check$entries]
         phi <- .shrunkDispersions(check$moments, check$profile, 0, escape)
-        expected <- check$cells * kept *
+        expected <- check$n * kept *
             .chanceOfAny(check$means / kept, phi[check$entries])
         check$weight * sum(rowsum(expected - check$detected, band)^2 /
-            rowsum(check$cells * rate * (1 - rate), band))
+            rowsum(check$n * rate * (1 - rate), band))
     }
     delayedAssign("without", misfit(array(1, dim(check$profile))))
     function(iterate) {
         layer <- iterate$layer
-        cells <- .revise(molecules$cells, curve = .cellCurves(
+        cells <- .revise(check$cells, curve = .cellCurves(
             .cellParameters(iterate$theta, layer, nrow(iterate$profile)),
             model$problem$packed$depth, TRUE
         ))
@@ -349,7 +346,7 @@
         }
         # Amplified cells' molecules were counted from their zeros, which so
         # cannot also test dropout.
-        if (!is.null(molecules$detection)) {
+        if (!is.null(check$detection)) {
             return(0)
         }
         (without / 4 - misfit(escape)) / 2
@@ -364,12 +361,12 @@
     phi <- predicted[check$entries]
     m <- check$means
     estimate <- .momentDispersions(check$moments, check$profile, 0)
-    squared <- check$cells * rowMeans(m^2)
-    variance <- check$cells / squared^2 *
+    squared <- check$n * rowMeans(m^2)
+    variance <- check$n / squared^2 *
         rowMeans(2 * m^2 * (1 + phi) * (1 + phi * m)^2)
     # It takes ten entries that are well measured: in ten cells, and with 20
     # ordered pairs of molecules expected in the same cell.
-    measured <- check$cells >= 10L & squared * (1 + phi) > 20
+    measured <- check$n >= 10L & squared * (1 + phi) > 20
     misfit <- ((estimate[check$entries] - phi)^2 / variance)[measured]
     length(misfit) >= 10L && mean(misfit) < 1.5
 }

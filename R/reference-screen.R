@@ -18,7 +18,7 @@
         "used as RNA contents (`content` in fractions() gives those)"
     )
     if (!is.null(data$cells$study)) {
-        cells$totals$measured <- .measuredShare(cells, data$cells$study, run)
+        cells$totals$measured <- .measuredPart(cells, data$cells$study, run)
         count <- sum(rowSums(cells$totals$measured < 1) > 0)
         .note(
             "study", "assumed", count, "took ", .counted(count, "gene"),
@@ -91,7 +91,7 @@
     if (!length(depth) || stats::median(depth) <= 5e4) {
         return(FALSE)
     }
-    rate <- .detectionRates(cells$totals$detected, cells$totals$size)
+    rate <- cells$totals$rate
     stats::median(rate[rate > 0]) >= 0.9
 }
 
@@ -107,7 +107,7 @@
 #
 # A state may be left with no measure of a gene. If half of the measured states
 # lack that gene too, it is another type's marker, and the zero stays a zero.
-.measuredShare <- function(cells, study, run) {
+.measuredPart <- function(cells, study, run) {
     size <- cells$totals$size
     studies <- .sumByLabel(cells$packed, study, run)
     listed <- studies$detected > 0
@@ -159,7 +159,7 @@
     totals <- cells$totals
     # Where this many cells should show a gene, none does once in 20,000 times.
     sureCells <- 10
-    rate <- .detectionRates(totals$detected, totals$size)
+    rate <- totals$rate
     if (isState) {
         found <- totals$detected[, seq_len(nlevels(label)), drop = FALSE]
         # A state may come from one study alone, so it is held to the rate that

@@ -47,16 +47,33 @@ simulateUrsm <- function(nGenes = 200L, nCells = c(30L, 30L, 40L),
                          dispersion = 0, platformSd = 0, biologicalSd = 0) {
     nGenes <- .checkCount(nGenes, "nGenes", 2L, 1000000L)
     setting <- .checkSetting(mget(names(formals(simulateUrsm))))
-    genes <- .simulateProfile(setting)
-    cells <- .simulateCells(genes$profile, setting)
-    bulk <- .simulateBulk(genes$profile, setting)
+    types <- seq_along(nCells)
+    profile <- matrix(
+        stats::rlnorm(nGenes * length(types), 0, typeSd), nGenes,
+        dimnames = list(paste0("gene", seq_len(nGenes)), paste0("type", types))
+    ) * stats::rlnorm(nGenes, 0, geneSd)
+    markerOf <- rep(types, each = nMarkers)
+    antiOf <- rep(types, each = nAntiMarkers)
+    marker <- seq_along(markerOf)
+    profile[marker, ] <- profile[marker, ] * outer(markerOf, types, "==")
+    profile[cbind(length(marker) + seq_along(antiOf), antiOf)] <- 0
+    house <- length(marker) + length(antiOf) + seq_len(nHousekeeping)
+    shared <- profile[house, 1L]
+    profile[house, ] <- 0
+    profile <- .normaliseColumns(profile) * (1 - length(house) / nGenes)
+    profile[house, ] <- shared / sum(shared) * length(house) / nGenes
+    markers <- split(
+        rownames(profile)[marker], factor(markerOf, types, colnames(profile))
+    )
+    cells <- .simulateCells(profile, setting)
+    bulk <- .simulateBulk(profile, setting)
     list(
         sc = cells$counts, cellType = cells$type, bulk = bulk$counts,
         truth = list(
-            profile = genes$profile, fraction = bulk$fraction,
+            profile = profile, fraction = bulk$fraction,
             dropout = cells$dropout, kappa = cells$kappa, tau = cells$tau,
-            alpha = stats::setNames(setting$alpha, colnames(genes$profile)),
-            markers = genes$markers
+            alpha = stats::setNames(setting$alpha, colnames(profile)),
+            markers = markers
         )
     )
 }
@@ -93,29 +110,6 @@ simulateUrsm <- function(nGenes = 200L, nCells = c(30L, 30L, 40L),
             housekeeping genes.")
     }
     setting
-}
-
-.simulateProfile <- function(setting) {
-    nGenes <- setting$nGenes
-    types <- seq_along(setting$nCells)
-    profile <- matrix(
-        stats::rlnorm(nGenes * length(types), 0, setting$typeSd), nGenes,
-        dimnames = list(paste0("gene", seq_len(nGenes)), paste0("type", types))
-    ) * stats::rlnorm(nGenes, 0, setting$geneSd)
-    markerOf <- rep(types, each = setting$nMarkers)
-    antiOf <- rep(types, each = setting$nAntiMarkers)
-    marker <- seq_along(markerOf)
-    profile[marker, ] <- profile[marker, ] * outer(markerOf, types, "==")
-    profile[cbind(length(marker) + seq_along(antiOf), antiOf)] <- 0
-    house <- length(marker) + length(antiOf) + seq_len(setting$nHousekeeping)
-    shared <- profile[house, 1L]
-    profile[house, ] <- 0
-    profile <- .normaliseColumns(profile) * (1 - length(house) / nGenes)
-    profile[house, ] <- shared / sum(shared) * length(house) / nGenes
-    markers <- split(
-        rownames(profile)[marker], factor(markerOf, types, colnames(profile))
-    )
-    list(profile = profile, markers = markers)
 }
 
 .simulateCells <- function(profile, setting) {

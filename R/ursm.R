@@ -158,6 +158,7 @@ ursm <- function(sc = NULL, bulk = NULL, cellType = NULL, subject = NULL,
 .fitAll <- function(data, chosen, denoise, run, checkpoint) {
     first <- .referenceStage(data, chosen, run, checkpoint)
     run <- first$run
+    data <- first$data
     estimate <- first$estimate
     reference <- first$reference
     final <- attributes(reference)

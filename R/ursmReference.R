@@ -131,7 +131,7 @@ ursmReference <- function(sc, cellType = NULL, subject = NULL, cellState = NULL,
     }
     .reportNotes(data$notes, run$verbose)
     if (method == "gibbs") {
-        .checkGibbsSize(data, run$control)
+        data <- .prepareGibbs(data, run$control)
     }
     .startWorkers(run)
     cells <- .readCells(data, run)
@@ -147,7 +147,8 @@ ursmReference <- function(sc, cellType = NULL, subject = NULL, cellState = NULL,
         reference = .newReference(
             estimate, data, cells, model, method, run$control, run$threads
         ),
-        estimate = estimate, cells = cells, notes = data$notes, run = run
+        estimate = estimate, cells = cells, notes = data$notes, run = run,
+        data = data
     )
 }
 
@@ -157,7 +158,8 @@ ursmReference <- function(sc, cellType = NULL, subject = NULL, cellState = NULL,
         return(run)
     }
     saved <- if (file.exists(file)) {
-        .migrateCheckpoint(.readCheckpoint(file), fingerprint$studies)
+        read <- .readCheckpoint(file, .needsChecksum)
+        .migrateCheckpoint(read, fingerprint$studies)
     }
     .revise(run, checkpoint = .openCheckpoint(file, saved, fingerprint))
 }

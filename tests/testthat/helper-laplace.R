@@ -8,6 +8,13 @@ quietFit <- function(sim, ...) {
     ursm(sim$sc, sim$bulk, sim$cellType, ..., verbose = FALSE)
 }
 
+# Writes an edited checkpoint, by saving its last stage again.
+rewriteCheckpoint <- function(saved, file) {
+    last <- length(saved$stages)
+    checkpoint <- list2env(c(saved, file = file))
+    .saveStage(checkpoint, names(saved$stages)[last], saved$stages[[last]])
+}
+
 seeded <- function(seed, ...) {
     withr::with_seed(seed, simulateUrsm(...))
 }

@@ -39,7 +39,7 @@ test_that("a checkpoint is used, not redone", {
     quietFit(sim, model = "paper", checkpoint = file)
     saved <- readRDS(file)
     saved$stages$paper$objective[1L] <- 42
-    .writeCheckpoint(saved, file)
+    rewriteCheckpoint(saved, file)
     fit <- quietFit(sim, model = "paper", checkpoint = file)
     expect_identical(objectives(fit)[1L], 42)
 })
@@ -74,6 +74,8 @@ test_that("a checkpoint is refused for anything else, and left as it is", {
     expectRefusal(quietFit(sim, model = "paper", checkpoint = file), "settings")
     expect_identical(tools::md5sum(file), before)
 
+    saveRDS(readRDS(file), file)
+    expectRefusal(quietFit(sim, checkpoint = file), "is damaged")
     newer <- list(format = .checkpointFormat + 1L)
     saveRDS(structure(newer, class = "UrsmCheckpoint"), file)
     expectRefusal(quietFit(sim, checkpoint = file), "newer")

@@ -50,12 +50,12 @@ test_that("the denoiser is added to a checkpoint, and resumes from it", {
     # A mark in a saved stage shows that the stage is used, and not redone.
     marked <- saved
     marked$stages$denoiser$value$model$dispersion[1L] <- 42
-    .writeCheckpoint(marked, file)
+    rewriteCheckpoint(marked, file)
     expect_identical(denoiserOf(resume())$model$dispersion[1L], 42)
 
     saved$stages$denoiser <- NULL
     saved$stages[["denoiser's trial"]]$value$result[["gain"]] <- 42
-    .writeCheckpoint(saved, file)
+    rewriteCheckpoint(saved, file)
     resumed <- resume()
     expect_identical(summary(resumed)$denoising$gain, 42)
     expect_identical(denoisedOf(resumed), denoisedOf(sim$fit))

@@ -204,9 +204,36 @@ test_that("values are rounded, unless they are too small to be counts", {
     expect_identical(fitTo(sim$bulk + 0.2), fitTo(sim$bulk))
     expectRefusal(fitTo(proportions(sim$bulk, 2L)), "so small", "laplace")
     expectRefusal(fitTo(sim$bulk * 1e13), "2^53")
-    data <- .prepareInputs(sim$sc, cbind(sim$bulk, faint = 0.1), sim$cellType)
-    expect_warning(counts <- .gibbsCounts(data), "leaves nothing")
-    expect_identical(counts$bulk$unit, 1:10)
+})
+
+test_that("a column that rounds to nothing is treated as an empty one", {
+    sim <- gibbsSimulation()
+    sim$cellType <- c("type1", as.character(sim$cellType))
+    fitTo <- function(cell, sample, form = identity, ...) {
+        sim$sc <- form(cbind(faint = cell, as.matrix(sim$sc)))
+        sim$bulk <- form(cbind(faint = sample, sim$bulk))
+        fit <- gibbsFit(sim, keepDraws = TRUE, ...)
+        cells <- imputation(fit)
+        list(
+            fittedProfile(fit), fractions(fit), fractionSe(fit), coef(fit),
+            posteriorDraws(fit), denseAssay(cells, "dropout"),
+            denseAssay(cells, "imputed"), predict(fit)$posterior,
+            summary(fit)$types
+        )
+    }
+    sparse <- function(x) as(x, "CsparseMatrix")
+    for (form in c(identity, sparse, DelayedArray::DelayedArray)) {
+        empty <- fitTo(0, 0, form)
+        expect_warning(found <- fitTo(0.1, 0, form), "nothing of 1 cell")
+        expect_identical(found, empty)
+        expect_warning(found <- fitTo(0, 0.1, form), "nothing of 1 sample")
+        expect_identical(found, empty)
+    }
+    expect_warning(found <- fitTo(0, 0.1, bulkUpdate = "map"), "1 sample")
+    expect_identical(found, fitTo(0, 0, bulkUpdate = "map"))
+
+    sim$cellType[1L] <- "alone"
+    expectRefusal(suppressWarnings(fitTo(0.1, 0)), "Every cell labelled")
 })
 
 test_that("a job that needs too much memory or time is refused", {

@@ -94,9 +94,9 @@ sumsCase <- function() {
         c(0.25, 5000, rep(1, 10L))
     group <- sample(0:2, 1300L, TRUE, c(0.1, 0.8, 0.1))
     cells <- .newExpressionCells(
-        group, stats::runif(1300L, 1, 3), stats::runif(1300L, 5, 9),
-        donor = sample(3L, 1300L, TRUE)
+        group, stats::runif(1300L, 1, 3), stats::runif(1300L, 5, 9)
     )
+    cells$donor <- sample(3L, 1300L, TRUE)
     cells$score <- matrix(stats::rnorm(3L * 1300L), 3L)
     run <- plainRun(2L, blockSize = 700L)
     list(
@@ -221,11 +221,10 @@ test_that("each gene's loadings solve its ridge regression", {
 # The seen and hidden parts of dense counts, and their pages.
 splitCounts <- function(counts, key = seq_len(nrow(counts)), piece = 1) {
     n <- ncol(counts)
-    run <- plainRun()
+    run <- plainRun(2L)
     packed <- packCase(list(counts = counts, type = rep(1L, n)))
-    pages <- packed$blocks[[1L]]$data
-    shared <- list(geneKey = key, threads = 2L)
-    parts <- .holdOutKernel(pages, rep(piece, n), shared)$each
+    pieces <- list(piece = rep(piece, n))
+    parts <- .passOverCells("holdOut", packed, pieces, run, key = key)
     apart <- .newExpressionCells(seq_len(n), rep(1, n), rep(1, n))
     c(list(pages = parts), lapply(parts, function(part) {
         block <- list(columns = seq_len(n), data = part)

@@ -112,7 +112,8 @@ test_that("the priors' scores are the slopes of their values", {
     anchor <- rev(profile[, 1L])
     prior <- function(profile) {
         terms <- list(score = 0 * profile + 1, information = 0 * profile + 2)
-        .centredPrior(anchor)(profile, terms)
+        law <- list(anchor = anchor, reads = .priorReads, freedom = 0.75)
+        .Call(C_with_centred_prior, profile, law, terms)
     }
     expect_equal(
         c(prior(profile)$score) - 1,
