@@ -30,14 +30,9 @@
     )
 }
 
-# The Jacobian in w of the proportions p = w / total, for total = sum(w):
-# J = (I - p 1') / total.
-.fractionJacobian <- function(p, total = 1) {
-    (diag(length(p)) - p) / total
-}
-
-# The proportions of many samples, and their covariances J V J'. The product is
-# multiplied out, so that a sample costs K^2 and not K^3.
+# The proportions p = w / sum(w) of many samples, and their covariances J V J',
+# where J = (I - p 1') / sum(w). The product is multiplied out, so that a sample
+# costs K^2 and not K^3.
 .toFractions <- function(w, covariance) {
     nTypes <- nrow(w)
     row <- rep(seq_len(nTypes), nTypes)

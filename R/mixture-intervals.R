@@ -29,10 +29,14 @@
         diag(ofSamples * profiled * constants$yieldSd^2, last)
 
     # O_kl = (o_kl + hiddenBackground) sqrt(spillShare (sigma^2 + phi + psi_k)).
-    overlap <- matrix(0, last, last)
-    if (any(profiled)) {
-        signature <- platform$initial$signature
-        overlap[profiled, profiled] <- .markerBackground(signature$profile)
+    # o_kl is the median expression of k's signature genes in l, over that in k.
+    # A type that leads in no gene has the o of a twin.
+    overlap <- 1 * outer(profiled, profiled)
+    profile <- platform$initial$signature$profile
+    leader <- if (any(profiled)) max.col(profile, "first")
+    for (k in unique(leader)) {
+        own <- profile[leader == k, , drop = FALSE]
+        overlap[k, profiled] <- .rowOrderStatistic(t(own / own[, k]), 0.5)
     }
     variance <- .bulkDistance(.cohortVariances(platform)) + platform$scatter
     background <- sqrt(constants$spillShare * variance) *
@@ -55,18 +59,6 @@
     )
 }
 
-# o_kl is the median expression of k's signature genes in l, over that in k. A
-# type that leads in no gene has the o of a twin.
-.markerBackground <- function(profile) {
-    leader <- max.col(profile, "first")
-    overlap <- matrix(1, ncol(profile), ncol(profile))
-    for (k in unique(leader)) {
-        own <- profile[leader == k, , drop = FALSE]
-        overlap[k, ] <- .rowOrderStatistic(t(own / own[, k]), 0.5)
-    }
-    overlap
-}
-
 ## The conversion from p to q
 
 # For K states:
@@ -76,16 +68,9 @@
 #   background  as in .newSharedError();
 #   ownScale    a factor on the sample-specific variances;
 #   content     the record that was used for cells, or NULL.
-.newConversion <- function(unit, mean, covariance, background, ownScale = 1,
-                           content = NULL) {
-    list(
-        unit = unit, mean = mean, covariance = covariance,
-        background = background, ownScale = ownScale, content = content
-    )
-}
-
-# Before any sample is known. Without `content` the proportions stay those of
-# RNA. `extra` is a further variance of each b.
+#
+# This is the one before any sample is known. Without `content` the proportions
+# stay those of RNA. `extra` is a further variance of each b.
 .priorConversion <- function(shared, content = NULL, extra = 0) {
     b <- seq_len(nrow(shared$covariance))
     mean <- numeric(2L * length(b))
@@ -95,8 +80,11 @@
         mean[b] <- mean(log(content$value)) - log(content$value)
         covariance[b, b] <- covariance[b, b] + content$covariance
     }
-    unit <- if (is.null(content)) "rna" else "cells"
-    .newConversion(unit, mean, covariance, shared$background, content = content)
+    list(
+        unit = if (is.null(content)) "rna" else "cells", mean = mean,
+        covariance = covariance, background = shared$background, ownScale = 1,
+        content = content
+    )
 }
 
 # Spillover moves d = s (O p) - p (O' s). The result is w = p + d, or
@@ -121,7 +109,7 @@
 }
 
 # A function of flags m on the states: the gradient in (b, s) of the sum Q of
-# their q, as 2 K x samples. For the J of .fractionJacobian(), m' J is m - Q. So
+# their q, as 2 K x samples. For the J of .toFractions(), m' J is m - Q. So
 # with u the `inMove` of .convertFractions(), the gradient is
 #
 #     T x (m - Q),  where x stacks q, u (O p) and u p, and T = (I, (0, -O)').
@@ -157,8 +145,8 @@
 
 # The assays of a deconvolution, for the sums of states that the rows of
 # `members` flag. The systematic variance has a part from b (`scale`) and one
-# from s (`spill`). Calibration correlates the two, and their covariance is then
-# divided between them in proportion.
+# from s (`spillover`). Calibration correlates the two, and their covariance is
+# then divided between them in proportion.
 .fractionAssays <- function(p, own, conversion, members) {
     converted <- .convertFractions(p, conversion)
     fraction <- pmin(members %*% converted$share, 1)
@@ -187,16 +175,18 @@
 
 # The limits lie 1.96 from the estimate q on the scale that makes the error's
 # variance constant. With h(x) = x (1 - x), the variance at a proportion x is
-# the sum of spill, own * (h(x) + sqrt(own)) / (h(q) + sqrt(own)), and
-# scale * h(x)^2 over h(q)^2.
+#
+#     spillover + own (h(x) + sqrt(own)) / (h(q) + sqrt(own))
+#               + scale h(x)^2 / h(q)^2.
+#
 # Alone, the three terms give the plain scale, the arcsine and the logit. The
 # scale is followed from q by the midpoint rule.
-.fractionLimits <- function(q, own, scale, spill) {
+.fractionLimits <- function(q, own, scale, spillover) {
     # They leave an error of under 1% of the reach.
     steps <- 16L
     h <- function(x) x * (1 - x)
     ownSlope <- own / (h(q) + sqrt(own) + 1e-150)
-    constant <- spill + ownSlope * sqrt(own)
+    constant <- spillover + ownSlope * sqrt(own)
     logitVariance <- scale / (h(q)^2 + 1e-150)
     move <- function(from, at, by) {
         spread <- h(at)

@@ -3,8 +3,8 @@
 
 ## Under a platform
 
-# The .newFractions() of the samples that .platformSamples() `found`. `cohort` has
-# the fields that the platform's own samples gave: shared, overdispersion and
+# The .newFractions() of the samples that .platformSamples() `found`. `cohort`
+# has what the platform's own samples gave: shared, overdispersion and
 # geneFactor. The platform is stored without what belongs to those samples.
 .robustFractions <- function(found, bulk, reference, platform, cohort) {
     genes <- platform$genes
@@ -16,14 +16,14 @@
         platform[[name]]["convergence"] <- list(NULL)
     }
     # A profile that is estimated from the bulk is too vague to be compared.
-    shares <- .newFractions(
+    fractions <- .newFractions(
         found, bulk, reference, genes, which(states$profiled),
         cohort$overdispersion
     )
     .revise(
-        shares,
-        geneFactor = shares$geneFactor * cohort$geneFactor,
-        used = seq_along(shares$used) %in% genes[used],
+        fractions,
+        geneFactor = fractions$geneFactor * cohort$geneFactor,
+        used = seq_along(fractions$used) %in% genes[used],
         foreignGenes = reference@genes$name[genes[platform$foreign]],
         shared = cohort$shared, platform = platform
     )
@@ -40,16 +40,16 @@
     )
     signal <- found$signal
     last <- nrow(signal)
-    profiled <- platform$closure$profiled
+    constraint <- platform$closure
     # The indicators' signals have no covariance of their own.
     covariance <- matrix(0, last^2, ncol(signal))
-    covariance[.blockRows(which(profiled), last), ] <- found$covariance
-    modes <- .constrainSamples(platform$closure, platform$mode, signal, covariance)
+    covariance[.blockRows(seq_along(platform$mass), last), ] <- found$covariance
+    modes <- .constrainSamples(constraint, platform$mode, signal, covariance)
     if (!is.null(platform$toWhole)) {
         modes <- .rescaleTypes(modes, platform$toWhole)
     }
     foreign <- logical(ncol(signal))
-    if (any(profiled)) {
+    if (any(constraint$profiled)) {
         # The proportion u of foreign RNA that all samples hold goes to the last
         # column: p becomes (1 - u) p + u (0, ..., 0, 1).
         u <- platform$mode$constant[["share"]]
@@ -180,14 +180,14 @@
 }
 
 # A sample holds much RNA of types that the reference lacks if any of these is
-# so, with f = flaggedShare:
+# so, with f = flaggedFraction:
 # * the constraint gives the foreign column more than f;
 # * its signal is over f, at the foreignScale. The constraint misses a type that
 #   is mistaken for another, whose genes still show;
 # * the other signals sum to less than f. The constraint can excuse a wrong
 #   tissue as an odd platform.
 .isForeign <- function(platform, signal, fraction) {
-    most <- .robustConstants$flaggedShare
+    most <- .robustConstants$flaggedFraction
     last <- nrow(fraction)
     shown <- platform$constant +
         (1 - platform$constant) * platform$foreignScale * signal[last, ]
@@ -271,14 +271,6 @@
         overdispersion = pmax(.rowOrderStatistic(t(unexpected), 0.5), 0),
         contrast = colMeans(expected^2) / colMeans(counting)
     )
-}
-
-# A sample is unexplained if it hardly correlates with any mixture although its
-# counts could show it, or if its overdispersion is far above the `usual` one.
-.unexplained <- function(goodness, usual) {
-    unrelated <- goodness$contrast > 2 & !is.na(goodness$correlation) &
-        goodness$correlation < 0.3
-    unrelated | goodness$overdispersion > max(5 * usual, usual + 0.15)
 }
 
 # The pairs of the `compared` states that the bulk cannot tell apart, as rows.

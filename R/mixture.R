@@ -34,18 +34,16 @@
         alpha = stats::setNames(alpha, names(reference@stateType)),
         platformVariance = variances$factorVariance,
         biologicalVariance = variances$biological,
-        typeVariance = .robustConstants$typeShare * .bulkDistance(variances)
+        typeVariance = .robustConstants$typePart * .bulkDistance(variances)
     )
     ofCells <- setdiff(names(reference@parameters), names(parameters))
     convergence <- .joinStages(
         platform$initial$convergence, platform$refitted$convergence,
         updated$convergence
     )
-    cohort <- .newCohort(fractions, reference, .revise(
-        updated,
-        parameters = c(parameters, reference@parameters[ofCells]),
-        convergence = .joinStages(reference@convergence, convergence)
-    ))
+    updated$parameters <- c(parameters, reference@parameters[ofCells])
+    updated$convergence <- .joinStages(reference@convergence, convergence)
+    cohort <- .newCohort(fractions, reference, updated)
     cohort$convergence <- convergence
     cohort
 }
@@ -85,7 +83,7 @@
     .newCohort(fractions, reference, earlier$estimate, earlier$conversion)
 }
 
-# A cohort is the samples of one call. It has the fields of .newFractions(), and:
+# A cohort is the samples of one call. It has the fields of .newFractions() and
 #   reference   with profiles for any missing types;
 #   estimate    the reference's profile, profileSe, parameters and convergence,
 #               as the bulk has updated them;
@@ -128,18 +126,22 @@
 # of the model that they were fitted on. The fields for all samples are those of
 # the paper's model.
 .newFractions <- function(found, bulk, reference, genes,
-                       compared = seq_len(nrow(found$w)),
-                       usual = stats::median(found$overdispersion)) {
+                          compared = seq_len(nrow(found$w)),
+                          usual = stats::median(found$overdispersion)) {
     states <- names(reference@stateType)
     place <- match(seq_along(bulk$total), which(bulk$total > 0))
     fractions <- .toFractions(found$w, found$covariance)
     pairs <- .confoundedPairs(reference, genes, fractions, compared)
     fraction <- fractions$fraction[, place, drop = FALSE]
     dimnames(fraction) <- list(states, colnames(bulk$counts))
+    # A sample fits badly if it hardly correlates with any mixture although its
+    # counts could show it, or if its overdispersion is far above the usual one.
+    bad <- (found$contrast > 2 & found$correlation < 0.3) |
+        found$overdispersion > max(5 * usual, usual + 0.15)
     foreign <- (found[["foreign"]] %||% FALSE)[place] %in% TRUE
     unsettled <- found$settled[place] %in% 0L
-    if (any(unsettled)) {
-        samples <- .namesOrNumbers(fraction)[unsettled]
+    samples <- .namesOrNumbers(fraction)[unsettled]
+    if (length(samples)) {
         .warn(c(
             "The search for the shares of {length(samples)} bulk sample{?s} did
             not end at an optimum: {(.examples(samples))}.",
@@ -155,8 +157,7 @@
         ),
         depth = unname(bulk$total), correlation = found$correlation[place],
         misfit = found$misfit[place],
-        unexplained = foreign | unsettled |
-            .unexplained(found, usual)[place] %in% TRUE,
+        unexplained = foreign | unsettled | bad[place] %in% TRUE,
         foreign = foreign, geneFactor = ifelse(measured, 1, NA_real_),
         used = measured, foreignGenes = character(),
         confounded = matrix(states[pairs], ncol = 2L),
@@ -165,35 +166,50 @@
     ))
 }
 
+# How many are flagged, and which, or NULL for none. Spots are too many to name.
+.describeFlagged <- function(cohort, flags) {
+    names <- .namesOrNumbers(cohort$fraction)[which(flags)]
+    n <- length(names)
+    if (n > 0L && inherits(cohort, "UrsmSpots")) {
+        all <- .counted(length(flags), "spot")
+        list(count = paste(.thousands(n), "of the", all), names = "")
+    } else if (n > 0L) {
+        names <- paste(":", .examples(names))
+        list(count = .counted(n, "bulk sample"), names = names)
+    }
+}
+
+# Warns of the flagged samples or spots, and of types that cannot be told apart.
 .warnAboutBulk <- function(cohort) {
-    samples <- .namesOrNumbers(cohort$fraction)
-    foreign <- samples[which(cohort$foreign)]
-    odd <- samples[which(cohort$unexplained & !cohort$foreign)]
+    spots <- inherits(cohort, "UrsmSpots")
+    foreign <- .describeFlagged(cohort, cohort$foreign)
     if (length(foreign)) {
         .warn(c(
-            "Much of the RNA of {length(foreign)} bulk sample{?s} is foreign to
-            the reference: {(.examples(foreign))}.",
+            "Much of the RNA of {foreign$count} is foreign to the
+            reference{foreign$names}.",
             "*" = if (length(cohort$foreignGenes)) {
                 "It shows in {(.examples(cohort$foreignGenes, 10L))}."
             },
             "*" = "The proportions leave it out, or give it to a similar type.",
             i = "Add the missing type's cells, name it in {.arg markers}, or
-                pass {.code unknown = TRUE}. Check that the tissues match."
+                pass {.code unknown = TRUE}. Check that the tissues match.",
+            i = if (spots) "The column {.field unexplained} flags them."
         ), class = c("ursm_foreign", "ursm_unexplained"))
     }
+    odd <- .describeFlagged(cohort, cohort$unexplained & !cohort$foreign)
     if (length(odd)) {
         .warn(c(
-            "The reference does not explain {length(odd)} bulk sample{?s}:
-            {(.examples(odd))}.",
-            i = "A cell type may be missing, or the tissue or genes may differ.
+            "The reference does not explain {odd$count}{odd$names}.",
+            i = if (spots) {
+                "A type may be missing there, or differ from the reference's
+                cells. The column {.field unexplained} flags them."
+            } else {
+                "A cell type may be missing, or the tissue or genes may differ.
                 See {.fn plotFit}."
+            }
         ), class = "ursm_unexplained")
     }
-    .warnIfConfounded(cohort)
-}
-
-# States that are reported as one type need not be told apart.
-.warnIfConfounded <- function(cohort) {
+    # States that are reported as one type need not be told apart.
     pairs <- cohort$confounded
     type <- cohort$reference@stateType
     pairs <- pairs[type[pairs[, 1L]] != type[pairs[, 2L]], , drop = FALSE]

@@ -66,16 +66,16 @@
         )
         centre <- c(logMass, centre)
         variance <- c(
-            .leastVariance + constants$sharedShare * (s + psi), variance
+            .leastVariance + constants$systematicPart * (s + psi), variance
         )
-        level <- constants$sharedShare * iterate$factorVariance
+        level <- constants$systematicPart * iterate$factorVariance
         platform$scatter <- c(psi, own)
-        own <- c(.leastVariance + constants$ownShare * psi, own)
+        own <- c(.leastVariance + constants$samplePart * psi, own)
     }
-    closure <- .newConstraint(
+    constraint <- .newConstraint(
         signal, profiled, centre, variance, level, own, platform$constant
     )
-    .revise(platform, closure = closure, mode = .solveConstraint(closure))
+    .revise(platform, closure = constraint, mode = .solveConstraint(constraint))
 }
 
 # How far each type's own markers scatter, as variances of logarithms:
@@ -130,13 +130,13 @@
 # For the samples' `signal`: the proportions p before e, the gap
 # r = log sum(m e^b), the part of each sample that its total measures, the gap's
 # variance V = sum(p^2 own) + (measured * totalSd)^2, and r^2 / V.
-.gapToOne <- function(closure, signal, b, totalSd) {
+.gapToOne <- function(constraint, signal, b, totalSd) {
     scaled <- signal * exp(b)
     p <- .normaliseColumns(scaled)
     gap <- log(colSums(scaled))
-    counted <- closure$profiled | !any(closure$profiled)
+    counted <- constraint$profiled | !any(constraint$profiled)
     measured <- colSums(p * counted)
-    variance <- colSums(p^2 * closure$own) + (measured * totalSd)^2
+    variance <- colSums(p^2 * constraint$own) + (measured * totalSd)^2
     list(
         p = p, gap = gap, counted = counted, measured = measured,
         variance = variance, square = gap^2 / variance
@@ -145,15 +145,15 @@
 
 # Minus the logarithm of equation 6 as the `value`, with its `gradient` in b,
 # the samples' `information` on b, and the `posterior` weights of the grid.
-.constraintObjective <- function(closure, b) {
+.constraintObjective <- function(constraint, b) {
     # The prior, equation 5, is a mixture of normal laws over the grid.
-    profiled <- closure$profiled
-    shift <- closure$grid$shift
-    pull <- as.vector(closure$precision %*% (b - closure$centre))
-    along <- as.vector(closure$precision %*% profiled)
-    square <- sum((b - closure$centre) * pull) -
+    profiled <- constraint$profiled
+    shift <- constraint$grid$shift
+    pull <- as.vector(constraint$precision %*% (b - constraint$centre))
+    along <- as.vector(constraint$precision %*% profiled)
+    square <- sum((b - constraint$centre) * pull) -
         2 * shift * sum(pull[profiled]) + shift^2 * sum(along[profiled])
-    logWeight <- closure$grid$logPrior - square / 2
+    logWeight <- constraint$grid$logPrior - square / 2
     posterior <- exp(logWeight - max(logWeight))
     prior <- -max(logWeight) - log(sum(posterior))
     posterior <- posterior / sum(posterior)
@@ -161,20 +161,21 @@
 
     # The samples' loss, and its slopes in their gap, V and measured part.
     totalSd <- .robustConstants$totalSd
-    at <- .gapToOne(closure, closure$signal, b, totalSd)
+    at <- .gapToOne(constraint, constraint$signal, b, totalSd)
     loss <- sum(.tailLoss(at$square) + log(at$variance) / 2 - log(at$measured))
     tail <- .tailWeight(at$square)
     inGap <- tail * at$gap / at$variance
     inVariance <- (1 - tail * at$square) / (2 * at$variance)
     inMeasured <- 2 * inVariance * at$measured * totalSd^2 - 1 / at$measured
-    typed <- at$p^2 * closure$own
+    typed <- at$p^2 * constraint$own
     slope <- at$p %*% (inGap - 2 * inVariance * colSums(typed) -
         inMeasured * at$measured) + 2 * typed %*% inVariance +
         at$counted * at$p %*% inMeasured
     list(
-        value = prior + closure$weight * loss,
-        gradient = as.vector(closure$weight * slope + priorSlope), p = at$p,
-        information = closure$weight * tail / at$variance, posterior = posterior
+        value = prior + constraint$weight * loss,
+        gradient = as.vector(constraint$weight * slope + priorSlope), p = at$p,
+        information = constraint$weight * tail / at$variance,
+        posterior = posterior
     )
 }
 
@@ -185,30 +186,30 @@
 #   constant  u at the posterior mean of its log odds, and its mean squared
 #             error;
 #   settled   whether the search ended at a mode.
-.solveConstraint <- function(closure, iterations = 1000L) {
+.solveConstraint <- function(constraint, iterations = 1000L) {
     # A gap can be put down to the profiled types, to the others, or to the last
     # column alone. So a search starts from each: at the b where that group
     # makes up what the rest lack of one, or a tenth if they lack less.
-    profiled <- closure$profiled
+    profiled <- constraint$profiled
     last <- seq_along(profiled) == length(profiled)
     groups <- unique(Filter(any, list(profiled, !profiled, last)))
-    mean <- rowMeans(closure$signal) * exp(closure$centre)
+    mean <- rowMeans(constraint$signal) * exp(constraint$centre)
     modes <- lapply(groups, function(group) {
         room <- max(1 - sum(mean[!group]), 0.1)
         stats::optim(
-            closure$centre + group * log(room / sum(mean[group])),
-            function(b) .constraintObjective(closure, b)$value,
-            function(b) .constraintObjective(closure, b)$gradient,
+            constraint$centre + group * log(room / sum(mean[group])),
+            function(b) .constraintObjective(constraint, b)$value,
+            function(b) .constraintObjective(constraint, b)$gradient,
             method = "L-BFGS-B", lower = -50, upper = 50,
             control = list(maxit = iterations, factr = 10, lmm = 20L)
         )
     })
     best <- modes[[which.min(vapply(modes, `[[`, 0, "value"))]]
-    at <- .constraintObjective(closure, best$par)
-    grid <- closure$grid
+    at <- .constraintObjective(constraint, best$par)
+    grid <- constraint$grid
     expect <- function(x) sum(at$posterior * x)
     u <- stats::plogis(expect(stats::qlogis(grid$u)))
-    prior <- solve(closure$precision) +
+    prior <- solve(constraint$precision) +
         outer(profiled, profiled) * expect((grid$shift - expect(grid$shift))^2)
     covariance <- solve(at$p %*% (at$information * t(at$p)) + solve(prior))
     # optim() also reports a failure where rounding ends its line search at the
@@ -227,13 +228,13 @@
 # divided by the tail weight of an outlying gap, which so goes to the total.
 # Returns w = p exp(e), not yet normalised. With s = w^2 own, its covariance
 # adds diag(s) - s s' / V for e. The error of b is in .sharedError().
-.constrainSamples <- function(closure, mode, signal, covariance) {
-    at <- .gapToOne(closure, signal, mode$b, mode$totalSd)
+.constrainSamples <- function(constraint, mode, signal, covariance) {
+    at <- .gapToOne(constraint, signal, mode$b, mode$totalSd)
     variance <- at$variance / pmin(.tailWeight(at$square), 1)
-    w <- at$p * exp(-.scaleColumns(at$p * closure$own, at$gap / variance))
-    s <- w^2 * closure$own
+    w <- at$p * exp(-.scaleColumns(at$p * constraint$own, at$gap / variance))
+    s <- w^2 * constraint$own
     # The gap's variance, at the proportions after e.
-    variance <- variance + colSums(s - at$p^2 * closure$own)
+    variance <- variance + colSums(s - at$p^2 * constraint$own)
     covariance <- covariance * .columnProducts(w / signal) -
         .scaleColumns(.columnProducts(s), 1 / variance)
     diagonal <- .diagonalRows(nrow(w))

@@ -3,7 +3,7 @@
 # foreign. Each gets its signal from its own few genes alone. Were it fitted on
 # the signature genes too, its free profile would take up a donor or a batch.
 
-# A rule that gives a sample's signal:
+# An indicator is a rule that gives a sample's signal:
 #   genes     rows of the cohort;
 #   baseline  genes x columns: what the profiled types' composition, and then
 #             the signals of any earlier indicators, put into those genes;
@@ -12,13 +12,6 @@
 #   least     added, so that the signal is positive;
 #   variance  the prior variance of b, whose prior mean is zero;
 #   own       the variance of e.
-.newIndicator <- function(genes, baseline, level, weight, least, variance,
-                          own) {
-    list(
-        genes = genes, baseline = baseline, level = level, weight = weight,
-        least = least, variance = variance, own = own
-    )
-}
 
 # Indicators x samples: the signals least + sum(weight (x - baseline)_+), where
 # x is `observed`: the proportion of the reads in each of the cohort's `rows`.
@@ -66,7 +59,7 @@
     centre <- exp(rowMeans(logs))
     # A marker is all but absent from the other types.
     marked <- unlist(markers)
-    centre[marked] <- pmin(centre, constants$leastShare * typical)[marked]
+    centre[marked] <- pmin(centre, constants$leastFraction * typical)[marked]
     profile[, new] <- centre
     variance[, new] <- constants$wideVariance +
         rowSums((logs - rowMeans(logs))^2) / max(ncol(logs) - 1L, 1L)
@@ -111,10 +104,12 @@
         (free + 1)
     fraction <- min(exp(sum(weight * log(mean / profile[, k]))), 1)
     distance <- .bulkDistance(.cohortVariances(platform))
-    .newIndicator(
-        genes, factor * others, mean / fraction, fraction * weight / mean,
-        least = constants$leastShare * fraction, own = scatter * sum(weight^2),
-        variance = sum(weight * (cohort$variance[genes, k] + distance))
+    list(
+        genes = genes, baseline = factor * others, level = mean / fraction,
+        weight = fraction * weight / mean,
+        least = constants$leastFraction * fraction,
+        variance = sum(weight * (cohort$variance[genes, k] + distance)),
+        own = scatter * sum(weight^2)
     )
 }
 
@@ -142,14 +137,14 @@
     }
     # A type of mean signal m is fixed at the proportion max(m e^b, min(m,
     # 1 / K)), since m e^b lacks what was mistaken for profiled types.
-    closure <- platform$closure
+    constraint <- platform$closure
     columns <- sum(!missing) + seq_len(sum(missing))
-    m <- rowMeans(closure$signal)
+    m <- rowMeans(constraint$signal)
     scaled <- m * exp(platform$mode$b)
     fraction <- pmin(pmax(scaled, pmin(m, 1 / length(missing))), 1)[columns]
-    scale <- sum(m[closure$profiled] / platform$mass) /
-        sum(scaled[closure$profiled]) * fraction / m[columns]
-    w <- scale * closure$signal[columns, , drop = FALSE]
+    scale <- sum(m[constraint$profiled] / platform$mass) /
+        sum(scaled[constraint$profiled]) * fraction / m[columns]
+    w <- scale * constraint$signal[columns, , drop = FALSE]
 
     signature <- platform$initial$signature
     iterate <- platform$initial$iterate
@@ -164,13 +159,10 @@
     signature$variance <- cbind(signature$variance, variance)
     signature$fixed <- c(signature$fixed, rep(TRUE, nrow(w)))
     signature$alpha <- c(signature$alpha, rep(1, nrow(w)))
-    start <- .newSignatureIterate(
-        cbind(iterate$factored, centre),
-        rbind(iterate$w, .scaleColumns(w, cohort$total)),
-        iterate$factorVariance, iterate$biological
-    )
+    iterate$factored <- cbind(iterate$factored, centre)
+    iterate$w <- rbind(iterate$w, .scaleColumns(w, cohort$total))
     counts <- cohort$counts[rows, , drop = FALSE]
-    refitted <- .fitSignature("missing types", signature, counts, start, run)
+    refitted <- .fitSignature("missing types", signature, counts, iterate, run)
     platform$refitted <- .revise(refitted, scale = scale)
 
     platform <- .withConstraint(platform, cohort, run)
@@ -189,7 +181,7 @@
 .withForeign <- function(platform, cohort) {
     constants <- .robustConstants
     # A prior proportion must rule nothing out.
-    least <- constants$leastShare
+    least <- constants$leastFraction
     plausible <- function(fraction) .clamp(fraction, least, 1 - least)
     profile <- cohort$profile[, platform$states$profiled, drop = FALSE]
     cohort$profile <- .normaliseColumns(profile)
@@ -223,10 +215,11 @@
     kept <- which(varying$excess > 0)
     kept <- kept[.largest(varying$excess[kept], 1, .bulkLimits$followedGenes)]
     varying <- .subsetRecord(varying, kept, rows = TRUE)
-    platform$indicators <- c(platform$indicators, list(.newIndicator(
-        rows[kept], varying$baseline + steady[rows[kept]],
-        varying$above / fraction,
-        fraction * varying$excess / (varying$above * sum(varying$excess)),
+    excess <- varying$excess
+    platform$indicators <- c(platform$indicators, list(list(
+        genes = rows[kept], baseline = varying$baseline + steady[rows[kept]],
+        level = varying$above / fraction,
+        weight = fraction * excess / (varying$above * sum(excess)),
         least = least * plausible(fraction),
         variance = constants$scaleSpread^2, own = constants$usualVariance
     )))

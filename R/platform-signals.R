@@ -53,18 +53,11 @@
         signature$variance[, !signature$fixed, drop = FALSE])
 }
 
-# The parameters:
+# The parameters are the `iterate`:
 #   factored        genes x types: gamma A, the profiles as the bulk sees them;
 #   w               types x samples: the signals, in reads;
 #   factorVariance  sigma^2, the variance of log gamma;
-#   biological      phi, the variance of a gene between samples;
-#   damping         see .accelerate(), which lowers it from here.
-.newSignatureIterate <- function(factored, w, factorVariance, biological) {
-    list(
-        factored = factored, w = w, factorVariance = factorVariance,
-        biological = biological, damping = 0.3
-    )
-}
+#   biological      phi, the variance of a gene between samples.
 
 # Each sample's mode, from `w`, or afresh if that is NULL. Returns the kernel's
 # w, covariance, peak and settled, with the `loss` that they belong to.
@@ -180,9 +173,14 @@
         plain <- list(factored = profile, biological = distance)
         .fitSignals(signature, counts, plain, w, run$threads)
     }
-    # A fit at a wide variance measures d, and a second one gives alpha.
+    # A fit at a wide variance measures d: the squared Student-t scale of
+    # log(y / mean), from its median, less what counting and the reference
+    # explain. Half a read keeps the logarithm finite. A second fit gives alpha.
     wide <- fitAt(.robustConstants$wideVariance, NULL)
-    distance <- .plainDistance(counts, profile %*% wide$w, reference)
+    mean <- profile %*% wide$w + 0.5
+    square <- log((counts + 0.5) / mean)^2 / stats::qf(0.5, 1, .tailDf)
+    distance <- stats::median(square - 1 / mean - reference)
+    distance <- max(distance, .leastVariance)
     modes <- fitAt(distance, wide$w)
     signature$noise <- noiseAt(distance)
     if (!"alpha" %in% run$control$fixed) {
@@ -190,16 +188,11 @@
     }
     # One sample cannot tell sigma^2 from phi, and gets phi = min(usual, d / 2).
     most <- if (ncol(counts) == 1L) .robustConstants$usualVariance else Inf
-    biological <- min(distance / 2, most)
-    start <- .newSignatureIterate(profile, modes$w, distance, biological)
+    start <- list(
+        factored = profile, w = modes$w, factorVariance = distance,
+        biological = min(distance / 2, most)
+    )
     .fitSignature("platform", signature, counts, start, run)
-}
-
-# d: the squared Student-t scale of log(y / mean), from its median, less what
-# counting and the `reference` explain. Half a read keeps the logarithm finite.
-.plainDistance <- function(counts, mean, reference) {
-    square <- log((counts + 0.5) / (mean + 0.5))^2 / stats::qf(0.5, 1, .tailDf)
-    max(stats::median(square - 1 / (mean + 0.5) - reference), .leastVariance)
 }
 
 # The Dirichlet law with the mean and total variance of the cohort's
@@ -228,17 +221,18 @@
 # `convergence`. With fixed types, `scale` will turn their signals into their w.
 #
 # Acceleration works on the parameters' logarithms, scaled so that a unit of
-# each moves the results about as much. No jump moves a parameter by more than a
-# factor of e^2, which keeps a wild one finite.
+# each moves the results about as much: they depend ten times less on the
+# variances than on the factors. No jump moves a parameter by more than a factor
+# of e^2, which keeps a wild one finite.
 .fitSignature <- function(stage, signature, counts, start, run) {
     small <- .robustConstants$smallVariance
     size <- sqrt(length(start$factored))
-    pack <- function(x) c(.packVariances(x), log(x$factored) / size)
+    padded <- function(x) c(x$factorVariance, x$biological) + small
+    pack <- function(x) c(log(padded(x)) / 10, log(x$factored) / size)
     unpack <- function(vector, iterate) {
         move <- vector - pack(iterate)
         by <- exp(.clamp(c(10 * move[1:2], size * move[-(1:2)]), -2, 2))
-        variances <- c(iterate$factorVariance, iterate$biological) + small
-        variances <- pmax(variances * by[1:2] - small, .leastVariance)
+        variances <- pmax(padded(iterate) * by[1:2] - small, .leastVariance)
         .revise(
             iterate,
             factored = iterate$factored * by[-(1:2)],
@@ -246,18 +240,14 @@
         )
     }
     step <- function(iterate) .signatureStep(signature, counts, iterate, run)
+    # .accelerate() lowers the damping from here.
+    start$damping <- 0.3
     limit <- .iterationLimit(run$control)
     em <- .runEm(.newEngine(stage, start, limit, step, pack, unpack), run)
     list(
         signature = signature, iterate = em$iterate,
         convergence = em$convergence, scale = NULL
     )
-}
-
-# The results depend ten times less on the variances than on the factors.
-.packVariances <- function(iterate) {
-    variances <- c(iterate$factorVariance, iterate$biological)
-    log(variances + .robustConstants$smallVariance) / 10
 }
 
 # Both of its moves point uphill, and .accelerate() shortens any that lowers the
@@ -271,10 +261,9 @@
     old <- c(iterate$factorVariance, iterate$biological)
     scores <- .varianceScores(counts, at)
     move <- scores$score / (scores$information + 1e-300) * c(1, ncol(w) > 1L)
-    variances <- .clamp(
-        old + move, pmax(old / 5, .leastVariance),
-        5 * old + .robustConstants$smallVariance
-    )
+    small <- .robustConstants$smallVariance
+    least <- pmax(old / 5, .leastVariance)
+    variances <- .clamp(old + move, least, 5 * old + small)
 
     # A Newton step in all log factors at once, which allows for how the signals
     # would respond. In log x the curvature is x^2 times that in x, less the
@@ -300,7 +289,7 @@
     change <- max(
         mean(colSums(abs(.normaliseColumns(w) - .normaliseColumns(iterate$w)))),
         mean(abs(log(new$factored %*% reads / iterate$factored %*% reads))),
-        abs(.packVariances(new) - .packVariances(iterate))
+        abs(log(variances + small) / 10 - log(old + small) / 10)
     )
     noise <- 100 * at$modes$loss$tolerance * ncol(w)
     .newStep(new, at$value, change, volume = 0, noise = noise)

@@ -21,12 +21,12 @@
     wideVariance = 1,
     # The part of the bulk's distance from the reference that differs between
     # types. It limits how far another platform's bulk moves the profiles.
-    typeShare = 0.1,
+    typePart = 0.1,
 
     ## The sum-to-one constraint (4 to 6)
     # The parts of the variance among markers that they have in common:
     # systematically, and in one sample.
-    sharedShare = 0.1, ownShare = 0.4,
+    systematicPart = 0.1, samplePart = 0.4,
     # Factors beyond this many standard deviations are not the platform's, and
     # count as one in a type's mass.
     believedSds = 3,
@@ -54,7 +54,7 @@
     scaleSpread = 1.5,
     # The least proportion that a prior expects of such a type, and its least
     # signal over its mean. It keeps logarithms finite.
-    leastShare = 0.01,
+    leastFraction = 0.01,
     # With fewer samples, correlations cannot tell a false marker from a true,
     # nor a gene's expression in a missing type from its platform factor.
     fewSamples = 5,
@@ -82,7 +82,7 @@
     # all equally likely. Left-out types run from none to nearly all.
     likenesses = c(0, 0.25, 0.5, 0.75),
     # A sample is flagged from this proportion of foreign RNA on.
-    flaggedShare = 1 / 3
+    flaggedFraction = 1 / 3
 )
 
 # Sizes that bound the cost, and hardly change the results.
@@ -103,31 +103,6 @@
 .negligibleGain <- 0.01
 
 ## The platform
-
-# Its columns are the profiled states, then those that markers give, and last,
-# if any state is profiled, the foreign RNA.
-#   genes       its rows, as positions among the model's genes;
-#   measured    the model's genes that the cohort's table has. A sample's total
-#               is taken over them;
-#   states      see .newStates(), with the markers as rows of the platform;
-#   mass        each profiled state's sum over the rows;
-#   initial     their .fitSignature(), or NULL if there are none;
-#   refitted    the same together with the missing states, if there are any;
-#   indicators  the rules for the other columns (see .newIndicator());
-#   foreign     the rows that show foreign RNA, and `constant`, the prior median
-#               of the proportion of it that all samples hold;
-#   closure     the sum-to-one constraint (see .newConstraint()), and its `mode`;
-#   foreignScale  see .foreignScale();
-#   scatter     psi of each column; for an indicator, the variance of its e;
-#   toWhole     NULL, or each column's factor from a table of markers to RNA.
-.newPlatform <- function(genes, measured, states, mass) {
-    list(
-        genes = genes, measured = measured, states = states, mass = mass,
-        initial = NULL, refitted = NULL, indicators = list(),
-        foreign = integer(), constant = NULL, closure = NULL, mode = NULL,
-        foreignScale = 1, scatter = NULL, toWhole = NULL
-    )
-}
 
 # The samples that a platform is estimated from: their `counts` of the `genes`
 # that they express, their `total`s, and as `samples` their places among those
@@ -155,6 +130,23 @@
     )
 }
 
+# A platform's columns are the profiled states, then those that markers give,
+# and last, if any state is profiled, the foreign RNA. Its fields are
+#   genes       its rows, as positions among the model's genes;
+#   measured    the model's genes that the cohort's table has. A sample's total
+#               is taken over them;
+#   states      see .newStates(), with the markers as rows of the platform;
+#   mass        each profiled state's sum over the rows;
+#   initial     their .fitSignature(), or NULL if there are none;
+#   refitted    the same together with the missing states, if there are any;
+#   indicators  the rules for the other columns (see platform-missing.R);
+#   foreign     the rows that show foreign RNA, and `constant`, the prior median
+#               of the proportion of it that all samples hold;
+#   closure     the sum-to-one .newConstraint(), and its `mode`;
+#   foreignScale  see .foreignScale();
+#   scatter     psi of each column; for an indicator, the variance of its e;
+#   toWhole     NULL, or each column's factor from a table of markers to RNA.
+#
 # The steps share a `cohort`: the training samples, the reference's `profile`
 # and `variance` in their genes, each count over its total (`observed`), and the
 # profiled types' proportions among themselves (`composition`). A missing state
@@ -173,7 +165,12 @@
     states <- .newStates(reference@fittedType, markers, reference@unknown)
     profiled <- states$profiled
     mass <- colSums(cohort$profile)[profiled]
-    platform <- .newPlatform(genes, measured, states, mass)
+    platform <- list(
+        genes = genes, measured = measured, states = states, mass = mass,
+        initial = NULL, refitted = NULL, indicators = list(),
+        foreign = integer(), constant = NULL, closure = NULL, mode = NULL,
+        foreignScale = 1, scatter = NULL, toWhole = NULL
+    )
     if (any(profiled)) {
         signature <- .chooseSignature(cohort, states, run$control$genesPerType)
         signature$alpha <- .startAlpha(reference, run$control)[profiled]
@@ -193,10 +190,10 @@
     if (isTRUE(reference@genes[["markersOnly"]])) {
         # Markers are a part mass * e^b of each type's RNA, which is divided
         # out. The constraint then says nothing of b, which keeps its prior.
-        closure <- platform$closure
-        part <- mass * exp(platform$mode$b[closure$profiled])
-        platform$toWhole <- c(mean(part) / part, rep(1, sum(!closure$profiled)))
-        platform$mode$covariance <- solve(closure$precision)
+        part <- mass * exp(platform$mode$b[seq_along(mass)])
+        others <- rep(1, length(platform$indicators))
+        platform$toWhole <- c(mean(part) / part, others)
+        platform$mode$covariance <- solve(platform$closure$precision)
     }
     platform
 }
@@ -253,9 +250,10 @@
 # measures their sum, and the profile moves by the sampling error's part of it:
 # all of it where the paper's model holds, next to none across platforms.
 
-# The .newEstimate() of the profiles, given the training samples' proportions. A
-# profiled type keeps its sum over the platform's genes, and a missing one gets
-# their mean sum. Profiles that the user has fixed stay as they are.
+# The new profile, profileSe and variance, given the training samples'
+# proportions, and the update's `convergence`. A profiled type keeps its sum
+# over the platform's genes, and a missing one gets their mean sum. Profiles
+# that the user has fixed stay as they are.
 .updateProfiles <- function(reference, platform, training, fraction, run) {
     missing <- !platform$states$profiled
     stays <- !missing & "profile" %in% run$control$fixed
@@ -266,7 +264,7 @@
     variance <- pmin((se / profile)^2, most, na.rm = TRUE)
     variance[, missing] <- reference@variance[, missing]
     if (all(stays)) {
-        return(.newEstimate(profile, se, list(), NULL, variance = variance))
+        return(list(profile = profile, profileSe = se, variance = variance))
     }
     genes <- platform$genes
     before <- profile[genes, , drop = FALSE]
@@ -286,7 +284,10 @@
     profile <- .floorProfile(profile)
     se[, !stays] <- pmin(profile * sqrt(variance), 1)[, !stays]
     profile[, stays] <- reference@profile[, stays]
-    .newEstimate(profile, se, list(), found$convergence, variance = variance)
+    list(
+        profile = profile, profileSe = se, variance = variance,
+        convergence = found$convergence
+    )
 }
 
 # What the update holds fixed. Its parameters are the log ratios, genes x
@@ -294,7 +295,7 @@
 #   counts, w       of the training samples, and the `loss` that relates them;
 #   factorVariance  of a gene's log factor;
 #   spread          the variance of the rest of a log ratio: that of the
-#                   `sampling` error, plus typeShare (sigma^2 + phi).
+#                   `sampling` error, plus typePart (sigma^2 + phi).
 .ratioProblem <- function(profile, sampling, platform, training, fraction) {
     profiled <- platform$states$profiled
     w <- .scaleColumns(fraction, training$total)
@@ -306,7 +307,7 @@
         w[profiled, ] <- fitted
     }
     variances <- .cohortVariances(platform)
-    byType <- .robustConstants$typeShare * .bulkDistance(variances)
+    byType <- .robustConstants$typePart * .bulkDistance(variances)
     size <- array(1 / (variances$biological + byType), dim(training$counts))
     list(
         profile = profile, counts = training$counts, w = w, sampling = sampling,

@@ -119,15 +119,19 @@
         if (all(abs(scales - before) < 1e-10, na.rm = TRUE)) break
     }
     b <- 0 * has
-    own <- 0
+    own <- matrix(0, nrow(p)^2, ncol(p))
     for (r in seq_along(cohorts)) {
         b[, r] <- has[, r] * (rowMeans(scaled(r), na.rm = TRUE) /
             (rowMeans(p, na.rm = TRUE) + 1e-300) - 1)
         moved <- p * (b[, r] - .byColumn(colSums(p * b[, r]), nrow(p)))
         rest <- has[, r] * (scaled(r) - p - moved)
-        within <- .scaleColumns(.typeCovariance(cohorts[[r]]), scales[r, ]^2)
-        own <- own + within / sqrt(as.vector(tcrossprod(count))) +
-            .columnProducts(rest / sqrt(pmax(count - 1, 1)))
+        own <- own + .columnProducts(rest / sqrt(pmax(count - 1, 1)))
+        # The covariances of its states are summed into the cells of its types.
+        cell <- .blockRows(max.col(t(cohorts[[r]]$members), "first"), nrow(p))
+        within <- rowsum(matrix(cohorts[[r]]$covariance, length(cell)), cell)
+        cell <- sort(unique(cell))
+        own[cell, ] <- own[cell, ] + .scaleColumns(within, scales[r, ]^2) /
+            sqrt(tcrossprod(count)[cell])
     }
     squares <- Reduce(`+`, lapply(cohorts, function(x) {
         (x$members %*% x$shared$background %*% t(x$weights))^2
@@ -144,16 +148,6 @@
             x$byType * ifelse(rowSums(x$members) > 0, 1, NA)
         })
     )
-}
-
-# Types^2 x samples: the covariance of the sums of a cohort's states.
-.typeCovariance <- function(cohort) {
-    type <- max.col(t(cohort$members), "first")
-    cell <- .blockRows(type, nrow(cohort$members))
-    own <- matrix(cohort$covariance, length(cell))
-    summed <- matrix(0, nrow(cohort$members)^2, ncol(own))
-    summed[sort(unique(cell)), ] <- rowsum(own, cell)
-    summed
 }
 
 # Types x types: the mean of the cohorts' covarianceOf() their states, each over

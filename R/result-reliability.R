@@ -38,6 +38,19 @@
         )
     })
     total <- function(name) Reduce(`+`, lapply(parts, `[[`, name))
+
+    # Two rows are linked if they are swapped, or if a cohort's errors were
+    # widened for a pair of their states (see .confoundedPairs()).
+    states <- names(result$cohorts[[1L]]$reference@stateType)
+    pairs <- do.call(rbind, lapply(result$cohorts, `[[`, "confounded"))
+    rowsOf <- function(k) members[, match(pairs[, k], states), drop = FALSE]
+    linked <- total("swapped") | tcrossprod(rowsOf(1L), rowsOf(2L))
+    links <- which(linked, arr.ind = TRUE)
+    set <- seq_len(nrow(members))
+    for (p in seq_len(nrow(links))) {
+        set[set %in% set[links[p, ]]] <- min(set[links[p, ]])
+    }
+    sets <- unname(split(seq_along(set), set))
     list(
         mean = total("sum") / total("n"),
         reliability = ifelse(
@@ -45,7 +58,7 @@
             pmax(1 - total("error") / total("variance"), 0), NA_real_
         ),
         reach = .reach95 * sqrt(total("shared") / total("n")),
-        alike = .alikeSets(total("swapped") > 0, result$cohorts, members)
+        alike = sets[lengths(sets) > 1L]
     )
 }
 
@@ -107,26 +120,11 @@
     covarianceOf <- function(x) crossprod(x, conversion$covariance %*% x)
     whole <- covarianceOf(gradient)
     opposed <- -whole / sqrt(abs(tcrossprod(diag(whole))) + 1e-300)
-    isSpill <- seq_len(nrow(gradient)) > nrow(gradient) / 2
-    traded <- pmax(-covarianceOf(gradient * isSpill), 0)
+    isSpillover <- seq_len(nrow(gradient)) > nrow(gradient) / 2
+    traded <- pmax(-covarianceOf(gradient * isSpillover), 0)
     swapped <- .reach95 * sqrt(traded) >
         .trustConstants$swapped * outer(mean, mean, "+")
     opposed <- opposed * swapped
     closest <- opposed > 1 / 2 & opposed == matrixStats::rowMaxs(opposed)
     closest & t(closest)
-}
-
-# The one answer to which rows of `members` cannot be told apart, as sets of
-# more than one. Two rows are linked if they are `swapped`, or if a cohort's
-# errors were widened for a pair of their states (see .confoundedPairs()).
-.alikeSets <- function(swapped, cohorts, members) {
-    states <- names(cohorts[[1L]]$reference@stateType)
-    pairs <- do.call(rbind, lapply(cohorts, `[[`, "confounded"))
-    rowsOf <- function(k) members[, match(pairs[, k], states), drop = FALSE]
-    links <- which(swapped | tcrossprod(rowsOf(1L), rowsOf(2L)) > 0, TRUE)
-    set <- seq_len(nrow(members))
-    for (p in seq_len(nrow(links))) {
-        set[set %in% set[links[p, ]]] <- min(set[links[p, ]])
-    }
-    unname(Filter(function(x) length(x) > 1L, split(seq_along(set), set)))
 }

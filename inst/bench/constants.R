@@ -107,8 +107,8 @@ terms <- list(
     "posterior mean" = term("absent", "error", .signalMeans = first),
     "mass c" = term(shares, "error", believedSds = 0.001),
     "limit on its factors" = term(shares, "error", believedSds = 1000),
-    "shared error b" = term(shares, "error", sharedShare = 0),
-    "own error e" = term(shares, "error", ownShare = 0),
+    "shared error b" = term(shares, "error", systematicPart = 0),
+    "own error e" = term(shares, "error", samplePart = 0),
     "error of the total" = term(shares, "error", totalSd = 1e-4),
     "limit on a cohort's weight" = term(
         "cohort", "error",

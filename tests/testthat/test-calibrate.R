@@ -40,13 +40,9 @@ test_that("a type that is known to be absent keeps its scale", {
     mixture <- .readResult(fit)
     mixture$fraction[, 1:3] <- c(0.94, 0.03, 0.03)
     known <- truth[1:3, ] * 0 + rep(c(1, 0, 0), each = 3L)
-    cohort <- mixture$cohorts[[1L]]
-    posteriors <- lapply(
-        .calibrationPriors(cohort$shared, cohort$reference@content),
-        .fitConversion,
-        .newMeasured(mixture, .readKnown(known, mixture), cohort$shared)
-    )
-    conversion <- .averageConversion(posteriors, cohort$shared$background)
+    conversion <- .calibratePlatform(
+        mixture$cohorts[[1L]], mixture, .readKnown(known, mixture)
+    )$conversion
     expect_lt(diff(range(conversion$mean[1:3])), 0.2)
 })
 
@@ -119,6 +115,22 @@ test_that("the held-out errors are those of refits without each sample", {
     expect_output(show(three), "3 known samples\nleave-one-out RMSE")
 })
 
+test_that("joined cohorts are calibrated apart, and listed in known's order", {
+    parts <- lapply(list(1:10, 11:20, 21:30), function(j) {
+        deconvolve(ursmReference(fit), sim$bulk[, j])
+    })
+    known <- truth[c(12L, 1L, 11L, 2L), ]
+    expect_warning(
+        joined <- calibrate(do.call(cbind, parts), known), "sample21",
+        class = "ursm_cohorts"
+    )
+    alone <- calibrate(parts[[2L]], known[c(1L, 3L), ])
+    expect_equal(fractions(joined)[11:20, ], fractions(alone))
+    heldOut <- S4Vectors::metadata(joined)$calibration$heldOut
+    expect_identical(unique(heldOut$sample), rownames(known))
+    expect_equal(heldOut$known, c(t(known)))
+})
+
 test_that("a calibration carries over to later samples", {
     cohort <- calibrate(deconvolve(fit, sim$bulk[, 1:20]), truth[1:3, ])
     later <- deconvolve(cohort, sim$bulk[, 20:30])
@@ -165,8 +177,13 @@ test_that("unusable known values are explained", {
     expectRefusal(calibrate(fit, twice), "repeat with different values")
     expectRefusal(calibrate(fit, data.frame(a = "a", b = "b")), "not match")
     expectRefusal(fractions(three, "cells"), "unit of the known values")
+})
+
+test_that("percentages of a rare type are not mistaken for proportions", {
+    bulk <- round(1e5 * sim$truth$profile %*% cbind(rare = c(0.5, 0.5, 0.005)))
+    result <- deconvolve(ursmReference(fit), bulk)
     expect_error(
-        .checkNotPercent(cbind(0.6), FALSE, cbind(0.005)),
+        calibrate(result, cbind(type3 = c(rare = 0.9))),
         class = "ursm_known_scale"
     )
 })

@@ -4,9 +4,11 @@ conversionCase <- function(size = 1) {
         root <- matrix(stats::rnorm(64L, 0, 0.1 * size), 8L)
         list(
             p = proportions(matrix(stats::rgamma(12L, 2), 4L), 2L),
-            conversion = .newConversion(
-                "known", stats::rnorm(8L), tcrossprod(root),
-                matrix(stats::runif(16L, 0, 0.1), 4L) * (1 - diag(4L))
+            conversion = list(
+                mean = stats::rnorm(8L), covariance = tcrossprod(root),
+                background = matrix(stats::runif(16L, 0, 0.1), 4L) *
+                    (1 - diag(4L)),
+                ownScale = 1
             ),
             members = rbind(a = c(1, 0, 1, 0), b = c(0, 1, 0, 0))
         )
@@ -124,6 +126,19 @@ test_that("the content's uncertainty is shared, unless it is given", {
 
 test_that("a type's background is its markers' level in the other types", {
     profile <- cbind(c(10, 20, 40, 1, 1, 1), c(1, 4, 12, 50, 10, 5), 0.5)
-    expected <- rbind(c(1, 0.2, 0.025), c(0.1, 1, 0.05), c(1, 1, 1))
-    expect_equal(.markerBackground(profile), expected)
+    overlap <- rbind(c(1, 0.2, 0.025), c(0.1, 1, 0.05), c(1, 1, 1))
+    platform <- list(
+        states = .newStates(1:3, vector("list", 3L), logical(3L)),
+        closure = list(profiled = rep(TRUE, 3L)), scatter = 0.5,
+        mode = list(covariance = diag(3L)), initial = list(
+            signature = list(profile = profile),
+            iterate = list(factorVariance = 0.3, biological = 0.2)
+        )
+    )
+    constants <- .robustConstants
+    expect_equal(
+        .sharedError(platform, NULL, FALSE)$background,
+        (overlap + constants$hiddenBackground) * sqrt(constants$spillShare) *
+            (1 - diag(3L))
+    )
 })

@@ -179,12 +179,6 @@ test_that("fractions get the covariance that the delta method gives", {
     jacobian <- t(vapply(1:5, function(k) {
         numericGradient(function(w) w[k] / sum(w), fit$w[, 2L])
     }, numeric(5L)))
-    total <- sum(fit$w[, 2L])
-    expect_equal(
-        .fractionJacobian(shares$fraction[, 2L], total) * total,
-        jacobian * total,
-        tolerance = 1e-6
-    )
     exact <- jacobian %*% matrix(fit$covariance[, 2L], 5L) %*% t(jacobian)
     expect_equal(matrix(shares$covariance[, 2L], 5L), exact, tolerance = 1e-6)
     members <- rbind(c(1, 0, 1, 1, 0), c(0, 1, 0, 0, 0))

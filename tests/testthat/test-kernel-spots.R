@@ -23,7 +23,7 @@ fitProblem <- function(problem, counts = problem$counts) {
         list(counts = counts, gene = seq_len(nrow(counts))),
         seq_len(ncol(counts)), nrow(counts)
     )
-    .spotModes(pages, problem$model, problem$own, 1L)
+    .Call(C_fit_spots, pages, problem$model, problem$own, 1L)
 }
 
 mixedProfile <- function(problem) {
@@ -106,7 +106,7 @@ test_that("the dispersion and the variances follow their formulas", {
         .newSpotModel(problem$profile, 1, 1:300, cbind(c(0.5, 0.3, 0.2)))
     )
     pages <- .packSpots(list(counts = counts, gene = 1:300), 1:2, 300L)
-    modes <- .spotModes(pages, model, problem$own, 1L)
+    modes <- .Call(C_fit_spots, pages, model, problem$own, 1L)
     found <- .spotKernel(pages, problem$own, list(model = model, threads = 1L))
     m <- mixedProfile(problem) %*% modes$w
     dispersion <- colSums(model$contrast * (counts - m)^2) /
@@ -162,16 +162,32 @@ test_that("gene factors are shrunk as their true prior would shrink them", {
     expected <- rep(c(0.5, 50), 2000L)
     factor <- rgamma(4000L, 4, 4)
     y <- rpois(4000L, expected * factor)
-    found <- .poolFactors(cbind(prop.table(expected)), list(
-        counts = cbind(y), gene = 1:4000, fraction = matrix(1), depth = sum(y)
-    ))
+    found <- .platformFactors(cbind(y), cbind(prop.table(expected)), sum(y))
     expect_equal(found, (y + 4) / (expected + 4), tolerance = 0.03)
 })
 
-test_that("the search over grids ends at the best values", {
-    score <- function(x) -(x[["a"]] - 7)^2 - (x[["b"]] - x[["a"]] + 6)^2 / 4
-    expect_identical(
-        .climbGrids(list(a = 1:9 + 0, b = 1:9 + 0), c(a = 2, b = 5), score),
-        c(a = 7, b = 1)
+test_that("no next value on a grid predicts better than the chosen settings", {
+    problem <- spotProblem(depth = rep(60, 40L))
+    model <- .newSpotModel(problem$profile, 1, 1:300, cbind(c(0.4, 0.3, 0.3)))
+    spots <- list(counts = problem$counts, gene = 1:300)
+    trial <- list(
+        pages = .packSpots(spots, 1:40, 300L), section = rep(1L, 40L),
+        total = colSums(spots$counts), threads = 1L
     )
+    fitUnder <- function(settings, start = NULL) {
+        model$settings <- settings
+        own <- .spotParameters(model, trial$section, trial$total, start)
+        .Call(C_fit_spots, trial$pages, .kernelModel(model), own, 1L)
+    }
+    start <- proportions(fitUnder(model$settings)$w, 2L)
+    score <- function(settings) sum(fitUnder(settings, start)$heldOut)
+    chosen <- .chooseSettings(trial, model, c("section", "ambient"))
+    expect_gt(score(chosen), score(model$settings))
+    for (name in c("section", "ambient")) {
+        grid <- .spotSettings[[name]]
+        beside <- abs(seq_along(grid) - match(chosen[[name]], grid)) == 1L
+        for (value in grid[beside]) {
+            expect_lt(score(replace(chosen, name, value)), score(chosen))
+        }
+    }
 })

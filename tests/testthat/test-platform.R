@@ -17,7 +17,9 @@ objectiveCase <- function() {
     factored[, 3L] <- factored[, 3L] * stats::rlnorm(30L, 0, 0.3)
     list(
         signature = signature, counts = counts,
-        iterate = .newSignatureIterate(factored, w, 0.2, 0.07)
+        iterate = list(
+            factored = factored, w = w, factorVariance = 0.2, biological = 0.07
+        )
     )
 }
 
@@ -83,13 +85,29 @@ test_that("the platform's objective is the written one, with its slopes", {
     )
 })
 
+# Replaces a function of the package by alter(function), until `frame` ends.
+localAltered <- function(name, alter, frame = parent.frame()) {
+    shipped <- utils::getFromNamespace(name, "ursm")
+    withr::defer(utils::assignInNamespace(name, shipped, "ursm"), frame)
+    utils::assignInNamespace(name, alter(shipped), "ursm")
+}
+
 test_that("the pilot's distance is the squared scale of the log ratios", {
     withr::local_seed(1L)
-    mean <- matrix(1e4, 5000L, 4L)
-    counts <- mean * exp(sqrt(0.3 + 0.1) * stats::rt(2e4, .tailDf))
-    expect_equal(.plainDistance(counts, mean, 0.1), 0.3, tolerance = 0.05)
-    poisson <- array(stats::rpois(2e4, 50), dim(mean))
-    expect_identical(.plainDistance(poisson, mean / 200, 0), .leastVariance)
+    localAltered(".fitSignature", function(shipped) {
+        function(stage, signature, counts, start, run) start$factorVariance
+    })
+    distanceOf <- function(counts, variance) {
+        signature <- list(
+            rows = 1:5000, profile = matrix(2e-4, 5000L), overlap = 1,
+            variance = matrix(variance, 5000L), fixed = FALSE, alpha = 1
+        )
+        .fitProfiled(signature, matrix(counts, 5000L), list(threads = 1L))
+    }
+    counts <- 1e4 * exp(sqrt(0.02 + 0.01) * stats::rt(2e4, .tailDf))
+    expect_equal(distanceOf(counts, 0.01) / 0.02, 1, tolerance = 0.1)
+    poisson <- as.double(stats::rpois(2e4, 50))
+    expect_identical(distanceOf(poisson, 0), .leastVariance)
 })
 
 test_that("the markers' scatter is that which was drawn, type by type", {
@@ -105,7 +123,10 @@ test_that("the markers' scatter is that which was drawn, type by type", {
         profile = profile, variance = 0 * profile, fixed = logical(2L),
         noise = numeric(400L), alpha = c(1, 1)
     )
-    iterate <- .newSignatureIterate(factor * profile, w, 100, 0.05)
+    iterate <- list(
+        factored = factor * profile, w = w, factorVariance = 100,
+        biological = 0.05
+    )
     found <- .markerScatter(
         counts, iterate, .signatureObjective(signature, counts, iterate, 1L)
     )
@@ -149,19 +170,12 @@ test_that("no stage of the bulk lowers its objective, and each converges", {
     }
 })
 
-# Replaces a function of the package by alter(function), until `frame` ends.
-localAltered <- function(name, alter, frame = parent.frame()) {
-    shipped <- utils::getFromNamespace(name, "ursm")
-    withr::defer(utils::assignInNamespace(name, shipped, "ursm"), frame)
-    utils::assignInNamespace(name, alter(shipped), "ursm")
-}
-
 test_that("a cohort's search that did not settle flags all its samples", {
     sim <- robustCase()
     localAltered(".solveConstraint", function(shipped) {
-        function(closure) {
-            closure$centre[1L] <- closure$centre[1L] + 2
-            shipped(closure, iterations = 1L)
+        function(constraint) {
+            constraint$centre[1L] <- constraint$centre[1L] + 2
+            shipped(constraint, iterations = 1L)
         }
     })
     suppressWarnings(classes = "ursm_unexplained", expect_warning(
