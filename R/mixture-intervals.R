@@ -176,11 +176,10 @@
 # The limits lie 1.96 from the estimate q on the scale that makes the error's
 # variance constant. With h(x) = x (1 - x), the variance at a proportion x is
 #
-#     spillover + own (h(x) + sqrt(own)) / (h(q) + sqrt(own))
-#               + scale h(x)^2 / h(q)^2.
+#     spillover + scale h(x)^2 / h(q)^2 + own (h(x) + r) / (h(q) + r),
 #
-# Alone, the three terms give the plain scale, the arcsine and the logit. The
-# scale is followed from q by the midpoint rule.
+# with r = sqrt(own). Alone, the three terms give the plain scale, the logit and
+# the arcsine. The scale is followed from q by the midpoint rule.
 .fractionLimits <- function(q, own, scale, spillover) {
     # They leave an error of under 1% of the reach.
     steps <- 16L

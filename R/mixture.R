@@ -117,7 +117,7 @@
 #   shared        the systematic error: see .newSharedError();
 #   symmetric     whether the intervals are plain normal ones, without it;
 #   overdispersion  of the typical sample, which others are compared with;
-#   platform      see .newPlatform(), or NULL.
+#   platform      see .fitPlatform(), or NULL.
 # A mean over several references also has `separate`: a named list of each one's
 # own `fraction`, which is NA for the types that it lacks.
 #
