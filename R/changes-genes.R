@@ -154,10 +154,13 @@
     test <- .reportedTests(fits, ways, clear, design)
     test <- lapply(test, replace, !testable, NA)
     test$pValue[status != "tested"] <- NA
-    # A row is false with the probability 1 - C P.
+    # A row is false with the probability 1 - C P. The FDR of a likely one is
+    # the mean of those probabilities that are no greater than its own.
     error <- replace(1 - chance * probability, status != "tested", NA)
+    sorted <- sort(error)
+    mean <- (cumsum(sorted) / seq_along(sorted))[findInterval(error, sorted)]
     lapply(c(test, list(
-        FDR = pmax(ifelse(likely, .meanError(error), error), test$pValue),
+        FDR = pmax(ifelse(likely, mean, error), test$pValue),
         status = status,
         probability = replace(chance * probability, !testable, NA),
         geneFDR = rep(stats::p.adjust(genePValue, "BH"), ncol(alone)),
@@ -342,10 +345,4 @@
         chance[ranked] <- pmax(1 - stats::isoreg(gaps)$yf, 0)
     }
     chance
-}
-
-# The mean of the chances of `error` that are no greater than each.
-.meanError <- function(error) {
-    sorted <- sort(error)
-    (cumsum(sorted) / seq_along(sorted))[findInterval(error, sorted)]
 }

@@ -111,10 +111,6 @@ NULL
 
 # Runs the command with these `words`, and returns its exit status.
 .runCommand <- function(words) {
-    tell <- function(condition, label = "") {
-        # A reader that has left, as `head` does, must not end the run.
-        try(message(label, .inCommandWords(condition)), silent = TRUE)
-    }
     run <- function() {
         given <- .parseOptions(words)
         if ("help" %in% names(given)) {
@@ -128,32 +124,34 @@ NULL
     tryCatch(
         withCallingHandlers(run(),
             ursm_message = function(message) {
-                tell(message)
+                .tell(message)
                 rlang::cnd_muffle(message)
             },
             warning = function(warning) {
-                tell(warning, "Warning: ")
+                .tell(warning, "Warning: ")
                 tryInvokeRestart("muffleWarning")
             }
         ),
         error = function(error) {
-            tell(error, "Error: ")
+            .tell(error, "Error: ")
             if (inherits(error, "ursm_usage")) 2L else 1L
         }
     )
 }
 
-# A condition's text, with the options in place of the arguments that they are
+# Tells of a condition, with the options in place of the arguments that they are
 # passed to. A refusal of logarithms gains the option that undoes them.
-.inCommandWords <- function(condition) {
+.tell <- function(condition, label = "") {
     text <- gsub("`fit`", "`reference`", .plainMessage(condition), fixed = TRUE)
     arguments <- paste0("`(", paste(.optionNames, collapse = "|"), ")`")
     input <- sub("^fit$", "reference", condition[["argument"]])
     option <- .unlogOptions[intersect(input, names(.unlogOptions))]
     # sprintf() gives nothing unless there are both an option and an inverse.
-    paste0(gsub(arguments, "--\\1", text), sprintf(
+    hint <- sprintf(
         " In the command, that is --%s '%s'.", option, condition[["inverse"]]
-    ))
+    )
+    # A reader that has left, as `head` does, must not end the run.
+    try(message(label, gsub(arguments, "--\\1", text), hint), silent = TRUE)
 }
 
 .commandParser <- function() {
@@ -248,7 +246,14 @@ NULL
             columns <- trimws(strsplit(text, ",", fixed = TRUE)[[1L]])
             if (file.exists(text) || length(columns) != 2L) text else columns
         },
-        design = .asFormula(text),
+        design = {
+            call <- tryCatch(str2lang(text), error = function(error) NULL)
+            if (!.isCallTo(call, "~")) {
+                .abort("{.arg design} must be a formula, such as '~ group' in
+                    quotes.")
+            }
+            eval(call, globalenv())
+        },
         if (name %in% .unlogOptions) .asInverse(text) else text
     ), ursm_error = function(error) .abortUsage("{(.plainMessage(error))}"))
 }
@@ -265,14 +270,6 @@ NULL
             such as '2^x - 1' or 'expm1(x)' in quotes.")
     }
     inverse
-}
-
-.asFormula <- function(text) {
-    call <- tryCatch(str2lang(text), error = function(error) NULL)
-    if (!.isCallTo(call, "~")) {
-        .abort("{.arg design} must be a formula, such as '~ group' in quotes.")
-    }
-    eval(call, globalenv())
 }
 
 .runOptions <- function(given) {
@@ -359,7 +356,8 @@ NULL
         }
         given$markers <- do.call(split, unname(file$columns[columns]))
     }
-    # A slip in the design must not wait for the end of the fit.
+    # A slip in the design must not wait for the end of the fit. The tests read
+    # the sheet again, since the samples' names tell its rows from remarks.
     if ("design" %in% names(given)) {
         sheet <- suppressMessages(suppressWarnings(.readSheetFile(given$data)))
         columns <- names(sheet$columns)
@@ -418,35 +416,33 @@ NULL
 
 # Writes all the files of a run or none, and returns the lines that say so.
 .writeOutputs <- function(fitted, findings, folder) {
-    objects <- Filter(Negate(is.null), list(
+    files <- Filter(Negate(is.null), list(
         reference.rds = fitted$reference, fit.rds = fitted$fit,
         result.rds = findings$x
     ))
-    tables <- list()
     if (!is.null(fitted$reference)) {
         x <- profiles(fitted$result %||% fitted$reference)
         profile <- as.data.frame(SummarizedExperiment::assay(x, "profile"))
-        tables$profiles.csv <- list2DF(c(list(gene = rownames(x)), profile))
+        files$profiles.csv <- list2DF(c(list(gene = rownames(x)), profile))
     }
     if (!is.null(findings)) {
-        tables$fractions.csv <- .wideTable(findings)
-        tables$lower.csv <- .wideTable(findings, "lower")
-        tables$upper.csv <- .wideTable(findings, "upper")
-        tables$verdicts.csv <- findings$summary$diagnosis$checks
-        tables$`type-verdicts.csv` <- findings$summary$diagnosis$types
-        tables$`sample-verdicts.csv` <- .sampleTable(findings)
-        tables$`test-composition.csv` <- findings$tests$composition
-        tables$`test-expression.csv` <- findings$tests$expression
+        files$fractions.csv <- .wideTable(findings)
+        files$lower.csv <- .wideTable(findings, "lower")
+        files$upper.csv <- .wideTable(findings, "upper")
+        files$verdicts.csv <- findings$summary$diagnosis$checks
+        files$`type-verdicts.csv` <- findings$summary$diagnosis$types
+        files$`sample-verdicts.csv` <- .sampleTable(findings)
+        files$`test-composition.csv` <- findings$tests$composition
+        files$`test-expression.csv` <- findings$tests$expression
+        files$report.html <- .reportPage(findings)
     }
-    files <- c(objects, lapply(tables, .csvLines))
-    files$report.html <- if (!is.null(findings)) .reportPage(findings)
-    writers <- lapply(files, function(content) {
+    writers <- lapply(files, function(x) {
         function(file) {
-            if (is.character(content)) {
-                return(.writeUtf8(content, file))
+            if (!isS4(x)) {
+                return(.writeUtf8(if (is.list(x)) .csvLines(x) else x, file))
             }
             # saveRDS() does not notice a disk that fills as the file is closed.
-            saveRDS(content, file)
+            saveRDS(x, file)
             readRDS(file)
         }
     })

@@ -23,7 +23,9 @@
     }
     .orExplain(explain = explain, {
         terms <- .fixedTerms(formula, variables)
-        donors <- .joinDonors(attr(terms, "donors"), donors, variables, env)
+        if (length(attr(terms, "donors"))) {
+            donors <- .joinDonors(attr(terms, "donors"), donors, variables, env)
+        }
         calls <- as.list(attr(terms, "variables"))[-1L]
         # A variable that was subtracted has no say in which samples are tested.
         used <- rowSums(matrix(attr(terms, "factors"), length(calls))) > 0
@@ -57,14 +59,8 @@
     blank <- .isBlank(names)
     colnames(design) <- replace(names, blank, paste("column", which(blank)))
     columns <- .inSampleOrder(design, variables, "`design`")
-    roster <- variables$roster
-    samples <- .describedSamples(c(list(design = columns), donors), roster)
-    infinite <- rowSums(is.infinite(columns)) > 0 &
-        seq_len(nrow(columns)) %in% samples
-    if (any(infinite)) {
-        .abort("{.arg design} has infinite values for
-            {(.samplesAt(roster, infinite))}.")
-    }
+    values <- c(list(design = columns), donors)
+    samples <- .describedSamples(values, variables$roster)
     # model.matrix() leaves each column's term number, and the names of the
     # factors. A factor's own columns start with its name.
     term <- character(ncol(design))
@@ -132,11 +128,8 @@
     }
 }
 
-# The donors that the `calls` of a random effect give, or else `block`.
+# The donors that the `calls` of a random effect give. Any `block` must agree.
 .joinDonors <- function(calls, block, variables, env) {
-    if (is.null(calls)) {
-        return(block)
-    }
     donors <- lapply(calls, function(call) {
         values <- .userColumn(variables, deparse1(call), asLabels = TRUE) %||%
             .evaluateVariables(list(call), variables, env)[[1L]]
@@ -319,9 +312,6 @@
 # One variable of a formula for the `samples`, without levels that none has.
 .modelVariable <- function(values, name, samples) {
     values <- .takeRows(values, samples)
-    if (any(is.infinite(values))) {
-        .abort("{.field {name}} has infinite values.")
-    }
     if (NROW(unique(values)) < 2L) {
         .abort("{.field {name}} is the same in all samples.")
     }

@@ -75,29 +75,27 @@
 #' @name ursm-designs
 NULL
 
-# A design, for n samples and q tested variables. A joint test has several.
+# A design is a list, for n samples and q tested variables. A joint test has
+# several.
 #   samples   their places among all samples;
-#   x         n x q: the tested variables, whose slopes are tested;
-#   nuisance  n x p, of full rank: the rest of the design. It spans a constant;
 #   donor     each sample's, from 1, or NULL if the samples are independent;
-#   adjusted  the part of x that `nuisance` does not explain;
-#   span      each variable's step from one group to the other: the range of one
-#             that marks groups, and otherwise two standard deviations;
-#   df        the residual degrees of freedom;
 #   toCoef    q x q, with named rows: turns the slopes into the user's
 #             coefficients;
 #   name      of those coefficients, and `comparison`, what they compare.
-.newDesign <- function(samples, x, nuisance, donor = NULL,
-                       toCoef = diag(NCOL(x)), name = "", comparison = "") {
-    x <- unname(as.matrix(x))
+# This gives it its columns:
+#   x         n x q: the tested variables, whose slopes are tested;
+#   nuisance  n x p, of full rank: the rest of the design. It spans a constant;
+#   adjusted  the part of x that `nuisance` does not explain;
+#   span      each variable's step from one group to the other: the range of one
+#             that marks groups, and otherwise two standard deviations;
+#   df        the residual degrees of freedom.
+.withColumns <- function(design, x = design$x, nuisance = design$nuisance) {
     marksGroups <- ncol(x) == 1L && length(unique(x[, 1L])) <= 3L
-    list(
-        samples = samples, x = x, nuisance = nuisance, donor = donor,
-        adjusted = qr.resid(qr(nuisance), x),
+    utils::modifyList(design, list(
+        x = x, nuisance = nuisance, adjusted = qr.resid(qr(nuisance), x),
         span = if (marksGroups) diff(range(x)) else 2 * apply(x, 2L, stats::sd),
-        df = nrow(x) - ncol(nuisance) - ncol(x), toCoef = toCoef, name = name,
-        comparison = comparison
-    )
+        df = nrow(x) - ncol(nuisance) - ncol(x)
+    ))
 }
 
 # A test needs this many residual degrees of freedom: two samples a group.
@@ -112,7 +110,7 @@ NULL
     }
     read <- if (inherits(design, "formula")) .formulaModel else .matrixModel
     model <- read(design, block, variables)
-    .checkEstimable(model$columns)
+    .checkEstimable(model, variables$roster)
     last <- ncol(model$columns)
     contrasts <- .readContrasts(coef %||% last, model)
     designs <- lapply(contrasts, .contrastDesign, model)
@@ -130,11 +128,17 @@ NULL
     .withDonors(designs, model$donor)
 }
 
-.checkEstimable <- function(columns) {
+.checkEstimable <- function(model, roster) {
+    columns <- model$columns
     if (!ncol(columns)) {
-        .abort(
-            "{.arg design} has nothing to test. Write, say, {.code ~ group}."
-        )
+        .abort("{.arg design} has nothing to test. Write, say,
+            {.code ~ group}.")
+    }
+    infinite <- !is.finite(columns)
+    if (any(infinite)) {
+        samples <- .pointAt(roster$names, model$samples[rowSums(infinite) > 0])
+        .abort("{.arg design} has infinite values for {(.examples(samples))}, in
+            {.field {colnames(columns)[colSums(infinite) > 0]}}.")
     }
     parts <- qr(columns)
     if (nrow(columns) < parts$rank + .fewestResidualDf) {
@@ -178,9 +182,10 @@ NULL
                 test another column. Or pass a contrast as {.arg coef}."
         ))
     }
-    toCoef <- `rownames<-`(diag(ncol(x)), colnames(weights))
-    comparison <- .comparisonOf(weights, model)
-    .newDesign(model$samples, x, nuisance, NULL, toCoef, name, comparison)
+    .withColumns(list(
+        samples = model$samples, comparison = .comparisonOf(weights, model),
+        name = name, toCoef = `rownames<-`(diag(ncol(x)), colnames(weights))
+    ), unname(x), nuisance)
 }
 
 # Warns of each column of the `model` that is a slope on numbered labels, by its
@@ -247,11 +252,8 @@ NULL
     parts <- svd(design$adjusted)
     roots <- t(sqrt(fractions[, design$samples, drop = FALSE]))
     turn <- svd(crossprod(parts$u, roots), ncol(design$x))$u
-    toCoef <- design$toCoef %*% (parts$v %*% (turn / parts$d))
-    .newDesign(
-        design$samples, parts$u %*% turn, design$nuisance, design$donor, toCoef,
-        design$name, design$comparison
-    )
+    design$toCoef <- design$toCoef %*% (parts$v %*% (turn / parts$d))
+    .withColumns(design, parts$u %*% turn)
 }
 
 # Donors that repeat get a random effect. If they are too few for a variance,
@@ -262,7 +264,7 @@ NULL
     }
     columns <- cbind(designs[[1L]]$nuisance, designs[[1L]]$x)
     if (.donorDf(columns, donor) >= .fewestResidualDf) {
-        return(lapply(designs, .revise, donor = donor))
+        return(lapply(designs, c, list(donor = donor)))
     }
     levels <- diag(max(donor))[donor, , drop = FALSE]
     fixed <- lapply(designs, function(design) {
@@ -287,10 +289,7 @@ NULL
         return(design)
     }
     columns <- columns[, parts$pivot[seq_len(parts$rank)], drop = FALSE]
-    wider <- .newDesign(
-        design$samples, design$x, columns, design$donor, design$toCoef,
-        design$name, design$comparison
-    )
+    wider <- .withColumns(design, nuisance = columns)
     all <- cbind(columns, design$x)
     possible <- wider$df >= .fewestResidualDf && qr(all)$rank == ncol(all) &&
         (is.null(design$donor) || .donorDf(all, design$donor) > 0L)
@@ -299,25 +298,21 @@ NULL
 
 # The table of a test: `test(design)` gives a data frame for each of `designs`.
 .joinTests <- function(designs, test) {
-    names <- vapply(designs, `[[`, "", "name")
-    tables <- lapply(designs, function(design) {
-        table <- test(design)
-        table$comparison <- rep(design$comparison, nrow(table))
-        table
-    })
-    table <- `rownames<-`(do.call(rbind, unname(tables)), NULL)
+    of <- function(field) vapply(designs, `[[`, "", field)
+    tables <- lapply(unname(designs), test)
+    sizes <- vapply(tables, nrow, 0L)
+    table <- `rownames<-`(do.call(rbind, tables), NULL)
+    table$comparison <- rep(of("comparison"), sizes)
     if (length(designs) > 1L) {
-        contrast <- rep(make.unique(names), vapply(tables, nrow, 0L))
-        table <- cbind(contrast, table)
+        table <- cbind(contrast = rep(make.unique(of("name")), sizes), table)
     }
-    structure(table, coef = names)
+    structure(table, coef = of("name"))
 }
 
 # For a joint test, a column for each of the user's coefficients, from `slopes`
 # (rows x tested variables).
 .coefficientColumns <- function(slopes, design, heading) {
-    values <- tcrossprod(slopes, design$toCoef)
-    columns <- lapply(seq_len(ncol(values)), function(k) values[, k])
+    columns <- as.list(as.data.frame(tcrossprod(slopes, design$toCoef)))
     stats::setNames(columns, paste0(heading, ".", rownames(design$toCoef)))
 }
 

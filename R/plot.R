@@ -32,30 +32,21 @@
     do.call(ggplot2::theme, blanks)
 }
 
-# A colour for each type or state, fixed by its place in the fit. States are
-# lighter shades of their type.
-.labelColours <- function(stateType, by = "type") {
-    n <- nlevels(stateType)
-    extra <- seq_len(max(0L, n - length(.palette)))
-    colours <- c(
-        .palette, grDevices::hcl(extra * 137.5, 55, 38 + 16 * (extra %% 3L))
-    )[seq_len(n)]
-    if (by == "type") {
-        return(stats::setNames(colours, levels(stateType)))
-    }
-    type <- as.integer(stateType)
-    white <- stats::ave(as.double(type), type, FUN = function(states) {
-        0.75 * (seq_along(states) - 1) / length(states)
-    })
-    shade <- t(grDevices::col2rgb(colours[type])) / 255 * (1 - white) + white
-    stats::setNames(grDevices::rgb(pmin(shade, 1)), names(stateType))
-}
-
-# The scale for the factor `labels`, which the plot maps to `aesthetic`.
+# The scale of an `aesthetic` for the factor `labels`. A type's colour is fixed
+# by its place in the fit, and its states are lighter shades of that.
 .labelScale <- function(aesthetic, labels, stateType, by = "type",
                         legend = TRUE) {
+    k <- seq_len(nlevels(stateType))
+    colours <- c(.palette, grDevices::hcl(k * 137.5, 55, 38 + 16 * (k %% 3L)))
+    known <- levels(stateType)
+    if (by == "state") {
+        type <- as.integer(stateType)
+        white <- 0.75 * (data.table::rowid(type) - 1) / tabulate(type)[type]
+        rgb <- t(grDevices::col2rgb(colours[type])) / 255
+        colours <- grDevices::rgb(pmin(rgb * (1 - white) + white, 1))
+        known <- names(stateType)
+    }
     shown <- levels(droplevels(labels))
-    colours <- .labelColours(stateType, by)
     # A column of 16 keys fits a height of four inches.
     columns <- max(1L, ceiling(length(shown) / 16L))
     key <- if (aesthetic == "colour") list(alpha = 1, size = 2, linewidth = 1)
@@ -66,8 +57,8 @@
     ggplot2::scale_discrete_manual(
         aesthetic,
         name = paste("Cell", by), guide = if (legend) guide else "none",
-        values = unname(colours[match(shown, names(colours))]),
-        limits = shown, labels = .shorten, na.value = "grey70"
+        values = colours[match(shown, known)], limits = shown,
+        labels = .shorten, na.value = "grey70"
     )
 }
 

@@ -42,24 +42,24 @@ plotSpots <- function(x, types = NULL, value = c("fraction", "presence")) {
     }
     value <- .checkChoice(value, "value", c("fraction", "presence"))
     values <- SummarizedExperiment::assay(x, value)
-    if (is.null(types)) {
-        if (value != "fraction") {
-            .abort("A map of {.val {value}} needs {.arg types}.")
-        }
-        return(.leadingMap(.mapSquares(places, values), result))
+    if (!is.null(types)) {
+        rows <- match(.checkSome(types, "types", result$names), result$names)
+        map <- .mapSquares(places, values[rows, , drop = FALSE])
+        return(.typeMaps(map, switch(value,
+            fraction = sub(" ", "\n", .unitTitles[[result$unit]]),
+            presence = "Probability\nof presence"
+        )))
     }
-    isText <- is.character(types) || is.factor(types)
-    rows <- if (isText) match(unique(types), result$names)
-    if (!length(rows) || anyNA(rows)) {
-        .abort(
-            "{.arg types} must name some of {(.examples(result$names, 30L))}."
-        )
+    if (value != "fraction") {
+        .abort("A map of {.val {value}} needs {.arg types}.")
     }
-    title <- c(
-        fraction = sub(" ", "\n", .unitTitles[[result$unit]]),
-        presence = "Probability\nof presence"
-    )[[value]]
-    .typeMaps(.mapSquares(places, values[rows, , drop = FALSE]), title)
+    map <- .mapSquares(places, values)
+    labels <- factor(result$rows, unique(result$rows))
+    data <- cbind(map$squares, value = labels[max.col(t(map$values), "first")])
+    .drawSquares(data, map$averaged) +
+        .labelScale("fill", data$value, result$stateType, result$by) +
+        ggplot2::labs(title = paste("Leading", result$by)) +
+        if (nlevels(data$section) > 1L) .facetBy(data, "section")
 }
 
 # A data frame of each spot's x, y and section, or NULL unless all have one. The
@@ -90,26 +90,22 @@ plotSpots <- function(x, types = NULL, value = c("fraction", "presence")) {
     places[order(unlist(lapply(result$cohorts, `[[`, "samples"))), ]
 }
 
-# The side of the largest squares that a typical spot of a section and its ring
-# of six nearest neighbours can have without overlap.
-.spotSide <- function(section) {
-    xy <- cbind(section$x, section$y)
-    if (nrow(xy) < 2L) {
-        return(NA_real_)
-    }
-    some <- .thin(seq_len(nrow(xy)), 1000L)
-    near <- RANN::nn2(xy, xy[some, ], min(7L, nrow(xy)))$nn.idx[, -1L]
-    gap <- function(axis) abs(xy[near, axis] - xy[some, axis])
-    gaps <- matrix(pmax(gap(1L), gap(2L)), length(some))
-    stats::median(matrixStats::rowMins(gaps, useNames = FALSE))
-}
-
 # From the spots' `places` and their `values`, rows x spots:
 #   squares   a data frame of x, y, section and side;
 #   values    rows x squares;
 #   averaged  whether a square holds several spots.
 .mapSquares <- function(places, values) {
-    side <- vapply(split(places, places$section), .spotSide, 0)
+    # The side of the largest squares that a typical spot of a section and its
+    # ring of six nearest neighbours can have without overlap.
+    side <- vapply(split(places[c("x", "y")], places$section), function(xy) {
+        if (nrow(xy) < 2L) {
+            return(NA_real_)
+        }
+        some <- xy[.thin(seq_len(nrow(xy)), 1000L), ]
+        near <- RANN::nn2(xy, some, min(7L, nrow(xy)))$nn.idx[, -1L]
+        gaps <- pmax(abs(xy$x[near] - some$x), abs(xy$y[near] - some$y))
+        stats::median(matrixStats::rowMins(matrix(gaps, nrow(some))))
+    }, 0)
     side[is.na(side)] <- c(side[!is.na(side)], 1)[[1L]]
     # No page could show each spot of a larger section.
     if (max(table(places$section)) <= 3e4) {
@@ -132,16 +128,6 @@ plotSpots <- function(x, types = NULL, value = c("fraction", "presence")) {
         section = places$section[first], side = side
     )
     list(squares = squares, values = t(means), averaged = TRUE)
-}
-
-.leadingMap <- function(map, result) {
-    labels <- factor(result$rows, unique(result$rows))
-    data <- map$squares
-    data$value <- labels[max.col(t(map$values), "first")]
-    .drawSquares(data, map$averaged) +
-        .labelScale("fill", data$value, result$stateType, result$by) +
-        ggplot2::labs(title = paste("Leading", result$by)) +
-        if (nlevels(data$section) > 1L) .facetBy(data, "section")
 }
 
 .typeMaps <- function(map, title) {

@@ -234,17 +234,16 @@ plotFit <- function(fit, sample = 1L, platform = TRUE) {
 
 # The columns of the proportions `fraction` that the user's `sample` means.
 .findSamples <- function(fraction, sample) {
-    if (!is.atomic(sample) || !length(sample) %in% seq_len(25L)) {
-        .abort("{.arg sample} must give between 1 and 25 samples.")
-    }
     n <- ncol(fraction)
     keys <- if (is.numeric(sample)) seq_len(n) else colnames(fraction)
-    index <- match(sample, keys, incomparables = c(NA, keys[duplicated(keys)]))
-    if (anyNA(index)) {
-        .abort(
-            "{.arg sample} must hold positions from 1 to {n}, or names that one
-            sample has, not {(.examples(sample[is.na(index)]))}."
-        )
+    unclear <- c(NA, keys[duplicated(keys)])
+    index <- if (is.atomic(sample)) match(sample, keys, incomparables = unclear)
+    if (anyNA(index) || !length(index) %in% seq_len(25L)) {
+        .abort(c(
+            "{.arg sample} must hold 1 to 25 positions from 1 to {n}, or names
+            that one sample has.",
+            x = if (anyNA(index)) "It has {(.examples(sample[is.na(index)]))}."
+        ))
     }
     empty <- is.na(fraction[1L, index])
     if (any(empty)) {

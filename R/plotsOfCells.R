@@ -22,7 +22,13 @@ plotProfiles <- function(fit, genes = NULL, n = NULL, by = c("type", "state")) {
     x <- profiles(fit, by)
     about <- S4Vectors::metadata(x)
     profile <- SummarizedExperiment::assay(x, "profile")
-    profile <- profile[.genesToPlot(fit, profile, genes, n, by), , drop = FALSE]
+    n <- .checkCount(n %||% .clamp(36L %/% ncol(profile), 1L, 10L), "n")
+    rows <- utils::head(order(-profile[, 1L]), n)
+    if (!is.null(genes) || ncol(profile) > 1L) {
+        genes <- genes %||% markerGenes(fit, n, by)$gene
+        rows <- match(.checkSome(genes, "genes", rownames(x)), rownames(x))
+    }
+    profile <- profile[rows, , drop = FALSE]
     labels <- factor(colnames(profile), colnames(profile))
     data <- data.frame(
         gene = factor(rownames(profile), rev(rownames(profile)))[row(profile)],
@@ -53,26 +59,6 @@ plotProfiles <- function(fit, genes = NULL, n = NULL, by = c("type", "state")) {
         ggplot2::theme(axis.text.y = ggplot2::element_text(size = size)) +
         .without("panel.grid.major", "panel.border", "axis.ticks") +
         .turnLabels(labels)
-}
-
-# Returns row numbers of the profile.
-.genesToPlot <- function(fit, profile, genes, n, by) {
-    n <- .checkCount(n %||% .clamp(36L %/% ncol(profile), 1L, 10L), "n")
-    if (is.null(genes) && ncol(profile) == 1L) {
-        return(utils::head(order(-profile), n))
-    }
-    genes <- genes %||% markerGenes(fit, n, by)$gene
-    if (!(is.character(genes) || is.factor(genes)) || !length(genes)) {
-        .abort("{.arg genes} must be the names of one or more genes.")
-    }
-    unknown <- setdiff(genes, rownames(profile))
-    if (length(unknown)) {
-        .abort(c(
-            "Some {.arg genes} are not in the fit: {(.examples(unknown))}.",
-            i = "Its genes are named like {(.examples(rownames(profile)))}."
-        ))
-    }
-    match(unique(genes), rownames(profile))
 }
 
 #' Plot the progress of the fit

@@ -27,14 +27,14 @@
 #' plotExpressionTest(testExpression(fit, ~group))
 #' @export
 plotCompositionTest <- function(x, fdr = 0.05) {
-    joint <- .jointColumns(x, "estimate")
-    numbers <- c(joint %||% c("estimate", "lower", "upper"), "FDR")
-    data <- .testRows(x, numbers, "relativeTo", "testComposition")
+    effects <- c("estimate", "lower", "upper")
+    data <- .testRows(x, "testComposition", effects, "FDR", "relativeTo")
+    joint <- attr(data, "joint")
     fdr <- .checkNumber(fdr, "fdr", 0, 1)
     data$row <- factor(data$row, rev(unique(as.character(data$row))))
     data$hit <- factor(data$FDR < fdr, c(TRUE, FALSE))
     data$panel <- data$test
-    if (!is.null(joint)) {
+    if (length(joint)) {
         estimate <- unlist(data[joint], use.names = FALSE)
         names <- sub("^estimate[.]", "", joint)
         data <- data[rep(seq_len(nrow(x)), length(joint)), ]
@@ -55,7 +55,7 @@ plotCompositionTest <- function(x, fdr = 0.05) {
             size = 2.5, fill = "white"
         ) +
         ggplot2::scale_shape_manual(
-            if (is.null(joint)) "FDR" else "Joint FDR",
+            if (length(joint)) "Joint FDR" else "FDR",
             values = c("TRUE" = 19, "FALSE" = 21), limits = c("TRUE", "FALSE"),
             labels = c(paste("under", fdr), "higher")
         ) +
@@ -74,10 +74,9 @@ plotCompositionTest <- function(x, fdr = 0.05) {
     if (!all(vapply(references, setequal, NA, types))) {
         return("Each panel has its own reference types")
     }
-    named <- if (length(types) > 4L) {
-        .counted(length(types), "reference type")
-    } else {
-        paste(.shorten(types), collapse = " + ")
+    named <- paste(.shorten(types), collapse = " + ")
+    if (length(types) > 4L) {
+        named <- .counted(length(types), "reference type")
     }
     paste0(
         .wrapped(paste("Relative to", named, "(each without itself)")),
@@ -100,9 +99,9 @@ plotCompositionTest <- function(x, fdr = 0.05) {
 #' @rdname plotCompositionTest
 #' @export
 plotExpressionTest <- function(x, fdr = 0.05, labels = 3L) {
-    joint <- .jointColumns(x, "logFC")
-    numbers <- c(joint %||% "logFC", "pValue", "FDR", "geneFDR")
-    data <- .testRows(x, numbers, c("gene", "status"), "testExpression")
+    rates <- c("pValue", "FDR", "geneFDR")
+    data <- .testRows(x, "testExpression", "logFC", rates, c("gene", "status"))
+    joint <- attr(data, "joint")
     fdr <- .checkNumber(fdr, "fdr", 0, 1)
     labels <- .checkCount(labels, "labels", 0L)
     data <- .volcanoPoints(data, joint, fdr)
@@ -172,14 +171,20 @@ plotExpressionTest <- function(x, fdr = 0.05, labels = 3L) {
     (table$status == "ambiguous" & table$geneFDR < fdr) %in% TRUE
 }
 
-# The table of the function `test`, which must have the columns `numbers` and
-# `others`. It may have been through a file, which turns factors into strings.
-# It gains `row`, the type or state, and `test`, which says what was compared.
-.testRows <- function(x, numbers, others, test) {
+# The table of the function `test`, which must have the columns `effects`,
+# `numbers` and `others`. It may have been through a file, which turns factors
+# into strings. It gains `row`, the type or state, and `test`, which says what
+# was compared. A joint test has a column for each coefficient in place of the
+# `effects`, and their names are the attribute "joint".
+.testRows <- function(x, test, effects, numbers, others) {
+    names <- as.character(names(x))
+    joint <- names[startsWith(names, paste0(effects[1L], ".")) &
+        !effects[1L] %in% names]
+    numbers <- c(if (length(joint)) joint else effects, numbers)
     areNumbers <- function(column) is.numeric(column) || all(is.na(column))
     sound <- is.data.frame(x) && nrow(x) > 0L &&
-        all(c("cellType", numbers, others) %in% names(x)) &&
-        all(vapply(x[numbers], areNumbers, NA)) && !anyNA(x$cellType)
+        all(c("cellType", numbers, others) %in% names) &&
+        all(vapply(x[numbers], areNumbers, NA), !is.na(x$cellType))
     if (!sound) {
         .abort("{.arg x} must be rows of the result of {.fn {test}}.")
     }
@@ -193,15 +198,7 @@ plotExpressionTest <- function(x, fdr = 0.05, labels = 3L) {
     given <- which(make.names(name) == name)
     words[given] <- paste(name[given], "=", words[given])
     data$test <- factor(words, unique(words))
-    data
-}
-
-# The columns of a joint test's coefficients, which have this `heading`.
-.jointColumns <- function(x, heading) {
-    if (is.data.frame(x) && !heading %in% names(x)) {
-        columns <- names(x)[startsWith(names(x), paste0(heading, "."))]
-        if (length(columns)) columns
-    }
+    structure(data, joint = joint)
 }
 
 # The colours and titles of a plot of .testRows(). The levels of cellType are

@@ -2,8 +2,6 @@
 # htmltools escapes all text, so no name becomes markup.
 
 .reportLimits <- list(
-    # The false discovery rate at which a change counts, as in the plots.
-    fdr = 0.05,
     # The values that a table shows: a browser lays out this many in a second.
     shown = 5e4,
     # Those of a CSV file, which then adds about 12 MB to the page.
@@ -157,7 +155,7 @@
     x <- findings$x
     tests <- findings$tests
     table <- tests$composition
-    fdr <- .reportLimits$fdr
+    fdr <- .changedFdr
     plot <- plotCompositionTest(table, fdr)
     height <- ceiling(nlevels(plot$data$panel) / 3) * (0.4 + 0.2 * nrow(x))
     compared <- unique(table$comparison)
@@ -196,7 +194,7 @@
 }
 
 .genesSection <- function(table) {
-    fdr <- .reportLimits$fdr
+    fdr <- .changedFdr
     isHit <- (table$FDR < fdr) %in% TRUE
     isUnclear <- .isUnclear(table, fdr)
     hits <- table[isHit, setdiff(names(table), c("status", "comparison"))]

@@ -92,13 +92,7 @@ testComposition <- function(x, design, coef = NULL, reference = NULL,
         .abort("{.arg x} has one type, whose share cannot change.")
     }
     if (!is.null(reference)) {
-        named <- is.character(reference) || is.factor(reference)
-        if (!named || !length(reference) || !all(reference %in% types)) {
-            .abort(
-                "{.arg reference} must name some of {(.examples(types, 10L))}."
-            )
-        }
-        reference <- intersect(types, reference)
+        reference <- intersect(types, .checkSome(reference, "reference", types))
     }
     table <- .joinTests(designs, function(design) {
         markers <- .markerBias(x, design, length(result$stateType))

@@ -55,16 +55,30 @@ typeExpression <- function(fit, type, value = c("counts", "own")) {
     }
     value <- .checkChoice(value, "value", c("counts", "own"))
     labels <- if (type %in% types) stateType else names(stateType)
-    seeds <- .typeSeeds(result$cohorts, labels %in% type)
+    key <- rlang::hash(lapply(result$cohorts, function(cohort) {
+        c(cohort[c("counts", "gene", "fraction")], attributes(cohort$reference))
+    }))
+    if (!identical(.lastParts$last$key, key)) {
+        parts <- lapply(result$cohorts, .estimateParts, .defaultThreads())
+        .lastParts$last <- list(key = key, parts = parts)
+    }
+    seeds <- Map(function(cohort, parts) {
+        seed <- new("UrsmTypeSeed",
+            counts = cohort$counts, gene = cohort$gene,
+            chosen = labels %in% type, profile = cohort$estimate$profile,
+            fraction = .evenIfEmpty(cohort$fraction)
+        )
+        if (is.null(parts)) seed else new("UrsmPartsSeed", seed, parts = parts)
+    }, result$cohorts, .lastParts$last$parts)
     if (value == "own") {
         own <- do.call(cbind, .commonRows(lapply(seeds, .ownVariation)))
         return((own %*% proportions(vapply(seeds, ncol, 0L)))[, 1L])
     }
-    parts <- lapply(seeds, DelayedArray::DelayedArray)
-    joined <- parts[[1L]]
-    if (length(parts) > 1L) {
+    arrays <- lapply(seeds, DelayedArray::DelayedArray)
+    joined <- arrays[[1L]]
+    if (length(arrays) > 1L) {
         place <- order(unlist(lapply(result$cohorts, `[[`, "samples")))
-        joined <- do.call(DelayedArray::acbind, .commonRows(parts))
+        joined <- do.call(DelayedArray::acbind, .commonRows(arrays))
         joined <- joined[, place, drop = FALSE]
     }
     if (is(fit, "UrsmDeconvolution")) {
@@ -76,25 +90,6 @@ typeExpression <- function(fit, type, value = c("counts", "own")) {
 # The models of the last call, and a hash of what they were estimated from,
 # since users ask for one type after another.
 .lastParts <- new.env(parent = emptyenv())
-
-# The seed of the `chosen` states in each of the `cohorts`.
-.typeSeeds <- function(cohorts, chosen) {
-    key <- rlang::hash(lapply(cohorts, function(cohort) {
-        c(cohort[c("counts", "gene", "fraction")], attributes(cohort$reference))
-    }))
-    if (!identical(.lastParts$last$key, key)) {
-        parts <- lapply(cohorts, .estimateParts, .defaultThreads())
-        .lastParts$last <- list(key = key, parts = parts)
-    }
-    Map(function(cohort, parts) {
-        seed <- new("UrsmTypeSeed",
-            counts = cohort$counts, gene = cohort$gene, chosen = chosen,
-            profile = cohort$estimate$profile,
-            fraction = .evenIfEmpty(cohort$fraction)
-        )
-        if (is.null(parts)) seed else new("UrsmPartsSeed", seed, parts = parts)
-    }, cohorts, .lastParts$last$parts)
-}
 
 .evenIfEmpty <- function(fraction) {
     replace(fraction, is.na(fraction), 1 / nrow(fraction))

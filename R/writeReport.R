@@ -56,8 +56,7 @@ writeReport <- function(x, file, design = NULL, data = NULL, coef = NULL,
 #   words       `one`, which is "sample" or "spot", the `unit`, and the counts
 #               of `samples` and of `types`;
 #   tests       NULL without a design, or see .runTests().
-.newFindings <- function(x, design = NULL, data = NULL, coef = NULL,
-                         block = NULL) {
+.newFindings <- function(x, design, data, coef, block = NULL) {
     result <- .convertResult(.readResult(x))
     if (!nrow(x) || all(is.na(result$fraction))) {
         .abort("{.arg x} has no proportions to report.")
@@ -101,9 +100,8 @@ writeReport <- function(x, file, design = NULL, data = NULL, coef = NULL,
         .warn("The genes were not tested: {(.plainMessage(error))}")
         NULL
     }
-    result <- .readResult(x)
     tests <- withCallingHandlers(message = keep, warning = keep, {
-        variables <- .sampleVariables(result, data)
+        variables <- .sampleVariables(.readResult(x), data)
         data <- variables$sheet
         list(
             composition = testComposition(x, design, coef, NULL, data, block),

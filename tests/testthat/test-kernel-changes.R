@@ -4,7 +4,7 @@ smallStudy <- function(x = rep(0:1, 12L), donor = NULL) {
     withr::local_seed(1L)
     n <- 24L
     nuisance <- cbind(1, rep(0:1, each = 12L), rnorm(n))
-    design <- .newDesign(seq_len(n), x, nuisance, donor)
+    design <- .withColumns(list(donor = donor), unname(cbind(x)), nuisance)
     amount <- matrix(rgamma(3L * n, 20) * 50, n)
     study <- .newStudy(amount, factor(c("a", "b", "a")), design)
     level <- c(0.2, 0.15, 0.1)
@@ -177,7 +177,7 @@ test_that("with one type and no extra noise, the pilot is a Poisson GLM", {
     x <- rep(0:1, 40L)
     depth <- runif(80L, 1, 4)
     y <- rpois(80L, depth * exp(0.5 * x))
-    design <- .newDesign(1:80, x, matrix(1, 80L))
+    design <- .withColumns(list(), matrix(x), matrix(1, 80L))
     study <- .newStudy(matrix(depth), factor("a"), design)
     study$noise[] <- c(1, 0, 0, 0, 0)
     genes <- .newGenes(list(profile = t(1), variance = t(1)))
@@ -310,9 +310,8 @@ test_that("the error rates agree with Benjamini and Hochberg's", {
     expect_identical(error[551L], 1)
     # They agree at each corner of the p-values' convex hull.
     corners <- tapply(adjusted[-551L], error[-551L], max)
-    means <- tapply(.meanError(error[-551L]), error[-551L], max)
-    expect_equal(means[1:3], corners[1:3])
-    expect_equal(.meanError(c(0.3, NA, 0.1, 0.3)), c(0.7 / 3, NA, 0.1, 0.7 / 3))
+    means <- vapply(sort(unique(error)), function(e) mean(error[error <= e]), 0)
+    expect_equal(means[1:3], as.vector(corners[1:3]))
 })
 
 test_that("combined p-values of dependent tests keep their level", {

@@ -41,11 +41,12 @@ test_that("every kind of fit can be plotted", {
 
 test_that("many types and states get distinct colours that show on white", {
     types <- stats::setNames(factor(rep(1:200, 2L)), paste0("s", 1:400))
-    colours <- .labelColours(types)
+    colours <- .labelScale("fill", types, types)$palette(200L)
     lab <- convertColor(t(col2rgb(colours)) / 255, "sRGB", "Lab")
     expect_lt(max(lab[, "L"]), 73)
     some <- droplevels(types[as.integer(types) <= 60L])
-    shades <- .labelColours(some, "state")
+    states <- factor(names(some), names(some))
+    shades <- .labelScale("fill", states, some, "state")$palette(120L)
     expect_identical(anyDuplicated(shades), 0L)
     expect_identical(unname(shades[1:60]), unname(colours[1:60]))
 })

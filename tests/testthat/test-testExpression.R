@@ -16,6 +16,12 @@ test_that("doubled genes are found in their type, beside a grown type", {
     expect_identical(is.na(table$pValue), table$status != "tested")
     expect_identical(is.na(table$logFC), table$status == "rare")
     expect_true(all(table$FDR >= table$pValue, na.rm = TRUE))
+    # A hit's FDR is the mean chance of error of the rows that are as sure.
+    error <- 1 - table$probability[table$status == "tested"]
+    means <- vapply(1 - hits$probability, function(e) {
+        mean(error[error <= e])
+    }, 0)
+    expect_equal(hits$FDR, pmax(means, hits$pValue))
 })
 
 test_that("composition alone gives uniform p-values, also in small groups", {

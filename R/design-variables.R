@@ -14,17 +14,23 @@
         colnames(result$fraction), !is.na(unname(colSums(result$fraction)))
     )
     columns <- Filter(.isVariable, as.list(result$colData))
-    isAdded <- vapply(names(columns), function(name) {
-        .isAddedColumn(name, columns[[name]], result)
-    }, NA)
+    isAdded <- names(columns) %in% c("composition", "compositionCovariance")
+    # A user may have put other values under the name of one of ursm's measures.
+    for (k in which(names(columns) %in% .sampleMeasures)) {
+        isAdded[k] <- all(vapply(result$cohorts, function(cohort) {
+            own <- as.vector(cohort[[names(columns)[k]]])
+            .sameValues(unname(columns[[k]][cohort$samples]), own)
+        }, NA))
+    }
     given <- columns[!isAdded]
+    added <- columns[isAdded]
     # .addColumns() renamed those that had the name of an added one.
-    renamed <- given[names(given) %in% paste0("input.", names(which(isAdded)))]
+    renamed <- given[names(given) %in% paste0("input.", names(added))]
     names(renamed) <- sub("^input[.]", "", names(renamed))
     sheet <- if (!is.null(data)) .readSheet(data, roster)
     list(
         roster = roster, sheet = sheet, tables = list(sheet)[!is.null(sheet)],
-        given = c(given, renamed), added = columns[isAdded]
+        given = c(given, renamed), added = added
     )
 }
 
@@ -32,16 +38,6 @@
 .isVariable <- function(x) {
     typeof(x) %in% c("logical", "integer", "double", "character") &&
         length(dim(x)) <= 2L
-}
-
-# A user may have put other values under one of ursm's names.
-.isAddedColumn <- function(name, values, result) {
-    if (!name %in% .sampleMeasures) {
-        return(name %in% c("composition", "compositionCovariance"))
-    }
-    all(vapply(result$cohorts, function(cohort) {
-        .sameValues(unname(values[cohort$samples]), as.vector(cohort[[name]]))
-    }, NA))
 }
 
 # A sheet that was read already is returned as it is.
@@ -136,17 +132,14 @@
 # A template, to be filled in where `variables` is defined.
 .columnsHint <- function(variables) {
     if (!length(.columnsOf(variables))) {
-        return("The samples have no colData. Pass a sample sheet as {.arg data},
-            or a variable with a value for each sample.")
+        "The samples have no colData. Pass a sample sheet as {.arg data}, or a
+        variable with a value for each sample."
+    } else if (is.null(variables$sheet)) {
+        "The samples' colData has {(.examples(.columnsOf(variables), 10L))}."
+    } else {
+        "{.arg data} and the colData have
+        {(.examples(.columnsOf(variables), 10L))}."
     }
-    paste(
-        if (is.null(variables$sheet)) {
-            "The samples' colData has"
-        } else {
-            "{.arg data} and the colData have"
-        },
-        "{(.examples(.columnsOf(variables), 10L))}."
-    )
 }
 
 # A vector or matrix of the user's own, in the samples' order. `what` names it
@@ -156,30 +149,25 @@
     .cleanVariable(values, asLabels)
 }
 
-# A table or a matrix that has one column of values, as a vector.
-.soleColumn <- function(x, roster, what) {
-    if (.isFrame(x)) {
-        x <- .rowsInOrder(x, roster, what, if (ncol(x) == 1L) 1L)$columns
-        if (length(x) == 1L) stats::setNames(x[[1L]], roster$names)
-    } else if (is.matrix(x) && ncol(x) == 1L) {
-        x[, 1L]
-    } else if (is(x, "Rle")) {
-        S4Vectors::decode(x)
-    } else {
-        x
-    }
-}
-
 # An `argument` such as `block` or `group`: a column's name, or a value for each
-# sample. Returns those values in the samples' order.
+# sample, which may be the only column of a table or a matrix. Returns those
+# values in the samples' order.
 .sampleValues <- function(x, variables, argument, asLabels = FALSE) {
     what <- paste0("`", argument, "`")
-    n <- length(variables$roster$needed)
-    x <- .soleColumn(x, variables$roster, what)
+    roster <- variables$roster
+    n <- length(roster$needed)
+    if (.isFrame(x)) {
+        x <- .rowsInOrder(x, roster, what, if (ncol(x) == 1L) 1L)$columns
+        x <- if (length(x) == 1L) stats::setNames(x[[1L]], roster$names)
+    } else if (is.matrix(x) && ncol(x) == 1L) {
+        x <- x[, 1L]
+    } else if (is(x, "Rle")) {
+        x <- S4Vectors::decode(x)
+    }
     values <- if (.isString(x)) {
         .userColumn(variables, x, asLabels) %||% variables$added[[x]]
     }
-    if (is.null(values) && .isVariable(x) && length(x) >= min(n, 2L)) {
+    if (all(is.null(values), .isVariable(x), length(x) >= min(n, 2L))) {
         values <- .inSampleOrder(x, variables, what, asLabels)
     }
     if (!.isVariable(values) || !.isPlainColumn(values)) {
@@ -190,4 +178,17 @@
         ))
     }
     values
+}
+
+# Those of the `choices` that a user's `argument` names, once each.
+.checkSome <- function(x, argument, choices) {
+    isText <- is.character(x) || is.factor(x)
+    unknown <- if (isText) setdiff(x, choices)
+    if (!isText || !length(x) || length(unknown)) {
+        .abort(c(
+            "{.arg {argument}} must name some of {(.examples(choices, 30L))}.",
+            x = if (length(unknown)) "There is no {(.examples(unknown))}."
+        ))
+    }
+    unique(as.character(x))
 }
