@@ -136,8 +136,8 @@ NULL
     }
     infinite <- !is.finite(columns)
     if (any(infinite)) {
-        samples <- .pointAt(roster$names, model$samples[rowSums(infinite) > 0])
-        .abort("{.arg design} has infinite values for {(.examples(samples))}, in
+        .abort("{.arg design} has infinite values for {(.examples(.pointAt(
+            roster$names, model$samples[rowSums(infinite) > 0])))}, in
             {.field {colnames(columns)[colSums(infinite) > 0]}}.")
     }
     parts <- qr(columns)

@@ -1,7 +1,7 @@
 # Studies with known changes. Four types have 600 genes, and each gene has 15%
 # of noise in each sample and type. The bulk has platform factors.
 changeWorld <- function() {
-    withr::with_seed(1L, {
+    cachedCase("changeWorld", function() {
         profile <- matrix(rlnorm(2400L, 0, 1.3), 600L) * rlnorm(600L)
         dimnames(profile) <- list(paste0("g", 1:600), LETTERS[1:4])
         profile <- proportions(profile, 2L)
@@ -14,19 +14,20 @@ changeWorld <- function() {
             platform = rlnorm(600L, 0, 0.4),
             part = proportions(profile, 1L)
         )
-    })
+    })()
 }
 
 # `effect(k)` gives genes x samples of log changes in type k, and `abundance` is
 # types x samples of factors on the cell numbers, which are gamma with `shape`.
 changeStudy <- function(plan, effect = function(k) 0, abundance = 1, shape = 5,
-                        ...) {
+                        denoise = FALSE) {
     world <- changeWorld()
     n <- nrow(plan)
     withr::with_seed(1L, {
-        share <- proportions(matrix(rgamma(4L * n, shape), 4L) * abundance, 2L)
+        cells <- matrix(rgamma(4L * n, shape), 4L) * abundance
+        fraction <- proportions(cells, 2L)
         mean <- world$platform * Reduce(`+`, lapply(1:4, function(k) {
-            outer(world$profile[, k], share[k, ]) *
+            outer(world$profile[, k], fraction[k, ]) *
                 exp(effect(k) + rnorm(600L * n, 0, 0.15))
         }))
         bulk <- matrix(rpois(length(mean), 5e5 * mean), 600L, dimnames = list(
@@ -34,8 +35,11 @@ changeStudy <- function(plan, effect = function(k) 0, abundance = 1, shape = 5,
         ))
     })
     bulk <- SummarizedExperiment::SummarizedExperiment(bulk, colData = plan)
-    fit <- ursm(world$sc, bulk, world$type, threads = 1L, verbose = FALSE, ...)
-    c(world, list(fit = fit, plan = plan, share = share, bulk = bulk))
+    fit <- ursm(
+        world$sc, bulk, world$type,
+        denoise = denoise, threads = 1L, verbose = FALSE
+    )
+    c(world, list(fit = fit, plan = plan, fraction = fraction, bulk = bulk))
 }
 
 twoGroups <- function(perGroup) {
@@ -98,7 +102,7 @@ responseCase <- function() {
         study <- suppressWarnings(changeStudy(
             twoGroups(20L), function(k) outer(change[, k], x),
             rbind(1, 1, 1, 2^x),
-            shape = 30, denoise = FALSE
+            shape = 30
         ))
         c(study, list(change = `colnames<-`(change, LETTERS[1:4])))
     })()

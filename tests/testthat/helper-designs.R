@@ -30,12 +30,15 @@ slopeOf <- function(design, y) {
     as.vector(design$toCoef %*% slopes)
 }
 
-# A result with these shares (states x samples), known without error. It has too
-# few counts for a check of the markers.
-exactShares <- function(share) {
-    x <- withErrors(doubledCase()$fit, numeric(60L))[, seq_len(ncol(share))]
-    x$group <- NULL
-    x$composition[] <- t(proportions(share, 2L))
+# A result with these fractions (states x samples), known without error. It has
+# too few counts for a check of the markers.
+exactResult <- function(fraction) {
+    x <- cachedCase(paste0("exact", ncol(fraction)), function() {
+        x <- withErrors(doubledCase()$fit, numeric(60L))
+        x$group <- NULL
+        x[, seq_len(ncol(fraction))]
+    })()
+    x$composition[] <- t(proportions(fraction, 2L))
     x
 }
 
@@ -60,7 +63,7 @@ threeGroupCase <- function() {
         changeStudy(
             data.frame(group = rep(c("control", "drugA", "drugB"), each = 8L)),
             changeIn(1L, genesOf(1L), x, log(3)), rbind(1, 3^x, 1, 1),
-            shape = 20, denoise = FALSE
+            shape = 20
         )
     })()
 }
@@ -78,11 +81,13 @@ designResult <- function(table = designPlan(), names = letters[1:12],
             denoise = FALSE, verbose = FALSE
         ))))
     })()
-    colnames(result) <- names
-    for (name in names(table)) {
-        result[[name]] <- table[[name]]
-    }
-    result
+    cachedCase(rlang::hash(list(table, names, empty)), function() {
+        x <- `colnames<-`(result, names)
+        for (name in names(table)) {
+            x[[name]] <- table[[name]]
+        }
+        x
+    })()
 }
 
 # The table of testComposition() for those samples, without its messages.

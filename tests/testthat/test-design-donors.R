@@ -1,5 +1,5 @@
 # Types x samples: each donor's own numbers of cells, with some noise.
-donorShares <- function(donor, between = 0.4, within = 0.1) {
+donorCells <- function(donor, between = 0.4, within = 0.1) {
     matrix(rlnorm(4L * max(donor), 0, between), 4L)[, donor] *
         rlnorm(4L * length(donor), 0, within)
 }
@@ -17,8 +17,7 @@ donorStudy <- function(donor, x, logFold = log(3)) {
     }))
     change <- changeIn(1L, genesOf(1L), x, logFold)
     suppressWarnings(changeStudy(
-        data.frame(x), function(k) own[[k]] + change(k),
-        denoise = FALSE
+        data.frame(x), function(k) own[[k]] + change(k)
     ))
 }
 
@@ -67,12 +66,12 @@ test_that("small effects in a balanced design get the split plot's F tests", {
     donor <- rep(1:8, each = 3L)
     group <- factor(donor %% 2L)
     time <- gl(3L, 1L, 24L)
-    share <- withr::with_seed(1L, donorShares(donor, 0.04, 0.02))
-    logit <- log(share[1L, ] / share[2L, ])
+    fraction <- withr::with_seed(1L, donorCells(donor, 0.04, 0.02))
+    logit <- log(fraction[1L, ] / fraction[2L, ])
     twin <- summary(aov(logit ~ group + time + Error(factor(donor))))
     for (k in 1:2) {
         table <- testComposition(
-            exactShares(share), ~ group + time, c("group", "time")[k], "B",
+            exactResult(fraction), ~ group + time, c("group", "time")[k], "B",
             block = donor
         )
         expect_equal(
@@ -98,12 +97,12 @@ test_that("the donors' effects minimise the penalised deviance", {
     expect_equal(fit$between$scale / fit$within$scale, 1, tolerance = 0.01)
 })
 
-test_that("groups of donors give uniform p-values for the shares", {
+test_that("groups of donors give uniform p-values for the fractions", {
     withr::local_seed(3L)
     pValues <- function(donor, block) {
         design <- cbind(1, sample(rep_len(0:1, max(donor)))[donor])
         testComposition(
-            exactShares(donorShares(donor)), design,
+            exactResult(donorCells(donor)), design,
             reference = LETTERS[1:4], block = block
         )$pValue
     }
@@ -118,8 +117,8 @@ test_that("groups of donors give uniform p-values for the shares", {
 test_that("pairs as a random effect find what fixed pairs do", {
     donor <- rep(1:8, 2L)
     after <- rep(0:1, each = 8L)
-    share <- withr::with_seed(4L, donorShares(donor, 0.7, 0.05))
-    fit <- exactShares(share * rbind(1.5^after, 1, 1, 1))
+    fraction <- withr::with_seed(4L, donorCells(donor, 0.7, 0.05))
+    fit <- exactResult(fraction * rbind(1.5^after, 1, 1, 1))
     random <- testComposition(fit, ~ after + (1 | donor))
     fixed <- testComposition(fit, ~ factor(donor) + after)
     expect_identical(random$FDR < 0.01, c(TRUE, FALSE, FALSE, FALSE))
@@ -127,15 +126,15 @@ test_that("pairs as a random effect find what fixed pairs do", {
     expect_warning(testComposition(fit, ~ donor + after), "factor\\(donor\\)")
 })
 
-test_that("shares of zero, and shares that never vary, are handled", {
+test_that("fractions of zero, and fractions that never vary, are handled", {
     donor <- unevenDonors(8L)
     group <- donor %% 2L
-    share <- withr::with_seed(5L, donorShares(donor)) * rbind(1, 1, 1, group)
-    table <- testComposition(exactShares(share), ~group, block = donor)
+    fraction <- withr::with_seed(5L, donorCells(donor)) * rbind(1, 1, 1, group)
+    table <- testComposition(exactResult(fraction), ~group, block = donor)
     expect_false(anyNA(table))
     expect_identical(table$FDR < 0.05, c(FALSE, FALSE, FALSE, TRUE))
-    share[] <- c(0.1, 0.2, 0.7, 0)
-    table <- testComposition(exactShares(share), ~group, block = donor)
+    fraction[] <- c(0.1, 0.2, 0.7, 0)
+    table <- testComposition(exactResult(fraction), ~group, block = donor)
     expect_true(all(table$pValue > 0.9))
 })
 
@@ -183,15 +182,15 @@ test_that("a time course with donors finds genes, on any number of threads", {
     expect_identical(test(threads = 2L), table)
 })
 
-test_that("the donors' shares are not exaggerated to fit their genes", {
+test_that("the donors' fractions are not exaggerated to fit their genes", {
     donor <- rep(1:6, each = 3L)
     case <- donorStudy(donor, donor %% 2L, 0)
     result <- .readWithCounts(case$fit, "fit")
     design <- .readDesigns(result, ~x, block = donor)[[1L]]
     model <- .estimateChanges(result, design, .testedBulk(result, 1:18, 1L), 1L)
-    spread <- function(share) mean(apply(log(share), 1L, sd))
+    spread <- function(fraction) mean(apply(log(fraction), 1L, sd))
     learnt <- t(proportions(model$study$amount, 1L))
-    expect_equal(spread(learnt) / spread(case$share), 1, tolerance = 0.15)
+    expect_equal(spread(learnt) / spread(case$fraction), 1, tolerance = 0.15)
 })
 
 test_that("one donor with two samples changes little", {

@@ -14,14 +14,14 @@ test_that("the default says what it compared, and a joint test finds more", {
 })
 
 test_that("without errors a joint test is the deviance's F test", {
-    share <- withr::with_seed(1L, matrix(rgamma(96L, 8), 4L))
+    fraction <- withr::with_seed(1L, matrix(rgamma(96L, 8), 4L))
     group <- gl(4L, 6L)
     age <- sin(1:24)
     table <- testComposition(
-        exactShares(share), ~ age + group, "group",
+        exactResult(fraction), ~ age + group, "group",
         reference = "C"
     )
-    u <- share[1L, ] / colSums(share[c(1L, 3L), ])
+    u <- fraction[1L, ] / colSums(fraction[c(1L, 3L), ])
     model <- glm(u ~ age + group, quasibinomial)
     expect_equal(
         table$pValue[1L], anova(model, test = "F")[3L, "Pr(>F)"],

@@ -153,7 +153,7 @@ test_that("the user's variables win over the columns that ursm adds", {
     expect_equal(tested(~misfit), along(tan(1:12)))
 
     given <- sqrt(1:12)
-    fit <- changeStudy(data.frame(misfit = given), denoise = FALSE)$fit
+    fit <- changeStudy(data.frame(misfit = given))$fit
     for (x in list(fit, suppressMessages(deconvolution(fit)))) {
         expect_equal(
             designNumbers(~misfit, x = x), designNumbers(~given, x = x)

@@ -157,12 +157,12 @@ test_that("missing marks and stray spaces make no group, nor numbers text", {
     tested <- function(values) designNumbers(~values)
     arm <- rep(c("Normal", "Tumor"), each = 6L)
     marks <- c("[Not Available]", "'--", "--", "not reported", "Unknown", "nan")
-    for (mark in marks) {
-        for (values in list(arm, factor(arm), plan$age, rep(0:2, 4L))) {
+    for (values in list(arm, factor(arm), plan$age, rep(0:2, 4L))) {
+        right <- tested(replace(values, 2L, NA))
+        for (mark in marks) {
             marked <- replace(as.character(values), 2L, mark)
             expect_equal(
-                tested(if (is.factor(values)) factor(marked) else marked),
-                tested(replace(values, 2L, NA))
+                tested(if (is.factor(values)) factor(marked) else marked), right
             )
         }
     }
@@ -199,7 +199,7 @@ test_that("designs that cannot be tested say why", {
     refuses("too few samples", ~ litter * group)
     refuses("colData has \"group\"", ~treatment)
     refuses("no colData", ~treatment, x = designResult(NULL))
-    refuses("infinite", ~ log(age - 1))
+    refuses("infinite values for \"b\", \"d\"", ~ log(age - 1))
     refuses("same in all", ~ I(age > 0))
     refuses("No sample has", ~ I(age + NA))
     refuses("is a level", ~ 0 + group)

@@ -1,5 +1,5 @@
 # Three states in two types, two strata and a covariate. The gene changes in the
-# first type, whose share hardly varies, so that the pilot fits too.
+# first type, whose fraction hardly varies, so that the pilot fits too.
 smallStudy <- function(x = rep(0:1, 12L), donor = NULL) {
     withr::local_seed(1L)
     n <- 24L
@@ -116,9 +116,9 @@ twinMixedFit <- function(case, pilot, target) {
         log((as.vector(genes$counts) + offset) / (mean + offset))
     own <- noise$counting / mean + (1 - rho) * biological
     ofMean <- same / ave(1 / own, study$donor, FUN = sum)
-    share <- proportions(t(t(study$amount) * exp(pilot$level[, 1L])), 1L)
+    fraction <- proportions(t(t(study$amount) * exp(pilot$level[, 1L])), 1L)
     ofDonor <- rho * same *
-        (noise$common + tcrossprod(share * sqrt(noise$typed)))
+        (noise$common + tcrossprod(fraction * sqrt(noise$typed)))
     within <- diag(own) - ofMean
     covariance <- within + (ofMean + ofDonor) / genes$donorWeight
     whiten <- solve(t(chol(covariance)))
@@ -220,17 +220,17 @@ test_that("the kernels refuse wrong shapes, and survive wrong values", {
 # Effects of 5,000 genes, of which the first `changed` have moved as well.
 geneEffects <- function(shift, changed) {
     withr::local_seed(3L)
-    share <- proportions(matrix(rgamma(15000L, 0.5), 5000L), 1L)
+    fraction <- proportions(matrix(rgamma(15000L, 0.5), 5000L), 1L)
     variance <- runif(5000L, 0.03, 0.08)^2
-    effect <- as.vector(share %*% shift) + sqrt(variance) * rnorm(5000L) +
+    effect <- as.vector(fraction %*% shift) + sqrt(variance) * rnorm(5000L) +
         (1:5000 <= changed) * rnorm(5000L, 0.3, 0.6)
     list(
         effect = effect, variance = variance, df = rep(30, 5000L),
-        s = share, noise = matrix(0, 5000L, 1L)
+        s = fraction, noise = matrix(0, 5000L, 1L)
     )
 }
 
-test_that("shares are corrected only where most genes are unchanged", {
+test_that("fractions are corrected only where most genes are unchanged", {
     shift <- c(0.2, 0, -0.2)
     marker <- 1:5000 %% 50L == 0L
     found <- function(changed) {
@@ -243,7 +243,7 @@ test_that("shares are corrected only where most genes are unchanged", {
     dense <- found(5000L)
     expect_lt(max(abs(dense$bias)), 0.02)
     expect_equal(dense$covariance, dense$markers$covariance, tolerance = 0.05)
-    # Markers that agree leave the shares as they are.
+    # Markers that agree leave the fractions as they are.
     expect_lt(
         max(diag(found(0L)$markers$covariance)),
         min(diag(dense$covariance)) / 100

@@ -1,14 +1,14 @@
 test_that("a map shows each spot's leading type, or the types asked for", {
     case <- spotCase()
-    share <- fractions(case$result)
+    fraction <- fractions(case$result)
     plot <- plotSpots(case$result)
     drawn <- ggplot2::layer_data(plot)
-    expect_identical(drawn$fill, .palette[max.col(share)])
+    expect_identical(drawn$fill, .palette[max.col(fraction)])
     expect_equal(cbind(drawn$x, drawn$y), unname(case$coords) - 1)
     expect_equal(unique(drawn$xmax - drawn$xmin), 1)
     expect_identical(plot$coordinates$ratio, 1)
     maps <- plotSpots(case$result, c("type3", "type1"))
-    expect_identical(maps$data$value, c(share[, c(3L, 1L)]))
+    expect_identical(maps$data$value, c(fraction[, c(3L, 1L)]))
     expect_identical(nlevels(ggplot2::layer_data(maps)$PANEL), 2L)
     expect_identical(
         plotSpots(case$result[, 9:1], "type2", "presence")$data$value,

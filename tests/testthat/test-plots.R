@@ -99,8 +99,8 @@ test_that("groups come from colData or a vector, with the own errors", {
     expect_equal(age$data$position, rep(12:1 * 1.5, 3L))
     trend <- ggplot2::layer_data(age, 4L)
     trend <- trend[trend$PANEL == 2L, ]
-    share <- fractions(paperCase()$fit)[, 2L]
-    line <- stats::coef(stats::lm(share ~ I(12:1 * 1.5)))
+    fraction <- fractions(paperCase()$fit)[, 2L]
+    line <- stats::coef(stats::lm(fraction ~ I(12:1 * 1.5)))
     expect_equal(trend$y, line[[1L]] + line[[2L]] * trend$x)
     expect_error(plotFractions(fit, "leg"), "\"arm\"")
     expect_error(plotFractions(deconvolution(fit)[, 0L]), "no proportions")
@@ -138,7 +138,7 @@ test_that("dropout plots show the cells' curves and their zeros", {
     second <- zeros[zeros$cellType == "type2", ]
     counts <- as.matrix(sim$sc)[second$gene, sim$cellType == "type2"]
     expect_equal(second$observed, unname(rowMeans(counts == 0)))
-    # A share of 60 cells has a standard deviation of at most 0.065.
+    # A fraction of 60 cells has a standard deviation of at most 0.065.
     expect_lt(sqrt(mean((zeros$observed - zeros$predicted)^2)), 0.065)
 })
 
@@ -246,7 +246,7 @@ test_that("without the layer, plots show sampling zeros and the denoising", {
     expect_true(all(curves$dropout < atDispersion(0.15)))
     expect_true(all(curves$dropout > atDispersion(0.8)))
     zeros <- plotDropout(sim$fit, "zeros")$data
-    # A share of 200 cells has a standard deviation of at most 0.035.
+    # A fraction of 200 cells has a standard deviation of at most 0.035.
     expect_lt(sqrt(mean((zeros$observed - zeros$predicted)^2)), 0.035)
 
     data <- plotImputation(sim$fit)$data

@@ -1,7 +1,8 @@
-# The change in the log2 ratio of type B's mean share to the others'.
+# The change in the log2 ratio of type B's mean fraction to the others'.
 trueChange <- function() {
     case <- doubledCase()
-    diff(qlogis(tapply(case$share[2L, ], case$plan$group, mean)))[[1L]] / log(2)
+    means <- tapply(case$fraction[2L, ], case$plan$group, mean)
+    diff(qlogis(means))[[1L]] / log(2)
 }
 
 test_that("a grown type is found, and the others are not", {
@@ -24,7 +25,7 @@ test_that("a change of state is not one of number, and its markers are named", {
     expect_lt(naive$FDR[1L], 0.05)
     table <- testComposition(case$fit, ~group)
     expect_identical(table$FDR < 0.05, c(FALSE, FALSE, FALSE, TRUE))
-    truth <- coef(lm(t(log2(case$share)) ~ case$plan$group))[2L, ]
+    truth <- coef(lm(t(log2(case$fraction)) ~ case$plan$group))[2L, ]
     expect_lt(sd(table$estimate - truth), sd(naive$estimate - truth) / 2)
     expect_match(table$note[1L], "^markers disagree: ")
     named <- regmatches(table$note[1L], gregexpr("g[0-9]+", table$note[1L]))
@@ -35,7 +36,7 @@ test_that("where every gene responds, the intervals widen", {
     change <- withr::with_seed(3L, matrix(rnorm(2400L, 0, 0.8), 600L))
     fit <- suppressWarnings(changeStudy(
         twoGroups(15L), function(k) outer(change[, k], rep(0:1, each = 15L)),
-        shape = 200, denoise = FALSE
+        shape = 200
     ))$fit
     table <- testComposition(fit, ~group)
     naive <- testComposition(withErrors(fit, numeric(30L)), ~group)
@@ -51,7 +52,7 @@ test_that("a type that no sample holds is not called changed", {
     fit <- changeStudy(
         twoGroups(15L), function(k) towards * (k == 1L),
         rbind(rep(c(1, 4), each = 15L), 1, 1, 0),
-        shape = 30, denoise = FALSE
+        shape = 30
     )$fit
     spill <- log(fractions(fit)[, "D"])
     expect_lt(t.test(spill[1:15], spill[16:30])$p.value, 0.01)
@@ -106,15 +107,30 @@ test_that("without errors it is a quasi-binomial regression", {
 
 test_that("an uncertain sample counts for less", {
     case <- doubledCase()
-    estimate <- function(share, variance) {
-        x <- withErrors(exactShares(share), variance)
+    estimate <- function(fraction, variance) {
+        x <- withErrors(exactResult(fraction), variance)
         testComposition(x, model.matrix(~group, case$plan))$estimate[2L]
     }
-    clean <- estimate(case$share, numeric(60L))
-    case$share[, 1:3] <- c(0.05, 0.85, 0.05, 0.05)
-    sure <- estimate(case$share, numeric(60L))
-    unsure <- estimate(case$share, rep(c(0.1, 0), c(3L, 57L)))
+    clean <- estimate(case$fraction, numeric(60L))
+    case$fraction[, 1:3] <- c(0.05, 0.85, 0.05, 0.05)
+    sure <- estimate(case$fraction, numeric(60L))
+    unsure <- estimate(case$fraction, rep(c(0.1, 0), c(3L, 57L)))
     expect_lt(abs(unsure - clean), abs(sure - clean) / 2)
+})
+
+test_that("the samples' errors are those of the delta method for a ratio", {
+    withr::local_seed(1L)
+    p <- c(0.1, 0.2, 0.3, 0.4)
+    covariance <- crossprod(matrix(rnorm(16L, 0, 0.01), 4L))
+    data <- list(reported = cbind(p), covariance = cbind(c(covariance)))
+    # u is the first state's part of the first three.
+    slope <- (c(1, 0, 0, 0) - c(1, 1, 1, 0) / 6) / 0.6
+    variance <- sum(slope * covariance %*% slope)
+    expect_equal(
+        unname(.sampleDispersion(data, 1:4 == 1L, 1:4 %in% 2:3)),
+        variance / (5 / 36 + sqrt(variance)),
+        tolerance = 1e-4
+    )
 })
 
 test_that("random groups give uniform p-values, also small ones", {
@@ -124,7 +140,9 @@ test_that("random groups give uniform p-values, also small ones", {
     withr::local_seed(1L)
     for (n in c(30L, 10L)) {
         p <- replicate(100L, {
-            testComposition(x[, sample(30L, n)], cbind(1, 1:n %% 2L))$pValue
+            # The samples without a group are left out.
+            group <- sample(c(1:n %% 2L, rep(NA, 30L - n)))
+            testDesign(cbind(1, group), x = x)$pValue
         })
         expect_gt(mean(p < 0.05), 0.02)
         expect_lt(mean(p < 0.05), 0.09)
@@ -132,19 +150,19 @@ test_that("random groups give uniform p-values, also small ones", {
 })
 
 test_that("the systematic errors' variance is that of drawing them", {
-    share <- c(0.3, 0.2, 0.5)
+    fraction <- c(0.3, 0.2, 0.5)
     shared <- .newSharedError(diag(0.01, 3L), 0.01 * (1 - diag(3L)))
     platform <- list(
         samples = 1:2, shared = shared, conversion = .priorConversion(shared)
     )
     data <- list(
-        fraction = cbind(share, share), platforms = list(platform),
+        fraction = cbind(fraction, fraction), platforms = list(platform),
         design = list(span = 1, adjusted = cbind(c(-0.5, 0.5)))
     )
     member <- c(TRUE, FALSE, FALSE)
     changes <- c(0.7, 0, 0)
     ends <- proportions(
-        share / cosh(changes / 2) * exp(outer(changes, c(-0.5, 0.5))), 2L
+        fraction / cosh(changes / 2) * exp(outer(changes, c(-0.5, 0.5))), 2L
     )
     withr::local_seed(2L)
     drawn <- replicate(2000L, {
@@ -180,16 +198,16 @@ test_that("deconvolutions, their subsets, units and states are tested", {
     ))
 })
 
-test_that("shares of zero and shares that never vary are handled", {
-    share <- doubledCase()$share
+test_that("fractions of zero and fractions that never vary are handled", {
+    fraction <- doubledCase()$fraction
     design <- cbind(1, rep(0:1, each = 30L))
-    share[4L, 1:30] <- 0
-    table <- testComposition(exactShares(share), design)
+    fraction[4L, 1:30] <- 0
+    table <- testComposition(exactResult(fraction), design)
     expect_false(anyNA(table))
     expect_lt(table$FDR[4L], 1e-6)
     expect_gt(table$lower[4L], 0)
-    share[] <- c(0.1, 0.2, 0.7, 0)
-    expect_true(all(testComposition(exactShares(share), design)$pValue > 0.9))
+    fraction[] <- c(0.1, 0.2, 0.7, 0)
+    expect_gt(min(testComposition(exactResult(fraction), design)$pValue), 0.9)
 })
 
 test_that("the plot shows each interval", {

@@ -37,7 +37,7 @@ test_that("composition alone gives uniform p-values, also in small groups", {
 })
 
 test_that("a gene that two types could explain is ambiguous", {
-    # The shares hardly vary, so nothing tells their changes apart.
+    # The fractions hardly vary, so nothing tells their changes apart.
     world <- changeWorld()
     both <- which(abs(log(world$part[, 1L] / world$part[, 2L])) < 0.25 &
         world$part[, 1L] > 0.35)
@@ -133,7 +133,7 @@ test_that("a response of all genes finds as many as limma does", {
     change <- withr::with_seed(4L, outer(rnorm(600L, 0, 0.5), x))
     case <- changeStudy(
         twoGroups(10L), function(k) change,
-        shape = 50, denoise = FALSE
+        shape = 50
     )
     table <- suppressMessages(testExpression(case$fit, ~group))
     limma <- limma::eBayes(limma::lmFit(
@@ -150,8 +150,7 @@ test_that("random groups find nothing, though a few genes scatter widely", {
         matrix(rnorm(4800L), 600L) * 0.3 / sqrt(rchisq(600L, 3) / 3)
     })
     fit <- suppressWarnings(changeStudy(
-        twoGroups(4L), function(k) .clamp(noise, -3, 3),
-        denoise = FALSE
+        twoGroups(4L), function(k) .clamp(noise, -3, 3)
     ))$fit
     found <- apply(utils::combn(2:8, 3L), 2L, function(others) {
         design <- cbind(1, 1:8 %in% c(1L, others))

@@ -10,8 +10,7 @@ programmeCase <- function() {
         change <- outer(loading, score) +
             changeIn(1L, induced, rep(0:1, each = 20L), log(8))(1L)
         study <- changeStudy(
-            twoGroups(20L), function(k) change * (k == 1L),
-            denoise = FALSE
+            twoGroups(20L), function(k) change * (k == 1L)
         )
         cells <- world$type == "A"
         world$sc[, cells] <- rpois(30000L, 4000 * world$profile[, 1L] *
@@ -23,7 +22,7 @@ programmeCase <- function() {
     })()
 }
 
-logShares <- function(x, type) {
+logParts <- function(x, type) {
     x <- log(proportions(as.matrix(typeExpression(x, type)) + 0.1, 2L))
     x - rowMeans(x)
 }
@@ -42,7 +41,7 @@ test_that("a programme's change is put in its own type", {
     shared <- which(part[, 1L] > 0.2 & part[, 2L] > 0.2 & case$loading != 0)
     slope <- function(type) {
         truth <- (case$change - rowMeans(case$change))[shared, ]
-        sum(logShares(case$fit, type)[shared, ] * truth) / sum(truth^2)
+        sum(logParts(case$fit, type)[shared, ] * truth) / sum(truth^2)
     }
     expect_gt(slope("A"), 0.6)
     expect_lt(slope("B"), 0.25)
@@ -51,7 +50,7 @@ test_that("a programme's change is put in its own type", {
 test_that("an induced gene rises most in the type that gives it", {
     case <- programmeCase()
     rise <- function(type) {
-        x <- logShares(case$fit, type)[case$induced, ]
+        x <- logParts(case$fit, type)[case$induced, ]
         mean(x[, 21:40] - x[, 1:20])
     }
     expect_equal(rise("A"), log(8), tolerance = 0.2)
