@@ -9,11 +9,6 @@
     size <- c(length(table$lines), length(table$columns))
     .checkDimensions(size, argument, "samples")
     file <- .countsOfTable(table, argument, options)
-    .refuseIf(path, !file$named,
-        "None of its columns clearly holds gene names: they are
-        {(.examples(names(table$columns), 8L))}.",
-        hint = "Tell {.fn readCounts} which does, as in {.code genes = 1}."
-    )
     width <- ncol(file$counts)
     if (is.null(colnames(file$counts))) {
         suffix <- if (width > 1L) paste0("_", seq_len(width))
@@ -23,13 +18,17 @@
         argument, "assumed", !table$headed && width > 1L,
         "found no header; if the first row is one, set `header = TRUE`"
     )
-    genes <- rownames(file$counts)
+    genes <- as.character(rownames(file$counts))
     unnamed <- genes %in% c(NA, "NA", "#N/A")
     summary <- .isSummaryRow(genes)
     .noteOn(genes[summary], argument, "dropped", "left out", "summary row")
     lacking <- if (anyNA(file$counts)) rowSums(is.na(file$counts)) else 0L
     kept <- !summary & !(unnamed & lacking == width)
-    .refuseIf(path, all(unnamed[kept]), "It has no gene names.")
+    .refuseIf(path, all(unnamed[kept]),
+        "None of its columns clearly holds gene names: they are
+        {(.examples(names(table$columns), 8L))}.",
+        hint = "Tell {.fn readCounts} which does, as in {.code genes = 1}."
+    )
     if (any(unnamed)) {
         rownames(file$counts)[unnamed] <- file$rowData[[1L]][unnamed] <- NA
     }
@@ -118,7 +117,7 @@
         "other than gene names and counts"
     )
     rowData <- list2DF(columns[c(id, others)], nrow(counts))
-    list(counts = counts, named = length(id) > 0L, rowData = rowData)
+    list(counts = counts, rowData = rowData)
 }
 
 # The first column of varied names, passing over row numbers and coordinates.

@@ -391,13 +391,6 @@
     }, table$columns, names(table$columns)))
 }
 
-# Whether all of `path` are runs, or their outs, or folders of bins.
-.isSpaceRanger <- function(path) {
-    marks <- c(.positionFiles, "binned_outputs")
-    marks <- c(marks, file.path("outs", marks))
-    .isPath(path) && all(lengths(lapply(path, .firstFile, marks)) > 0L)
-}
-
 # As .readCountFiles(), with each folder as a section.
 .readSpaceRanger <- function(path, argument) {
     within <- "(/outs)?(/binned_outputs/[^/]+)?/*$"

@@ -190,7 +190,7 @@
         .refuseIf(path, length(open) > 0L && !is.null(from),
             "A quotation mark on line {from + open[[1L]] - 1L} is not closed."
         )
-        plain <- gsub("\r*\n|[\u00a0\u202f]", " ", .trimSpace(x[odd]))
+        plain <- gsub("\r*\n|[\u00a0\u202f]", " ", .plainName(x[odd]))
         plain <- gsub("\"\"", "\"", plain, fixed = TRUE)
         guard <- paste0("^=\"(.*)\"$|^'(?=", .formulaStart, ")")
         x[odd] <- sub(guard, "\\1", plain, perl = TRUE)

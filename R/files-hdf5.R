@@ -13,7 +13,7 @@
         all(c("indptr", "barcodes", "shape") %in% .h5Members(file, group))
     }, .h5Members(file, "/"))
     group <- if ("matrix" %in% groups) "matrix" else groups
-    .refuseIf(.h5Path(file), length(group) != 1L, if (length(group) > 1L) {
+    .refuseIf(file, length(group) != 1L, if (length(group) > 1L) {
         "It has a matrix for each of {(.examples(group))}."
     } else {
         "It is an HDF5 file, but neither AnnData's nor a matrix of 10x."
@@ -63,9 +63,6 @@
         type <- .h5Attribute(file, name, c("encoding-type", "h5sparse_format"))
         layout <- c(csr = "byCell", csc = "byGene")[sub("_matrix$", "", type)]
     }
-    .refuseIf(.h5Path(file), length(layout) != 1L || is.na(layout),
-        "{(.examples(name))} is not dense, CSR or CSC."
-    )
     seed <- .newH5Seed(file, name, unname(layout), .h5adShape(file, name))
     table <- if (grepl("^raw[/.]X$", name)) sub("X$", "var", name) else "var"
     features <- .h5adFrame(file, table, seed@dim[[1L]])
@@ -112,7 +109,17 @@
     if (!is.null(wanted) || length(places) < 2L) {
         return(places[[.chooseAssay(as.character(assays), wanted, argument)]])
     }
-    values <- lapply(places, .h5adValues, file = file)
+    # Eight stretches of 2^14 entries, from all through a matrix, show whether
+    # its values are whole.
+    values <- lapply(places, function(name) {
+        if (.h5Kind(file, name) == "group") name <- file.path(name, "data")
+        size <- rev(.h5Size(file, name))
+        .checkFileLimit(file, prod(size[-1L]), "genes")
+        count <- min(size[[1L]], ceiling(2^14 / prod(size[-1L])))
+        start <- unique(round(seq(1, size[[1L]] - count + 1, length.out = 8L)))
+        x <- as.double(.h5Runs(file, name, start, rep(count, length(start))))
+        x[x != 0]
+    })
     # The layers of RNA velocity hold parts of the counts.
     velocity <- c("spliced", "unspliced", "ambiguous", "nascent", "mature")
     whole <- !assays %in% velocity & vapply(values, function(x) {
@@ -124,7 +131,7 @@
         named = assays == "counts" & (whole | !any(whole)),
         distinct = whole & !duplicated(values)
     )))
-    .refuseIf(.h5Path(file), length(found) != 1L, if (length(found) > 1L) {
+    .refuseIf(file, length(found) != 1L, if (length(found) > 1L) {
         "{(.examples(assays[found]))} all hold whole numbers."
     } else {
         "None of its matrices holds whole counts."
@@ -136,22 +143,6 @@
         .examples(assays[-found]), ")"
     )
     places[[found]]
-}
-
-# Values other than 0 from all through a matrix. Eight stretches of 2^14 entries
-# show whether it is whole.
-.h5adValues <- function(name, file) {
-    if (.h5Kind(file, name) == "group") {
-        name <- file.path(name, "data")
-    }
-    size <- .h5Size(file, name)
-    last <- size[[length(size)]]
-    height <- prod(utils::head(size, -1L))
-    .checkFileLimit(.h5Path(file), height, "genes")
-    count <- min(last, ceiling(2^14 / height))
-    start <- unique(round(seq(1, last - count + 1, length.out = 8L)))
-    values <- as.double(.h5Runs(file, name, start, rep(count, length(start))))
-    values[values != 0]
 }
 
 # The numbers of genes and of cells. AnnData has the cells as rows.
@@ -210,7 +201,7 @@
     levels <- .h5adColumn(basename(categories), file, dirname(categories), NULL)
     levels <- .asText(levels)
     listed <- is.numeric(codes) && all(codes %in% (seq(0, length(levels)) - 1))
-    .refuseIf(.h5Path(file), !listed,
+    .refuseIf(file, !listed,
         "It has codes that {(.examples(categories))} does not list."
     )
     # R's missing values become the category "NA" on their way to Python.
@@ -226,8 +217,6 @@
     on.exit(rhdf5::H5Fclose(file))
     read(structure(file, path = path), ...)
 }
-
-.h5Path <- function(file) attr(file, "path")
 
 # "group", "dataset" or "none" for each of the `names`. HDF5 fails on a name
 # whose group is missing, so that is asked for first.
@@ -284,7 +273,7 @@
 # 1032-fold, so a length beyond that was never written.
 .h5Vector <- function(file, name, size = NULL) {
     found <- .h5Size(file, name)
-    path <- .h5Path(file)
+    path <- attr(file, "path")
     .refuseIf(path, length(found) != 1L || any(found != size),
         "{(.examples(name))} has {(.thousands(prod(found)))} entries, which does
         not fit its counts."

@@ -2,8 +2,8 @@
 # data frame. If two columns could hold them, or two readings fit, the user is
 # asked.
 
-# The table in a file of labels, for `size` cells that have these `names`.
-.readLabelTable <- function(path, names, size, options) {
+# The table in a file of labels for `size` cells. `options` are .readTable()'s.
+.readLabelTable <- function(path, size, options) {
     path <- structure(path, holds = "labels")
     if (.fileFormat(path) == "hdf5") {
         cells <- .orRefuse(path, .withHdf5(path, function(file) {
@@ -16,8 +16,7 @@
         return(list(columns = columns, headed = TRUE, path = path))
     }
     # A file may label a whole atlas, of which the counts are a part.
-    settings <- list(names = names, across = TRUE, mostLines = size + 1e7)
-    .withNA(.readTable(path, c(options, settings)))
+    .withNA(.readTable(path, c(options, across = TRUE, mostLines = size + 1e7)))
 }
 
 # The label of each in the `roster`, from a `table` as .readTable() gives it.
@@ -47,8 +46,7 @@
         {.fn readLabels}."
     )
     if (match$named || is.null(table$lines)) {
-        .noteUnmatched(match, roster, argument)
-        return(.takeMatched(frame[[found]], match, roster, what))
+        return(.takeMatched(frame[[found]], match, roster, what, argument))
     }
     .note(
         argument, "assumed", 1L, "the file does not name the ", roster$unit,
@@ -198,12 +196,12 @@
     x
 }
 
-# Also removes no-break spaces, byte-order marks, and the end-of-file of DOS.
-.trimSpace <- function(x) {
+# Valid text without surrounding spaces, be they no-break spaces, byte-order
+# marks, or the end-of-file of DOS.
+.plainName <- function(x) {
+    x <- .validText(x)
     odd <- grep("^[^!-~]|[^!-~]$", x, perl = TRUE, useBytes = TRUE)
-    if (length(odd) > 0L) {
-        x[odd] <- trimws(x[odd], whitespace = "[\\h\\v\ufeff\u200b\u001a]")
-    }
+    x[odd] <- trimws(x[odd], whitespace = "[\\h\\v\ufeff\u200b\u001a]")
     x
 }
 

@@ -5,9 +5,11 @@
 # A matrix in an open HDF5 `file`. `layout` is "dense", or for a sparse matrix
 # "byCell" or "byGene". `size` is the declared number of genes and of cells.
 .newH5Seed <- function(file, name, layout, size) {
-    path <- .h5Path(file)
+    path <- attr(file, "path")
     isMatrix <- is.numeric(size) && length(size) == 2L && isTRUE(all(size > 0))
-    .refuseIf(path, !isMatrix, "{(.examples(name))} is empty or no matrix.")
+    .refuseIf(path, !isMatrix || !.isString(layout),
+        "{(.examples(name))} is empty, or no dense, CSR or CSC matrix."
+    )
     .checkFileLimit(path, size[[1L]], "genes")
     .checkFileLimit(path, size[[2L]], "cells")
     pointers <- numeric()
@@ -205,33 +207,7 @@ setMethod("extract_array", "UrsmH5Seed", function(x, index) {
     }
 }
 
-# HDF5Array reads all of a matrix that is stored gene by gene for each block of
-# cells, so its seed is exchanged for ours.
-.avoidRereading <- function(counts) {
-    byGene <- function(seed) {
-        inherits(seed, "CSR_H5SparseMatrixSeed") &&
-            !is.character(attr(seed, "subdata"))
-    }
-    if (!any(unlist(DelayedArray::seedApply(counts, byGene)))) {
-        return(counts)
-    }
-    operations <- DelayedArray::modify_seeds(counts@seed, function(seed) {
-        if (!byGene(seed)) {
-            return(seed)
-        }
-        name <- sub("^/", "", seed@group)
-        own <- .withHdf5(seed@filepath, .newH5Seed, name, "byGene", dim(seed))
-        own@dimnames <- dimnames(seed) %||% own@dimnames
-        own
-    })
-    DelayedArray::DelayedArray(operations)
-}
-
-# A DelayedArray on a matrix that can be subset and then made a dgCMatrix.
-.asLazyColumns <- function(counts) {
-    DelayedArray::DelayedArray(new("UrsmColumnSeed", counts = counts))
-}
-
+# This seed holds any matrix that can be subset and then made a dgCMatrix.
 #' @rdname ursm-seeds
 setMethod("dim", "UrsmColumnSeed", function(x) as.integer(dim(x@counts)))
 
@@ -313,7 +289,18 @@ setMethod("extract_array", "UrsmColumnSeed", function(x, index) {
     if (all(is.na(.countFiles(counts)))) {
         return(counts)
     }
-    DelayedArray::modify_seeds(counts, function(seed) {
+    operations <- DelayedArray::modify_seeds(counts@seed, function(seed) {
+        # HDF5Array reads all of a matrix that is stored gene by gene for each
+        # block of cells, so its seed is exchanged for ours.
+        if (inherits(seed, "CSR_H5SparseMatrixSeed") &&
+            !is.character(attr(seed, "subdata"))) {
+            names <- dimnames(seed) %||% list(NULL, NULL)
+            seed <- .withHdf5(
+                seed@filepath, .newH5Seed, sub("^/", "", seed@group), "byGene",
+                dim(seed)
+            )
+            seed@dimnames <- names
+        }
         path <- .seedFile(seed)
         if (!is.na(path)) {
             stamp <- list(state = .fileState(path), hash = .fileHash(path))
@@ -321,6 +308,7 @@ setMethod("extract_array", "UrsmColumnSeed", function(x, index) {
         }
         seed
     })
+    DelayedArray::DelayedArray(operations)
 }
 
 # Stops if counts on disk, or a seed, have lost their file or it has changed.

@@ -369,7 +369,7 @@
     }
     text <- lapply(columns[isText], as.character)
     written <- unique(unlist(lapply(text, unique), use.names = FALSE))
-    clean <- .trimSpace(.validText(written))
+    clean <- .plainName(written)
     given <- !.isMissingMark(clean)
     refuse <- function(flagged, fault, hint) {
         row <- vapply(text, function(x) which(x %in% written[flagged])[1L], 0L)

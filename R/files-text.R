@@ -53,9 +53,10 @@
 
 # Stops if the file is `faulty`. `fault` and `hint` are cli templates. A path
 # may say in its attribute "holds" what else than counts is expected. That of a
-# data frame has its name in the attribute "argument".
+# data frame has its name in "argument". An open HDF5 file stands for its path.
 .refuseIf <- function(path, faulty, fault, hint = NULL, class = NULL) {
     if (faulty) {
+        path <- attr(path, "path") %||% path
         scope <- list2env(list(
             .shown = attr(path, "argument") %||% .examples(.validText(path)),
             .holds = attr(path, "holds") %||% "counts"

@@ -17,38 +17,29 @@
             .checkDimensions(dim(counts), argument, unit)
         }
         # A bare matrix of text is a table too. One of numbers never is.
-        if (.isFrame(counts) || (is.character(counts) && is.matrix(counts))) {
+        if (.isFrame(counts) || all(is.character(counts), is.matrix(counts))) {
             table <- .countsOfTable(.tableOfFrame(counts, argument), argument)
             counts <- table$counts
             input$rowData <- input$rowData %||% table$rowData
         }
         counts <- .undoLogarithm(.asCounts(counts, argument), attr(x, "unlog"))
         .checkDimensions(dim(counts), argument, unit)
-        input$counts <- .readOrExplain(owner, {
-            if (.isDelayed(counts)) {
-                counts <- .stampFiles(.avoidRereading(counts))
-            }
-            .withNames(counts, input[["names"]] %||% dimnames(counts))
-        })
+        counts <- .readOrExplain(owner, .withNames(
+            .stampFiles(counts), input[["names"]] %||% dimnames(counts)
+        ))
         input$rowData <- .asAnnotation(input$rowData, nrow(counts), argument)
         input$colData <- .asAnnotation(input$colData, ncol(counts), argument)
-        .nameRows(input, argument)
+        id <- Find(.isIdColumn, names(input$rowData))
+        genes <- if (!is.null(id)) input$rowData[[id]] else list()
+        if (is.null(rownames(counts)) && is.atomic(genes)) {
+            counts <- .withNames(counts, list(.asText(genes), colnames(counts)))
+            .note(
+                argument, "assumed", 1L, "the rows have no names, so the ",
+                "column ", .examples(id), " names the genes"
+            )
+        }
+        replace(input, "counts", list(counts))
     })
-}
-
-# Rows without names take them from a column of identifiers, if there is one.
-.nameRows <- function(input, argument) {
-    id <- Find(.isIdColumn, names(input$rowData))
-    if (is.null(rownames(input$counts)) && !is.null(id) &&
-        is.atomic(input$rowData[[id]])) {
-        names <- list(.asText(input$rowData[[id]]), colnames(input$counts))
-        input$counts <- .withNames(input$counts, names)
-        .note(
-            argument, "assumed", 1L, "the rows have no names, so the column ",
-            .examples(id), " names the genes"
-        )
-    }
-    input
 }
 
 # The parts of an input as `x` has them, before any check.
@@ -88,7 +79,11 @@
 
 # Files at the defaults of readCounts(), with all of their annotation.
 .openFiles <- function(path, argument, unit, wanted) {
-    if (unit == "spots" && .isSpaceRanger(path)) {
+    # Space Ranger's runs, their outs and their folders of bins have positions.
+    marks <- c(.positionFiles, "binned_outputs")
+    marks <- c(marks, file.path("outs", marks))
+    spatial <- all(lengths(lapply(path, .firstFile, marks)) > 0L)
+    if (spatial && unit == "spots") {
         return(c(.readSpaceRanger(path, argument), oriented = TRUE))
     }
     if (!all(file.exists(path))) {
@@ -101,7 +96,7 @@
     }
     options <- list(assay = wanted, progress = interactive())
     input <- .readCountFiles(c(path), options, argument)
-    if (.isSpaceRanger(path)) {
+    if (spatial) {
         input$places <- list2DF(nrow = ncol(input$counts))
     }
     c(input, oriented = isS4(input$counts))

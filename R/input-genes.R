@@ -208,13 +208,12 @@
         counts <- input$counts
         types <- colnames(counts)
         .checkModelSize(nrow(counts), ncol(counts), argument)
-        fault <- if (any(is.null(types), .isBlank(types), duplicated(types))) {
-            "distinct type names as column names"
-        } else if (is.null(rownames(counts))) {
-            "gene names, as row names or in a column"
-        }
-        if (!is.null(fault)) {
-            .abort("{.arg {argument}} must have {fault}.")
+        unnamed <- is.null(types) || is.null(rownames(counts))
+        if (any(unnamed, .isBlank(types), duplicated(types))) {
+            .abort(
+                "{.arg {argument}} must have distinct type names as column
+                names, and gene names, as row names or in a column."
+            )
         }
         own <- .collectGenes(rownames(counts), input$rowData, argument)
         genes <- .revise(own$genes, least = length(types))
@@ -229,10 +228,21 @@
         colnames(profile) <- types
         signature <- signature %||% .isSignature(profile, nMeasured, argument)
         if (.checkFlag(signature, "signature")) {
-            .withOtherGenes(genes, profile, argument)
-        } else {
-            list(genes = genes, profile = profile)
+            .note(
+                argument, "assumed", length(types), "took the profiles for a ",
+                "signature of marker genes, and kept their common scale"
+            )
+            # A row for the rest of the transcriptome gives all columns one
+            # total, which keeps their scale. No bulk has it, so it cancels.
+            total <- colSums(profile)
+            profile <- rbind(profile, 2 * max(total) - total)
+            genes <- list(
+                name = c(genes$name, "(other genes)"), key = c(genes$key, NA),
+                data = genes$data[c(seq_along(genes$name), 1L), , drop = FALSE],
+                least = genes$least, markersOnly = TRUE
+            )
         }
+        list(genes = genes, profile = profile)
     })
 }
 
@@ -265,20 +275,4 @@
         ), class = "ursm_signature")
     }
     marked
-}
-
-# Adds a row for the rest of the transcriptome, which gives all columns one
-# total and so keeps their scale. No bulk has it, so its size cancels.
-.withOtherGenes <- function(genes, profile, argument) {
-    total <- colSums(profile)
-    .note(
-        argument, "assumed", length(total), "took the profiles for a ",
-        "signature of marker genes, and kept their common scale"
-    )
-    genes <- list(
-        name = c(genes$name, "(other genes)"), key = c(genes$key, NA),
-        data = genes$data[c(seq_along(genes$name), 1L), , drop = FALSE],
-        least = genes$least, markersOnly = TRUE
-    )
-    list(genes = genes, profile = rbind(profile, 2 * max(total) - total))
 }

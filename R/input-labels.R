@@ -1,36 +1,32 @@
 # Labels of cells: cellType, subject, cellState, condition and study, and the
 # model's types and states. A spot's section is given in the same ways.
 
-# Whether `labels` is the path of a file, and no column of the `input`.
-.isLabelFile <- function(labels, input) {
-    .isString(labels) && utils::file_test("-f", labels) &&
-        !labels %in% c(names(input$colData), names(input$rowData))
-}
-
-# The table in a file of labels, for an input whose cells may be its rows.
-.openLabels <- function(path, input, argument) {
+# `labels` as a table, if they are a data frame, or the path of a file and no
+# column of the `input`, whose cells may be its rows. Others stay as they are.
+.openLabels <- function(labels, input, argument) {
     counts <- input$counts
-    names <- c(colnames(counts), if (isFALSE(input$oriented)) rownames(counts))
-    options <- list(argument = argument)
-    table <- .readLabelTable(path, names, max(dim(counts)), options)
-    structure(table, class = "ursmLabels")
+    table <- if (.isFrame(labels)) {
+        .tableOfFrame(labels, argument, "labels")
+    } else if (.isString(labels) && utils::file_test("-f", labels) &&
+        !labels %in% c(names(input$colData), names(input$rowData))) {
+        rows <- if (isFALSE(input$oriented)) rownames(counts)
+        options <- list(argument = argument, names = c(colnames(counts), rows))
+        .readLabelTable(labels, max(dim(counts)), options)
+    }
+    if (is.null(table)) labels else structure(table, class = "ursmLabels")
 }
 
 # A label for each column of an opened `input`, from a vector, a table, the path
 # of one, or the name of a column of its annotation. `beside` is for .inOrder().
 .alignLabels <- function(labels, input, argument, roster, beside = NULL) {
     what <- paste0("`", argument, "`")
-    if (.isLabelFile(labels, input)) {
-        labels <- .openLabels(labels, input, argument)
-    } else if (.isFrame(labels)) {
-        labels <- .tableOfFrame(labels, argument, "labels")
-        class(labels) <- "ursmLabels"
-    } else if (is.matrix(labels) && ncol(labels) == 1L) {
-        labels <- labels[, 1L]
-    }
+    labels <- .openLabels(labels, input, argument)
     if (inherits(labels, "ursmLabels")) {
         labels <- .labelsOfTable(labels, roster, argument, argument)
         return(.labelVector(labels, argument))
+    }
+    if (is.matrix(labels) && ncol(labels) == 1L) {
+        labels <- labels[, 1L]
     }
     if (.isString(labels) && labels %in% names(input$colData)) {
         return(unname(.labelVector(input$colData[[labels]], argument)))
@@ -292,25 +288,17 @@
 # stand in for cells only for a whole type, and only with bulk.
 .checkStatesInformed <- function(data, depth) {
     stateType <- data$stateType
-    state <- data$cells$state
-    seen <- tabulate(state[depth > 0], length(stateType)) > 0L
+    seen <- tabulate(data$cells$state[depth > 0], length(stateType)) > 0L
     alone <- tabulate(stateType)[stateType] == 1L
     marked <- !is.null(data$bulk) & alone & stateType %in% names(data$markers)
     lost <- !seen & !marked & !.isUnknown(data)
-    empty <- lost & tabulate(state, length(stateType)) > 0L
-    if (any(empty)) {
-        .abort(c(
-            "Every cell labelled {(.examples(names(stateType)[empty]))} is
-            empty in {.arg sc}, so there is nothing to fit a profile to.",
-            i = "Remove those cells, set their labels to NA, or give
-            {.arg bulk} and {.arg markers} for the type."
-        ))
-    }
     if (any(lost)) {
         .abort(c(
-            "{.arg markers} names types without cells, which cannot be fitted
-            without {.arg bulk}: {(.examples(names(stateType)[lost]))}.",
-            i = "Give {.arg bulk}, or leave those types out."
+            "{.arg sc} has no cell with counts that is labelled
+            {(.examples(names(stateType)[lost]))}, so there is nothing to fit a
+            profile to.",
+            i = "Give both {.arg bulk} and {.arg markers} for the type, or leave
+            it out of the labels and of {.arg markers}."
         ))
     }
     if (!any(seen)) {

@@ -33,23 +33,17 @@
         input <- .transposeInput(input, argument, "the genes are its columns")
     }
     names <- rownames(input$counts)
-    if (!is.null(names) && !is.null(genes[["key"]])) {
+    unnamed <- c(is.null(names), is.null(genes[["key"]]))
+    if (!any(unnamed)) {
         input$gene <- .matchByName(names, input$rowData, genes, argument)
         return(input)
     }
     size <- nrow(input$counts)
-    fault <- if (!is.null(genes[["key"]])) {
-        "has no gene names to match with those of the reference
-        ({(.examples(genes$name))})."
-    } else if (!is.null(names)) {
-        "has gene names ({(.examples(names))}), but the reference has none."
-    } else if (size != length(genes$name)) {
-        "has {size} rows and the reference {length(genes$name)}, and there are
-        no gene names to match them by."
-    }
-    if (!is.null(fault)) {
+    if (!all(unnamed) || size != length(genes$name)) {
         .abort(c(
-            paste("{.arg {argument}}", fault),
+            "{.arg {argument}} has {size} rows and the reference
+            {length(genes$name)}, and there are no gene names to match them by
+            in {c(argument, 'the reference')[unnamed]}.",
             i = "Give both row names. A vector's names serve too."
         ), class = "ursm_genes")
     }

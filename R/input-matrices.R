@@ -18,7 +18,7 @@
         names <- dimnames(as.matrix(x))
         matrix(as.double(x), NROW(x), NCOL(x), dimnames = names)
     } else if (inherits(x, "IterableMatrix")) {
-        .asLazyColumns(x)
+        DelayedArray::DelayedArray(new("UrsmColumnSeed", counts = x))
     } else if (isS4(x) && any(is(x, "Matrix"), canCoerce(x, "dgCMatrix"))) {
         .fromMatrixClass(x, argument)
     } else {
@@ -47,10 +47,7 @@
         )
     }
     DelayedArray::seedApply(x, function(seed) {
-        if (is(seed, "dgCMatrix")) {
-            .checkSlots(seed, argument)
-            .scanColumns(seed, argument)
-        }
+        if (is(seed, "dgCMatrix")) .scanColumns(seed, argument)
     })
     x
 }
@@ -58,7 +55,6 @@
 # From a class of the Matrix package, or one that another package can convert.
 .fromMatrixClass <- function(x, argument) {
     if (is(x, "dgCMatrix")) {
-        # The scan checks the indices, in the same pass as the values.
         .checkSlots(x, argument)
         return(as(x, "dgCMatrix"))
     }
@@ -87,21 +83,19 @@
     if (is(x, "sparseMatrix")) as(x, "CsparseMatrix") else as(x, "matrix")
 }
 
+# The scan checks the indices, in the same pass as the values.
 .checkSlots <- function(x, argument) {
     slots <- attributes(x)[c("Dim", "p", "i", "x", "Dimnames")]
     types <- c("integer", "integer", "integer", "double", "list")
-    if (!all(vapply(slots, typeof, "") == types)) {
-        .abortCorrupt(argument, "a slot is missing or has the wrong type")
-    }
-    named <- lengths(x@Dimnames)
-    if (length(x@Dim) != 2L || length(named) != 2L ||
-        !isTRUE(all(x@Dim >= 0L & (named == 0L | named == x@Dim)))) {
-        .abortCorrupt(argument, "its dimensions or their names are invalid")
-    }
-    last <- x@Dim[[2L]] + 1
-    if (length(x@p) != last || length(x@i) != length(x@x) ||
-        !isTRUE(all(x@p[c(1, last)] == c(0, length(x@x))))) {
-        .abortCorrupt(argument, "the lengths of its slots p, i and x disagree")
+    named <- lengths(slots$Dimnames)
+    sound <- all(vapply(slots, typeof, "") == types) &&
+        all(length(x@Dim) == 2L, length(named) == 2L) && isTRUE(all(
+        x@Dim >= 0L, named == 0L | named == x@Dim,
+        length(x@p) == x@Dim[[2L]] + 1, length(x@i) == length(x@x),
+        x@p[1L] == 0L, x@p[length(x@p)] == length(x@x)
+    ))
+    if (!sound) {
+        .abortCorrupt(argument, "a slot has the wrong type or length")
     }
 }
 
@@ -266,6 +260,7 @@
 # the `counted` rows. It takes one pass and no copy, and refuses a corrupt
 # sparse matrix.
 .scanColumns <- function(counts, argument, counted = TRUE, threads = 1L) {
+    if (isS4(counts)) .checkSlots(counts, argument)
     weight <- rep_len(as.double(counted), nrow(counts))
     entries <- if (isS4(counts)) length(counts@x) else length(counts)
     width <- max(1L, ncol(counts)) * min(1, .entriesPerScan / entries)

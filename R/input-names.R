@@ -42,10 +42,6 @@
     replace(place, loose[a != b & nchar(a) == nchar(b)], NA)
 }
 
-.plainName <- function(x) {
-    .trimSpace(.validText(x))
-}
-
 .bareName <- function(x) {
     sub("[.]1$", "", .looseKey(.plainName(x)))
 }
@@ -259,17 +255,6 @@
     ), class = "ursm_names")
 }
 
-.noteUnmatched <- function(match, roster, argument) {
-    .noteOn(
-        roster$names[is.na(match$rows)], argument, "assumed",
-        "has no label for", roster$unit
-    )
-    .noteDropped(
-        match$names[is.na(match$owner)], argument, "label",
-        paste0("of ", roster$unit, "s that the counts lack")
-    )
-}
-
 # Some `rows` of a vector or a matrix, without their names.
 .takeRows <- function(values, rows) {
     if (length(dim(values)) == 2L) {
@@ -280,8 +265,15 @@
 }
 
 # The `values` of each in the roster, by a `match` from .matchRows(). Rows that
-# share a name, as the runs of one sample do, must agree.
-.takeMatched <- function(values, match, roster, what) {
+# share a name, as the runs of one sample do, must agree. If the values are the
+# labels of an `argument`, those that are lacking or left over are noted.
+.takeMatched <- function(values, match, roster, what, argument = NULL) {
+    if (!is.null(argument)) {
+        lacking <- roster$names[is.na(match$rows)]
+        .noteOn(lacking, argument, "assumed", "has no label for", roster$unit)
+        whose <- paste0("of ", roster$unit, "s that the counts lack")
+        .noteDropped(match$names[is.na(match$owner)], argument, "label", whose)
+    }
     again <- which(duplicated(match$owner, incomparables = NA))
     differ <- if (length(again) > 0L) {
         a <- as.matrix(.takeRows(values, again))
@@ -312,10 +304,8 @@
 # A vector or a matrix in the roster's order. `beside` is a list of the tables
 # of the same call, each as from .rowsInOrder(). Beside one in another
 # order, values without names could be in either, unless they are its column.
-# Notes are on the `argument`, if one is given.
 .inOrder <- function(values, roster, what, beside = NULL, argument = NULL) {
     match <- .matchRows(values, roster, what)
-    .noteUnmatched(match, roster, argument)
     for (other in beside[!match$named]) {
         if (nrow(other$table) != NROW(values) ||
             all(other$match$rows == match$rows, na.rm = TRUE)) {
@@ -331,5 +321,5 @@
         }
         return(.takeMatched(values, other$match, roster, what))
     }
-    .takeMatched(values, match, roster, what)
+    .takeMatched(values, match, roster, what, argument)
 }

@@ -125,22 +125,17 @@
 .coordinateColumns <- function(table, argument) {
     names <- tolower(names(table))
     numbers <- vapply(table, is.numeric, NA)
-    for (pair in .coordinateNames[!"z" %in% names]) {
-        columns <- .matchOnce(pair, names)
-        if (!anyNA(columns) && all(numbers[columns])) {
-            return(columns)
-        } else if (!anyNA(columns)) {
-            .abort("The coordinates in {.arg {argument}} are not all numbers.")
-        }
-    }
-    counter <- .isPlaceholder(names) & vapply(table, .numbersRows, NA) &
-        sum(numbers) > 2L
+    pairs <- lapply(.coordinateNames[!"z" %in% names], .matchOnce, names)
+    counter <- .isPlaceholder(names) & sum(numbers) > 2L
+    counter[counter] <- vapply(table[counter], .numbersRows, NA)
     other <- .goesBy(names, "section") | .isHeading(names, "intissue")
-    columns <- which(numbers & !counter & !other)
-    if (length(columns) != 2L) {
+    columns <- Find(Negate(anyNA), pairs) %||%
+        which(numbers & !counter & !other)
+    if (length(columns) != 2L || !all(numbers[columns])) {
         .abort(c(
             "The coordinates in {.arg {argument}} must be two columns of
-            numbers, but it has {length(columns)}.",
+            numbers, but it has {length(columns)}{if (all(numbers[columns])) ''
+            else ', which are not all numbers'}.",
             i = "Give {.arg coords} with the columns {.field x} and {.field y},
                 and any slices of a volume as {.arg section}."
         ))

@@ -202,10 +202,9 @@ NULL
     sc <- .openInput(sc, "sc", "cells", assay)
     bulk <- if (!is.null(bulk)) .openInput(bulk, "bulk", "samples", assay)
     # One file often has several kinds of label, and is read once.
-    files <- unlist(Filter(function(x) .isLabelFile(x, sc), labels))
-    for (role in names(files)[!duplicated(files)]) {
-        table <- .openLabels(files[[role]], sc, role)
-        labels[names(files)[files == files[[role]]]] <- list(table)
+    for (role in names(Filter(.isString, labels))) {
+        same <- vapply(labels, identical, NA, labels[[role]])
+        labels[same] <- list(.openLabels(labels[[role]], sc, role))
     }
     cellType <- labels$cellType %||% .labelsInNames(colnames(sc$counts))
     sc <- .orientCells(sc, bulk, cellType)
@@ -312,7 +311,6 @@ NULL
 # .checkCounts() for bulk, with the `scale` that turns values into reads.
 .checkBulk <- function(input, threads) {
     samples <- colnames(input$counts)
-    .checkLimit(ncol(input$counts), "samples", "bulk")
     # Every column of a matrix is a sample, but none is called "Length".
     odd <- samples[.describesGenes(samples)]
     if (length(odd) > 0L) {

@@ -105,6 +105,10 @@ readCounts <- function(path, genes = NULL, header = NULL, sep = NULL,
     if (!is.character(path) || length(path) == 0L || anyNA(path)) {
         .abort("{.arg path} must be the names of one or more files.")
     }
+    distinct <- is.vector(samples) && !anyDuplicated(samples)
+    if (!is.null(samples) && !all(distinct, length(samples) > 0L)) {
+        .abort("{.arg samples} must be distinct names or numbers of columns.")
+    }
     optional <- function(x, check, ...) if (!is.null(x)) check(x, ...)
     options <- list(
         genes = .checkPlace(genes, "genes"),
@@ -113,7 +117,7 @@ readCounts <- function(path, genes = NULL, header = NULL, sep = NULL,
         dec = optional(dec, .checkChoice, "dec", c(".", ",")),
         encoding = optional(encoding, .checkString, "encoding"),
         sheet = .checkPlace(sheet, "sheet"),
-        samples = optional(samples, .checkPlaces, "samples"),
+        samples = optional(samples, lapply, .checkPlace, "samples"),
         assay = .checkPlace(assay.type, "assay.type"),
         cellsAsRows = optional(cellsAsRows, .checkFlag, "cellsAsRows"),
         progress = .checkFlag(verbose, "verbose")
@@ -193,13 +197,13 @@ readLabels <- function(path, cells, column = NULL, encoding = NULL,
         .abort("{.arg cells} must be the cells' names, as in `colnames(sc)`.")
     }
     options <- list(
-        sheet = .checkPlace(sheet, "sheet"), argument = "path",
+        sheet = .checkPlace(sheet, "sheet"), argument = "path", names = cells,
         encoding = if (!is.null(encoding)) .checkString(encoding, "encoding")
     )
     column <- .checkPlace(column, "column")
     verbose <- .checkFlag(verbose, "verbose")
     read <- .withNotes(list(labels = .labelsOfTable(
-        .readLabelTable(path, cells, length(cells), options),
+        .readLabelTable(path, length(cells), options),
         .newRoster(cells, logical(length(cells)), "cell"), "cellType", "path",
         column
     )))
@@ -212,11 +216,4 @@ readLabels <- function(path, cells, column = NULL, encoding = NULL,
     if (!is.null(x)) {
         if (is.numeric(x)) .checkCount(x, name) else .checkString(x, name)
     }
-}
-
-.checkPlaces <- function(x, name) {
-    if (!is.vector(x) || length(x) == 0L || anyDuplicated(x)) {
-        .abort("{.arg {name}} must be distinct names or numbers of columns.")
-    }
-    lapply(x, .checkPlace, name)
 }

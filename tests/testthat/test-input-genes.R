@@ -160,7 +160,7 @@ test_that("rows are matched by position only if neither side has names", {
     expect_identical(bulkOf(unname(x$sc), t(unname(x$bulk))), unname(x$bulk))
     expectRefusal(prepareSmall(unname(x$sc), unname(x$bulk)[-1L, ]), "5 rows")
     expectRefusal(prepareSmall(bulk = unname(x$bulk)), "no gene names")
-    expectRefusal(prepareSmall(unname(x$sc)), "reference has none")
+    expectRefusal(prepareSmall(unname(x$sc)), "in the reference")
 })
 
 test_that("transposed inputs are turned round", {
