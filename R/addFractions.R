@@ -13,10 +13,10 @@
 #' @param prefix String. It starts the names of the new columns. Columns that
 #'   have those names already are replaced, so give each result its own.
 #'
-#' @return `x` with the column `ursm.leading`, the type with the largest share.
-#'   For each type, say `B`, it has the share `ursm.B`, its limits
-#'   `ursm.lower.B` and `ursm.upper.B`, and for spots `ursm.presence.B`. The
-#'   column `ursm.unit` says whether the shares are of `"rna"` or of `"cells"`.
+#' @return `x` with the column `ursm.leading`, the most abundant type. For each
+#'   type, say `B`, it has the proportion `ursm.B`, its limits `ursm.lower.B`
+#'   and `ursm.upper.B`, and for spots `ursm.presence.B`. The column `ursm.unit`
+#'   says whether the proportions are of `"rna"` or of `"cells"`.
 #' @examples
 #' sim <- simulateUrsm(nSamples = 50, bulkDepth = 300)
 #' spots <- SummarizedExperiment::SummarizedExperiment(list(counts = sim$bulk))

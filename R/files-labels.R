@@ -31,10 +31,8 @@
     )
     found <- .namedPlace(column, names(frame), table$path, "column") %||%
         .plausibleColumns(frame, match$key, role, argument != "path")
-    fault <- if (length(found) == 0L) {
-        "No column is clearly that of the labels: it has %s."
-    } else if (length(found) > 1L) {
-        "The labels could be in any of the columns %s."
+    fault <- if (length(found) != 1L) {
+        "No one column is clearly that of the labels, among %s."
     } else if (all(is.na(frame[[found]]))) {
         "The column of the labels, %s, is empty."
     }

@@ -29,7 +29,7 @@
     } else {
         .orRefuse(path, package = "readxl", {
             if (format == "xlsx") .checkWorkbook(path)
-            .workbookGrid(path, format, options)
+            .workbookGrid(path, options)
         })
     }
     top <- grid$top

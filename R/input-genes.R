@@ -192,7 +192,9 @@
 ## A table of profiles, which passes the checks of any counts
 
 # Returns list(genes, profile, notes), with a column of `profile` for each type.
-# `nMeasured` is the number of the bulk's genes.
+# `nMeasured` is the number of the bulk's genes. A signature gets a row for the
+# rest of the transcriptome, which gives all columns one total and so keeps
+# their scale. No bulk has that row, so its size cancels.
 .profileTable <- function(x, signature, nMeasured, argument) {
     if (is(x, "UrsmProfiles")) {
         x <- SummarizedExperiment::assay(x, "profile")
@@ -232,8 +234,6 @@
                 argument, "assumed", length(types), "took the profiles for a ",
                 "signature of marker genes, and kept their common scale"
             )
-            # A row for the rest of the transcriptome gives all columns one
-            # total, which keeps their scale. No bulk has it, so it cancels.
             total <- colSums(profile)
             profile <- rbind(profile, 2 * max(total) - total)
             genes <- list(
@@ -257,11 +257,11 @@
     }
     # Genes that no type has at over three times the median type's value hold
     # 40% or more of a transcriptome, and under 25% of a table of markers.
-    level <- .normaliseColumns(profile)
-    rank <- ceiling(ncol(level) / 2)
-    median <- matrixStats::rowOrderStats(level, which = rank, useNames = FALSE)
-    common <- matrixStats::rowMaxs(level, useNames = FALSE) <= 3 * median
-    marked <- sum(level[common, ]) / ncol(level) < 0.25
+    scaled <- .normaliseColumns(profile)
+    rank <- ceiling(ncol(scaled) / 2)
+    median <- matrixStats::rowOrderStats(scaled, which = rank, useNames = FALSE)
+    common <- matrixStats::rowMaxs(scaled, useNames = FALSE) <= 3 * median
+    marked <- sum(scaled[common, ]) / ncol(scaled) < 0.25
     # Whole numbers may be sums over cells, and a bulk of the same few genes may
     # be a panel, so then the user must say.
     unclear <- 2 * nrow(profile) >= nMeasured || all(profile == round(profile))

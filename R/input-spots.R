@@ -1,4 +1,5 @@
-# Spatial spots: their counts, their coordinates and their sections.
+# Spatial spots: their counts, their coordinates and their sections, from the
+# user, from Space Ranger's folders or from Seurat's images.
 
 # The names of x and y. The first two pairs are an image's, whose y runs down.
 .coordinateNames <- list(
@@ -164,6 +165,82 @@
                 {.arg section}."
         ), class = "ursm_coords")
     }
+}
+
+# Those in spatial/: of Visium HD, of Space Ranger from 2.0 on, and of earlier
+# versions, which wrote no header.
+.positionFiles <- file.path("spatial", c(
+    "tissue_positions.parquet", "tissue_positions.csv",
+    "tissue_positions.csv.gz", "tissue_positions_list.csv",
+    "tissue_positions_list.csv.gz"
+))
+
+.positionColumns <- c(
+    "barcode", "in_tissue", "array_row", "array_col", "pxl_row_in_fullres",
+    "pxl_col_in_fullres"
+)
+
+# A data frame, for spots that have these `names`. Its columns are numbers
+# where they can be.
+.readPositions <- function(path, names) {
+    path <- structure(path, holds = "positions")
+    if (.fileFormat(path) == "parquet") {
+        return(.orRefuse(path, package = "nanoparquet", {
+            size <- nanoparquet::read_parquet_info(as.vector(path))$num_rows
+            .checkFileLimit(path, size, "spots")
+            as.data.frame(nanoparquet::read_parquet(as.vector(path)))
+        }))
+    }
+    options <- list(names = names, mostLines = .limits$spots + 1)
+    table <- .readTable(path, options)
+    if (!table$headed && length(table$columns) == length(.positionColumns)) {
+        names(table$columns) <- .positionColumns
+    }
+    list2DF(Map(function(x, heading) {
+        # As numbers, names such as "007" would not be what they were.
+        exact <- any(x[grepl("^0[0-9]|^[0-9]{16}", x)] %in% names)
+        if (exact) x else .asValues(x, table, heading)
+    }, table$columns, names(table$columns)))
+}
+
+# As .readCountFiles(), with each folder as a section.
+.readSpaceRanger <- function(path, argument) {
+    within <- "(/outs)?(/binned_outputs/[^/]+)?/*$"
+    runs <- basename(sub(within, "", normalizePath(path, "/")))
+    sections <- .sampleNames(path, runs)
+    files <- Map(function(path, section) {
+        outs <- .firstFile(path, "outs") %||% path
+        bins <- list.dirs(file.path(outs, "binned_outputs"), recursive = FALSE)
+        .refuseIf(path, length(bins) > 1L,
+            "It is a run of Visium HD, with bins of several sizes.",
+            hint = "Give the folder of one: {(.examples(bins))}."
+        )
+        folder <- c(bins, outs)[[1L]]
+        file <- .firstFile(folder, .positionFiles)
+        .refuseIf(folder, is.null(file),
+            "It has no spatial/tissue_positions file."
+        )
+        run <- .readCountFiles(folder, list(), argument)
+        # The spots' model reads the counts many times, so they go into memory.
+        if (.isDelayed(run$counts)) {
+            spots <- seq_len(ncol(run$counts))
+            run$counts <- .fetchColumns(run$counts, spots, argument)
+        }
+        roster <- .rosterOf(run$counts, "spot")
+        table <- .readPositions(file, roster$names)
+        complete <- all(.positionColumns %in% names(table))
+        .refuseIf(structure(file, holds = "positions"), !complete,
+            "It must have the columns {(.examples(.positionColumns, 6L))}, as
+            Space Ranger wrote them."
+        )
+        table <- table[.positionColumns]
+        run$colData <- .rowsInOrder(table, roster, .examples(file), 2:6)$columns
+        run$places <- data.frame(run$colData[.coordinateNames$pixels], section)
+        run
+    }, path, sections, USE.NAMES = FALSE)
+    spots <- .joinFiles(files, path, sections, prefixed = TRUE)
+    spots$colData$sample_id <- spots$places$section
+    spots
 }
 
 # Each of Seurat's `images` is a section. An object with several sizes of bins

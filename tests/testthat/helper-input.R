@@ -96,8 +96,9 @@ readLinesAs <- function(lines, ...) {
 
 # Genes of lognormal abundance at a given mean depth.
 drawCounts <- function(nGenes, depth, spread = 1.5, nColumns = 30L) {
-    share <- stats::rlnorm(nGenes, sdlog = spread)
-    mean <- outer(share / sum(share), depth * stats::rlnorm(nColumns, 0, 0.3))
+    abundance <- stats::rlnorm(nGenes, sdlog = spread)
+    depth <- depth * stats::rlnorm(nColumns, 0, 0.3)
+    mean <- outer(abundance / sum(abundance), depth)
     matrix(stats::rpois(length(mean), mean), nGenes,
         dimnames = list(paste0("g", seq_len(nGenes)), NULL)
     )
