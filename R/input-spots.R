@@ -132,11 +132,15 @@
     other <- .goesBy(names, "section") | .isHeading(names, "intissue")
     columns <- Find(Negate(anyNA), pairs) %||%
         which(numbers & !counter & !other)
-    if (length(columns) != 2L || !all(numbers[columns])) {
+    fault <- if (length(columns) != 2L) {
+        paste("it has", length(columns))
+    } else if (!all(numbers[columns])) {
+        "they are not all numbers"
+    }
+    if (!is.null(fault)) {
         .abort(c(
             "The coordinates in {.arg {argument}} must be two columns of
-            numbers, but it has {length(columns)}{if (all(numbers[columns])) ''
-            else ', which are not all numbers'}.",
+            numbers, but {fault}.",
             i = "Give {.arg coords} with the columns {.field x} and {.field y},
                 and any slices of a volume as {.arg section}."
         ))
