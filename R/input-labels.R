@@ -294,9 +294,8 @@
     lost <- !seen & !marked & !.isUnknown(data)
     if (any(lost)) {
         .abort(c(
-            "{.arg sc} has no cell with counts that is labelled
-            {(.examples(names(stateType)[lost]))}, so there is nothing to fit a
-            profile to.",
+            "Every cell labelled {(.examples(names(stateType)[lost]))} is empty
+            in {.arg sc}, or there is none, so no profile can be fitted.",
             i = "Give both {.arg bulk} and {.arg markers} for the type, or leave
             it out of the labels and of {.arg markers}."
         ))

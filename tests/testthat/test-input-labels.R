@@ -134,7 +134,7 @@ test_that("labels of the wrong form are refused", {
 test_that("a type whose cells are all empty needs markers", {
     sc <- rbind(x$sc, "__no_feature" = 5)
     sc[1:6, 1:3] <- 0
-    expectRefusal(prepareSmall(sc), "that is labelled \"T\"")
+    expectRefusal(prepareSmall(sc), "Every cell labelled \"T\"")
     markers <- list("T" = "CD3E")
     expect_identical(stateOf(sc, markers = markers), factor(x$type))
     expectRefusal(prepareSmall(sc, NULL, markers = markers), "labelled \"T\"")
