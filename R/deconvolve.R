@@ -256,7 +256,8 @@ deconvolve <- function(fit, bulk, model = NULL, by = c("type", "state"),
 .noteFewSamples <- function(fit, reference, bulk) {
     n <- ncol(bulk$counts)
     earlier <- if (is(fit, "UrsmFit")) .checkFit(fit)@deconvolution
-    if (!.enoughSamples(n) && !is.null(earlier) && reference@model == "robust" &&
+    few <- !.enoughSamples(n) && reference@model == "robust"
+    if (few && !is.null(earlier) &&
         !is.null(.readResult(earlier)$cohorts[[1L]]$platform)) {
         .note(
             "bulk", "flagged", n,
