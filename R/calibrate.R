@@ -130,7 +130,7 @@ calibrate <- function(x, known) {
 .heldOutEstimates <- function(measured, priors, places) {
     known <- measured$value
     estimate <- function(conversion) {
-        measured$members %*% .convertFractions(measured$p, conversion)$share
+        measured$members %*% .convertFractions(measured$p, conversion)$fraction
     }
     calibrated <- constant <- NA * known
     # Twenty folds bound the number of refits. One sample leaves no other.
@@ -348,7 +348,7 @@ calibrate <- function(x, known) {
     logitsAt <- function(mean) {
         conversion$mean <- mean
         converted <- .convertFractions(measured$p, conversion)
-        q <- .clamp(t(members %*% converted$share)[seen], 1e-12, 1 - 1e-12)
+        q <- .clamp(t(members %*% converted$fraction)[seen], 1e-12, 1 - 1e-12)
         jacobian <- if (slopes) {
             gradient <- .fractionGradient(measured$p, conversion, converted)
             byGroup <- matrix(apply(members, 1L, gradient), length(mean))

@@ -321,6 +321,7 @@
 .markerResponses <- function(effects) {
     s <- effects$s
     departure <- .typicalEffects(effects)$departure
+    statistic <- departure / sqrt(effects$variance)
     # A marker whose effect is known better than to 0.3 has the full weight.
     w <- 1 / (effects$variance + 0.3^2)
     # Proportions are fitted with heavy tails: over 0.5 moves them no further.
@@ -329,7 +330,7 @@
     influence <- (w * s) %*% solve(crossprod(s, w * s) + prior)
     list(
         departure = departure,
-        pValue = .twoSided(departure / sqrt(effects$variance), effects$df),
+        pValue = 2 * stats::pt(-abs(statistic), effects$df),
         # The best markers respond together, so that about four count as one.
         covariance = 4 * crossprod(sqrt(e) * influence)
     )

@@ -86,11 +86,6 @@
     (df + 1) / (df + square)
 }
 
-# The two-sided p-value of a t statistic.
-.twoSided <- function(statistic, df) {
-    2 * stats::pt(-abs(statistic), df)
-}
-
 ## Ranks
 
 # Each row's value of rank 1 + floor(probability * columns).

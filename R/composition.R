@@ -13,9 +13,9 @@
 .compositionData <- function(result, design, markers) {
     data <- .subsetRecord(.mapCohorts(result, function(cohort) {
         new <- .convertFractions(cohort$fraction, cohort$conversion)
-        scale <- cohort$conversion$ownScale * .columnProducts(new$inShare)
+        scale <- cohort$conversion$ownScale * .columnProducts(new$inFraction)
         list(
-            fraction = cohort$fraction, reported = new$share,
+            fraction = cohort$fraction, reported = new$fraction,
             covariance = scale * .ownCovariance(result, cohort$samples)
         )
     }), design$samples)
@@ -252,7 +252,7 @@
     converted <- .convertFractions(fraction, conversion)
     gradient <- .fractionGradient(fraction, conversion, converted)
     logSlopes <- function(states) {
-        total <- colSums(converted$share * states) + .leastPart
+        total <- colSums(converted$fraction * states) + .leastPart
         .scaleColumns(gradient(states), 1 / total)
     }
     r <- sqrt(diag(conversion$covariance)[-seq_along(mean)]) *

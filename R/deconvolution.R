@@ -130,7 +130,7 @@ fractions <- function(x, unit = c("rna", "cells"), content = NULL,
     result <- .convertResult(.readResult(x), if (!missing(unit)) unit, content)
     members <- .chooseRows(result, if (!missing(by)) by)$members
     converted <- .mapCohorts(result, function(cohort) {
-        .convertFractions(cohort$fraction, cohort$conversion)["share"]
+        .convertFractions(cohort$fraction, cohort$conversion)["fraction"]
     })
-    t(pmin(members %*% converted$share, 1))
+    t(pmin(members %*% converted$fraction, 1))
 }

@@ -238,7 +238,7 @@ deconvolve <- function(fit, bulk, model = NULL, by = c("type", "state"),
 }
 
 .finishCohort <- function(cohort, by = NULL, draws = list()) {
-    .warnAboutBulk(cohort)
+    .warnAboutCohort(cohort)
     .newDeconvolution(cohort, by, draws)
 }
 

@@ -113,7 +113,7 @@ deconvolveSpots <- function(reference, spots, coords = NULL, section = NULL,
     cohort <- .fitSpots(typed$reference, data$spots, run)
     cohort$notes <- notes
     .warnIfUnconverged(cohort$convergence)
-    .warnAboutBulk(cohort)
+    .warnAboutCohort(cohort)
     result <- .withCohortMetadata(.newDeconvolution(cohort, by), cohort)
     S4Vectors::metadata(result)$settings <- cohort$spots$model$settings
     result

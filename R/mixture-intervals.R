@@ -28,7 +28,7 @@
     covariance <- platform$mode$covariance +
         diag(ofSamples * profiled * constants$yieldSd^2, last)
 
-    # O_kl = (o_kl + hiddenBackground) sqrt(spillShare (sigma^2 + phi + psi_k)).
+    # O_kl = (o_kl + hiddenBackground) sqrt(spilloverPart (sigma^2 + phi + psi_k)).
     # o_kl is the median expression of k's signature genes in l, over that in k.
     # A type that leads in no gene has the o of a twin.
     overlap <- 1 * outer(profiled, profiled)
@@ -39,7 +39,7 @@
         overlap[k, profiled] <- .rowOrderStatistic(t(own / own[, k]), 0.5)
     }
     variance <- .bulkDistance(.cohortVariances(platform)) + platform$scatter
-    background <- sqrt(constants$spillShare * variance) *
+    background <- sqrt(constants$spilloverPart * variance) *
         (constants$hiddenBackground + overlap)
 
     if (any(states$unknown)) {
@@ -89,10 +89,10 @@
 
 # Spillover moves d = s (O p) - p (O' s). The result is w = p + d, or
 # p^2 / (p - d) where d < 0, which keeps it positive. Then q is proportional to
-# w exp(b). For states x samples `p`, returns q as `share`, and the slopes of
+# w exp(b). For states x samples `p`, returns q as `fraction`, and the slopes of
 # w exp(b) / sum(w exp(b)) at a fixed sum:
-#   inMove   in d;
-#   inShare  in the state's own p.
+#   inMove      in d;
+#   inFraction  in the state's own p.
 .convertFractions <- function(p, conversion) {
     b <- seq_len(nrow(p))
     spillover <- conversion$mean[-b]
@@ -103,8 +103,8 @@
     w <- (p * kept + pmax(move, 0)) * scale
     unit <- outer(scale, 1 / colSums(w))
     list(
-        share = .normaliseColumns(w), inMove = unit * kept^2,
-        inShare = unit * (kept * (2 - kept) - kept^2 * lost)
+        fraction = .normaliseColumns(w), inMove = unit * kept^2,
+        inFraction = unit * (kept * (2 - kept) - kept^2 * lost)
     )
 }
 
@@ -123,12 +123,12 @@
         basis <- left %*% basis
     }
     u <- converted$inMove
-    x <- rbind(converted$share, u * (background %*% p), u * p)
+    x <- rbind(converted$fraction, u * (background %*% p), u * p)
     ofAll <- basis %*% x
     function(member) {
         own <- which(rep(member > 0, 3L))
         basis[, own, drop = FALSE] %*% x[own, , drop = FALSE] - .scaleColumns(
-            ofAll, colSums(converted$share[member > 0, , drop = FALSE])
+            ofAll, colSums(converted$fraction[member > 0, , drop = FALSE])
         )
     }
 }
@@ -137,8 +137,8 @@
 # `members` flag. `own` is the covariance of p, K^2 x samples. The spillover of
 # one state's error into another is left out.
 .ownVariance <- function(own, converted, members) {
-    covariance <- own * .columnProducts(converted$inShare)
-    .fractionVariances(converted$share, covariance, members)
+    covariance <- own * .columnProducts(converted$inFraction)
+    .fractionVariances(converted$fraction, covariance, members)
 }
 
 ## Errors and intervals
@@ -149,7 +149,7 @@
 # then divided between them in proportion.
 .fractionAssays <- function(p, own, conversion, members) {
     converted <- .convertFractions(p, conversion)
-    fraction <- pmin(members %*% converted$share, 1)
+    fraction <- pmin(members %*% converted$fraction, 1)
     own <- conversion$ownScale * .ownVariance(own, converted, members)
 
     isScale <- seq_len(2L * nrow(p)) <= nrow(p)

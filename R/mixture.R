@@ -180,7 +180,7 @@
 }
 
 # Warns of the flagged samples or spots, and of types that cannot be told apart.
-.warnAboutBulk <- function(cohort) {
+.warnAboutCohort <- function(cohort) {
     spots <- inherits(cohort, "UrsmSpots")
     foreign <- .describeFlagged(cohort, cohort$foreign)
     if (length(foreign)) {

@@ -40,7 +40,7 @@
     ## Systematic errors (13)
     # The markers' common error also scales what other types put into them. Its
     # variance there, relative to the markers' own.
-    spillShare = 0.05,
+    spilloverPart = 0.05,
     # The bulk may hold this much more of a type's markers in other types than
     # the cells show. It is what gives an absent type a percent or two.
     hiddenBackground = 0.05,

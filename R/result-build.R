@@ -78,7 +78,7 @@
     assays <- .mapCohorts(result, function(cohort) {
         lapply(cohort$separate, function(p) {
             has <- !is.na(p)
-            q <- .convertFractions(replace(p, !has, 0), cohort$conversion)$share
+            q <- .convertFractions(replace(p, !has, 0), cohort$conversion)$fraction
             replace(members %*% (q * has), members %*% has == 0, NA)
         })
     })

@@ -92,7 +92,7 @@
         ))
     }
     converted <- .convertFractions(p, conversion)
-    fraction <- members %*% converted$share
+    fraction <- members %*% converted$fraction
     gradientOf <- .fractionGradient(p, conversion, converted)
     square <- function(x) sum(x * (x %*% conversion$covariance))
     rows <- vapply(seq_len(nrow(members)), function(k) {

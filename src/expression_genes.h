@@ -1,6 +1,6 @@
 /* The passes over genes x groups that the model of expression is learnt with.
- * R/5-expression-dispersion.R and R/5-expression-effects.R derive the formulas,
- * and hold the constants. Matrices are by column. */
+ * R/moments.R and R/denoiser-effects.R derive the formulas, and hold the
+ * constants. Matrices are by column. */
 #ifndef URSM_EXPRESSION_GENES_H
 #define URSM_EXPRESSION_GENES_H
 

@@ -18,7 +18,7 @@ typedef struct {
 void step_information(const double *expected, const double *observed,
                       size_t length, double *information);
 
-/* The gamma prior of .centredPrior() in R/4-robust-cells.R. */
+/* The gamma prior of .cellModel() in R/reference-profiles.R. */
 typedef struct {
     const double *anchor; /* each gene's observed level */
     double reads;         /* r */

@@ -105,8 +105,8 @@ content$"study left out" <- bench$heldOut(content, study)
 bench$report("The content's constants, for cells", bench$overall(content))
 
 spill <- c(
-    settings(".robustConstants", "spillShare", sets, 0:1),
-    settings(".robustConstants", c("spillShare", "hiddenBackground"), sets)
+    settings(".robustConstants", "spilloverPart", sets, 0:1),
+    settings(".robustConstants", c("spilloverPart", "hiddenBackground"), sets)
 )
 spill$"study left out" <- bench$heldOut(spill, study, function(x) {
     abs(mean(x[, "coverage"]) - 0.95)

@@ -114,7 +114,7 @@ terms <- list(
         "cohort", "error",
         independentSamples = 1e6
     ),
-    "spill" = term(shares, "interval", spillShare = 0),
+    "spill" = term(shares, "interval", spilloverPart = 0),
     "hidden background" = term(
         c(shares, "absent"), "interval",
         hiddenBackground = 0

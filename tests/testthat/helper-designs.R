@@ -7,7 +7,7 @@ designPlan <- function() {
     )
 }
 
-designShares <- function(names = letters[1:12]) {
+designFractions <- function(names = letters[1:12]) {
     first <- plogis(sin(seq_along(names)))
     matrix(rbind(first, 1 - first), 2L, dimnames = list(NULL, names))
 }
@@ -15,7 +15,7 @@ designShares <- function(names = letters[1:12]) {
 # All designs of these arguments, for samples with the colData `table`. Twins
 # compare them with lm().
 readDesigns <- function(design, coef = NULL, table = designPlan(),
-                        share = designShares(), ...) {
+                        share = designFractions(), ...) {
     result <- list(fraction = share, colData = table)
     suppressMessages(.readDesigns(result, design, coef, ...))
 }

@@ -47,7 +47,7 @@ test_that("reliability and level agree with draws of the errors", {
         moved <- conversion$mean + as.vector(root %*% stats::rnorm(8L))
         error <- t(.convertFractions(
             result$fraction, .revise(conversion, mean = moved)
-        )$share) - share
+        )$fraction) - share
         left <- vapply(1:4, function(k) {
             sum(stats::lm.fit(cbind(1, share[, k]), error[, k])$residuals^2)
         }, 0)

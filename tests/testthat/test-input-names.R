@@ -30,7 +30,7 @@ entryPoints <- function() {
     all <- c("vector", "rows", "column", "file")
     design <- function(...) {
         table <- data.frame(row.names = unitNames)
-        readDesign(..., table = table, share = designShares(unitNames))
+        readDesign(..., table = table, share = designFractions(unitNames))
     }
     labels <- function(role, values) {
         entryPoint(stats::setNames(list(values), role), all, function(x) {

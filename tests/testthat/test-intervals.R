@@ -37,7 +37,7 @@ test_that("a conversion and its gradient agree with a plain twin", {
     )
     for (j in 1:3) {
         twin <- function(x) convertTwin(case$p[, j], x, conversion$background)
-        expect_equal(converted$share[, j], twin(conversion$mean))
+        expect_equal(converted$fraction[, j], twin(conversion$mean))
         sumOfTwo <- function(x) sum(twin(x)[c(1L, 3L)])
         expect_equal(
             gradient[, j], numericGradient(sumOfTwo, conversion$mean),
@@ -138,7 +138,7 @@ test_that("a type's background is its markers' level in the other types", {
     constants <- .robustConstants
     expect_equal(
         .sharedError(platform, NULL, FALSE)$background,
-        (overlap + constants$hiddenBackground) * sqrt(constants$spillShare) *
+        (overlap + constants$hiddenBackground) * sqrt(constants$spilloverPart) *
             (1 - diag(3L))
     )
 })

@@ -168,7 +168,7 @@ test_that("the systematic errors' variance is that of drawing them", {
     drawn <- replicate(2000L, {
         conversion <- platform$conversion
         conversion$mean <- rnorm(6L, 0, sqrt(diag(conversion$covariance)))
-        diff(qlogis(.convertFractions(ends, conversion)$share[1L, ]))
+        diff(qlogis(.convertFractions(ends, conversion)$fraction[1L, ]))
     })
     variance <- .systematicVariance(data, member, !member, changes)
     own <- (0.15 * 0.7)^2
