@@ -1,6 +1,6 @@
-# The classes. Users save their objects, so the slots are file formats. To change
-# the layout of a reference, or of a fit or deconvolution, raise its number here
-# and add a step to migrate.R.
+# The classes. Users save their objects, so the slots are file formats. To
+# change the layout of a reference, or of a fit or deconvolution, raise its
+# number here and add a step to migrate.R.
 .referenceFormat <- 1L
 .fitFormat <- 4L
 

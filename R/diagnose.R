@@ -134,8 +134,9 @@ print.UrsmDiagnosis <- function(x, ...) {
     }
     verdict[is.na(result$fraction[1L, ])] <- "empty"
     data.frame(
-        sample = as.character(.namesOrNumbers(result$fraction)), verdict = verdict,
-        ownSe = ownSe, advice = unname(words$samples[verdict])
+        sample = as.character(.namesOrNumbers(result$fraction)),
+        verdict = verdict, ownSe = ownSe,
+        advice = unname(words$samples[verdict])
     )
 }
 

@@ -13,7 +13,8 @@
     stateType <- cohort$reference@stateType
     result <- list(
         cohorts = list(cohort), fraction = cohort$fraction, by = "type",
-        stateType = stateType, rows = levels(stateType), names = levels(stateType),
+        stateType = stateType, rows = levels(stateType),
+        names = levels(stateType),
         colData = .addColumns(
             .annotation(cohort$colData, length(cohort$depth)),
             .sampleColumns(cohort)
@@ -78,8 +79,8 @@
     assays <- .mapCohorts(result, function(cohort) {
         lapply(cohort$separate, function(p) {
             has <- !is.na(p)
-            q <- .convertFractions(replace(p, !has, 0), cohort$conversion)$fraction
-            replace(members %*% (q * has), members %*% has == 0, NA)
+            q <- .convertFractions(replace(p, !has, 0), cohort$conversion)
+            replace(members %*% (q$fraction * has), members %*% has == 0, NA)
         })
     })
     assays <- lapply(

@@ -109,8 +109,8 @@
     c(assays, list(presence = .presence(assays)))
 }
 
-# A type is present from this fraction on. A spot of Visium holds up to about ten
-# cells, and the smaller of them must count.
+# A type is present from this fraction on. A spot of Visium holds up to about
+# ten cells, and the smaller of them must count.
 .leastPresent <- 0.075
 
 # The probability that a fraction is at least .leastPresent, under the beta

@@ -18,10 +18,10 @@ and any that \code{result} lacks get \code{NA}.}
 have those names already are replaced, so give each result its own.}
 }
 \value{
-\code{x} with the column \code{ursm.leading}, the type with the largest share.
-For each type, say \code{B}, it has the share \code{ursm.B}, its limits
-\code{ursm.lower.B} and \code{ursm.upper.B}, and for spots \code{ursm.presence.B}. The
-column \code{ursm.unit} says whether the shares are of \code{"rna"} or of \code{"cells"}.
+\code{x} with the column \code{ursm.leading}, the most abundant type. For each
+type, say \code{B}, it has the proportion \code{ursm.B}, its limits \code{ursm.lower.B}
+and \code{ursm.upper.B}, and for spots \code{ursm.presence.B}. The column \code{ursm.unit}
+says whether the proportions are of \code{"rna"} or of \code{"cells"}.
 }
 \description{
 Puts a deconvolution into the annotation of the columns of \code{x}, where the

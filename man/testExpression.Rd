@@ -57,8 +57,7 @@ instead a column \code{logFC.} and its name for each coefficient;
 \item \code{comparison}: what was compared with what, in words.
 }
 
-The attribute \code{"coef"} names the coefficients or contrasts, and
-\code{"inflation"} is always 1.
+The attribute \code{"coef"} names the coefficients or contrasts.
 }
 \description{
 Tests the effect of a condition on each gene's expression within each cell

@@ -32,9 +32,9 @@ An object of the class of \code{x}, or a \code{UrsmDeconvolution}.
 \description{
 \code{x[, samples]} keeps some samples of a fit or a deconvolution, and \code{cbind()}
 joins deconvolutions. Nothing is fitted again, so each sample keeps its
-shares and intervals. A subset keeps its own samples' counts, and what the
-whole cohort taught. Of a DelayedArray it keeps a view, behind which the
-other samples remain.
+shares and intervals. A subset keeps its own samples' counts, and what was
+estimated from the whole cohort. Of a DelayedArray it keeps a view, behind
+which the other samples remain.
 }
 \details{
 The samples of one call of \code{\link[=ursm]{ursm()}} or \code{\link[=deconvolve]{deconvolve()}} are a cohort. In a
