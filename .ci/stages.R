@@ -4,7 +4,7 @@
 # For each row of the table, the `prefixes` of its files and the stages that it
 # `mayCall`. A stage goes by any of its prefixes.
 readRules <- function(path) {
-    rows <- grep("^[|] `[A-Za-z]+`[ ,]", readLines(path), value = TRUE)
+    rows <- grep("^[|] `([^|]*[|]){4}", readLines(path), value = TRUE)
     cells <- strsplit(gsub("[` ]", "", rows), "|", fixed = TRUE)
     column <- function(n) strsplit(vapply(cells, `[[`, "", n + 1L), ",")
     list(prefixes = column(1L), mayCall = column(3L))

@@ -145,137 +145,145 @@ print.UrsmDiagnosis <- function(x, ...) {
 #   cohorts, words   those of the result;
 #   samples, types   their tables of verdicts, and the types' `names`;
 #   odd, alike       the unexplained samples, and the sets of confounded types.
-.checkRules <- list(
-    convergence = function(facts) {
-        for (cohort in facts$cohorts) {
-            if (!cohort$estimate$convergence$converged) {
-                return(c(
-                    "problem", "The fit did not converge.", paste(
-                        "Raise maxIterations in ursmControl(), and see",
-                        "plotConvergence()."
-                    )
-                ))
-            }
+.checkRules <- list()
+
+.checkRules$convergence <- function(facts) {
+    for (cohort in facts$cohorts) {
+        if (!cohort$estimate$convergence$converged) {
+            return(c(
+                "problem", "The fit did not converge.", paste(
+                    "Raise maxIterations in ursmControl(), and see",
+                    "plotConvergence()."
+                )
+            ))
         }
-        c("ok", "The fit converged.")
-    },
-    fit = function(facts) {
-        odd <- facts$odd
-        one <- facts$words$one
-        if (!length(odd)) {
-            return(c("ok", paste("No", one, "is flagged as unexplained.")))
-        }
-        foreign <- sum(facts$samples$verdict == "foreign")
-        genes <- unique(unlist(lapply(facts$cohorts, function(cohort) {
-            if (any(cohort$foreign)) cohort$foreignGenes
-        })))
-        c(
-            if (length(odd) > nrow(facts$samples) / 2) "problem" else "caution",
-            paste0(
-                "The reference does not explain ", .counted(length(odd), one),
-                ": ", .examples(odd, 10L), ".",
-                paste(
-                    " Much of the RNA of", .counted(foreign, one),
-                    "is foreign to the reference."
-                )[foreign > 0L], .describeGenes(genes)
-            ),
-            paste0(facts$words$misfit, if (foreign) {
-                " Add the type's cells or markers, or pass unknown = TRUE."
-            })
-        )
-    },
-    errors = function(facts) {
-        if (!all(vapply(facts$cohorts, .hasFairErrors, NA))) {
-            c("problem", paste(
-                "The intervals allow for less error than these samples show,",
-                "as under the paper's model or from ursm 0.99.0."
-            ), "Deconvolve them again under the robust model.")
-        }
-    },
-    cohort = function(facts) {
-        one <- facts$words$one
-        platforms <- length(.byPlatform(facts$cohorts))
-        n <- sum(facts$samples$verdict != "empty")
-        if (platforms > 1L) {
-            c("caution", paste0(
-                "The ", one, "s are of ", platforms, " platforms, whose ",
-                "levels err in different ways."
-            ), facts$words$platforms)
-        } else if (!.enoughSamples(n)) {
-            c("caution", paste0(
-                "With ", .counted(n, one), ", differences between ", one,
-                "s cannot be judged."
-            ), facts$words$few)
-        }
-    },
-    cells = function(facts) {
-        few <- unlist(lapply(facts$cohorts, function(cohort) {
-            if (!cohort$reference@ofSamples) .describeFewCells(cohort$reference)
-        }))
-        if (length(few)) {
-            advice <- "Add cells, or label them with a similar type."
-            c("caution", few[[1L]], advice)
-        }
-    },
-    references = function(facts) {
-        separate <- facts$cohorts[[1L]][["separate"]]
-        if (!length(separate)) {
-            return(NULL)
-        }
-        means <- do.call(cbind, lapply(separate, rowMeans, na.rm = TRUE))
-        range <- matrixStats::rowRanges(means, na.rm = TRUE)
-        range <- pmax(range[, 2L] - range[, 1L], 0)
-        c("ok", sprintf(
-            "The %d references differ most in %s, by %.2f on average.",
-            length(separate), .examples(rownames(means)[which.max(range)]),
-            max(range)
-        ), "The intervals allow for that. Agreement is no proof of a level.")
-    },
-    likeness = function(facts) {
-        if (!length(facts$alike)) {
-            return(c("ok", "The types can be told apart."))
-        }
-        entries <- vapply(facts$alike, function(set) {
-            sum <- .examples(paste(set, collapse = " + "))
-            paste0(sum, " = c(", .examples(set, Inf), ")")
-        }, "")
-        named <- vapply(facts$alike, function(set) {
-            paste(.examples(set[1L]), "from", .examples(set[-1L], 10L))
-        }, "")
-        c("caution", paste0(
-            facts$words$counts, " cannot tell ",
-            paste(named, collapse = "; nor "), "."
-        ), paste0(
-            "Trust only their sum:\nmergeTypes(x, list(", toString(entries),
-            "))"
-        ))
-    },
-    differences = function(facts) {
-        types <- facts$types
-        noisy <- facts$names[types$verdict == "noisy"]
-        opening <- paste0(
-            "Differences between ", facts$words$one, "s are reliable for ",
-            sum(types$reliable), " of ", .counted(nrow(types), "type")
-        )
-        if (length(noisy)) {
-            c("caution", paste0(
-                opening, ", and noisy for ", .examples(noisy, 10L), "."
-            ), facts$words$noisy)
-        } else if (any(types$reliable)) {
-            c("ok", paste0(opening, "."))
-        }
-    },
-    levels = function(facts) {
-        unsure <- facts$names[facts$types$level != "firm"]
-        if (!length(unsure)) {
-            return(c("ok", "Every type's level is firm."))
-        }
-        c("caution", paste0(
-            "The level, which errs alike in all ", facts$words$one,
-            "s, may be off by half or more for ", .examples(unsure, 10L), "."
-        ), facts$words$level)
     }
-)
+    c("ok", "The fit converged.")
+}
+
+.checkRules$fit <- function(facts) {
+    odd <- facts$odd
+    one <- facts$words$one
+    if (!length(odd)) {
+        return(c("ok", paste("No", one, "is flagged as unexplained.")))
+    }
+    foreign <- sum(facts$samples$verdict == "foreign")
+    genes <- unique(unlist(lapply(facts$cohorts, function(cohort) {
+        if (any(cohort$foreign)) cohort$foreignGenes
+    })))
+    c(
+        if (length(odd) > nrow(facts$samples) / 2) "problem" else "caution",
+        paste0(
+            "The reference does not explain ", .counted(length(odd), one),
+            ": ", .examples(odd, 10L), ".",
+            paste(
+                " Much of the RNA of", .counted(foreign, one),
+                "is foreign to the reference."
+            )[foreign > 0L], .describeGenes(genes)
+        ),
+        paste0(facts$words$misfit, if (foreign) {
+            " Add the type's cells or markers, or pass unknown = TRUE."
+        })
+    )
+}
+
+.checkRules$errors <- function(facts) {
+    if (!all(vapply(facts$cohorts, .hasFairErrors, NA))) {
+        c("problem", paste(
+            "The intervals allow for less error than these samples show,",
+            "as under the paper's model or from ursm 0.99.0."
+        ), "Deconvolve them again under the robust model.")
+    }
+}
+
+.checkRules$cohort <- function(facts) {
+    one <- facts$words$one
+    platforms <- length(.byPlatform(facts$cohorts))
+    n <- sum(facts$samples$verdict != "empty")
+    if (platforms > 1L) {
+        c("caution", paste0(
+            "The ", one, "s are of ", platforms, " platforms, whose ",
+            "levels err in different ways."
+        ), facts$words$platforms)
+    } else if (!.enoughSamples(n)) {
+        c("caution", paste0(
+            "With ", .counted(n, one), ", differences between ", one,
+            "s cannot be judged."
+        ), facts$words$few)
+    }
+}
+
+.checkRules$cells <- function(facts) {
+    few <- unlist(lapply(facts$cohorts, function(cohort) {
+        if (!cohort$reference@ofSamples) .describeFewCells(cohort$reference)
+    }))
+    if (length(few)) {
+        advice <- "Add cells, or label them with a similar type."
+        c("caution", few[[1L]], advice)
+    }
+}
+
+.checkRules$references <- function(facts) {
+    separate <- facts$cohorts[[1L]][["separate"]]
+    if (!length(separate)) {
+        return(NULL)
+    }
+    means <- do.call(cbind, lapply(separate, rowMeans, na.rm = TRUE))
+    range <- matrixStats::rowRanges(means, na.rm = TRUE)
+    range <- pmax(range[, 2L] - range[, 1L], 0)
+    c("ok", sprintf(
+        "The %d references differ most in %s, by %.2f on average.",
+        length(separate), .examples(rownames(means)[which.max(range)]),
+        max(range)
+    ), "The intervals allow for that. Agreement is no proof of a level.")
+}
+
+.checkRules$likeness <- function(facts) {
+    if (!length(facts$alike)) {
+        return(c("ok", "The types can be told apart."))
+    }
+    entries <- vapply(facts$alike, function(set) {
+        sum <- .examples(paste(set, collapse = " + "))
+        paste0(sum, " = c(", .examples(set, Inf), ")")
+    }, "")
+    named <- vapply(facts$alike, function(set) {
+        paste(.examples(set[1L]), "from", .examples(set[-1L], 10L))
+    }, "")
+    c("caution", paste0(
+        facts$words$counts, " cannot tell ",
+        paste(named, collapse = "; nor "), "."
+    ), paste0(
+        "Trust only their sum:\nmergeTypes(x, list(", toString(entries),
+        "))"
+    ))
+}
+
+.checkRules$differences <- function(facts) {
+    types <- facts$types
+    noisy <- facts$names[types$verdict == "noisy"]
+    opening <- paste0(
+        "Differences between ", facts$words$one, "s are reliable for ",
+        sum(types$reliable), " of ", .counted(nrow(types), "type")
+    )
+    if (length(noisy)) {
+        c("caution", paste0(
+            opening, ", and noisy for ", .examples(noisy, 10L), "."
+        ), facts$words$noisy)
+    } else if (any(types$reliable)) {
+        c("ok", paste0(opening, "."))
+    }
+}
+
+.checkRules$levels <- function(facts) {
+    unsure <- facts$names[facts$types$level != "firm"]
+    if (!length(unsure)) {
+        return(c("ok", "Every type's level is firm."))
+    }
+    c("caution", paste0(
+        "The level, which errs alike in all ", facts$words$one,
+        "s, may be off by half or more for ", .examples(unsure, 10L), "."
+    ), facts$words$level)
+}
 
 # A sentence or two for each check that is not ok. If all are, one says so.
 .verdictLines <- function(checks) {

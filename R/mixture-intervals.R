@@ -28,8 +28,8 @@
     covariance <- platform$mode$covariance +
         diag(ofSamples * profiled * constants$yieldSd^2, last)
 
-    # O_kl = (o_kl + hiddenBackground)
-    #     sqrt(spilloverPart (sigma^2 + phi + psi_k)).
+    # O_kl is o_kl + hiddenBackground, times the root of
+    # spilloverPart (sigma^2 + phi + psi_k).
     # o_kl is the median expression of k's signature genes in l, over that in k.
     # A type that leads in no gene has the o of a twin.
     overlap <- 1 * outer(profiled, profiled)

@@ -17,6 +17,8 @@
     }
 }
 
+# nolint start: object_name_linter. These are the names of S3 methods.
+
 # The cohort, with its samples `j` alone.
 .subsetCohort <- function(cohort, j) UseMethod(".subsetCohort")
 
@@ -108,6 +110,8 @@
     assays <- NextMethod()
     c(assays, list(presence = .presence(assays)))
 }
+
+# nolint end
 
 # A type is present from this fraction on. A spot of Visium holds up to about
 # ten cells, and the smaller of them must count.
