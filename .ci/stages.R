@@ -4,7 +4,8 @@
 # For each row of the table, the `prefixes` of its files and the stages that it
 # `mayCall`. A stage goes by any of its prefixes.
 readRules <- function(path) {
-    rows <- grep("^[|] `([^|]*[|]){4}", readLines(path), value = TRUE)
+    # The first such row is the heading.
+    rows <- grep("^[|] `([^|]*[|]){4}", readLines(path), value = TRUE)[-1L]
     cells <- strsplit(gsub("[` ]", "", rows), "|", fixed = TRUE)
     column <- function(n) strsplit(vapply(cells, `[[`, "", n + 1L), ",")
     list(prefixes = column(1L), mayCall = column(3L))
