@@ -355,7 +355,7 @@
 
 # Formats 1 and 2 had no checksum, and nothing is known of a newer format's.
 .needsChecksum <- function(saved) {
-    isTRUE(saved$format %in% 3L:.checkpointFormat)
+    isTRUE(saved$format %in% seq(3L, .checkpointFormat))
 }
 
 .migrateCheckpoint <- function(saved, studies = integer()) {
