@@ -36,22 +36,23 @@ NULL
 #' @rdname ursm-subsets
 #' @export
 cbind.UrsmDeconvolution <- function(..., deparse.level = 1) {
-    parts <- lapply(Filter(Negate(is.null), unname(list(...))), function(x) {
+    results <- lapply(Filter(Negate(is.null), unname(list(...))), function(x) {
         if (!is(x, "UrsmDeconvolution")) {
             .abort(
                 "A deconvolution can be joined only to others, not to an object
                 of class {(.examples(class(x)))}."
             )
         }
-        .checkDeconvolution(x, "...")
+        .readResult(x, "...")
     })
+    parts <- lapply(results, `[[`, "object")
     .checkJoinable(parts)
     before <- cumsum(c(0L, vapply(parts, ncol, 0L)))
-    cohorts <- Map(function(x, before) {
-        lapply(.readResult(x, "...")$cohorts, function(cohort) {
+    cohorts <- Map(function(result, before) {
+        lapply(result$cohorts, function(cohort) {
             .revise(cohort, samples = cohort$samples + before)
         })
-    }, parts, before[seq_along(parts)])
+    }, results, before[seq_along(parts)])
     # Each part gets the colData columns of the others.
     tables <- lapply(lapply(parts, SummarizedExperiment::colData), as.list)
     columns <- do.call(c, tables)
@@ -115,8 +116,8 @@ setMethod(
         }
         # An object that has lost a part can still be subset.
         tryCatch(ursm_error = function(e) x, {
-            x <- .checkDeconvolution(x, "x")
-            .storeCohorts(x, .readResult(x)$cohorts)
+            result <- .readResult(x)
+            .storeCohorts(result$object, result$cohorts)
         })
     }
 )

@@ -47,10 +47,12 @@
     if (is.null(colnames(x))) seq_len(ncol(x)) else colnames(x)
 }
 
+.thousands <- function(x) {
+    formatC(x, format = "f", digits = 0L, big.mark = ",")
+}
+
 .counted <- function(n, noun) {
-    paste0(
-        formatC(n, format = "d", big.mark = ","), " ", noun, if (n != 1) "s"
-    )
+    paste0(.thousands(n), " ", noun, if (n != 1) "s")
 }
 
 ## Each check of a scalar argument returns the value in its proper type.
@@ -103,16 +105,14 @@
     is.list(x) && !is.data.frame(x) && rlang::is_named2(x)
 }
 
-# Finite numbers within bounds. `shape` is a length, or the dimensions of an
-# array, and `missing` says whether NA is allowed.
-.isNumbers <- function(x, shape, low = -Inf, high = Inf, missing = FALSE) {
-    .hasShape(x, shape) && (is.numeric(x) || is.logical(x) && all(is.na(x))) &&
-        all(is.finite(x) & x >= low & x <= high | missing & is.na(x))
+# Whether `x` is `n` finite numbers within bounds.
+.isNumbers <- function(x, n, low = -Inf, high = Inf) {
+    is.numeric(x) && length(x) == n && all(is.finite(x) & x >= low & x <= high)
 }
 
+# `shape` is the dimensions of a matrix.
 .hasShape <- function(x, shape) {
-    found <- if (length(shape) == 1L) length(x) else dim(x)
-    length(found) == length(shape) && all(found == shape)
+    length(dim(x)) == length(shape) && all(dim(x) == shape)
 }
 
 .isOneOf <- function(x, choices) {

@@ -255,9 +255,9 @@ deconvolve <- function(fit, bulk, model = NULL, by = c("type", "state"),
 
 .noteFewSamples <- function(fit, reference, bulk) {
     n <- ncol(bulk$counts)
-    earlier <- if (is(fit, "UrsmFit")) .checkFit(fit)@deconvolution
     few <- !.enoughSamples(n) && reference@model == "robust"
-    if (few && !is.null(earlier) &&
+    earlier <- if (few && is(fit, "UrsmFit")) .checkFit(fit)@deconvolution
+    if (!is.null(earlier) &&
         !is.null(.readResult(earlier)$cohorts[[1L]]$platform)) {
         .note(
             "bulk", "flagged", n,
@@ -282,7 +282,8 @@ deconvolve <- function(fit, bulk, model = NULL, by = c("type", "state"),
     reference <- cohort$reference
     if (reference@model == "robust" && is.null(cohort$platform)) {
         .abort(c(
-            "{.arg fit} holds no platform: an earlier ursm saved it without.",
+            "{.arg fit} has no platform factors for new samples, because an
+            earlier ursm did not save them.",
             i = "Pass the cohort's bulk to {.fn deconvolve} with the fit, and
                 use that result."
         ))

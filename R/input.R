@@ -435,10 +435,6 @@ NULL
     }
 }
 
-.thousands <- function(x) {
-    formatC(x, format = "f", digits = 0L, big.mark = ",")
-}
-
 # How to point at rows or columns: by name, or else by number.
 .pointAt <- function(names, index) {
     if (is.null(names)) index else names[index]

@@ -33,22 +33,22 @@ mergeTypes <- function(x, types) {
     if (is(x, "UrsmDeconvolution")) {
         return(.mergeResult(x, types))
     }
-    if (!.isFitted(x)) {
+    if (is(x, "UrsmReference")) {
+        x <- .checkReference(x, "x")
+        x@stateType <- .mergedTypes(x@stateType, types)
+        return(x)
+    }
+    if (!is(x, "UrsmFit")) {
         .abort(
             "{.arg x} must be a reference, a fit or a deconvolution, not an
             object of class {(.examples(class(x)))}."
         )
     }
-    reference <- .referenceOf(x, "x")
-    reference@stateType <- .mergedTypes(reference@stateType, types)
-    if (is(x, "UrsmReference")) {
-        return(reference)
-    }
-    x <- .checkFit(x)
+    x <- .checkFit(x, argument = "x")
     if (!is.null(x@deconvolution)) {
         x@deconvolution <- .mergeResult(x, types)
     }
-    x@reference <- reference
+    x@reference <- mergeTypes(x@reference, types)
     x
 }
 

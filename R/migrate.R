@@ -214,8 +214,7 @@
 
 # A joined result of an old format has a `basis` for each of its parts.
 .migrateResult <- function(x, argument) {
-    about <- S4Vectors::metadata(x)
-    bases <- unique(unname(about[names(about) == "basis"]))
+    bases <- .basesOf(x)
     versions <- unique(unlist(lapply(bases, `[`, "version")))
     if (length(versions)) {
         .checkFormat(max(versions), .fitFormat, argument)

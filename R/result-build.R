@@ -34,7 +34,7 @@
     converted <- .convertResult(result, unit, content)
     rows <- .chooseRows(result, by)
     if (rows$by == result$by && identical(converted$cohorts, result$cohorts)) {
-        return(.checkDeconvolution(x, argument))
+        return(result$object)
     }
     .restate(converted, rows)
 }
@@ -61,11 +61,14 @@
         content = .usedContent(result)
     )
     about <- result$metadata
-    sameRows <- identical(about[c("stateType", "by")], stated[1:2])
+    rowData <- if (identical(about[c("stateType", "by")], stated[1:2])) {
+        SummarizedExperiment::rowData(result$object)
+    } else {
+        .rowLabels(result$stateType, rows)
+    }
     .storeCohorts(.newResult(
         "UrsmDeconvolution", c(assays, .separateAssays(result, members)),
-        if (sameRows) result$rowData else .rowLabels(result$stateType, rows),
-        result$colData,
+        rowData, result$colData,
         c(stated[lengths(stated) > 0L], about[!names(about) %in% names(stated)])
     ), result$cohorts)
 }

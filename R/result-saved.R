@@ -80,11 +80,8 @@
     )
 )
 
-# The deconvolution that `x` is or has.
 .checkDeconvolution <- function(x, argument) {
-    if (is(x, "UrsmFit")) {
-        x <- .checkFit(x, "bulk", argument)@deconvolution
-    } else if (!is(x, "UrsmDeconvolution")) {
+    if (!is(x, "UrsmDeconvolution")) {
         .abort(c(
             "{.arg {argument}} must be a fit or a deconvolution, not an object
             of class {(.examples(class(x)))}.",
@@ -126,7 +123,6 @@
     }
 }
 
-# R stores a slot that is NULL as a symbol, so a slot that is absent shows.
 .checkSlotClasses <- function(x, argument) {
     classes <- getSlots(class(x))
     .stopIfDamaged(vapply(names(classes), function(name) {
@@ -183,12 +179,20 @@
 # The same with the final profiles, parameters and convergence, which any bulk
 # has updated. It leaves out the types that have no profile yet.
 .finalReference <- function(x, argument = "fit") {
-    reference <- .referenceOf(x, argument)
-    bulk <- if (is(x, "UrsmFit")) .checkFit(x)@deconvolution else x
-    if (!is(bulk, "UrsmDeconvolution")) {
-        return(.someStates(reference, which(!reference@needsProfile)))
+    if (is(x, "UrsmDeconvolution")) {
+        cohort <- .soleCohort(.readResult(x, argument), argument)
+        return(.withEstimate(cohort$reference, cohort$estimate))
     }
-    .withEstimate(reference, .readResult(bulk)$cohorts[[1L]]$estimate)
+    if (is(x, "UrsmReference")) {
+        x <- .checkReference(x, argument)
+        return(.someStates(x, which(!x@needsProfile)))
+    }
+    fit <- .checkFit(x, argument = argument)
+    if (is.null(fit@deconvolution)) {
+        return(.finalReference(fit@reference, argument))
+    }
+    cohort <- .readResult(fit@deconvolution, argument)$cohorts[[1L]]
+    .withEstimate(fit@reference, cohort$estimate)
 }
 
 .withEstimate <- function(reference, estimate) {

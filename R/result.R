@@ -14,13 +14,19 @@
 #   stateType   as in a reference;
 #   by, rows    whether types or states are reported, which ones, and the
 #               `names` that they go by;
-#   rowData, colData, metadata   the deconvolution's;
+#   object      the deconvolution in the current format, whose `colData` and
+#               `metadata` these also are;
 #   draws       for a fit, the list of any from the Gibbs engine. Else NULL.
 .readResult <- function(x, argument = "x") {
-    draws <- if (is(x, "UrsmFit")) .checkFit(x, argument = argument)@draws
+    draws <- NULL
+    if (is(x, "UrsmFit")) {
+        fit <- .checkFit(x, "bulk", argument)
+        draws <- fit@draws
+        x <- fit@deconvolution
+    }
     x <- .checkDeconvolution(x, argument)
     about <- S4Vectors::metadata(x)
-    bases <- unique(about[names(about) == "basis"])
+    bases <- .basesOf(x)
     source <- x[["ursmSource"]]
     if (length(bases) != 1L || !is(source, "DataFrame") ||
         !all(source$cohort %in% seq_along(bases[[1L]]$cohorts))) {
@@ -46,11 +52,17 @@
     })
     list(
         cohorts = cohorts, fraction = fraction, stateType = about$stateType,
-        by = about$by, rows = .rowsOf(x), names = rownames(x),
-        rowData = SummarizedExperiment::rowData(x),
+        by = about$by, rows = .rowsOf(x), names = rownames(x), object = x,
         colData = SummarizedExperiment::colData(x), metadata = about,
         draws = draws
     )
+}
+
+# Comparing bases reads all of their counts, so a lone one is left as it is.
+.basesOf <- function(x) {
+    about <- S4Vectors::metadata(x)
+    bases <- unname(about[names(about) == "basis"])
+    if (length(bases) > 1L) unique(bases) else bases
 }
 
 .rowsOf <- function(x) {
