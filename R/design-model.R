@@ -6,6 +6,7 @@
 #   donor    each sample's, from 1, or NULL without a random effect.
 
 .formulaModel <- function(formula, block, variables) {
+    .refuseSurvival("Surv" %in% all.names(formula))
     if (length(formula) != 2L) {
         .abort("{.arg design} must have no left side, as in {.code ~ group}.")
     }
@@ -56,6 +57,7 @@
         ))
     }
     names <- colnames(design) %||% character(ncol(design))
+    .refuseSurvival(any(grepl("Surv(", names, fixed = TRUE)))
     blank <- .isBlank(names)
     colnames(design) <- replace(names, blank, paste("column", which(blank)))
     columns <- .inSampleOrder(design, variables, "`design`")
@@ -78,6 +80,18 @@
         samples = samples, columns = columns[samples, , drop = FALSE],
         term = term, donor = .donorNumbers(donors, samples)
     )
+}
+
+.refuseSurvival <- function(isSurvival) {
+    if (isSurvival) {
+        .abort(c(
+            "{.arg design} cannot hold a survival time, whose censored values
+            are not its true ones.",
+            i = "Make the proportion the predictor in a Cox model, as in
+                {.code survival::coxph(Surv(time, status) ~
+                log2(fractions(x)[, \"T cell\"]))}."
+        ), class = "ursm_design")
+    }
 }
 
 # The terms of a formula, less its random effect. Their attribute "donors" has
@@ -311,6 +325,7 @@
 
 # One variable of a formula for the `samples`, without levels that none has.
 .modelVariable <- function(values, name, samples) {
+    .refuseSurvival(identical(colnames(values), c("time", "status")))
     values <- .takeRows(values, samples)
     if (NROW(unique(values)) < 2L) {
         .abort("{.field {name}} is the same in all samples.")
@@ -320,8 +335,16 @@
     }
     # factor() would also drop a factor's own contrasts.
     unused <- !all(levels(values) %in% values)
-    flags <- is.logical(values) && !is.matrix(values)
-    if (is.character(values) || flags || unused) factor(values) else values
+    isLabel <- is.character(values) || !is.matrix(values) &&
+        (is.logical(values) || .numbersLabels(values, name))
+    if (isLabel || unused) factor(values) else values
+}
+
+# Whether a variable numbers donors, batches or the like. Two numbers give the
+# same fit as a slope, and keep their coefficient's name.
+.numbersLabels <- function(values, name) {
+    is.numeric(values) && .namesLabels(name) && length(unique(values)) > 2L &&
+        all(values == round(values))
 }
 
 # Refuses text or a factor whose groups cannot be what was meant.

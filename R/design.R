@@ -24,8 +24,13 @@
 #' Samples without counts, or with a missing value, are left out with a message.
 #' Marks such as `unknown`, `N/A` and `[Not Available]` are missing values. It
 #' is an error if a column of numbers has other text among them, or if groups
-#' differ only in case or spelling. A warning says if numbered donors or batches
-#' are fitted as a slope.
+#' differ only in case or spelling.
+#'
+#' Numbers in a variable with a name such as `donor` or `batch` are taken as
+#' labels. Other numbers that look like the labels of pairs are an error, and so
+#' are numbered donors in a design matrix: write `factor()` for labels, or
+#' `scale()` for a slope. A survival time cannot be part of a design: see the
+#' last example.
 #'
 #' @section What is tested:
 #' For `~ group`, with the groups control, A and B:
@@ -53,6 +58,11 @@
 #' scatter between them, and what differs within donors by the scatter within
 #' them. Donors may give any number of samples.
 #'
+#' You need not say so if `data` or the `colData` has a column with a name such
+#' as `donor`, `patient`, `subject` or `mouse`. If its values repeat and the
+#' design leaves it out, it becomes the `block`, and a message tells you. Pass
+#' `block = FALSE` if those samples are independent.
+#'
 #' A test between donors needs two more of them than coefficients. With fewer, a
 #' test within donors gives each a fixed level, as `~ factor(donor) + time`
 #' does. There can be one random effect, and no random slopes: average technical
@@ -71,6 +81,12 @@
 #'     result, ~group, c(A = "groupdrugA", BvsA = "groupdrugB - groupdrugA"),
 #'     data = sheet, block = "donor"
 #' )
+#'
+#' # To relate a type to survival, make its proportion the predictor.
+#' if (requireNamespace("survival", quietly = TRUE)) {
+#'     outcome <- survival::Surv(rexp(18), rbinom(18, 1, 0.7))
+#'     survival::coxph(outcome ~ log2(fractions(result)[, "type1"]))
+#' }
 #' @return This page describes arguments; see each function for its value.
 #' @name ursm-designs
 NULL
@@ -109,13 +125,15 @@ NULL
         .abort("{.arg design} is missing. Write, say, {.code ~ group}.")
     }
     read <- if (inherits(design, "formula")) .formulaModel else .matrixModel
-    model <- read(design, block, variables)
+    model <- read(design, if (!isFALSE(block)) block, variables)
     .checkEstimable(model, variables$roster)
     last <- ncol(model$columns)
     contrasts <- .readContrasts(coef %||% last, model)
     designs <- lapply(contrasts, .contrastDesign, model)
-    .cautionNumbered(model, designs)
-    .cautionRepeats(model, variables)
+    .refuseNumbered(model, designs)
+    if (is.null(model$donor) && !isFALSE(block)) {
+        model$donor <- .impliedDonors(model, designs, variables)
+    }
     term <- model$term[last]
     if (is.null(coef) && nzchar(term) && sum(model$term == term) > 1L) {
         .inform(c(
@@ -188,9 +206,9 @@ NULL
     ), unname(x), nuisance)
 }
 
-# Warns of each column of the `model` that is a slope on numbered labels, by its
-# name or by its values. `designs` are the model's.
-.cautionNumbered <- function(model, designs) {
+# Refuses a column of the `model` that seems to be a slope on numbered labels,
+# by its name or by its values. `designs` are the model's.
+.refuseNumbered <- function(model, designs) {
     tested <- do.call(cbind, lapply(designs, `[[`, "x"))
     group <- do.call(paste, as.data.frame(signif(tested, 8L)))
     amounts <- paste0(
@@ -211,8 +229,8 @@ NULL
             length(crossed) >= max(table(values)) &
             !grepl(amounts, words, ignore.case = TRUE)
         if (paired || .namesLabels(name)) {
-            .warn(c(
-                "{.field {name}} is fitted as a slope on its number.",
+            .abort(c(
+                "{.field {name}} would be fitted as a slope on its number.",
                 i = "If its numbers are labels, as of donors, write
                     {.code factor({name})}, or pass it as {.arg block}. If a
                     slope is meant, write {.code scale({name})}."
@@ -221,25 +239,45 @@ NULL
     }
 }
 
-# Tells of a column of donors that repeat, which the `model` does not allow for.
-.cautionRepeats <- function(model, variables) {
+# Each sample's donor, if a column says by its name that it holds donors, some
+# of them repeat, and the `designs` of the `model` do not allow for them.
+.impliedDonors <- function(model, designs, variables) {
     names <- .columnsOf(variables)
-    for (name in names[.namesLabels(names, TRUE) & is.null(model$donor)]) {
-        donors <- tryCatch(
-            .readBlock(name, variables),
-            ursm_error = function(error) NULL
-        )
-        donor <- .donorNumbers(donors, model$samples, FALSE)
-        if (anyDuplicated(donor) && .donorDf(model$columns, donor) > 0L &&
-            !any(.isMissingValue(donors$block)[model$samples])) {
-            .inform(c(
-                "Samples with the same {.field {name}} are taken to be
-                independent.",
-                i = "If they are repeated samples, pass
-                    {.code block = \"{name}\"}."
-            ))
+    names <- stats::setNames(nm = names[.namesLabels(names, TRUE)])
+    donors <- Filter(length, lapply(names, function(name) {
+        values <- .userColumn(variables, name, asLabels = TRUE)
+        if (!.isPlainColumn(values) || is.logical(values)) {
+            return(NULL)
         }
+        donor <- .donorNumbers(list(values), model$samples, FALSE)
+        donor[.isMissingValue(values)[model$samples]] <- NA
+        known <- !is.na(donor)
+        levels <- outer(donor, unique(donor[known]), "==") & known
+        spans <- function(x) qr(cbind(x, levels))$rank == qr(x)$rank
+        # The donors may be covariates, or be what the formula compares.
+        isFitted <- all(vapply(designs, function(x) spans(x$nuisance), NA)) ||
+            name %in% all.vars(attr(model$frame, "terms")) &&
+                spans(model$columns)
+        if (anyDuplicated(donor[known]) && !isFitted) donor
+    }))
+    if (!length(donors)) {
+        return(NULL)
     }
+    name <- names(donors)[1L] # nolint: object_usage_linter.
+    if (length(unique(donors)) > 1L || anyNA(donors[[1L]])) {
+        .abort(c(
+            "Some samples have the same {.field {names(donors)}}, but that does
+            not tell each sample's donor.",
+            i = "Name the column of donors, as in {.code block = \"{name}\"},
+                which leaves out samples without one. If all samples are
+                independent, pass {.code block = FALSE}."
+        ), class = "ursm_design")
+    }
+    .inform(c(
+        "Samples with the same {.field {name}} are tested as repeated samples.",
+        i = "If they are independent, pass {.code block = FALSE}."
+    ))
+    donors[[1L]]
 }
 
 # A joint test must not depend on how its groups were coded, but priors and

@@ -112,18 +112,21 @@ writeReport <- function(x, file, design = NULL, data = NULL, coef = NULL,
         )
     })
     isFormula <- inherits(design, "formula")
-    # The tests have told the user whatever reading the values brings up.
-    values <- if (isFormula) {
-        suppressMessages(suppressWarnings(lapply(
-            .operandsOf(design[[length(design)]]), .operandValues, variables,
-            environment(design)
-        )))
-    }
+    # The tests have told the user whatever reading the design brings up.
+    suppressMessages(suppressWarnings({
+        designs <- .readDesigns(.readResult(x), design, coef, data, block)
+        values <- if (isFormula) {
+            lapply(
+                .operandsOf(design[[length(design)]]), .operandValues,
+                variables, environment(design)
+            )
+        }
+    }))
     values <- Filter(function(x) !is.null(x) && .isPlainColumn(x), values)
     c(tests, list(
         remarks = remarks, variables = lapply(values, unname),
         design = if (isFormula) deparse1(design) else "given as a matrix",
-        hasDonors = !is.null(block) || (isFormula && "|" %in% all.names(design))
+        hasDonors = !is.null(designs[[1L]]$donor)
     ))
 }
 

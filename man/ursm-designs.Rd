@@ -29,8 +29,13 @@ must be in the samples' order. \link{ursm-inputs} has the rule.
 Samples without counts, or with a missing value, are left out with a message.
 Marks such as \code{unknown}, \code{N/A} and \verb{[Not Available]} are missing values. It
 is an error if a column of numbers has other text among them, or if groups
-differ only in case or spelling. A warning says if numbered donors or batches
-are fitted as a slope.
+differ only in case or spelling.
+
+Numbers in a variable with a name such as \code{donor} or \code{batch} are taken as
+labels. Other numbers that look like the labels of pairs are an error, and so
+are numbered donors in a design matrix: write \code{factor()} for labels, or
+\code{scale()} for a slope. A survival time cannot be part of a design: see the
+last example.
 }
 
 \section{What is tested}{
@@ -62,6 +67,11 @@ effect. What differs between donors, such as a disease, is then judged by the
 scatter between them, and what differs within donors by the scatter within
 them. Donors may give any number of samples.
 
+You need not say so if \code{data} or the \code{colData} has a column with a name such
+as \code{donor}, \code{patient}, \code{subject} or \code{mouse}. If its values repeat and the
+design leaves it out, it becomes the \code{block}, and a message tells you. Pass
+\code{block = FALSE} if those samples are independent.
+
 A test between donors needs two more of them than coefficients. With fewer, a
 test within donors gives each a fixed level, as \code{~ factor(donor) + time}
 does. There can be one random effect, and no random slopes: average technical
@@ -81,4 +91,10 @@ testComposition(
     result, ~group, c(A = "groupdrugA", BvsA = "groupdrugB - groupdrugA"),
     data = sheet, block = "donor"
 )
+
+# To relate a type to survival, make its proportion the predictor.
+if (requireNamespace("survival", quietly = TRUE)) {
+    outcome <- survival::Surv(rexp(18), rbinom(18, 1, 0.7))
+    survival::coxph(outcome ~ log2(fractions(result)[, "type1"]))
+}
 }

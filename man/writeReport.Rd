@@ -23,8 +23,10 @@ is matched to the samples by name.}
 design, a term or several columns jointly, or contrasts. \code{NULL} is the last
 column.}
 
-\item{block}{String, vector or \code{NULL}. The column of donors, or each sample's
-donor. Donors get a random effect.}
+\item{block}{String, vector, \code{NULL} or \code{FALSE}. The column of donors, or each
+sample's donor. Donors get a random effect. \code{NULL} uses a column with a
+name such as \code{donor} or \code{patient} if there is one. \code{FALSE} says that all
+samples are independent.}
 }
 \value{
 \code{file}, invisibly.

@@ -123,7 +123,7 @@ test_that("pairs as a random effect find what fixed pairs do", {
     fixed <- testComposition(fit, ~ factor(donor) + after)
     expect_identical(random$FDR < 0.01, c(TRUE, FALSE, FALSE, FALSE))
     expect_equal(random[2:5], fixed[2:5], tolerance = 0.05)
-    expect_warning(testComposition(fit, ~ donor + after), "factor\\(donor\\)")
+    expect_equal(testComposition(fit, ~ donor + after)[2:5], fixed[2:5])
 })
 
 test_that("fractions of zero, and fractions that never vary, are handled", {
@@ -135,7 +135,7 @@ test_that("fractions of zero, and fractions that never vary, are handled", {
     expect_identical(table$FDR < 0.05, c(FALSE, FALSE, FALSE, TRUE))
     fraction[] <- c(0.1, 0.2, 0.7, 0)
     table <- testComposition(exactResult(fraction), ~group, block = donor)
-    expect_true(all(table$pValue > 0.9))
+    expect_identical(table$pValue > 0.9, c(TRUE, TRUE, TRUE, NA))
 })
 
 test_that("genes of groups of donors keep their error rate and their power", {

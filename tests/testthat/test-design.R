@@ -135,16 +135,17 @@ test_that("samples without counts or values are left out, and named", {
     expect_no_message(testComposition(x, ~ litter + is.na(age)))
 })
 
-test_that("numbered labels get a warning", {
-    warns <- function(pattern, ...) {
-        expect_warning(testDesign(...), pattern, class = "ursm_design")
-    }
+test_that("numbered labels are labels, or are refused, and never a slope", {
     who <- rep(c(11, 25, 31, 47, 58, 62), 2L)
     arm <- rep(c("u", "v"), each = 6L)
-    patientId <- rep(1:4, each = 3L)
-    warns("factor\\(who\\)", ~ who + arm)
-    warns("factor\\(who\\)", model.matrix(~ who + arm))
-    warns("factor\\(patientId\\)", ~ patientId + arm)
+    patientId <- batch <- who
+    right <- designNumbers(~ factor(who) + arm)
+    expect_identical(designNumbers(~ patientId + arm), right)
+    expect_identical(designNumbers(~ batch + arm), right)
+    expectRefusal(testDesign(~ who + arm), "factor(who)", "scale(who)")
+    expectRefusal(testDesign(model.matrix(~ who + arm)), "factor(who)")
+    expectRefusal(testDesign(model.matrix(~ batch + arm)), "factor(batch)")
+    expect_no_error(testDesign(~ scale(who) + arm))
     donorAge <- who
     week <- rep(1:6, 2L)
     slopes <- c(~ donorAge + arm, ~ week + arm, ~ age + arm, ~ arm + who)
@@ -185,11 +186,43 @@ test_that("one group that is typed in two ways is refused", {
     expect_no_warning(testDesign(~distinct))
 })
 
-test_that("donors that repeat and are not allowed for get a message", {
-    x <- designResult(list(donor = rep(letters[1:6], 2L), arm = gl(2L, 6L)))
-    expect_message(testComposition(x, ~arm), "block = \"donor\"")
-    expect_no_message(testComposition(x, ~ donor + arm))
-    expect_no_message(testComposition(x, ~arm, block = "donor"))
+test_that("a column of donors that repeat is the block", {
+    donor <- rep(letters[1:6], each = 2L)
+    x <- designResult(list(donor = donor, arm = gl(2L, 6L), time = 1:12 %% 2L))
+    expect_message(table <- testComposition(x, ~arm), "block = FALSE")
+    expect_no_message(named <- testComposition(x, ~arm, block = "donor"))
+    expect_identical(table, named)
+    expect_no_message(apart <- testComposition(x, ~arm, block = FALSE))
+    expect_identical(apart, testComposition(designResult(list(
+        arm = gl(2L, 6L)
+    )), ~arm))
+    expect_false(isTRUE(all.equal(apart$pValue, table$pValue)))
+    expect_no_message(testComposition(x, ~ donor + time))
+})
+
+test_that("donors that are unclear are refused", {
+    donor <- rep(letters[1:6], each = 2L)
+    unclear <- list(
+        list(donor = replace(donor, 1L, NA)),
+        list(donor = donor, mouse = rep(1:4, 3L))
+    )
+    for (columns in unclear) {
+        x <- designResult(c(columns, list(arm = gl(2L, 6L))))
+        expectRefusal(testComposition(x, ~arm), "block = \"donor\"", "FALSE")
+    }
+})
+
+test_that("a survival time is refused, however it is passed", {
+    skip_if_not_installed("survival")
+    outcome <- survival::Surv(1:12, 1:12 %% 3L > 0L)
+    designs <- list(
+        ~outcome, ~ age + survival::Surv(1:12, 1:12 > 4L),
+        survival::Surv(1:12, 1:12 > 4L) ~ age,
+        model.matrix(~ survival::Surv(1:12, 1:12 %% 3L > 0L))
+    )
+    for (design in designs) {
+        expectRefusal(testDesign(design), "coxph")
+    }
 })
 
 test_that("designs that cannot be tested say why", {

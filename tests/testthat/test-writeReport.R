@@ -154,3 +154,13 @@ test_that("a report that cannot be made leaves the folder as it was", {
     expect_identical(list.files(folder), "report.html")
     expect_identical(readLines(file), "earlier")
 })
+
+test_that("the methods say whether donors were allowed for", {
+    x <- designResult(list(donor = rep(1:6, each = 2L), arm = gl(2L, 6L)))
+    hasDonors <- function(block) {
+        tests <- suppressMessages(.runTests(x, ~arm, NULL, NULL, block))
+        tests$hasDonors
+    }
+    expect_true(hasDonors(NULL))
+    expect_false(hasDonors(FALSE))
+})
