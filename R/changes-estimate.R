@@ -87,6 +87,16 @@
     list(study = study, shifts = shifts, markers = some$place[some$marker])
 }
 
+# States x genes: the log profiles that epsilon and delta are estimated with.
+# The fitted levels cannot serve: they absorb whatever else goes with a state's
+# proportion in these samples, and each round would then exaggerate that. So the
+# reference moves towards them only by its own sampling error, v / (v + nu). Few
+# donors' effects pass for that too, so with donors it does not move.
+.updatedProfiles <- function(pilot, study, genes) {
+    part <- genes$variance / (genes$variance + study$levelVariance)
+    genes$centre + is.null(study$donor) * part * (pilot$level - genes$centre)
+}
+
 # The corrections are linear only near the amounts that they start from, so no
 # log amount moves further in one round.
 .shortStep <- function(step) {
@@ -102,9 +112,7 @@
 # Returns the posterior `mean`, samples x (K + P), and each column's `variance`
 # beyond the error of the depth. The study already has the `last` of these.
 .sampleErrors <- function(pilot, study, genes, trust, last) {
-    # With few donors the fitted levels absorb the donors' effects, which would
-    # exaggerate how their proportions differ. So the reference's are used.
-    level <- exp(if (is.null(study$donor)) pilot$level else genes$centre)
+    level <- exp(.updatedProfiles(pilot, study, genes))
     states <- seq_len(nrow(level))
     varying <- unique(study$programmeState)
     slopes <- rbind(1 + 0 * level, genes$loading)
@@ -230,7 +238,7 @@
 # and `df`; each state's part `s` of the gene; and the `noise` that each
 # sample's or donor's residuals stand for in the effect.
 .geneEffects <- function(pilot, study, genes, delta, k) {
-    s <- .stateParts(study, pilot$level)
+    fitted <- .stateParts(study, pilot$level)
     x <- study$x[, k]
     donor <- study$donor
     # Each sample's weight in the effect, up to a factor. With donors it is x
@@ -244,7 +252,8 @@
     noise <- weight * pilot$residual / sqrt(pmax(1 - pilot$leverage, 0.1))
     scatter <- .effectScatter(genes, pilot, local = FALSE)
     list(
-        effect = pilot$effect[k, ] + c(s %*% delta), s = s, df = scatter$df,
+        effect = pilot$effect[k, ] + c(fitted %*% delta), df = scatter$df,
+        s = .stateParts(study, .updatedProfiles(pilot, study, genes)),
         variance = scatter$scale * pilot$effectVariance[k, ],
         noise = t(rowsum(noise, donor %||% seq_along(x))) / colSums(weight * x)
     )

@@ -22,6 +22,9 @@
     vague <- list(scale = known$scale, df = 1 + 0 * abundance, moderated = NA)
     within <- within %||% vague
     donors <- donors %||% vague
+    # Genes differ between donors in the same few ways, so all of them together
+    # tell the scale little better than one. That error adds to the prior's.
+    donors$df <- 1 / (1 / donors$df + 1 / max(donorDf, 1L))
     kappa <- within$moderated / donors$moderated
     kappa[is.na(kappa)] <- 1
     .revise(
@@ -144,7 +147,7 @@
     genePValue[is.nan(genePValue)] <- NA
     # C and P of equation 20.
     chance <- .chanceOfChange(genePValue)
-    ways <- .typeProbabilities(fits, chance, rows$part)
+    ways <- .typeProbabilities(fits, chance, rows$part, design$df)
     probability <- pmin(Reduce(`+`, ways), 1)
     likely <- probability >= .changeConstants$clearProbability
     clear <- chance > 0.5 & likely
@@ -214,8 +217,16 @@
 # chances of a change's `kind` (in one type or in several), of the `type` that
 # changes alone, and of each `size` come from EM over the genes whose `chance`
 # of a change is high. There a gene is seen from the type with its main `part`.
-.typeProbabilities <- function(fits, chance, part) {
-    likelihood <- .hypothesisLikelihoods(fits)
+.typeProbabilities <- function(fits, chance, part, df) {
+    # The other types need not change alike, and some mix of them can mimic a
+    # change in this one. That is easier where it gives little of the gene, and
+    # where the K types are many for the design's residual `df`. So the evidence
+    # against "the rest alone" is raised to the power part^(K / (K + df)).
+    power <- part^(ncol(part) / (ncol(part) + df))
+    likelihood <- lapply(.hypothesisLikelihoods(fits), function(x) {
+        mimicked <- x$rest^power * pmax(x$alike, x$own)^(1 - power)
+        .revise(x, rest = pmax(x$rest, mimicked))
+    })
     changed <- which(chance > 0.5)
     ofChanged <- lapply(likelihood, .subsetRecord, changed, rows = TRUE)
     main <- cbind(seq_along(changed), max.col(part, "first")[changed])

@@ -51,7 +51,10 @@
         namesOf(cohort)[.sharedGenes(cohort)]
     }))
     if (!length(name)) {
-        .abort("The joined cohorts have no gene's name in common.")
+        .abort(
+            "The joined cohorts have no gene's name in common.",
+            class = "ursm_too_few"
+        )
     }
     reference <- list(profile = 0, variance = 0)
     for (cohort in cohorts) {

@@ -20,21 +20,24 @@
 #' Adjusting `pValue` yourself does not. `geneFDR` asks only whether the gene
 #' changed, as limma would once the proportions are allowed for.
 #'
-#' @section What it can and cannot tell apart:
-#' * **One type from several.** A gene may change in any number of types. Each
-#'   is named only on evidence of its own, so one that gives little of the gene
-#'   is often not named though it changed. Where the types' shares hardly vary,
-#'   the interval is wide: the same rise of the bulk is a large change in one
-#'   type, or a small one in all.
-#' * **Expression from number,** if most of each type's genes do not change. If
-#'   nearly all do, in one direction, that is read as a change in its share.
-#' * **Not a response from a batch.** A batch that goes with the tested variable
+#' @section What the test can tell:
+#' * **Which type changed,** but only with evidence for that type. A gene may
+#'   change in several types, and one that gives little of the gene is often not
+#'   named. With four to eight samples a group, many changed genes are
+#'   `"ambiguous"`: use `geneFDR` for those.
+#' * **How large the change is,** if the proportions vary between samples. If
+#'   they hardly do, the interval is wide: the same rise in the bulk could be a
+#'   large change in one type, or a small change in all.
+#' * **Expression from cell number,** if most of each type's genes do not
+#'   change. If nearly all go up, that is read as more cells of the type.
+#'
+#' @section What it cannot tell:
+#' * **A response from a batch.** A batch that goes with the tested variable
 #'   gives hits like any response, so put it in `design`. A message says when
 #'   more than a quarter of the genes changed.
-#' * **Not a type from one that the reference lacks.** Genes of a missing one
-#'   are put down to others; see `unknown` in [deconvolve()]. If none is
-#'   missing, that type can be made of genes that rose together, which are then
-#'   lost.
+#' * **A change in a type that the reference lacks.** That is put down to other
+#'   types: see `unknown` in [deconvolve()]. If you add an unknown type where
+#'   none is missing, it can absorb genes that rose together, and hide them.
 #'
 #' Covariates are taken to act on all types alike.
 #' `vignette("model", package = "ursm")` has the equations.

@@ -34,8 +34,10 @@ forked processes use one.}
 \item{data}{Data frame, string or \code{NULL}. A sample sheet or its file, which
 is matched to the samples by name.}
 
-\item{block}{String, vector or \code{NULL}. The column of donors, or each sample's
-donor. Donors get a random effect.}
+\item{block}{String, vector, \code{NULL} or \code{FALSE}. The column of donors, or each
+sample's donor. Donors get a random effect. \code{NULL} uses a column with a
+name such as \code{donor} or \code{patient} if there is one. \code{FALSE} says that all
+samples are independent.}
 
 \item{by}{String. \code{"type"}, or \code{"state"} to test each state by itself. States
 that are alike give more ambiguous genes than their type does.}
@@ -83,23 +85,30 @@ Select hits by \code{FDR}, which counts a hit in the wrong type as false.
 Adjusting \code{pValue} yourself does not. \code{geneFDR} asks only whether the gene
 changed, as limma would once the proportions are allowed for.
 }
-\section{What it can and cannot tell apart}{
+\section{What the test can tell}{
 
 \itemize{
-\item \strong{One type from several.} A gene may change in any number of types. Each
-is named only on evidence of its own, so one that gives little of the gene
-is often not named though it changed. Where the types' shares hardly vary,
-the interval is wide: the same rise of the bulk is a large change in one
-type, or a small one in all.
-\item \strong{Expression from number,} if most of each type's genes do not change. If
-nearly all do, in one direction, that is read as a change in its share.
-\item \strong{Not a response from a batch.} A batch that goes with the tested variable
+\item \strong{Which type changed,} but only with evidence for that type. A gene may
+change in several types, and one that gives little of the gene is often not
+named. With four to eight samples a group, many changed genes are
+\code{"ambiguous"}: use \code{geneFDR} for those.
+\item \strong{How large the change is,} if the proportions vary between samples. If
+they hardly do, the interval is wide: the same rise in the bulk could be a
+large change in one type, or a small change in all.
+\item \strong{Expression from cell number,} if most of each type's genes do not
+change. If nearly all go up, that is read as more cells of the type.
+}
+}
+
+\section{What it cannot tell}{
+
+\itemize{
+\item \strong{A response from a batch.} A batch that goes with the tested variable
 gives hits like any response, so put it in \code{design}. A message says when
 more than a quarter of the genes changed.
-\item \strong{Not a type from one that the reference lacks.} Genes of a missing one
-are put down to others; see \code{unknown} in \code{\link[=deconvolve]{deconvolve()}}. If none is
-missing, that type can be made of genes that rose together, which are then
-lost.
+\item \strong{A change in a type that the reference lacks.} That is put down to other
+types: see \code{unknown} in \code{\link[=deconvolve]{deconvolve()}}. If you add an unknown type where
+none is missing, it can absorb genes that rose together, and hide them.
 }
 
 Covariates are taken to act on all types alike.

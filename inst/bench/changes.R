@@ -1,7 +1,7 @@
 # testExpression(), testComposition() and typeExpression() on known changes.
 #
-#     Rscript changes.R DATA [power] [null] [shares] [response] [parts] [real]
-#         [speed]
+#     Rscript changes.R DATA [power] [null] [shares] [response] [small] [parts]
+#         [real] [speed]
 #
 # A study's bulk is summed from real cells that its reference lacks. `power`
 # compares with TCA if that package is installed.
@@ -156,10 +156,10 @@ benchShares <- function(sets) {
         table <- testComposition(study$fit, cbind(1, study$group))
         row <- table[grown, ]
         c(
-            found = row$FDR < 0.05, estimate = row$estimate,
+            found = isTRUE(row$FDR < 0.05), estimate = row$estimate,
             covered = row$lower <= 1 && row$upper >= 1,
             width = row$upper - row$lower,
-            others = mean(table$FDR[-grown] < 0.05)
+            others = mean((table$FDR[-grown] < 0.05) %in% TRUE)
         )
     }))
 }
@@ -193,10 +193,34 @@ benchResponse <- function(sets) {
         types <- testComposition(study$fit, cbind(1, study$group))
         c(
             scoreResponse(study),
-            found = types$FDR[grown] < 0.05,
-            others = mean(types$FDR[-grown] < 0.05)
+            found = isTRUE(types$FDR[grown] < 0.05),
+            others = mean((types$FDR[-grown] < 0.05) %in% TRUE)
         )
     }))
+}
+
+# The hits of two studies a set are pooled, since a small study has few.
+benchSmall <- function(sets) {
+    draws <- list(
+        "A broad response" = drawResponse,
+        "One type a gene" = function(cells, share) {
+            bench$drawFolds(cells, share, 0.3)
+        }
+    )
+    for (kind in names(draws)) {
+        sizes <- stats::setNames(nm = c(4L, 6L, 8L, 20L))
+        table <- bench$bySet(sizes, function(perGroup) {
+            bench$overSets(sets, 2L, function(cells) {
+                study <- simulateStudy(cells, perGroup, draws[[kind]])
+                hits <- which(ursmFdr(study) < 0.05)
+                c(hits = length(hits), false = sum(study$fold[hits] == 1))
+            })["mean", ]
+        })
+        bench$report(
+            paste(kind, "by samples a group"),
+            cbind(table, fdr = table[, "false"] / table[, "hits"])
+        )
+    }
 }
 
 # The mean correlation across samples with a type's true log CPM, for the genes
@@ -235,10 +259,11 @@ benchReal <- function(sets, draws = 100L) {
         scores <- vapply(unique(first), function(draw) {
             design <- cbind(1, groups[, draw])
             genes <- bench$quietly(testExpression(fit, design))
+            types <- testComposition(fit, design)
             c(
                 genes = any(genes$FDR < 0.05, na.rm = TRUE),
                 anyType = any(genes$geneFDR < 0.05, na.rm = TRUE),
-                shares = any(testComposition(fit, design)$FDR < 0.05),
+                shares = any(types$FDR < 0.05, na.rm = TRUE),
                 small = mean(genes$pValue < 0.05, na.rm = TRUE)
             )
         }, numeric(4L))
@@ -287,6 +312,7 @@ parts <- list(
     null = function() benchNull(summed),
     shares = function() benchShares(summed),
     response = function() benchResponse(summed),
+    small = function() benchSmall(summed),
     parts = function() benchParts(summed),
     real = function() benchReal(sets),
     speed = benchSpeed

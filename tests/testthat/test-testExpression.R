@@ -105,13 +105,32 @@ test_that("pairing finds what the differences between subjects hide", {
     own <- withr::with_seed(3L, matrix(rnorm(9000L, 0, 0.8), 600L))
     change <- changeIn(1L, genesOf(1L, 0.65), rep(0:1, each = 15L))
     fit <- changeStudy(plan, function(k) change(k) + own[, plan$subject])$fit
-    found <- function(design) {
-        table <- suppressMessages(suppressWarnings(testExpression(fit, design)))
+    found <- function(...) {
+        table <- suppressMessages(suppressWarnings(testExpression(fit, ...)))
         hits <- hitsOf(table)
         sum(hits$gene %in% genesOf(1L, 0.65) & hits$cellType == "A")
     }
     expect_gte(found(~ subject + group), 11L)
-    expect_lte(found(~group), 2L)
+    expect_gte(found(~group), 11L)
+    expect_lte(found(~group, block = FALSE), 2L)
+})
+
+test_that("small studies name the right types", {
+    withr::local_seed(4L)
+    counts <- replicate(4L, {
+        change <- rnorm(600L, 0, 1.2) * (runif(600L) < 0.25) *
+            matrix(runif(2400L) < 0.5, 600L)
+        dimnames(change) <- dimnames(changeWorld()$part)
+        fit <- suppressWarnings(changeStudy(
+            twoGroups(5L), function(k) outer(change[, k], rep(0:1, each = 5L)),
+            matrix(rlnorm(40L, 0, 0.2), 4L)
+        ))$fit
+        hits <- hitsOf(suppressMessages(testExpression(fit, ~group)))
+        truth <- change[cbind(hits$gene, as.character(hits$cellType))]
+        c(nrow(hits), sum(truth == 0))
+    })
+    expect_gt(sum(counts[1L, ]), 60L)
+    expect_lt(sum(counts[2L, ]) / sum(counts[1L, ]), 0.075)
 })
 
 test_that("a broad response keeps its power, and is said to be broad", {
