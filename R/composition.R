@@ -9,6 +9,8 @@
 #               .fractionVariances(). Zeros if the object does not hold it;
 #   platforms   from .byPlatform(), with `samples` among the n;
 #   groups      each state's type, or itself if states are tested;
+#   members     groups x states: one where the group sums the state;
+#   variance    groups x n: of the sample-specific errors of those sums;
 #   markers     see .markerBias().
 .compositionData <- function(result, design, markers) {
     data <- .subsetRecord(.mapCohorts(result, function(cohort) {
@@ -24,16 +26,19 @@
         .revise(platform, samples = which(design$samples %in% platform$samples))
     })
     shift <- exp(tcrossprod(markers$bias, design$adjusted))
+    groups <- .reportedAs(result$stateType, result$by)
+    members <- 1 * outer(seq_len(nlevels(groups)), as.integer(groups), "==")
     c(data, list(
         corrected = .normaliseColumns(data$reported * shift),
         platforms = Filter(function(x) length(x$samples), platforms),
-        groups = .reportedAs(result$stateType, result$by), design = design,
-        markers = markers
+        variance = .fractionVariances(data$reported, data$covariance, members),
+        groups = groups, members = members, design = design, markers = markers
     ))
 }
 
 # How far a change of state is mistaken for one of number, by the model of
-# changes. Where that cannot be fitted, nothing is corrected. For each state:
+# changes. Where the result has too little for it, nothing is corrected. Counts
+# that it has, but that cannot be read, are an error. For each state:
 #   bias        states x tested variables: what must be added to the estimated
 #               change of its log proportion, for a unit of the variable;
 #   covariance  a list with that of each variable's bias;
@@ -48,8 +53,7 @@
             .estimateChanges(result, design, bulk, threads)
         },
         ursm_no_counts = function(error) "saved without counts",
-        ursm_too_few = function(error) "too few genes or samples",
-        ursm_error = function(error) "the counts cannot be read"
+        ursm_too_few = function(error) "too few genes or samples"
     )
     if (is.character(model)) {
         return(list(
@@ -92,8 +96,7 @@
 # spillover from other types and of the sample-specific error.
 .presentTypes <- function(data) {
     groups <- data$groups
-    members <- 1 * outer(seq_len(nlevels(groups)), as.integer(groups), "==")
-    variance <- .fractionVariances(data$reported, data$covariance, members)
+    members <- data$members
     # A group that a contrast leaves out lies at neither end.
     side <- sign(zapsmall(data$design$adjusted))
     ends <- cbind(side > 0, side < 0)
@@ -110,20 +113,20 @@
             # Both errors are relative to the proportion, whatever its unit.
             error <- members %*% (spillover %*% fraction)^2 /
                 (members %*% fraction + .leastPart)^2 +
-                average(variance) / (reported + .leastPart)^2
+                average(data$variance) / (reported + .leastPart)^2
             present <- present | (reported > .leastPart & error < .reach95^-2)
         }
     }
     levels(groups)[present]
 }
 
-# The default reference, from the K types that are `present`, if they are
-# several. The r-th type to leave has changed, with p < 0.05 r / K. Failing
-# that, it is the one whose variance comes most from a change of state, if that
-# is over half.
-.steadyTypes <- function(data, present) {
-    count <- length(present)
-    steady <- if (count > 1L) present else levels(data$groups)
+# The default reference, from the K types that are `large` enough to measure, if
+# they are several. The r-th type to leave has changed, with p < 0.05 r / K.
+# Failing that, it is the one whose variance comes most from a change of state,
+# if that is over half.
+.steadyTypes <- function(data, large) {
+    count <- length(large)
+    steady <- if (count > 1L) large else levels(data$groups)
     for (rank in seq_len(max(count - 1L, 0L) %/% 2L)) {
         odds <- lapply(steady, .testType, data, steady)
         of <- function(name) vapply(odds, `[[`, 0, name)
@@ -139,27 +142,31 @@
     steady
 }
 
-# The .fitOdds() of a `type` against the other `steady` ones, with its
-# .testOdds() and the flags of both sets of states. The covariances include what
-# a change of state leaves unsure, which is the part `ofState` of that at zero.
-# A type without a reference has only a missing estimate and pValue.
+# A `type` against the other `steady` ones: the flags of both sets of states,
+# their .testOdds(), and two `fits` of .fitOdds(). The first is of the corrected
+# proportions. Its covariances include what a change of state leaves unsure,
+# which is the part `ofState` of that at zero. The second is of the proportions
+# as they are. A type without a reference has only missing values.
 .testType <- function(type, data, steady) {
     member <- data$groups == type
     reference <- data$groups %in% setdiff(steady, type)
     if (!any(reference)) {
-        return(list(estimate = NA * data$design$span, pValue = NA_real_))
+        none <- list(estimate = NA * data$design$span)
+        return(list(fits = list(none, none), pValue = NA_real_))
     }
-    odds <- .fitOdds(data, member, reference)
+    fits <- lapply(
+        data[c("corrected", "reported")], .fitOdds, data, member, reference
+    )
     mean <- rowMeans(data$reported) + .leastPart
     slope <- proportions(mean * member) - proportions(mean * reference)
     ofState <- .widestCovariance(vapply(data$markers$covariance, function(x) {
         max(sum(slope * (x %*% slope)), 0)
     }, 0))
-    odds$variance <- odds$variance + ofState
-    odds$atZero <- odds$atZero + ofState
-    c(odds, .testOdds(odds), list(
-        member = member, reference = reference,
-        ofState = sum(ofState) / sum(diag(odds$atZero))
+    fits$corrected$variance <- fits$corrected$variance + ofState
+    fits$corrected$atZero <- fits$corrected$atZero + ofState
+    c(.testOdds(fits), list(
+        fits = fits, member = member, reference = reference,
+        ofState = sum(ofState) / sum(diag(fits$corrected$atZero))
     ))
 }
 
@@ -169,58 +176,94 @@
     diag(sqrt(variances) * sum(sqrt(variances)), length(variances))
 }
 
-# The F `statistic` and `pValue` of the `odds`, with a further `covariance`.
-.testOdds <- function(odds, covariance = 0) {
-    q <- length(odds$estimate)
-    scaled <- solve(odds$atZero + covariance, odds$estimate, tol = 0)
-    f <- sum(odds$estimate * scaled) / q
-    list(statistic = f, pValue = stats::pf(f, q, odds$df, lower.tail = FALSE))
+# The F `statistic` and `pValue` of the less significant of two `fits`, with a
+# further `covariance`. Both must show a change, and in one direction, so the
+# markers' correction can take a finding away but cannot make one.
+.testOdds <- function(fits, covariance = 0) {
+    q <- length(fits[[1L]]$estimate)
+    scaled <- lapply(fits, function(fit) {
+        solve(fit$atZero + covariance, fit$estimate, tol = 0)
+    })
+    f <- mapply(function(fit, x) sum(fit$estimate * x) / q, fits, scaled)
+    f <- f * (sum(fits[[1L]]$estimate * scaled[[2L]]) > 0)
+    p <- stats::pf(f, q, vapply(fits, `[[`, 0, "df"), lower.tail = FALSE)
+    list(statistic = min(f), pValue = max(p))
+}
+
+# For each tested variable, the variance that spillover adds to the effect on
+# type `k`, if that is not measurably present. Its slope on a larger type, with
+# the design held fixed, has an upper limit. That bounds the part of it that
+# comes from the larger type, and so that part of the larger type's `changes` is
+# taken as the reach of a 95% interval.
+.followedVariance <- function(data, k, changes) {
+    p <- t(data$members %*% data$reported)
+    mean <- colMeans(p)
+    within <- qr.resid(qr(cbind(data$design$nuisance, data$design$x)), p)
+    squares <- colSums(within^2) + 1e-300
+    slope <- colSums(within * p[, k]) / squares
+    unexplained <- pmax(squares[k] / squares - slope^2, 0)
+    slope <- slope + .reach95 * sqrt(unexplained / data$design$df)
+    part <- .clamp(slope * mean / (mean[k] + .leastPart), 0, 1)
+    followed <- abs(changes) * part * (mean > mean[k])
+    (matrixStats::colMaxs(followed, useNames = FALSE) / .reach95)^2
 }
 
 # The 95% limits of a type's `odds` from .testType(), which a joint test lacks,
-# and its p-value, with the systematic errors added. `changes` are the effects
-# on all states, as states x tested variables.
-.withSystematicErrors <- function(odds, data, changes) {
+# and its p-value, with the systematic errors added. The limits hold those of
+# both fits. `changes` are the effects on all states, as states x tested
+# variables. `followed` is from .followedVariance(), or NULL for a present type.
+.withSystematicErrors <- function(odds, data, changes, followed) {
     variances <- lapply(seq_len(ncol(changes)), function(k) {
-        .systematicVariance(data, odds$member, odds$reference, changes[, k], k)
+        variance <- .systematicVariance(data, odds, changes[, k], k)
+        least <- if (!is.null(followed)) {
+            .systematicVariance(data, odds, changes[, k], k, TRUE)(0)
+        }
+        function(effect) max(variance(effect), least + followed[k])
     })
     atZero <- vapply(variances, function(variance) variance(0), 0)
-    pValue <- .testOdds(odds, .widestCovariance(atZero))$pValue
+    pValue <- .testOdds(odds$fits, .widestCovariance(atZero))$pValue
     if (length(variances) > 1L) {
         return(c(NA, NA, pValue))
     }
+    c(range(lapply(odds$fits, .oddsLimits, variances[[1L]])), pValue)
+}
+
+# The limits of one `fit`, where `systematic` gives the further variance at a
+# true effect.
+.oddsLimits <- function(fit, systematic) {
     # The reach at a true effect that is this part of the estimate. It is held
     # constant beyond 0 and 1, so the limits are finite and leave out zero just
     # when the test rejects it.
     reach <- function(part) {
-        se <- sum(c(1 - part, part) * sqrt(c(odds$atZero, odds$variance)))
-        stats::qt(0.975, odds$df) *
-            sqrt(se^2 + variances[[1L]](part * odds$estimate))
+        se <- sum(c(1 - part, part) * sqrt(c(fit$atZero, fit$variance)))
+        stats::qt(0.975, fit$df) * sqrt(se^2 + systematic(part * fit$estimate))
     }
-    size <- abs(odds$estimate)
+    size <- abs(fit$estimate)
     near <- size - reach(0)
     if (near > 0) {
         excess <- function(part) size * (1 - part) - reach(part)
         near <- size * stats::uniroot(excess, c(0, 1), tol = 1e-8)$root
     }
     limits <- c(near, size + reach(1))
-    c(if (odds$estimate < 0) -rev(limits) else limits, pValue)
+    if (fit$estimate < 0) -rev(limits) else limits
 }
 
-# A function of the true effect on the `member` states: the variance that the
-# systematic errors give its estimate against the `reference` states. Within a
+# A function of the true effect on a type, whose `odds` are from .testType():
+# the variance that the systematic errors give its estimate. Within a
 # platform they cannot make an effect from nothing: they stretch a type's own
 # change, and pass on the `changes` of other states. With x the `k`-th adjusted
 # variable, that counts by the platform's part of sum(x^2). Between platforms
 # they can: an offset counts by the square of its sum(x) over sum(x^2), which is
 # zero if the design is balanced over platforms or adjusts for them.
-.systematicVariance <- function(data, member, reference, changes, k = 1L) {
+.systematicVariance <- function(data, odds, changes, k, allSpillover = FALSE) {
     x <- data$design$adjusted[, k]
     span <- data$design$span[k]
     terms <- lapply(data$platforms, function(platform) {
         here <- x[platform$samples]
         mean <- rowMeans(data$fraction[, platform$samples, drop = FALSE])
-        variance <- function(...) .logOddsVariance(..., mean, member, reference)
+        variance <- function(...) {
+            .logOddsVariance(..., mean, odds, allSpillover)
+        }
         # The error of the RNA content is the same on every platform.
         ofOffset <- platform$conversion
         if (ofOffset$unit == "cells") {
@@ -237,7 +280,8 @@
     function(effect) {
         # The limit keeps the exponentials finite.
         limit <- -2 * log(.leastPart)
-        step <- .clamp(replace(changes, member, effect) * span, -limit, limit)
+        step <- replace(changes, odds$member, effect) * span
+        step <- .clamp(step, -limit, limit)
         sum(vapply(terms, function(term) term(step), 0)) +
             (.changeConstants$stretchSd * effect)^2
     }
@@ -246,9 +290,10 @@
 # By the delta method in (b, s) of equation 13, the variance of a sum with these
 # `weights` of the log odds in the columns of `fraction`. Spillover is at most
 # a state's `mean` proportion, and a uniform part of that has the variance 1/12.
-# So a spillover of r times the mean is narrowed by sqrt(1 + 12 r^2).
-.logOddsVariance <- function(conversion, fraction, weights, mean, member,
-                             reference) {
+# So a spillover of r times the mean is narrowed by sqrt(1 + 12 r^2), except
+# into the type of the `odds` if that may be `allSpillover`.
+.logOddsVariance <- function(conversion, fraction, weights, mean, odds,
+                             allSpillover) {
     converted <- .convertFractions(fraction, conversion)
     gradient <- .fractionGradient(fraction, conversion, converted)
     logSlopes <- function(states) {
@@ -257,7 +302,8 @@
     }
     r <- sqrt(diag(conversion$covariance)[-seq_along(mean)]) *
         c(conversion$background %*% mean) / (mean + .leastPart)
-    slope <- (logSlopes(member) - logSlopes(reference)) %*% weights /
+    r[odds$member & allSpillover] <- 0
+    slope <- (logSlopes(odds$member) - logSlopes(odds$reference)) %*% weights /
         sqrt(1 + 12 * c(0 * r, r^2))
     max(sum(slope * (conversion$covariance %*% slope)), 0)
 }
@@ -269,14 +315,15 @@
 .leastPart <- 1e-6
 
 # Regresses the odds of the `member` states against the `reference` states, in
-# the `data` of .compositionData(). Returns the `estimate`s, in natural
-# logarithms, their `df`, and two covariances: Wald's `variance`, which holds
-# near the estimate, and the one that gives the F test of the deviance, which
-# holds `atZero`. They part where a group all but lacks the type.
-.fitOdds <- function(data, member, reference) {
+# the proportions `q` of the `data` of .compositionData(). Returns the
+# `estimate`s, in natural logarithms, their `df`, and two covariances: Wald's
+# `variance`, which holds near the estimate, and the one that gives the F test
+# of the deviance, which holds `atZero`. They part where a group all but lacks
+# the type.
+.fitOdds <- function(q, data, member, reference) {
     design <- data$design
-    a <- colSums(data$corrected * member) + .leastPart
-    u <- a / (a + (colSums(data$corrected * reference) + .leastPart))
+    a <- colSums(q * member) + .leastPart
+    u <- a / (a + (colSums(q * reference) + .leastPart))
     columns <- cbind(design$nuisance, design$x)
     tested <- ncol(design$nuisance) + seq_len(ncol(design$x))
     # An unweighted fit gives the whole dispersion. That of counting a million

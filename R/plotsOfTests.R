@@ -2,8 +2,8 @@
 
 #' Plot the results of a test
 #'
-#' `plotCompositionTest()` shows each type's change with its 95% interval, which
-#' is dotted where it has no end.
+#' `plotCompositionTest()` shows each type's change with its 95% interval, and
+#' marks the types that were not tested.
 #' `plotExpressionTest()` shows a volcano plot for each type. A last panel has
 #' the genes that changed in a type that the data do not reveal: each has the
 #' colour and the `logFC` of its most probable type, and the height of its
@@ -42,24 +42,28 @@ plotCompositionTest <- function(x, fdr = 0.05) {
         data$panel <- gl(length(joint), nrow(x), labels = names)
     }
     wrap <- function(labels) .wrapped(labels, 80 / .panelsAcross(data$panel))
-    drawn <- data[!is.na(data$estimate), ]
+    tested <- !is.na(data$estimate)
+    drawn <- data[tested, ]
     .newPlot(drawn, .data$estimate, .data$row, colour = .data$cellType) +
         ggplot2::geom_vline(xintercept = 0, colour = "grey50") +
-        ggplot2::geom_linerange(ggplot2::aes(
-            xmin = .data$lower, xmax = .data$upper,
-            linetype = ifelse(is.infinite(.data$lower), "dotted", "solid")
-        ), linewidth = 0.7, na.rm = TRUE) +
-        ggplot2::scale_linetype_identity() +
+        ggplot2::geom_linerange(
+            ggplot2::aes(xmin = .data$lower, xmax = .data$upper),
+            linewidth = 0.7, na.rm = TRUE
+        ) +
         ggplot2::geom_point(
             ggplot2::aes(shape = .data$hit),
             size = 2.5, fill = "white"
+        ) +
+        ggplot2::geom_text(
+            data = data[!tested, ], ggplot2::aes(0), label = " not tested",
+            colour = "grey40", size = 3, hjust = 0
         ) +
         ggplot2::scale_shape_manual(
             if (length(joint)) "Joint FDR" else "FDR",
             values = c("TRUE" = 19, "FALSE" = 21), limits = c("TRUE", "FALSE"),
             labels = c(paste("under", fdr), "higher")
         ) +
-        ggplot2::scale_y_discrete(labels = .shorten) +
+        ggplot2::scale_y_discrete(labels = .shorten, drop = FALSE) +
         .testLabels(
             data, "log2 change in ratio", NULL, .referenceCaption(data)
         ) +
@@ -78,10 +82,7 @@ plotCompositionTest <- function(x, fdr = 0.05) {
     if (length(types) > 4L) {
         named <- .counted(length(types), "reference type")
     }
-    paste0(
-        .wrapped(paste("Relative to", named, "(each without itself)")),
-        if (any(is.infinite(data$lower))) "\nDotted: the interval has no end"
-    )
+    .wrapped(paste("Relative to", named, "(each without itself)"))
 }
 
 # The types that the column relativeTo of testComposition() joins by " + ". The

@@ -1,42 +1,46 @@
 #' Which types changed
 #'
-#' Tests the effect of a condition on each cell type's share of the bulk
+#' Tests whether a condition changes each cell type's proportion in the bulk
 #' samples.
 #'
-#' Shares sum to one, so when one type grows all others seem to shrink. An
-#' effect is therefore a change in the *ratio* of a type to the sum of some
-#' reference types, in log2: an estimate of 1 says that the type doubled
-#' relative to them. The column `relativeTo` names them.
+#' Proportions sum to one, so when one type grows all others seem to shrink. The
+#' test therefore looks at the *ratio* of a type to the sum of some reference
+#' types, in log2. An estimate of 1 says that the type doubled relative to them.
+#' The column `relativeTo` names them.
 #'
-#' By default they are all other types, less those that changed in number or
-#' much in state. Types are taken out of the reference one at a time, the
-#' clearest first, while more than half of them stay. This assumes that most
-#' types keep their ratios. With two types it cannot be told which one changed.
+#' By default the reference types are all others, except those that changed and
+#' those that are too small to measure. Changed types are taken out one at a
+#' time, the clearest first, as long as more than half of the types stay. This
+#' assumes that most types keep their ratios. With only two types, nobody can
+#' tell which one changed.
 #'
-#' Samples are weighted by their own errors and the scatter between them. The
-#' intervals also allow for the errors that a cohort shares, by which one
-#' type's change can be understated or seen in a similar type (see
-#' [deconvolution()]). The unit hardly matters, since a type's RNA content
-#' cancels from a change of ratio. Where joined platforms go with the tested
-#' variable, their errors widen the intervals: add the platform to `design` if
-#' you can. `vignette("model", package = "ursm")` has the equations.
+#' Samples with less certain proportions count for less. The intervals also
+#' allow for the errors that all samples share, by which a change can be
+#' understated, or be seen in a similar type. It hardly matters whether the
+#' proportions are of RNA or of cells. If you joined cohorts, add the cohort to
+#' `design`. `vignette("model", package = "ursm")` has the equations.
 #'
-#' @section What it can and cannot tell apart:
-#' * **More cells from cells that express their markers more.** A change in
-#'   number moves all of a type's markers alike. If they disagree, `note` names
-#'   those that stand out. Where most of the type's other genes are unchanged,
-#'   they correct the estimate, which then differs from the change in the
-#'   [fractions()]. Where most genes respond, they cannot, and the interval
-#'   widens. A response that moves half or more of a type's markers in one
-#'   direction can still pass for a change in number.
-#' * **A small type from the spill of a large one.** A type that no sample holds
-#'   still gets a share of a percent or so, which follows the types that it
-#'   resembles. A share that is within its error of zero is "not measurably
-#'   present", with infinite limits and a p-value of 1. One over 2% is tested
-#'   all the same if no other type changed.
+#' @section What the test can tell:
+#' **More cells, or the same cells expressing their markers more?** A treatment
+#' that switches on a type's markers makes its proportion look higher. The test
+#' checks for this in the type's other genes, and corrects for it. You get both
+#' results: `uncorrected` is the change in the [fractions()] as they are, and
+#' `estimate` is the corrected one. A change is called only if both show it, and
+#' the interval covers both. So the correction can remove a finding, but can
+#' never make one. The column `note` names markers that disagree with the rest.
+#' If half or more of a type's markers respond in one direction, that can still
+#' be mistaken for a change in number.
 #'
-#' The check of the markers reads the bulk's counts, and takes a second or so.
-#' Without them the shares are tested as they are, and `note` says so.
+#' **A small type, or spillover from a large one?** A type that no sample holds
+#' still gets a small proportion, which follows the types that it resembles. So
+#' when a large type changes, a small one is called only if it changes by more
+#' than spillover could explain. A type is not tested at all if its proportion
+#' is under 2%, is within its error of zero, and varies no more than that error.
+#' Its results are then `NA`, which does not mean that it is unchanged.
+#'
+#' The correction reads the bulk's counts, and it is an error if their file has
+#' gone. A result that was saved without counts, or has very few genes, is
+#' tested uncorrected, and `note` says so.
 #'
 #' @param x A [UrsmFit-class] with bulk samples, or a `UrsmDeconvolution`. Pass
 #'   `deconvolution(fit, "state")` to test states, or `x[, samples]` to test
@@ -51,20 +55,23 @@
 #'   unchanged. Name all types to compare each with the sum of the others.
 #' @param data Data frame, string or `NULL`. A sample sheet or its file, which
 #'   is matched to the samples by name.
-#' @param block String, vector or `NULL`. The column of donors, or each sample's
-#'   donor. Donors get a random effect.
+#' @param block String, vector, `NULL` or `FALSE`. The column of donors, or each
+#'   sample's donor. Donors get a random effect. `NULL` uses a column with a
+#'   name such as `donor` or `patient` if there is one. `FALSE` says that all
+#'   samples are independent.
 #'
 #' @return A data frame with a row for each type:
 #'   * `contrast`, if `coef` has several. Each has all rows, and its own `FDR`;
 #'   * `cellType`, and `cellState` if `x` has states;
 #'   * `estimate`, `lower`, `upper`: the change in the log2 ratio for one unit
-#'     of the tested variable, and its 95% interval. A joint test has instead
-#'     a column `estimate.` and its name for each coefficient;
-#'   * `pValue`, and `FDR` by Benjamini and Hochberg;
-#'   * `share`: the type's mean share;
-#'   * `relativeTo`: its reference types. A type that is the only reference has
-#'     none, and `NA` for its results;
-#'   * `note`: as above, or empty;
+#'     of the tested variable, and its 95% interval;
+#'   * `uncorrected`: that change without the markers' correction. A joint test
+#'     has no interval, and has both estimates for each coefficient, in columns
+#'     that start with `estimate.` and `uncorrected.`;
+#'   * `pValue`, and `FDR` by Benjamini and Hochberg among the tested types;
+#'   * `share`: the type's mean proportion;
+#'   * `relativeTo`: its reference types;
+#'   * `note`: why the type was not tested, or which of its markers disagree;
 #'   * `comparison`: what was compared with what, in words;
 #'   * `unit`: whether `share` is of RNA or of cells (see [deconvolution()]).
 #'
@@ -106,56 +113,69 @@ testComposition <- function(x, design, coef = NULL, reference = NULL,
 .testTypes <- function(result, data, reference) {
     types <- levels(data$groups)
     present <- .presentTypes(data)
-    steady <- reference %||% .steadyTypes(data, present)
+    reported <- data$members %*% data$reported
+    # A type that no sample holds is commonly given up to 2%. A smaller one is
+    # tested too if it varies by more than its sample-specific error.
+    large <- types %in% present | rowMeans(reported) > 0.02
+    steady <- reference %||% .steadyTypes(data, types[large])
     odds <- lapply(types, .testType, data, steady)
-    pValue <- vapply(odds, `[[`, 0, "pValue")
-    passes <- function(p) stats::p.adjust(p, "BH") < .changedFdr
-    mean <- rowMeans(data$reported)
-    # A type that no sample holds is commonly given up to 2%. A larger one is
-    # tested if no present type changed: spillover cannot change by itself.
-    tested <- types %in% present
-    if (!any(passes(pValue[tested]), na.rm = TRUE)) {
-        tested <- tested | c(rowsum(mean, data$groups)) > 0.02
-    }
-    changed <- passes(pValue) & tested & !types %in% steady
+    tested <- large | matrixStats::rowVars(reported) > rowMeans(data$variance)
+    pValue <- replace(vapply(odds, `[[`, 0, "pValue"), !tested, NA)
+    changed <- (stats::p.adjust(pValue, "BH") < .changedFdr) %in% TRUE &
+        !types %in% steady
     rows <- .chooseRows(result)
     shown <- match(rows$rows, types)
-    effects <- .subsetRecord(.typeEffects(odds, data, tested, changed), shown)
-    tested <- tested[shown]
-    pValue <- effects$pValue
+    effects <- .typeEffects(odds, data, tested, changed, types %in% present)
+    effects <- .subsetRecord(effects, shown)
     # Each row's note joins those of its states.
     notes <- apply(rows$members > 0, 1L, function(member) {
         paste(setdiff(data$markers$note[member], ""), collapse = "; ")
     })
+    notes[!tested[shown]] <-
+        "not tested: it is small, and varies no more than its error"
+    notes[lengths(lapply(odds[shown], `[[`, "reference")) == 0L] <-
+        "not tested: it is the only reference type"
     list2DF(c(as.list(.rowLabels(result$stateType, rows)), effects, list(
-        FDR = replace(pValue, tested, stats::p.adjust(pValue[tested], "BH")),
-        share = c(rows$members %*% mean),
+        FDR = stats::p.adjust(effects$pValue, "BH"),
+        share = c(rows$members %*% rowMeans(data$reported)),
         relativeTo = vapply(rows$rows, function(type) {
             paste(setdiff(steady, type), collapse = " + ")
         }, "", USE.NAMES = FALSE),
-        note = ifelse(tested, notes, "not measurably present")
+        note = unname(notes)
     )))
 }
 
-# Columns from the `odds` of all types: the estimate and its limits in log2, or
-# the estimates of a joint test, and the pValue. Nothing can be said of a type
-# that is not `tested`. The effects of those that `changed` may show in others.
-.typeEffects <- function(odds, data, tested, changed) {
-    estimates <- do.call(rbind, lapply(odds, `[[`, "estimate"))
-    changes <- replace(estimates, !changed, 0)[data$groups, , drop = FALSE]
-    tests <- vapply(seq_along(odds), function(k) {
-        if (is.null(odds[[k]]$reference)) {
-            rep(NA_real_, 3L)
-        } else if (tested[k]) {
-            .withSystematicErrors(odds[[k]], data, changes)
-        } else {
-            c(-Inf, Inf, 1)
-        }
-    }, numeric(3L))
-    effects <- if (ncol(estimates) > 1L) {
-        .coefficientColumns(estimates, data$design, "estimate")
-    } else {
-        list(estimate = c(estimates), lower = tests[1L, ], upper = tests[2L, ])
+# Columns from the `odds` of all types, in log2: the corrected and uncorrected
+# estimates, their limits unless the test is joint, and the pValue. All are NA
+# for a type that is not `tested`. The effects of the types that `changed` may
+# show in others, above all in those that are not measurably `present`.
+.typeEffects <- function(odds, data, tested, changed, present) {
+    estimatesOf <- function(kind) {
+        estimates <- lapply(odds, function(x) x$fits[[kind]]$estimate)
+        replace(do.call(rbind, estimates), !tested, NA) / log(2)
     }
-    c(lapply(effects, `/`, log(2)), list(pValue = tests[3L, ]))
+    estimates <- lapply(c(estimate = 1L, uncorrected = 2L), estimatesOf)
+    changes <- log(2) * replace(estimates$uncorrected, !changed, 0)
+    tests <- vapply(seq_along(odds), function(k) {
+        if (!tested[k] || is.null(odds[[k]]$reference)) {
+            return(rep(NA_real_, 3L))
+        }
+        followed <- if (!present[k]) .followedVariance(data, k, changes)
+        .withSystematicErrors(
+            odds[[k]], data, changes[data$groups, , drop = FALSE], followed
+        )
+    }, numeric(3L))
+    effects <- if (ncol(changes) > 1L) {
+        columns <- Map(
+            .coefficientColumns, unname(estimates), list(data$design),
+            names(estimates)
+        )
+        do.call(c, columns)
+    } else {
+        list(
+            estimate = c(estimates$estimate), lower = tests[1L, ] / log(2),
+            upper = tests[2L, ] / log(2), uncorrected = c(estimates$uncorrected)
+        )
+    }
+    c(effects, list(pValue = tests[3L, ]))
 }

@@ -21,8 +21,8 @@ or some of its rows.}
 A ggplot.
 }
 \description{
-\code{plotCompositionTest()} shows each type's change with its 95\% interval, which
-is dotted where it has no end.
+\code{plotCompositionTest()} shows each type's change with its 95\% interval, and
+marks the types that were not tested.
 \code{plotExpressionTest()} shows a volcano plot for each type. A last panel has
 the genes that changed in a type that the data do not reveal: each has the
 colour and the \code{logFC} of its most probable type, and the height of its

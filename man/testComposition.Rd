@@ -32,8 +32,10 @@ unchanged. Name all types to compare each with the sum of the others.}
 \item{data}{Data frame, string or \code{NULL}. A sample sheet or its file, which
 is matched to the samples by name.}
 
-\item{block}{String, vector or \code{NULL}. The column of donors, or each sample's
-donor. Donors get a random effect.}
+\item{block}{String, vector, \code{NULL} or \code{FALSE}. The column of donors, or each
+sample's donor. Donors get a random effect. \code{NULL} uses a column with a
+name such as \code{donor} or \code{patient} if there is one. \code{FALSE} says that all
+samples are independent.}
 }
 \value{
 A data frame with a row for each type:
@@ -41,13 +43,14 @@ A data frame with a row for each type:
 \item \code{contrast}, if \code{coef} has several. Each has all rows, and its own \code{FDR};
 \item \code{cellType}, and \code{cellState} if \code{x} has states;
 \item \code{estimate}, \code{lower}, \code{upper}: the change in the log2 ratio for one unit
-of the tested variable, and its 95\% interval. A joint test has instead
-a column \code{estimate.} and its name for each coefficient;
-\item \code{pValue}, and \code{FDR} by Benjamini and Hochberg;
-\item \code{share}: the type's mean share;
-\item \code{relativeTo}: its reference types. A type that is the only reference has
-none, and \code{NA} for its results;
-\item \code{note}: as above, or empty;
+of the tested variable, and its 95\% interval;
+\item \code{uncorrected}: that change without the markers' correction. A joint test
+has no interval, and has both estimates for each coefficient, in columns
+that start with \code{estimate.} and \code{uncorrected.};
+\item \code{pValue}, and \code{FDR} by Benjamini and Hochberg among the tested types;
+\item \code{share}: the type's mean proportion;
+\item \code{relativeTo}: its reference types;
+\item \code{note}: why the type was not tested, or which of its markers disagree;
 \item \code{comparison}: what was compared with what, in words;
 \item \code{unit}: whether \code{share} is of RNA or of cells (see \code{\link[=deconvolution]{deconvolution()}}).
 }
@@ -55,47 +58,49 @@ none, and \code{NA} for its results;
 The attribute \code{"coef"} names the coefficients or contrasts.
 }
 \description{
-Tests the effect of a condition on each cell type's share of the bulk
+Tests whether a condition changes each cell type's proportion in the bulk
 samples.
 }
 \details{
-Shares sum to one, so when one type grows all others seem to shrink. An
-effect is therefore a change in the \emph{ratio} of a type to the sum of some
-reference types, in log2: an estimate of 1 says that the type doubled
-relative to them. The column \code{relativeTo} names them.
+Proportions sum to one, so when one type grows all others seem to shrink. The
+test therefore looks at the \emph{ratio} of a type to the sum of some reference
+types, in log2. An estimate of 1 says that the type doubled relative to them.
+The column \code{relativeTo} names them.
 
-By default they are all other types, less those that changed in number or
-much in state. Types are taken out of the reference one at a time, the
-clearest first, while more than half of them stay. This assumes that most
-types keep their ratios. With two types it cannot be told which one changed.
+By default the reference types are all others, except those that changed and
+those that are too small to measure. Changed types are taken out one at a
+time, the clearest first, as long as more than half of the types stay. This
+assumes that most types keep their ratios. With only two types, nobody can
+tell which one changed.
 
-Samples are weighted by their own errors and the scatter between them. The
-intervals also allow for the errors that a cohort shares, by which one
-type's change can be understated or seen in a similar type (see
-\code{\link[=deconvolution]{deconvolution()}}). The unit hardly matters, since a type's RNA content
-cancels from a change of ratio. Where joined platforms go with the tested
-variable, their errors widen the intervals: add the platform to \code{design} if
-you can. \code{vignette("model", package = "ursm")} has the equations.
+Samples with less certain proportions count for less. The intervals also
+allow for the errors that all samples share, by which a change can be
+understated, or be seen in a similar type. It hardly matters whether the
+proportions are of RNA or of cells. If you joined cohorts, add the cohort to
+\code{design}. \code{vignette("model", package = "ursm")} has the equations.
 }
-\section{What it can and cannot tell apart}{
+\section{What the test can tell}{
 
-\itemize{
-\item \strong{More cells from cells that express their markers more.} A change in
-number moves all of a type's markers alike. If they disagree, \code{note} names
-those that stand out. Where most of the type's other genes are unchanged,
-they correct the estimate, which then differs from the change in the
-\code{\link[=fractions]{fractions()}}. Where most genes respond, they cannot, and the interval
-widens. A response that moves half or more of a type's markers in one
-direction can still pass for a change in number.
-\item \strong{A small type from the spill of a large one.} A type that no sample holds
-still gets a share of a percent or so, which follows the types that it
-resembles. A share that is within its error of zero is "not measurably
-present", with infinite limits and a p-value of 1. One over 2\% is tested
-all the same if no other type changed.
-}
+\strong{More cells, or the same cells expressing their markers more?} A treatment
+that switches on a type's markers makes its proportion look higher. The test
+checks for this in the type's other genes, and corrects for it. You get both
+results: \code{uncorrected} is the change in the \code{\link[=fractions]{fractions()}} as they are, and
+\code{estimate} is the corrected one. A change is called only if both show it, and
+the interval covers both. So the correction can remove a finding, but can
+never make one. The column \code{note} names markers that disagree with the rest.
+If half or more of a type's markers respond in one direction, that can still
+be mistaken for a change in number.
 
-The check of the markers reads the bulk's counts, and takes a second or so.
-Without them the shares are tested as they are, and \code{note} says so.
+\strong{A small type, or spillover from a large one?} A type that no sample holds
+still gets a small proportion, which follows the types that it resembles. So
+when a large type changes, a small one is called only if it changes by more
+than spillover could explain. A type is not tested at all if its proportion
+is under 2\%, is within its error of zero, and varies no more than that error.
+Its results are then \code{NA}, which does not mean that it is unchanged.
+
+The correction reads the bulk's counts, and it is an error if their file has
+gone. A result that was saved without counts, or has very few genes, is
+tested uncorrected, and \code{note} says so.
 }
 
 \examples{

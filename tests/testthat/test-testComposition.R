@@ -8,8 +8,8 @@ trueChange <- function() {
 test_that("a grown type is found, and the others are not", {
     table <- testComposition(doubledCase()$fit, ~group)
     expect_named(table, c(
-        "cellType", "estimate", "lower", "upper", "pValue", "FDR", "share",
-        "relativeTo", "note", "comparison", "unit"
+        "cellType", "estimate", "lower", "upper", "uncorrected", "pValue",
+        "FDR", "share", "relativeTo", "note", "comparison", "unit"
     ))
     expect_identical(table$FDR < 0.05, c(FALSE, TRUE, FALSE, FALSE))
     expect_equal(table$estimate[2L], trueChange(), tolerance = 0.1)
@@ -58,10 +58,61 @@ test_that("a type that no sample holds is not called changed", {
     expect_lt(t.test(spill[1:15], spill[16:30])$p.value, 0.01)
     table <- testComposition(fit, ~group)
     expect_identical(table$FDR < 0.05, c(TRUE, FALSE, FALSE, FALSE))
-    expect_identical(table$note[4L], "not measurably present")
-    expect_identical(c(table$lower[4L], table$upper[4L]), c(-Inf, Inf))
     expect_identical(table$relativeTo[1L], "B + C")
-    expect_silent(ggplot2::ggplot_build(plotCompositionTest(table)))
+})
+
+test_that("a rare type is tested if its differences are its own", {
+    rare <- rbind(1, 1, 1, rep(c(0.01, 0.04), each = 15L))
+    fit <- changeStudy(twoGroups(15L), abundance = rare)$fit
+    table <- testComposition(fit, ~group)
+    expect_lt(table$share[4L], 0.02)
+    expect_identical(table$FDR < 0.05, c(FALSE, FALSE, FALSE, TRUE))
+})
+
+test_that("a type that is not tested has no results, and says why", {
+    fraction <- doubledCase()$fraction
+    fraction[4L, ] <- 0.002
+    x <- withErrors(exactResult(fraction), rep(1e-4, 60L))
+    table <- testComposition(x, cbind(1, rep(0:1, each = 30L)))
+    expect_true(all(is.na(table[4L, 2:7])))
+    expect_match(table$note[4L], "^not tested")
+    expect_identical(table$FDR[1:3], p.adjust(table$pValue[1:3], "BH"))
+    layers <- ggplot2::ggplot_build(plotCompositionTest(table))$data
+    expect_match(layers[[4L]]$label, "not tested")
+})
+
+test_that("the markers' correction takes findings away, and makes none", {
+    result <- .convertResult(.readResult(doubledCase()$fit))
+    design <- .readDesigns(result, ~group, NULL, NULL, NULL)[[1L]]
+    withBias <- function(bias) {
+        data <- .compositionData(result, design, list(
+            bias = cbind(bias), covariance = list(diag(0, 4L)),
+            note = character(4L)
+        ))
+        .testTypes(result, data, reference = c("C", "D"))
+    }
+    plain <- withBias(numeric(4L))
+    expect_equal(plain$estimate, plain$uncorrected)
+    for (bias in list(c(2, -1, 0, 0), c(-2, -3, 0, 0))) {
+        table <- withBias(bias)
+        expect_equal(table$uncorrected, plain$uncorrected)
+        expect_gt(abs(table$estimate[1L]), 2)
+        expect_true(all(table$FDR > 0.05))
+        expect_true(all(table$lower < pmin(table$estimate, plain$estimate)))
+        expect_true(all(table$upper > pmax(table$estimate, plain$estimate)))
+    }
+})
+
+test_that("counts that cannot be read are an error", {
+    skip_if_not_installed("HDF5Array")
+    path <- withr::local_tempfile(fileext = ".h5")
+    x <- redeconvolve(HDF5Array::writeHDF5Array(
+        doubledCounts()[, 1:8], path, "counts",
+        with.dimnames = TRUE
+    ))
+    expect_identical(nrow(testComposition(x, cbind(1, 1:8))), 4L)
+    unlink(path)
+    expectRefusal(testComposition(x, cbind(1, 1:8)), basename(path))
 })
 
 test_that("markers that cannot be checked are noted, and the test goes on", {
@@ -170,7 +221,8 @@ test_that("the systematic errors' variance is that of drawing them", {
         conversion$mean <- rnorm(6L, 0, sqrt(diag(conversion$covariance)))
         diff(qlogis(.convertFractions(ends, conversion)$fraction[1L, ]))
     })
-    variance <- .systematicVariance(data, member, !member, changes)
+    odds <- list(member = member, reference = !member)
+    variance <- .systematicVariance(data, odds, changes, 1L)
     own <- (0.15 * 0.7)^2
     expect_equal((variance(0.7) - own) / var(drawn), 1, tolerance = 0.1)
     expect_identical(variance(0), 0)
@@ -207,7 +259,8 @@ test_that("fractions of zero and fractions that never vary are handled", {
     expect_lt(table$FDR[4L], 1e-6)
     expect_gt(table$lower[4L], 0)
     fraction[] <- c(0.1, 0.2, 0.7, 0)
-    expect_gt(min(testComposition(exactResult(fraction), design)$pValue), 0.9)
+    table <- testComposition(exactResult(fraction), design)
+    expect_identical(table$pValue > 0.9, c(TRUE, TRUE, TRUE, NA))
 })
 
 test_that("the plot shows each interval", {
