@@ -249,7 +249,7 @@ benchParts <- function(sets) {
 }
 
 # Few samples have few splits, so each one that is drawn is tested once.
-benchReal <- function(sets, draws = 100L) {
+benchReal <- function(sets, draws = 20L) {
     table <- bench$bySet(sets, function(set) {
         fit <- bench$quietly(bench$fitSet(set, denoise = FALSE))
         set.seed(1)
@@ -269,7 +269,9 @@ benchReal <- function(sets, draws = 100L) {
         }, numeric(4L))
         rowMeans(scores[, match(first, unique(first))])
     })
-    bench$report("Random groups: any discovery", table)
+    bench$report(
+        "Random groups: any discovery", rbind(table, mean = colMeans(table))
+    )
 }
 
 benchSpeed <- function() {
