@@ -88,6 +88,7 @@ writeReport <- function(x, file, design = NULL, data = NULL, coef = NULL,
 #   remarks     the text of the messages and warnings, which also reach the
 #               user, once each.
 .runTests <- function(x, design, data, coef, block) {
+    result <- .readResult(x)
     remarks <- character()
     keep <- function(condition) {
         text <- .plainMessage(condition)
@@ -101,7 +102,7 @@ writeReport <- function(x, file, design = NULL, data = NULL, coef = NULL,
         NULL
     }
     tests <- withCallingHandlers(message = keep, warning = keep, {
-        variables <- .sampleVariables(.readResult(x), data)
+        variables <- .sampleVariables(result, data)
         data <- variables$sheet
         list(
             composition = testComposition(x, design, coef, NULL, data, block),
@@ -114,7 +115,7 @@ writeReport <- function(x, file, design = NULL, data = NULL, coef = NULL,
     isFormula <- inherits(design, "formula")
     # The tests have told the user whatever reading the design brings up.
     suppressMessages(suppressWarnings({
-        designs <- .readDesigns(.readResult(x), design, coef, data, block)
+        designs <- .readDesigns(result, design, coef, data, block)
         values <- if (isFormula) {
             lapply(
                 .operandsOf(design[[length(design)]]), .operandValues,
