@@ -251,19 +251,20 @@ NULL
         }
         donor <- .donorNumbers(list(values), model$samples, FALSE)
         donor[.isMissingValue(values)[model$samples]] <- NA
-        known <- !is.na(donor)
-        levels <- outer(donor, unique(donor[known]), "==") & known
-        spans <- function(x) qr(cbind(x, levels))$rank == qr(x)$rank
+        if (!anyDuplicated(donor, incomparables = NA)) {
+            return(NULL)
+        }
         # The donors may be covariates, or be what the formula compares.
+        spans <- function(x) .donorDf(x, match(donor, unique(donor))) == 0L
         isFitted <- all(vapply(designs, function(x) spans(x$nuisance), NA)) ||
             name %in% all.vars(attr(model$frame, "terms")) &&
                 spans(model$columns)
-        if (anyDuplicated(donor[known]) && !isFitted) donor
+        if (!isFitted) donor
     }))
     if (!length(donors)) {
         return(NULL)
     }
-    name <- names(donors)[1L] # nolint: object_usage_linter.
+    name <- names(donors)[1L]
     if (length(unique(donors)) > 1L || anyNA(donors[[1L]])) {
         .abort(c(
             "Some samples have the same {.field {names(donors)}}, but that does
@@ -273,11 +274,12 @@ NULL
                 independent, pass {.code block = FALSE}."
         ), class = "ursm_design")
     }
+    donor <- .donorNumbers(.readBlock(name, variables), model$samples)
     .inform(c(
         "Samples with the same {.field {name}} are tested as repeated samples.",
         i = "If they are independent, pass {.code block = FALSE}."
     ))
-    donors[[1L]]
+    donor
 }
 
 # A joint test must not depend on how its groups were coded, but priors and

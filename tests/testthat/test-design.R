@@ -210,6 +210,9 @@ test_that("donors that are unclear are refused", {
         x <- designResult(c(columns, list(arm = gl(2L, 6L))))
         expectRefusal(testComposition(x, ~arm), "block = \"donor\"", "FALSE")
     }
+    misspelt <- c("p1", paste0("P", (3:13) %/% 2L))
+    x <- designResult(list(donor = misspelt, arm = gl(2L, 6L)))
+    expectRefusal(testComposition(x, ~arm), "spelling")
 })
 
 test_that("a survival time is refused, however it is passed", {
