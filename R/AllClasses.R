@@ -1,7 +1,7 @@
 # The classes. Users save their objects, so the slots are file formats. To
 # change the layout of a reference, or of a fit or deconvolution, raise its
 # number here and add a step to migrate.R.
-.referenceFormat <- 1L
+.referenceFormat <- 2L
 .fitFormat <- 4L
 
 #' @rdname ursmReference
@@ -24,7 +24,9 @@ setClass("UrsmReference", slots = c(
     profile = "matrix",
     profileSe = "matrix",
     variance = "matrix",
-    # For each state, N x programmes: see .stateProgrammes().
+    # What lets bulk inform the genes' levels (see .typeMeans()), or empty.
+    level = "list",
+    # For each state, N x programmes: see .stateComponents().
     programmes = "list",
     # Each state's number of labelled cells, and see .newContent().
     size = "integer",

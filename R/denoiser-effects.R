@@ -1,7 +1,5 @@
-# The effects of families, conditions and donors on a gene. Each is a gamma
-# factor of mean one and variance v on what was expected. With o the molecules
-# observed and e those expected, both divided by their variance inflation, its
-# posterior mean is (1 + v o) / (1 + v e).
+# The denoiser's effects of families, conditions and donors on a gene. Each is a
+# gamma factor of means.R.
 
 # Fits the three kinds in turn to `cells`, whose groups are the families of
 # `arms`. Each kind's v is multiplied by whichever of its `strengths` has the
@@ -14,14 +12,17 @@
                         score = function(model, cells) 0) {
     family <- arms$family
     moments <- .groupMoments(packed, cells, max(family), run)
-    build <- .groupModels(moments, packed$noise, run)
+    build <- .groupModels(moments, packed$noise, run, packed$levelPrior)
     best <- .chooseStrength(strengths$group, build, cells, score)
     chosen <- c(group = best$strength, condition = 0, donor = 0)
 
     if (max(arms$class) > 1L) {
         cells$group <- .cellArms(cells, arms$group)
         moments <- .groupMoments(packed, cells, length(family), run)
-        build <- .groupModels(moments, packed$noise, run, best$model, family)
+        build <- .groupModels(
+            moments, packed$noise, run,
+            parent = best$model, family = family
+        )
         best <- .chooseStrength(strengths$condition, build, cells, score)
         chosen[["condition"]] <- best$strength
     }
@@ -38,78 +39,6 @@
         model = best$model, gain = best$gain, strengths = chosen, cells = cells,
         moments = moments, profile = model$share, estimate = best$estimate
     )
-}
-
-# The values that a gene's v can take: from no effect to one that is on or off.
-.effectVarianceGrid <- c(1e-4, 0.003, 0.01, 0.03, 0.1, 0.3, 1, 3, 10)
-
-# Returns o as `observed`, e as `expected`, and each gene's v as `variance`: its
-# posterior mean, from the negative binomial likelihood of the gene's row. Up to
-# six bands of expression, of 100 genes or more, each have a prior of their own.
-.effectEvidence <- function(count, expected, inflation, run) {
-    observed <- count / inflation
-    expected <- expected / inflation
-    grid <- .effectVarianceGrid
-    logs <- .Call(C_effect_likelihood, observed, expected, grid, run$threads)
-    likelihood <- exp(logs - matrixStats::rowMaxs(logs, useNames = FALSE))
-    place <- rank(signif(rowSums(expected), 9L), ties.method = "max")
-    band <- ceiling(.clamp(nrow(count) %/% 100L, 1L, 6L) * place / max(place))
-    variance <- numeric(nrow(count))
-    for (genes in split(seq_along(band), band)) {
-        own <- likelihood[genes, , drop = FALSE]
-        # EM for the prior. One more gene is spread evenly over the grid, so
-        # that no weight reaches zero.
-        prior <- even <- rep(1 / length(grid), length(grid))
-        for (step in seq_len(30L)) {
-            members <- prior * c(crossprod(own, 1 / own %*% prior))
-            prior <- (members + even) / (length(genes) + 1)
-        }
-        variance[genes] <- own %*% (prior * grid) / own %*% prior
-    }
-    list(observed = observed, expected = expected, variance = variance)
-}
-
-# (1 + v o) / (1 + v e), with the variances v times `strength`.
-.gammaEffects <- function(evidence, strength) {
-    v <- strength * evidence$variance
-    (1 + v * evidence$observed) / (1 + v * evidence$expected)
-}
-
-# The evidence of the groups that are `used`, against a `prior` profile. A
-# group's sum has the variance inflation 1 + c + phi a sum(s^2) / sum(s).
-.groupEvidence <- function(moments, prior, noise, run,
-                           used = rep(TRUE, length(moments$size))) {
-    pooled <- .groupProfiles(moments$count)
-    typical <- ifelse(moments$size > 0, moments$squaredSize / moments$size, 0)
-    inflation <- 1 + noise + .shrunkDispersions(moments, pooled, noise) *
-        .scaleColumns(pooled, typical)
-    .effectEvidence(
-        .scaleColumns(moments$count, used),
-        prior * .byColumn(moments$size * used, nrow(pooled)), inflation, run
-    )
-}
-
-# A function of a strength that builds the model of the groups. Their effects
-# multiply a prior profile: the overall one, or for arms that of their `family`
-# in the `parent` model. If that has the squared relative error r, theirs is
-# 1 / (o + 1 / (v + r)). The overall profile's r is one over its molecules.
-.groupModels <- function(moments, noise, run, parent = NULL,
-                         family = seq_along(moments$size)) {
-    # An arm that is its whole family says nothing about conditions.
-    used <- is.null(parent) | tabulate(family)[family] > 1L
-    prior <- parent$share[, family] %||% .overallProfile(moments$count)
-    evidence <- .groupEvidence(moments, prior, noise, run, used)
-    r <- parent$shareVariance[, family] %||%
-        (1 / (rowSums(evidence$observed) + .priorReads))
-    function(strength) {
-        profile <- .normaliseColumns(prior * .gammaEffects(evidence, strength))
-        v <- outer(strength * evidence$variance, used)
-        model <- .newExpressionModel(
-            profile, 1 / (evidence$observed + 1 / (v + r)),
-            .shrunkDispersions(moments, profile, noise), noise
-        )
-        list(model = .revise(model, family = family))
-    }
 }
 
 # The level of the tests for an effect.

@@ -237,22 +237,17 @@
 # The sums over the labelled cells that no iteration changes:
 #   size, reads, squaredReads   each state's number of cells, and the sums of
 #       their depths and of the squares of those;
-#   pooled, square, detected, rate, mean, scatter   genes x states: the sums of
-#       the counts and of their squares, the number and the proportion of cells
-#       with any, the mean proportion (NA without cells), and the sum of squared
-#       residuals about the pooled proportion;
-#   measured     NULL, until the cells are screened;
-#   grouped, groupType   the counts of each group of subjects within a state;
+#   pooled, square, byDepth, detected, rate, mean, scatter   genes x states: the
+#       sums of the counts, of their squares and of their products with the
+#       depth, the number and the proportion of cells with any, the mean
+#       proportion (NA without cells), and the sum of squared residuals about
+#       the pooled proportion;
+#   grouped, groupType   the counts of each of .subjectGroups(), and its state;
 #   value, frequency     the histogram of the non-zero counts.
-# A state's subjects are merged into at most `nGroups` groups. Variances between
-# groups remain valid, and the sums stay small.
-.sumCells <- function(packed, subject, nTypes, run, nGroups = 12L) {
+.sumCells <- function(packed, subject, nTypes, run) {
     type <- packed$type
-    donor <- if (is.null(subject)) NA else as.integer(addNA(subject))
-    key <- (type - 1L) * nGroups + donor %% nGroups
-    keys <- sort(unique(key[type > 0L]))
-    group <- match(key, keys, nomatch = 0L)
-    dims <- c(packed$nGenes, nTypes, length(keys))
+    group <- .subjectGroups(packed, subject)
+    dims <- c(packed$nGenes, nTypes, max(group))
     sums <- .mapBlocks(
         packed$blocks, .sumKernel,
         function(columns) list(type = type[columns], group = group[columns]),
@@ -269,15 +264,37 @@
     frequency <- rowSums(sums$histogram)
     list(
         size = size, reads = reads, squaredReads = squaredReads,
-        pooled = pooled, square = moment(4L), detected = moment(5L),
-        rate = .scaleColumns(moment(5L), 1 / pmax(size, 1L)), measured = NULL,
+        pooled = pooled, square = moment(4L), byDepth = moment(3L),
+        detected = moment(5L),
+        rate = .scaleColumns(moment(5L), 1 / pmax(size, 1L)),
         mean = .scaleColumns(moment(2L), 1 / replace(size, size == 0L, NA)),
         scatter = moment(4L) + fraction *
             (.scaleColumns(fraction, squaredReads) - 2 * moment(3L)),
-        grouped = sums$grouped, groupType = keys %/% nGroups + 1L,
+        grouped = sums$grouped, groupType = type[match(seq_len(dims[3L]), group)],
         value = sums$value[which(frequency > 0)],
         frequency = frequency[frequency > 0]
     )
+}
+
+# Numbers the subjects of each state, with 0 for a cell that has no state or no
+# subject. So that their sums stay small, a state's subjects are dealt into at
+# most twelve groups, between which variances remain valid. They are dealt in
+# the order of their counts and non-zeros, and so whatever their names.
+.subjectGroups <- function(packed, subject) {
+    group <- integer(length(packed$type))
+    cells <- which(packed$type > 0L)
+    if (is.null(subject) || !length(cells)) {
+        return(group)
+    }
+    type <- packed$type[cells]
+    pair <- type + max(type) * as.double(addNA(subject))[cells]
+    pair <- match(pair, unique(pair))
+    state <- type[!duplicated(pair)]
+    sums <- rowsum(cbind(packed$depth[cells], packed$detected[cells]), pair)
+    ranked <- order(state, -sums[, 1L], -sums[, 2L])
+    key <- state * 12L
+    key[ranked] <- key[ranked] + (sequence(tabulate(state)) - 1L) %% 12L
+    replace(group, cells, match(key, sort(unique(key)))[pair])
 }
 
 .sumKernel <- function(pages, own, shared) {
@@ -294,12 +311,26 @@
     unname(tapply(x, index, sum, default = 0))
 }
 
+# The `packed` record of the `chosen` cells alone, as one block in memory.
+.takeCells <- function(packed, chosen, run) {
+    wanted <- list(wanted = tabulate(chosen, length(packed$type)))
+    pages <- .passOverCells("take", packed, wanted, run)$taken
+    packed$blocks <- list(list(columns = seq_along(chosen), data = pages))
+    .subsetRecord(packed, sort(chosen), c("depth", "detected", "type"))
+}
+
+# The counts of some `genes` in the `members` of .takeCells(), as a matrix.
+.denseCells <- function(taken, genes, members = taken$depth >= 0) {
+    row <- match(seq_len(taken$nGenes), genes, nomatch = 0L)
+    .Call(C_dense_cells, taken$blocks[[1L]]$data, as.integer(members), row)
+}
+
 # One pass of a C kernel over the packed cells. `cells` has an entry or a column
 # for each cell in every field, and `...` are the kernel's other arguments. A
 # `table` has each gene's `row` in the others (or 0), the `loading` u, and the
 # `weight` t in each group.
-#   modes, moments, holdOut, links   see .cellStep(), .groupMoments(),
-#            .holdOut() and .addLinks();
+#   modes, moments, take, holdOut, links   see .cellStep(), .groupMoments(),
+#            .takeCells(), .holdOut() and .addLinks();
 #   project  gives `projection`, each cell's sum of t y u;
 #   cross    gives `cross`, each gene's sum of t y z, and `agreement`, its sum
 #            of t y u'z in each group.
@@ -322,6 +353,7 @@
             C_sum_molecules, pages, cells, shared$groups, shared$effect,
             shared$all, threads
         ),
+        take = list(taken = list(.Call(C_take_cells, pages, cells$wanted))),
         holdOut = lapply(c(seen = FALSE, hidden = TRUE), function(h) {
             list(.Call(C_hold_out, pages, cells$piece, shared$key, h, threads))
         }),
@@ -329,7 +361,9 @@
         cross = .Call(C_cross_cells, pages, cells, shared$table, threads),
         links = .Call(C_sum_links, pages, cells, shared$model, threads)
     )
-    ofCells <- names(found) %in%
-        c("theta", "variance", "peak", "volume", "seen", "hidden", "projection")
+    ofCells <- names(found) %in% c(
+        "theta", "variance", "peak", "volume", "taken", "seen", "hidden",
+        "projection"
+    )
     list(each = found[ofCells], sums = found[!ofCells & lengths(found) > 0L])
 }

@@ -181,10 +181,11 @@
 #   sampled    the Gibbs engine's posterior means (see .gibbsEstimate()).
 # The robust model for cells adds
 #   variance   as in a reference;
-#   molecules  see .measureMolecules().
+#   molecules  see .measureMolecules();
+#   level      see .typeMeans().
 .newEstimate <- function(profile, profileSe, parameters, convergence,
                          draws = list(), theta = NULL, sampled = NULL,
-                         variance = NULL, molecules = NULL) {
+                         variance = NULL, molecules = NULL, level = NULL) {
     mget(names(formals(.newEstimate)))
 }
 
@@ -193,7 +194,7 @@
 
 # Raise this when .newLoop(), an iterate or the denoiser's records change, and
 # extend .migrateCheckpoint().
-.checkpointFormat <- 3L
+.checkpointFormat <- 4L
 
 .checkCheckpointPath <- function(file) {
     if (!is.null(file)) .prepareOutput(file, "checkpoint")

@@ -25,6 +25,14 @@
     type = "stateType"
 )
 
+# A reference of format 1 did not keep what bulk needs to inform its levels.
+.migrateLevels <- function(reference) {
+    if (reference@version == 1L) {
+        attributes(reference)[c("version", "level")] <- list(2L, list())
+    }
+    reference
+}
+
 ## Fits
 
 # Formats 1 to 3 had the final profiles, the reference's slots and the bulk side
@@ -56,6 +64,7 @@
     same <- old[c("model", "method", "stateType", "genes")]
     kept <- old$reference
     if (old$version == 3L) {
+        kept$version <- .referenceFormat
         return(do.call(new, c("UrsmReference", same, kept), quote = TRUE))
     }
     nStates <- length(old$stateType)
@@ -378,11 +387,12 @@
         if (!is.null(stages[["platform"]])) {
             stages[["platform"]] <- .newLoop(stages[["platform"]]$iterate)
         }
-        # They weighed the dropout model on all the labelled cells.
-        labelled <- which(saved$fingerprint$labels[[3L]] > 0L)
-        if (length(labelled) > 2L * .dropoutTrialSizes$cells) {
-            stages <- c(list("layer's trial" = list(value = labelled)), stages)
-        }
+    }
+    if (saved$format <= 3L && !is.null(stages[["no dropout"]])) {
+        # These had another estimate of the robust profiles. The dropout layer
+        # goes on from its saved parameters, and all that follows is redone.
+        layer <- stages[["all cells"]] %||% stages[["dropout"]]
+        stages <- if (!is.null(layer)) list(dropout = .newLoop(layer$iterate))
     }
     saved$stages <- stages
     saved

@@ -45,6 +45,7 @@
     updated$convergence <- .joinStages(reference@convergence, convergence)
     cohort <- .newCohort(fractions, reference, updated)
     cohort$convergence <- convergence
+    cohort$levelPrior <- updated$levelPrior
     cohort
 }
 

@@ -120,16 +120,12 @@
 
 ## Means and dispersions
 
-# Each gene's proportion over all groups, with half a molecule added.
-.overallProfile <- function(count) {
-    proportions(rowSums(count) + .priorReads)
-}
-
-# Each group's pooled proportions, under a prior of half a molecule that is
-# centred on the overall ones.
+# Each group's pooled proportions, with half a molecule added at the gene's
+# proportion over all groups. The residuals of dispersions and factors are taken
+# about these, and a model must beat them.
 .groupProfiles <- function(count) {
     exposure <- .byColumn(colSums(count), nrow(count)) +
-        .priorReads / .overallProfile(count)
+        .priorReads / proportions(rowSums(count) + .priorReads)
     .normaliseColumns((count + .priorReads) / exposure)
 }
 
@@ -390,7 +386,16 @@
     present <- read$totals$size > 0L
     cells <- .countMolecules(read$packed, read$packed$type, detection)
     cells$group <- c(0L, cumsum(present))[cells$group + 1L]
-    moments <- .groupMoments(read$packed, cells, sum(present), run)
+    moments <- if (is.null(detection)) {
+        same <- c(
+            count = "pooled", square = "square", bySize = "byDepth",
+            detected = "detected", cells = "size", size = "reads",
+            squaredSize = "squaredReads"
+        )
+        .subsetRecord(stats::setNames(read$totals[same], names(same)), present)
+    } else {
+        .groupMoments(read$packed, cells, sum(present), run)
+    }
     profile <- .groupProfiles(moments$count)
     mean <- .meanCounts(moments, profile)
     filled <- which(moments$count >= 5)

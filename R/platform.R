@@ -229,18 +229,11 @@
 
 # Each gene's platform factor, where the types have these `reads` in all. With y
 # its counts and m those that the `profile` predicts, it is (y + r) / (m + r):
-# the mean under a gamma prior of the `shape` r. By default r makes the y
-# likeliest, between factors that tell nothing and factors within 3% of one.
+# the mean under a gamma prior of the `shape` r, by default the likeliest.
 .platformFactors <- function(counts, profile, reads, shape = NULL) {
     observed <- rowSums(counts)
     expected <- as.vector(profile %*% reads)
-    likelihood <- function(logShape) {
-        size <- exp(logShape)
-        sum(stats::dnbinom(round(observed), size, mu = expected, log = TRUE))
-    }
-    shape <- shape %||% exp(
-        stats::optimize(likelihood, log(c(0.05, 1000)), maximum = TRUE)$maximum
-    )
+    shape <- shape %||% .gammaShape(round(observed), expected)
     (observed + shape) / (expected + shape)
 }
 
@@ -267,6 +260,13 @@
         return(list(profile = profile, profileSe = se, variance = variance))
     }
     genes <- platform$genes
+    levelPrior <- NULL
+    if (length(reference@level) && !any(stays) && getOption("lev", TRUE)) {
+        bulk <- rowMeans(.normaliseColumns(training$counts + .priorReads))
+        levelPrior <- .levelPrior(reference@level, genes, bulk)
+        moved <- .withLevelPrior(profile, reference@level, levelPrior)
+        profile[, !missing] <- moved[, !missing]
+    }
     before <- profile[genes, , drop = FALSE]
     problem <- .ratioProblem(
         before, variance[genes, , drop = FALSE], platform, training, fraction
@@ -286,7 +286,7 @@
     profile[, stays] <- reference@profile[, stays]
     list(
         profile = profile, profileSe = se, variance = variance,
-        convergence = found$convergence
+        levelPrior = levelPrior, convergence = found$convergence
     )
 }
 

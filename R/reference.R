@@ -27,8 +27,7 @@
 # The reference of an `estimate` from the `data` of .prepareInputs(), and its
 # `cells`, which may be NULL. A state without cells is missing under the robust
 # model, unless the user has given its profile and fixed it.
-.newReference <- function(estimate, data, cells, model, method, control,
-                          threads = 1L) {
+.newReference <- function(estimate, data, cells, model, method, control) {
     stateType <- data$stateType
     size <- cells$totals$size %||% integer(length(stateType))
     given <- model == "paper" ||
@@ -49,10 +48,10 @@
         profileSe = unname(estimate$profileSe),
         variance = estimate$variance %||%
             .plainProfiles(profile, estimate$profileSe)$variance,
-        programmes = lapply(
-            seq_along(size), .stateProgrammes, data$cells, cells$packed,
-            profile, threads
-        ),
+        level = estimate$level %||% list(),
+        programmes = lapply(seq_along(size), function(k) {
+            cells$components[[k]]$loading %||% matrix(0, nrow(profile), 0L)
+        }),
         size = size, content = .referenceContent(estimate, data, cells),
         ofSamples = !is.null(cells) && .areSamples(cells),
         markers = markers, unknown = unknown, needsProfile = marked | unknown,
@@ -101,53 +100,6 @@
     .newProfiles(profile, pmin(variance, 1 / .priorReads))
 }
 
-# Genes x programmes: the directions in which the cells of state `k` vary, and
-# along which samples may vary too. They are L in equation 16 of
-# vignette("model"). Up to 400 cells are read again from the `input`, and fewer
-# than 20 give none.
-.stateProgrammes <- function(k, input, packed, profile, threads) {
-    chosen <- .representatives(packed$depth * (packed$type == k), 400L)
-    if (length(chosen) < 20L) {
-        return(matrix(0, nrow(profile), 0L))
-    }
-    input$counts <- .readColumns(input$counts, chosen, "sc", threads)
-    depth <- packed$depth[chosen]
-    # The squared coefficient of variation of a gene between cells, roughly.
-    dispersion <- 0.3
-
-    # The Pearson residuals of the highest genes, of which no one count may make
-    # a component.
-    highest <- .largest(profile[, k], profile[, k], 500L)
-    counts <- .denseBlock(input, seq_along(depth), highest)
-    mean <- outer(rowSums(counts) / sum(depth), depth) + .Machine$double.eps
-    residual <- (counts - mean) / sqrt(mean + dispersion * mean^2)
-    residual <- pmin(residual, sqrt(length(depth)) / 2)
-
-    # The scores z are four principal components, with variance one: eight
-    # predict a sample no better. They need not be exact, so three power
-    # iterations do. Those start from the six most variable genes, and the sign
-    # is fixed, so that neither the order of the data nor the machine matters.
-    first <- utils::head(order(-rowSums(residual^2)), 6L)
-    basis <- t(residual[first, , drop = FALSE])
-    for (iteration in seq_len(3L)) {
-        basis <- qr.Q(qr(crossprod(residual, residual %*% basis)))
-    }
-    rotation <- svd(residual %*% basis, 0L, min(4L, ncol(basis)))$v
-    score <- basis %*% rotation * sqrt(length(depth))
-    score <- .scaleColumns(score, ifelse(colSums(score^3) < 0, -1, 1))
-
-    # With m a count's mean, a gene's loading is the slope sum((y - m) z) /
-    # sum(m z^2), shrunk by a prior of variance 0.2.
-    known <- which(!is.na(input$gene))
-    ofRows <- as.matrix(input$counts %*% cbind(1, score))[known, , drop = FALSE]
-    sums <- matrix(0, nrow(profile), ncol(ofRows))
-    sums[sort(unique(input$gene[known])), ] <- rowsum(ofRows, input$gene[known])
-    level <- sums[, 1L] / sum(depth)
-    slope <- sums[, -1L, drop = FALSE] - outer(level, colSums(depth * score))
-    inflation <- 1 + dispersion * level * mean(depth)
-    slope / (outer(level, colSums(depth * score^2)) + inflation / 0.2)
-}
-
 ## Missing types
 
 # The reference with the states `index`. An NA adds a type of the next of
@@ -170,6 +122,9 @@
     flat <- 1 / nrow(reference@profile)
     if (!is.null(reference@parameters$alpha)) {
         reference@parameters$alpha <- pick(reference@parameters$alpha, 1)
+    }
+    if (length(reference@level)) {
+        reference@level$size <- pick(reference@level$size, 0)
     }
     initialize(
         reference,

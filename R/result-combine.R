@@ -224,6 +224,7 @@
         method = "laplace", stateType = .ownStates(rownames(has)),
         fittedType = types, genes = genes, profile = profile,
         variance = variance, profileSe = pmin(profile * sqrt(variance), 1),
+        level = list(),
         programmes = rep(list(matrix(0, nrow(profile), 0L)), nrow(has)),
         size = Reduce(`+`, lapply(cohorts, function(x) {
             as.integer(x$members %*% x$reference@size)

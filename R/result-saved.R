@@ -17,6 +17,7 @@
 
 .checkReference <- function(x, argument) {
     .checkFormat(attr(x, "version", exact = TRUE), .referenceFormat, argument)
+    x <- .migrateLevels(x)
     .checkSlotClasses(x, argument)
     shape <- c(length(x@genes$name), length(x@stateType))
     byGene <- attributes(x)[c("profile", "profileSe", "variance")]
@@ -25,7 +26,8 @@
     )]
     .stopIfDamaged(c(
         vapply(byGene, .hasShape, NA, shape), lengths(byState) == shape[2L],
-        content = length(x@content$value) == shape[2L]
+        content = length(x@content$value) == shape[2L],
+        level = all(lengths(x@level) == shape[c(1L, 1L, 1L, 2L)])
     ), argument)
     x
 }
@@ -41,7 +43,7 @@
     .checkFormat(attr(fit, "version", exact = TRUE), .fitFormat, argument)
     fit <- .migrateFit(fit, argument)
     .checkSlotClasses(fit, argument)
-    .checkReference(fit@reference, argument)
+    fit@reference <- .checkReference(fit@reference, argument)
     cells <- fit@cells
     if (length(cells)) {
         sizes <- lengths(cells)

@@ -83,6 +83,7 @@
     cohorts <- lapply(cohorts, function(cohort) {
         cohort$stamp <- stamp[cohort$samples]
         cohort[c("samples", "fraction", "covariance", "colData")] <- NULL
+        cohort$levelPrior <- NULL
         cohort
     })
     about <- S4Vectors::metadata(x)

@@ -175,9 +175,9 @@ ursm <- function(sc = NULL, bulk = NULL, cellType = NULL, subject = NULL,
         cells <- .fitCells(estimate, profile, data$cells, first$cells, run)
         cells[c("profile", "denoise")] <- list(profile, denoise)
         if (denoise && reference@model == "robust") {
+            packed <- c(first$cells$packed, list(levelPrior = cohort$levelPrior))
             cells$expression <- .fitExpression(
-                cells, first$cells$packed, estimate$molecules, profile,
-                data$genes$name, run
+                cells, packed, estimate$molecules, profile, data$genes$name, run
             )
         }
     }

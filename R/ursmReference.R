@@ -145,7 +145,7 @@ ursmReference <- function(sc, cellType = NULL, subject = NULL, cellState = NULL,
     estimate <- .fitProfiles(data, cells, model, method, run)
     list(
         reference = .newReference(
-            estimate, data, cells, model, method, run$control, run$threads
+            estimate, data, cells, model, method, run$control
         ),
         estimate = estimate, cells = cells, notes = data$notes, run = run,
         data = data

@@ -153,6 +153,79 @@ const packed_cell *read_pages(SEXP pages, int count, double *depth) {
     return cells;
 }
 
+/* The wanted cells, with their `count` and their `depth`s. */
+static const packed_cell *wanted_cells(SEXP pages, SEXP wanted, int *count,
+                                       double **depth) {
+    const int all = Rf_length(wanted);
+    const int *flag = arg_indices(wanted, all, 0, 1, "wanted");
+    *depth = scratch((size_t)all, sizeof(double));
+    const packed_cell *cells = read_pages(pages, all, *depth);
+    packed_cell *kept = scratch((size_t)all, sizeof(packed_cell));
+    *count = 0;
+    for (int l = 0; l < all; l++) {
+        if (flag[l]) {
+            (*depth)[*count] = (*depth)[l];
+            kept[(*count)++] = cells[l];
+        }
+    }
+    return kept;
+}
+
+SEXP take_cells(SEXP pages, SEXP wanted) {
+    int count = 0;
+    double *total = NULL;
+    const packed_cell *cells = wanted_cells(pages, wanted, &count, &total);
+    const char *names[] = {"words", "pairs", "size", "depth", ""};
+    SEXP out = PROTECT(Rf_mkNamed(VECSXP, names));
+    int *size = out_ints(out, 2, 2 * (R_xlen_t)count);
+    double *depth = out_doubles(out, 3, count);
+    R_xlen_t used[2] = {0, 0};
+    for (size_t l = 0; l < (size_t)count; l++) {
+        used[0] += size[2 * l] = cells[l].word_count;
+        used[1] += size[2 * l + 1] = cells[l].pair_count;
+        depth[l] = total[l];
+    }
+    int *words = out_ints(out, 0, used[0]);
+    double *pairs = out_doubles(out, 1, 2 * used[1]);
+    for (int l = 0; l < count; l++) {
+        const packed_cell cell = cells[l];
+        for (int e = 0; e < cell.word_count; e++) {
+            *words++ = (int)cell.words[e];
+        }
+        for (size_t e = 0; e < 2 * (size_t)cell.pair_count; e++) {
+            *pairs++ = cell.pairs[e];
+        }
+    }
+    UNPROTECT(1);
+    return out;
+}
+
+SEXP dense_cells(SEXP pages, SEXP wanted, SEXP row) {
+    int count = 0;
+    double *depth = NULL;
+    const packed_cell *cells = wanted_cells(pages, wanted, &count, &depth);
+    const int genes = Rf_length(row);
+    const int *place = arg_indices(row, genes, 0, genes, "row");
+    int rows = 0;
+    for (int i = 0; i < genes; i++) {
+        rows = place[i] > rows ? place[i] : rows;
+    }
+    SEXP out = PROTECT(Rf_allocVector(VECSXP, 1));
+    double *counts = out_matrix(out, 0, rows, count);
+    cell_entries *entries = scratch_entries(genes, 1);
+    for (size_t l = 0; rows > 0 && l < (size_t)count; l++) {
+        unpack_cell(cells + l, genes, 1.0, entries);
+        for (int e = 0; e < entries->count; e++) {
+            const size_t at = (size_t)place[entries->gene[e]];
+            if (at > 0) {
+                counts[l * (size_t)rows + at - 1] = entries->value[e];
+            }
+        }
+    }
+    UNPROTECT(1);
+    return VECTOR_ELT(out, 0);
+}
+
 cell_entries *scratch_entries(int genes, int threads) {
     cell_entries *entries = scratch((size_t)threads, sizeof(cell_entries));
     for (int t = 0; t < threads; t++) {

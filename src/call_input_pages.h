@@ -24,6 +24,15 @@ const packed_cell *read_pages(SEXP pages, int count, double *depth);
 /* Room for one unpacked cell in each thread. */
 cell_entries *scratch_entries(int genes, int threads);
 
-#define PAGE_ROUTINES(X) X(pack_page, 6)
+/* The page of those cells of `pages` whose `wanted` is 1. */
+SEXP take_cells(SEXP pages, SEXP wanted);
+
+/* The counts of those cells as a matrix. `row` has each gene's row, or 0. */
+SEXP dense_cells(SEXP pages, SEXP wanted, SEXP row);
+
+#define PAGE_ROUTINES(X)                                                       \
+    X(pack_page, 6)                                                            \
+    X(take_cells, 2)                                                           \
+    X(dense_cells, 3)
 
 #endif

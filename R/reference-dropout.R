@@ -1,0 +1,173 @@
+# Whether the cells have the dropout of the paper's model, beyond what sampling
+# few molecules gives, and if so how it lowers their counts. In the code, a
+# `layer` is the law of the counts (see .layerOf()).
+
+# The layer is fitted if the zeros call for it, or if the user has fixed it, and
+# is kept if it then explains them. Returns the `parameters` for coef(), the
+# `convergence`, the cells' `theta`, and as genes x states with cells
+#   relative   NULL, or each gene's relative chance to escape dropout;
+#   variance   of log A by maximum likelihood, which has the `weight`.
+.fitDropout <- function(cells, molecules, start, amplification, run) {
+    nGenes <- cells$packed$nGenes
+    phi <- .shrunkDispersions(molecules$moments, molecules$profile, 0)
+    phi <- phi[molecules$entries]
+    # What one dispersion should be for all genes: theirs, weighed by what their
+    # counts tell of it.
+    weight <- molecules$n / (1 / molecules$mean + .dispersionPrior$typical)^2
+    common <- if (length(phi)) stats::weighted.mean(phi, weight) else 0
+    # Left free, the dropout curve can become a step that differs from cell to
+    # cell, and mimic any excess of zeros. These ranges prevent that.
+    layer <- .revise(
+        .layerOf(start, nGenes),
+        dispersion = max(common, .leastDispersion),
+        amplification = amplification, lower = c(-4, 0, 1e-4),
+        upper = c(6, 10, 100), widest = c(2, 1.5)
+    )
+    # Amplified cells' molecules were counted from their zeros, and an atlas has
+    # zeros of its studies. Neither can also test dropout.
+    testable <- amplification == 1 && !isTRUE(cells$unlisted > 0L)
+    evidence <- .checkpointed(
+        run$checkpoint, "zeros",
+        if (testable) .zeroInflation(molecules, phi) else 0
+    )
+    insisted <- "dropout" %in% run$control$fixed
+    # What the Bayesian information criterion asks of four hyperparameters.
+    needed <- 2 * log(max(sum(cells$totals$size), 20))
+    em <- NULL
+    if (insisted || evidence > needed) {
+        em <- .fitLayer(cells, molecules, start$profile, layer, run)
+        explained <- .zerosExplained(molecules, phi, em$iterate, cells$packed)
+        evidence <- min(evidence, explained)
+    }
+    kept <- insisted || evidence > needed
+    fitted <- if (kept) em$iterate$layer else layer
+    c(
+        list(convergence = .joinStages(em$convergence), parameters = c(
+            if (kept) .layerParameters(fitted, nGenes),
+            fitted[c("dispersion", "amplification")],
+            list(dropoutEvidence = evidence)
+        )),
+        if (kept) {
+            .dropoutEffects(molecules, em$last)
+        } else {
+            theta <- matrix(NA_real_, 3L, length(cells$packed$type))
+            list(theta = theta, relative = NULL, variance = 0, weight = 0)
+        }
+    )
+}
+
+# The evidence in nats that the zeros of a .moleculeCheck() call for dropout.
+#
+# Of two laws with an entry's mean and dispersion `phi`, the negative binomial
+# has the fewer zeros, and a Poisson count that drops out has the more. Weighted
+# least squares finds the part lambda of the way from the first to the second at
+# which the cells are. Subtypes and donors make spare zeros too: lambda is up to
+# 0.22 in real UMIs, and 0.8 or more in the paper's simulation. The evidence is
+# that for lambda > 0.25, z |z| / 2.
+.zeroInflation <- function(check, phi) {
+    plain <- .chanceOfAny(check$means, phi)
+    gap <- plain - rowMeans(-expm1(-check$means * (1 + phi))) / (1 + phi)
+    # The binomial variance, and a quarter for lambda's between the entries.
+    weight <- gap / ((plain * (1 - plain) + 1 / check$n) / check$n + gap^2 / 4)
+    information <- sum(weight * gap)
+    z <- (sum(weight * (plain - check$detected / check$n)) - information / 4) /
+        sqrt(information)
+    if (is.finite(z)) z * abs(z) / 2 else 0
+}
+
+# Runs EM for the layer, with the profiles of the states that have cells.
+#
+# Those only serve to find the layer, and have a simple gamma prior whose
+# `anchor` is their observed mean. With r its reads and c = anchor + f (mean A -
+# anchor) a gene's centre, its log is r (sum log A - states / f sum log(c /
+# anchor)), and its slope in log A is r (1 - A / c).
+#
+# A fixed centre, f = 0, holds the weak genes at levels that dropout has
+# lowered, and so flattens the dropout curve. A free one steepens it, to a step
+# in shallow cells. At 0.75, simulated curves are recovered without bias.
+.fitLayer <- function(cells, molecules, start, layer, run) {
+    profile <- .ontoSimplex(molecules$profile)
+    law <- list(anchor = rowMeans(profile), reads = .priorReads, freedom = 0.75)
+    if (!is.null(run$control$start$profile)) {
+        profile <- start[, cells$totals$size > 0L, drop = FALSE]
+    }
+    problem <- list(
+        packed = .revise(cells$packed, type = molecules$cells$group),
+        totals = cells$totals,
+        free = setdiff(
+            c("profile", "dispersion", "dropout"), run$control$fixed
+        ),
+        prior = function(a, terms) .Call(C_with_centred_prior, a, law, terms)
+    )
+    # Dropout will take up much of the dispersion.
+    layer$dispersion <- max(layer$dispersion / 4, .leastDispersion)
+    .runEm(.laplaceEngine("dropout", problem, profile, 1, layer, run), run)
+}
+
+# The evidence in nats that the layer of an `iterate` explains the zeros of a
+# .moleculeCheck(), on top of a dispersion for each gene, which is `phi` without
+# it:
+#
+#     (X without dropout / 4 - X with it) / 2.
+#
+# X is sum (observed - expected)^2 / variance, of the non-zeros in each unit of
+# log(mean count). Single entries would not do: each has helped to fit its own
+# dispersion, which favours the model whose dispersions are larger. True dropout
+# must at least halve the error. Simulated dropout leaves up to 0.2 of X, and
+# that fitted to real UMIs 0.5 and more.
+.zerosExplained <- function(check, phi, iterate, packed) {
+    # Binomial, with half a cell added to each side.
+    rate <- (check$detected + 0.5) / (check$n + 1)
+    band <- floor(log(check$mean))
+    misfit <- function(phi, escape) {
+        expected <- check$n * escape * .chanceOfAny(check$means / escape, phi)
+        check$weight * sum(rowsum(expected - check$detected, band)^2 /
+            rowsum(check$n * rate * (1 - rate), band))
+    }
+    cells <- .revise(check$cells, curve = .cellCurves(
+        .cellParameters(iterate$theta, iterate$layer, packed$nGenes),
+        packed$depth, TRUE
+    ))
+    escape <- .dropoutAverages(iterate$profile, cells)$escape
+    left <- .shrunkDispersions(check$moments, check$profile, 0, escape)
+    layered <- misfit(left[check$entries], escape[check$entries])
+    (misfit(phi, 1) / 4 - layered) / 2
+}
+
+# What the engine's `last` step implies for the profiles: see .fitDropout().
+#
+# Its maximum likelihood A is the most precise estimate for Poisson counts. With
+# overdispersion it rests on one dispersion serving all genes, and lets odd
+# cells inflate weak genes. The observed profile over the chance of escaping
+# dropout assumes nothing about the variance, and gets the weight
+# phi / (phi + 0.1). The relative chance is the observed profile over the blend.
+.dropoutEffects <- function(molecules, last) {
+    fitted <- last$iterate
+    cells <- molecules$cells
+    moment <- observed <- molecules$profile
+    nGenes <- nrow(moment)
+    # Solves observed = a pi(a) / sum(A pi(A)) for a, where pi is the mean
+    # chance in 200 of the state's cells, on a grid of log(N a).
+    grid <- seq(-10, log(nGenes) + 0.5, by = 0.1)
+    for (k in seq_len(ncol(moment))) {
+        theta <- fitted$theta[, .representatives(
+            cells$size * (cells$group == k), 200L,
+            cells$size + fitted$theta[1L, ] * 1e-3
+        ), drop = FALSE]
+        rate <- exp(theta[3L, ])
+        chance <- c(.escapeChances(exp(grid), theta) %*% rate) / sum(rate)
+        chance <- pmax(cummax(chance), .leastEscape)
+        chanceAt <- function(grid, a) {
+            stats::approx(grid, chance, log(a * nGenes), rule = 2L)$y
+        }
+        kept <- sum(fitted$profile[, k] * chanceAt(grid, fitted$profile[, k]))
+        moment[, k] <- moment[, k] /
+            chanceAt(grid + log(chance), moment[, k] * kept)
+    }
+    weight <- 0.1 / (fitted$layer$dispersion + 0.1)
+    blend <- weight * fitted$profile + (1 - weight) * .normaliseColumns(moment)
+    list(
+        theta = fitted$theta, relative = observed / blend, weight = weight,
+        variance = 1 / pmax(last$information, .priorReads)
+    )
+}
