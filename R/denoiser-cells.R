@@ -171,24 +171,28 @@
 .placeInArms <- function(expression, packed, cells, run) {
     cells$group <- c(0L, expression$group)[cells$group + 1L]
     table <- expression$conditions$group
-    if (is.null(table)) {
-        return(cells$group)
+    arm <- 0L * cells$group
+    if (!is.null(table)) {
+        table[, 1L] <- 0L
+        arm <- .cellArms(cells, table)
     }
-    table[, 1L] <- 0L
-    arm <- .cellArms(cells, table)
     for (k in setdiff(cells$group[arm == 0L], 0L)) {
         members <- cells$group == k & arm == 0L
         arms <- which(expression$model$family == k)
         if (length(arms) > 1L) {
             profile <- expression$model$share[packed$genes, arms, drop = FALSE]
-            logLikelihood <- .weightedSums(
-                packed, cells, members, log(.normaliseColumns(profile)), run
-            )
-            arms <- arms[max.col(t(logLikelihood), "first")]
+            arms <- arms[.likeliestProfile(packed, cells, members, profile, run)]
         }
         arm[members] <- arms
     }
     arm
+}
+
+# For each of the `members`, the column of `profile` that makes its counts most
+# probable.
+.likeliestProfile <- function(packed, cells, members, profile, run) {
+    logs <- log(.normaliseColumns(profile))
+    max.col(t(.weightedSums(packed, cells, members, logs, run)), "first")
 }
 
 # The cells' scores. Genes that they lack are unknown, and get no weight.

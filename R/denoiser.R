@@ -39,6 +39,8 @@
     rest$group[labelled] <- 0L
     if (hasConditions) {
         .warnAboutConditions(cells, ncol(profile))
+    } else if (getOption("parts", TRUE)) {
+        cells$condition <- .unnamedParts(packed, cells, run)
     }
     chosen <- .checkpointed(
         run$checkpoint, "denoiser's trial",

@@ -186,14 +186,24 @@
 
 ## Types and states
 
-# Returns list(stateType, state). `marked` are the types with markers.
-.prepareTypes <- function(cellType, cellState, cells, marked) {
-    if (is.null(cellType)) {
+# The one type of cells that have no labels, unless types are `needed`.
+.oneType <- function(cells, needed) {
+    if (needed) {
         .abort(c(
             "{.arg cellType} is needed with {.arg sc}.",
             i = "{(.labelHint(cells))}"
         ))
     }
+    n <- ncol(cells$counts)
+    .note(
+        "cellType", "assumed", n, "is not given, so ", .counted(n, "cell"),
+        " count as one type, \"all\""
+    )
+    .codedFactor(rep(1L, n), "all")
+}
+
+# Returns list(stateType, state). `marked` are the types with markers.
+.prepareTypes <- function(cellType, cellState, cells, marked) {
     given <- .resolveLabels(cellType, cells, "cellType")
     used <- .usedLevels(given)
     if (length(used) == 0L) {

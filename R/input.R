@@ -185,7 +185,8 @@ NULL
 .prepareInputs <- function(sc = NULL, bulk = NULL, cellType = NULL,
                            subject = NULL, cellState = NULL, markers = NULL,
                            assay.type = NULL, # nolint: object_name_linter.
-                           threads = 1L, condition = NULL, study = NULL) {
+                           threads = 1L, condition = NULL, study = NULL,
+                           needsTypes = TRUE) {
     markers <- .checkMarkers(markers)
     labels <- Filter(Negate(is.null), list(
         cellType = cellType, subject = subject, cellState = cellState,
@@ -194,11 +195,14 @@ NULL
     .withNotes(if (is.null(sc)) {
         .prepareBulkAlone(bulk, labels, markers, assay.type, threads)
     } else {
-        .prepareWithCells(sc, bulk, labels, markers, assay.type, threads)
+        .prepareWithCells(
+            sc, bulk, labels, markers, assay.type, threads, needsTypes
+        )
     })
 }
 
-.prepareWithCells <- function(sc, bulk, labels, markers, assay, threads) {
+.prepareWithCells <- function(sc, bulk, labels, markers, assay, threads,
+                              needsTypes) {
     sc <- .openInput(sc, "sc", "cells", assay)
     bulk <- if (!is.null(bulk)) .openInput(bulk, "bulk", "samples", assay)
     # One file often has several kinds of label, and is read once.
@@ -208,6 +212,7 @@ NULL
     }
     cellType <- labels$cellType %||% .labelsInNames(colnames(sc$counts))
     sc <- .orientCells(sc, bulk, cellType)
+    cellType <- cellType %||% .oneType(sc, needsTypes)
     own <- .collectGenes(rownames(sc$counts), sc$rowData, "sc")
     types <- .prepareTypes(cellType, labels$cellState, sc, names(markers))
     stateType <- types$stateType

@@ -69,7 +69,8 @@
         mean <- centre[some] * exposure
         shape <- .gammaShape(y, mean)
     }
-    prior$shape[genes] <- shape
+    # It is never less than the cells' own prior.
+    prior$shape[genes] <- max(shape, .priorReads)
     prior$rate[genes] <- shape / centre
     prior
 }

@@ -12,7 +12,8 @@
     platform <- .fitPlatform(reference, training, .sharedGenes(bulk), run)
     found <- .platformSamples(platform, bulk, run)
     w <- found$w[, training$samples, drop = FALSE]
-    updated <- .updateProfiles(reference, platform, training, w, run)
+    foreign <- mean(found$foreign) > 0.5
+    updated <- .updateProfiles(reference, platform, training, w, foreign, run)
     # The reference takes only the missing types' profiles from the cohort, so
     # that later cohorts do not inherit this one's platform.
     missing <- !platform$states$profiled

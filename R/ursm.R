@@ -146,7 +146,11 @@ ursm <- function(sc = NULL, bulk = NULL, cellType = NULL, subject = NULL,
     unknown <- .checkUnknown(unknown, chosen$model)
     data <- .prepareInputs(
         sc, bulk, cellType, subject, cellState, markers, assay.type,
-        run$threads, condition, study
+        run$threads, condition, study,
+        needsTypes = !all(
+            is.null(bulk), is.null(cellState), is.null(markers), denoise,
+            chosen$model == "robust"
+        )
     )
     if (unknown) {
         data <- .addUnknownState(data)
