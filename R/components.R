@@ -3,11 +3,11 @@
 # the user has not named.
 
 # The components of the `members` of .takeCells(), whose counts add up to
-# `pooled`. Returns the 500 highest `genes`, the members' `counts` of those, and
+# `pooled`. Returns the highest `genes`, the members' `counts` of those, and
 # their `score`s z, members x components.
-.principalScores <- function(taken, members, pooled) {
+.principalScores <- function(taken, members, pooled, nGenes = 500L) {
     depth <- taken$depth[members]
-    genes <- .largest(pooled, pooled, 500L)
+    genes <- .largest(pooled, pooled, nGenes)
     genes <- genes[pooled[genes] > 0]
     counts <- .denseCells(taken, genes, members)
     # Pearson residuals, of which no one count may make a component.
@@ -80,73 +80,4 @@
     slope <- sums[, -1L, drop = FALSE] - outer(level, colSums(depth * score))
     inflation <- 1 + .dispersionPrior$typical * level * mean(depth)
     slope / (outer(level, colSums(depth * score^2)) + inflation / 0.2)
-}
-
-## Groups that the user has not named
-
-# Each cell's part of its group, from 1. The denoiser draws a cell towards its
-# group's mean, which would shrink a large change between cells of one label.
-# So a sample of each group is cut at any gap along a component, and each side
-# likewise. Every cell then goes to the part that makes its counts likeliest.
-.unnamedParts <- function(packed, cells, run) {
-    part <- rep(1L, length(cells$group))
-    groups <- setdiff(cells$group, 0L)
-    most <- max(3000L %/% length(groups), 400L)
-    chosen <- sort(unlist(lapply(groups, function(k) {
-        .representatives(cells$size * (cells$group == k), most)
-    })))
-    taken <- .takeCells(packed, chosen, run)
-    own <- .subsetRecord(cells, chosen)
-    local <- .revise(run, BPPARAM = NULL)
-    for (k in groups) {
-        parts <- .cutAtGaps(own$group == k, taken, own, local)
-        if (length(parts) > 1L) {
-            label <- c(do.call(cbind, parts) %*% seq_along(parts))
-            moments <- .groupMoments(
-                taken, .revise(own, group = as.integer(label)), length(parts), local
-            )
-            share <- .typeMeans(moments, packed$noise, local)$profile
-            members <- cells$group == k
-            part[members] <- .likeliestProfile(packed, cells, members, share, run)
-            if (getOption("own", FALSE)) part[chosen[label > 0]] <- as.integer(label[label > 0])
-        }
-    }
-    part
-}
-
-# The `members` of .takeCells() as a list of parts that have no gap.
-.cutAtGaps <- function(members, taken, cells, run) {
-    if (sum(members) < 20L) {
-        return(list(members))
-    }
-    cells$group <- as.integer(members)
-    pooled <- c(.groupMoments(taken, cells, 1L, run, all = FALSE)$count)
-    score <- .principalScores(taken, members, pooled)$score
-    gaps <- apply(score, 2L, .widestGap)
-    best <- which.min(gaps["p", ])
-    if (!is.null(getOption("dbg"))) cat(sum(members), signif(gaps["p", ],2), sum(score[, best] > gaps["at", best]), "\n")
-    if (gaps["p", best] > .effectLevel / ncol(score)) {
-        return(list(members))
-    }
-    above <- replace(members, members, score[, best] > gaps["at", best])
-    sides <- list(above, members & !above)
-    do.call(c, lapply(sides, .cutAtGaps, taken, cells, run))
-}
-
-# Where two means divide the values `x` best, and the p-value of a gap there.
-# Three windows of one width lie at the two means and half-way. Without a gap
-# the middle one has at least as many values as the emptier of the others.
-.widestGap <- function(x) {
-    x <- sort(x)
-    n <- length(x)
-    below <- seq_len(n - 1L)
-    low <- cumsum(x)[below] / below
-    high <- (sum(x) - low * below) / (n - below)
-    cut <- which.max((high - low)^2 * below * (n - below))
-    centres <- seq(low[cut], high[cut], length.out = 3L)
-    within <- colSums(abs(outer(x, centres, "-")) < (high - low)[cut] / 4)
-    c(
-        at = centres[2L],
-        p = stats::pbinom(within[2L], within[2L] + min(within[-2L]), getOption("pp", 0.5))
-    )
 }

@@ -188,11 +188,16 @@
     arm
 }
 
-# For each of the `members`, the column of `profile` that makes its counts most
-# probable.
+# For each of the `members`, the column a of `profile` that gives it the highest
+# quasi-likelihood, sum t (y log a - s a). t = 1 / (1 + phi m) keeps a few high
+# genes from deciding.
 .likeliestProfile <- function(packed, cells, members, profile, run) {
-    logs <- log(.normaliseColumns(profile))
-    max.col(t(.weightedSums(packed, cells, members, logs, run)), "first")
+    profile <- .normaliseColumns(profile)
+    size <- cells$size[members]
+    level <- mean(size) * rowMeans(profile)
+    weight <- 1 / (1 + .dispersionPrior$typical * level)
+    sums <- .weightedSums(packed, cells, members, weight * log(profile), run)
+    max.col(t(sums) - outer(size, colSums(weight * profile)), "first")
 }
 
 # The cells' scores. Genes that they lack are unknown, and get no weight.

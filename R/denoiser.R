@@ -12,10 +12,12 @@
 #                  factors (see .factorBasis() and .centreScores());
 #   strength, heldOut   the strength and result of .runTrial(), or NULL;
 #   conditions     the group, class and crowded of .chooseArms(), with the
-#                  `names` of its columns after the first; or NULL.
+#                  `names` of its columns after the first; or NULL. A family's
+#                  arms are then its parts, of which `column` may be the name.
 .newExpression <- function(model, cells, group, donors = character(),
                            detection = NULL, basis = NULL, centring = NULL,
-                           strength = NULL, heldOut = NULL, conditions = NULL) {
+                           strength = NULL, heldOut = NULL, conditions = NULL,
+                           column = NULL) {
     mget(names(formals(.newExpression)))
 }
 
@@ -39,15 +41,15 @@
     rest$group[labelled] <- 0L
     if (hasConditions) {
         .warnAboutConditions(cells, ncol(profile))
-    } else if (getOption("parts", TRUE)) {
-        cells$condition <- .unnamedParts(packed, cells, run)
     }
+    annotation <- if (!hasConditions) .annotationCodes(slot$colData)
     chosen <- .checkpointed(
         run$checkpoint, "denoiser's trial",
-        .runTrial(packed, cells, ncol(profile), run),
-        inputs = if (hasConditions) cells$condition
+        .runTrial(packed, cells, ncol(profile), annotation, run),
+        inputs = if (hasConditions) cells$condition else annotation
     )
     cells$group <- c(0L, chosen$group)[cells$group + 1L]
+    cells$condition <- chosen$parts$part %||% cells$condition
     arms <- .chooseArms(cells, max(chosen$group), chosen$class)
     fitted <- .checkpointed(run$checkpoint, "denoiser", .fitChosenModel(
         packed, cells, arms, chosen, profile, run
@@ -57,7 +59,8 @@
         fitted$basis, fitted$centring, chosen$strength, chosen$result,
         if (hasConditions) {
             c(list(names = conditions), arms[c("group", "class", "crowded")])
-        }
+        },
+        chosen$parts$column
     )
     if (any(rest$group > 0L)) {
         rest$group <- .placeInArms(expression, packed, rest, run)
@@ -142,20 +145,31 @@
     amplified = c(1, 0.7, 0.5, 0.25)
 )
 
-# Takes cells whose groups are states. Returns what it chose, which a checkpoint
-# saves: group (each state's family), class (each condition's), the factors'
-# genes and starting values (or NULL), links (whether to fit them), the
-# strengths; and `result`: the gain in nats for each hidden molecule, its
-# standard error, and the numbers of molecules and cells that it rests on.
-.runTrial <- function(packed, cells, nStates, run) {
-    # On all cells, since a sample could miss a change in a few genes or types.
-    class <- .poolConditions(packed, cells, nStates, run)
+# Takes cells whose groups are states, and their `annotation` unless they have
+# conditions. Returns what it chose, which a checkpoint saves: group (each
+# state's family), parts (see .findParts(); NULL with conditions), class (each
+# condition's or part's), the factors' genes and starting values (or NULL),
+# links (whether to fit them), the strengths; and `result`: the gain in nats for
+# each hidden molecule, its standard error, and the numbers of molecules and
+# cells that it rests on.
+.runTrial <- function(packed, cells, nStates, annotation, run) {
     trial <- .holdOut(packed, cells, nStates, run)
     seen <- trial$seen
-    cells <- trial$cells
     score <- trial$score
+    group <- .poolStates(seen, trial$cells, nStates, trial$run)
+    # Conditions and parts are judged on all the molecules, since the trial's
+    # could miss a change in a few genes or types.
+    parts <- NULL
+    if (is.null(annotation)) {
+        class <- .poolConditions(packed, cells, nStates, run)
+    } else {
+        cells$group <- c(0L, group)[cells$group + 1L]
+        parts <- .findParts(packed, cells, annotation, run)
+        class <- seq_len(max(parts$part))
+        trial$cells$condition <- parts$part[trial$chosen]
+    }
+    cells <- trial$cells
     run <- trial$run
-    group <- .poolStates(seen, cells, nStates, run)
     cells$group <- c(0L, group)[cells$group + 1L]
     arms <- .chooseArms(cells, max(group), class)
     plain <- .fitEffects(seen, cells, arms, .triedStrengths, run, score)
@@ -178,7 +192,8 @@
     gain <- sum(own$gain) / total
     se <- sqrt(sum((own$gain - gain * molecules)^2)) / total
     list(
-        group = group, class = class, genes = best$basis$genes,
+        group = group, class = class, parts = parts,
+        genes = best$basis$genes,
         factors = best$factors, links = !is.null(model$link),
         strength = c(plain$strengths[c("group", "donor")], own = own$strength),
         conditionStrength = plain$strengths[["condition"]],
@@ -189,8 +204,8 @@
 }
 
 # Splits the molecules of about 3,000 cells, or of 30 for each state. Returns
-#   seen, cells  the part that is not hidden, packed, and the cells with their
-#                sizes in it;
+#   seen, cells  the part that is not hidden, packed, and the `chosen` cells
+#                with their sizes in it;
 #   score        a function of a model and its cells that gives each cell's gain
 #                in the hidden part's log likelihood, over its state's mean;
 #   n, molecules   how many cells that scores, and their hidden molecules;
@@ -230,7 +245,8 @@
         )
     }
     list(
-        seen = seen, cells = cells, score = score, n = sum(state > 0L),
+        seen = seen, cells = cells, chosen = chosen, score = score,
+        n = sum(state > 0L),
         molecules = molecules(parts$hidden) * (state > 0L), run = run
     )
 }
