@@ -8,10 +8,9 @@
 # or of a light chain, divide nothing, and nor does chance.
 .largeChange <- list(genes = 10L, fold = 4, t = 5, cells = 10L)
 
-# The `part` of each of `cells`, whose groups are families. If one of the
-# `annotation`'s columns tells the same, that is the `column`, and its labels
-# are the parts. The search takes 3,000 cells, or 400 of each family.
-.findParts <- function(packed, cells, annotation, run) {
+# The part of each of `cells`, whose groups are families. The search takes 3,000
+# cells, or 400 of each family. `labels` are from .annotationLabels().
+.findParts <- function(packed, cells, labels, run) {
     families <- setdiff(cells$group, 0L)
     most <- max(3000L %/% length(families), 400L)
     chosen <- sort(unlist(lapply(families, function(k) {
@@ -19,33 +18,40 @@
     })))
     taken <- .takeCells(packed, chosen, run)
     some <- .subsetRecord(cells, chosen)
+    someLabels <- lapply(labels, `[`, chosen)
+    # The list of the parts of the cells that are flagged as `members`.
+    divide <- function(members) {
+        best <- .bestDivision(
+            members[chosen], taken, some, someLabels, .revise(run, BPPARAM = NULL)
+        )
+        if (is.null(best)) {
+            return(list(which(members)))
+        }
+        first <- members
+        first[members] <- if (is.null(best$column)) {
+            .weightedSums(packed, cells, members, best$rule, run) > 0
+        } else {
+            labels[[best$column]][members] == best$label
+        }
+        first[chosen][members[chosen]] <- best$side
+        c(divide(first), divide(members & !first))
+    }
     part <- rep(1L, length(cells$group))
     for (k in families) {
-        parts <- .divideCells(
-            some$group == k, list(), taken, some, .revise(run, BPPARAM = NULL)
-        )
-        if (length(parts) > 1L) {
-            own <- cells$group == k
-            rules <- do.call(cbind, unlist(parts, recursive = FALSE))
-            broken <- .weightedSums(packed, cells, own, rules, run) < 0
-            broken <- rowsum(broken + 0, rep(seq_along(parts), lengths(parts)))
-            part[own] <- max.col(-t(broken), "first")
-        }
+        parts <- divide(cells$group == k)
+        part[unlist(parts)] <- rep(seq_along(parts), lengths(parts))
     }
-    column <- .columnOfParts(part, cells$group, annotation)
-    if (!is.null(column)) {
-        part <- annotation[[column]]
-    }
-    list(part = part, column = column)
+    part
 }
 
-# The parts of the `members`. A part is the list of `rules` that lead to it: its
-# cells have a positive sum of counts under each rule's weights. Each component
-# suggests a division, the one with the most large changes is taken, and each
-# side is divided likewise.
-.divideCells <- function(members, rules, taken, cells, run) {
+# The division of the `members` of .takeCells() that has the most large changes,
+# or NULL. Each component suggests one, and so does each label. Counts misplace
+# a few cells and labels do not, so a label's changes count twice. The first
+# `side` has that `label` in that `column`, or else a positive sum of counts
+# under the weights in `rule`.
+.bestDivision <- function(members, taken, cells, labels, run) {
     if (sum(members) < 2L * .largeChange$cells) {
-        return(list(rules))
+        return(NULL)
     }
     cells$group <- as.integer(members)
     pooled <- c(.groupMoments(taken, cells, 1L, run, all = FALSE)$count)
@@ -54,18 +60,23 @@
     size <- mean(cells$size[members])
     counts <- .scaleColumns(found$counts, size / taken$depth[members])
     tried <- apply(found$score > 0, 2L, .refineSides, counts, simplify = FALSE)
-    changes <- vapply(tried, .countLargeChanges, 0L, counts, counts^2)
+    for (column in seq_along(labels)) {
+        own <- labels[[column]][members]
+        tried <- c(tried, lapply(sort(unique(own)), function(label) {
+            list(side = own == label, column = column, label = label)
+        }))
+    }
+    changes <- vapply(tried, .countLargeChanges, 0L, counts, counts^2) *
+        ifelse(seq_along(tried) > ncol(found$score), 2L, 1L)
     if (max(changes) < .largeChange$genes) {
-        return(list(rules))
+        return(NULL)
     }
     best <- tried[[which.max(changes)]]
-    rule <- rep(-best$cut / size, taken$nGenes)
-    rule[found$genes] <- rule[found$genes] + best$weight
-    first <- replace(members, members, best$side)
-    c(
-        .divideCells(first, c(rules, list(rule)), taken, cells, run),
-        .divideCells(members & !first, c(rules, list(-rule)), taken, cells, run)
-    )
+    if (is.null(best$column)) {
+        best$rule <- matrix(-best$cut / size, taken$nGenes, 1L)
+        best$rule[found$genes] <- best$rule[found$genes] + best$weight
+    }
+    best
 }
 
 # Up to ten times, each cell goes to the `side` whose mean counts m give it the
@@ -108,25 +119,10 @@
 
 # The columns of a `colData` that could be conditions, as integer codes: those
 # of text, factors or flags, with up to twenty values.
-.annotationCodes <- function(colData) {
+.annotationLabels <- function(colData) {
     labels <- Filter(function(x) {
         is.null(dim(x)) && (is.character(x) || is.factor(x) || is.logical(x))
     }, as.list(colData))
     codes <- lapply(labels, function(x) match(x, unique(x)))
     Filter(function(x) max(x) %in% 2:20, codes)
-}
-
-# The name of the column that marks the parts, or NULL. Counts misplace a few
-# cells, and labels do not. In the families that were divided, take each cell's
-# part to be the commonest with its label: the column must so mend two thirds of
-# the mistakes that the commonest of the whole family would make.
-.columnOfParts <- function(part, family, annotation) {
-    divided <- family %in% family[part > 1L]
-    mistakes <- function(label) {
-        kind <- (family + max(family) * as.double(label))[divided]
-        counts <- table(match(kind, unique(kind)), part[divided])
-        sum(counts) - sum(apply(counts, 1L, max))
-    }
-    left <- if (any(divided)) vapply(annotation, mistakes, 0)
-    if (length(left) && min(left) < mistakes(0) / 3) names(which.min(left))
 }

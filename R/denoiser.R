@@ -12,12 +12,11 @@
 #                  factors (see .factorBasis() and .centreScores());
 #   strength, heldOut   the strength and result of .runTrial(), or NULL;
 #   conditions     the group, class and crowded of .chooseArms(), with the
-#                  `names` of its columns after the first; or NULL. A family's
-#                  arms are then its parts, of which `column` may be the name.
+#                  `names` of its columns after the first; or NULL, if a
+#                  family's arms are the parts of .findParts().
 .newExpression <- function(model, cells, group, donors = character(),
                            detection = NULL, basis = NULL, centring = NULL,
-                           strength = NULL, heldOut = NULL, conditions = NULL,
-                           column = NULL) {
+                           strength = NULL, heldOut = NULL, conditions = NULL) {
     mget(names(formals(.newExpression)))
 }
 
@@ -42,14 +41,14 @@
     if (hasConditions) {
         .warnAboutConditions(cells, ncol(profile))
     }
-    annotation <- if (!hasConditions) .annotationCodes(slot$colData)
+    annotation <- if (!hasConditions) .annotationLabels(slot$colData)
     chosen <- .checkpointed(
         run$checkpoint, "denoiser's trial",
         .runTrial(packed, cells, ncol(profile), annotation, run),
         inputs = if (hasConditions) cells$condition else annotation
     )
     cells$group <- c(0L, chosen$group)[cells$group + 1L]
-    cells$condition <- chosen$parts$part %||% cells$condition
+    cells$condition <- chosen$parts %||% cells$condition
     arms <- .chooseArms(cells, max(chosen$group), chosen$class)
     fitted <- .checkpointed(run$checkpoint, "denoiser", .fitChosenModel(
         packed, cells, arms, chosen, profile, run
@@ -59,8 +58,7 @@
         fitted$basis, fitted$centring, chosen$strength, chosen$result,
         if (hasConditions) {
             c(list(names = conditions), arms[c("group", "class", "crowded")])
-        },
-        chosen$parts$column
+        }
     )
     if (any(rest$group > 0L)) {
         rest$group <- .placeInArms(expression, packed, rest, run)
@@ -165,8 +163,8 @@
     } else {
         cells$group <- c(0L, group)[cells$group + 1L]
         parts <- .findParts(packed, cells, annotation, run)
-        class <- seq_len(max(parts$part))
-        trial$cells$condition <- parts$part[trial$chosen]
+        class <- seq_len(max(parts))
+        trial$cells$condition <- parts[trial$chosen]
     }
     cells <- trial$cells
     run <- trial$run

@@ -76,11 +76,12 @@
     shared <- .scaleColumns(shared, colSums(shared) > 1L) > 0
     inShared <- rbind(FALSE, cbind(FALSE, shared))[do.call(cbind, pair) + 1L]
     observed <- .sumByStudy(cells$packed, cells$study * inShared, shape[1L], run)
-    # A gene that is far higher in another state may be in the shared ones as
-    # ambient RNA, which says nothing of chemistry. It counts that much less.
+    # Where another state has over ten times as much of a gene, the shared ones
+    # may have it as ambient RNA, which says nothing of chemistry. Their counts
+    # are then worth that much less.
     own <- .groupProfiles(pooled)
     lead <- matrixStats::rowMaxs(own) / c(own %*% proportions(colSums(shared)))
-    inflation <- lead * (amplification +
+    inflation <- pmax(lead / 10, 1) * (amplification +
         .dispersionPrior$typical * rowSums(observed) / sum(inShared))
     factor <- listed + 0
     size <- reads

@@ -95,9 +95,11 @@
         as.character(expression$conditions$names),
         as.integer(expression$conditions$class[-1L])
     ))
+    divided <- anyDuplicated(expression$model$family) > 0L
     c(as.list(expression$heldOut), list(
         ownCount = expression$strength[["own"]] > 0,
-        conditions = anyDuplicated(expression$model$family) > 0L,
+        conditions = divided && !is.null(expression$conditions),
+        parts = divided && is.null(expression$conditions),
         donors = expression$strength[["donor"]] > 0,
         factors = nrow(expression$model$loading),
         pooled = states[lengths(states) > 1L],
@@ -120,6 +122,7 @@
     denoising <- .denoisingSummary(fit)
     sources <- c(
         "its type's mean", "its condition"[denoising$conditions],
+        "the group of like cells that it falls in"[denoising$parts],
         "its donor"[denoising$donors],
         paste(denoising$factors, "factors of genes that move together")[
             denoising$factors > 0L
