@@ -11,9 +11,12 @@
     genes <- genes[pooled[genes] > 0]
     counts <- .denseCells(taken, genes, members)
     # Pearson residuals, of which no one count may make a component.
-    mean <- outer(rowSums(counts) / sum(depth), depth) + .Machine$double.eps
-    residual <- (counts - mean) / sqrt(mean + .dispersionPrior$typical * mean^2)
-    residual <- pmin(residual, sqrt(length(depth)) / 2)
+    level <- (rowSums(counts) + .Machine$double.eps) / sum(depth)
+    mean <- tcrossprod(level, depth)
+    residual <- (counts - mean) /
+        sqrt(mean * (1 + .dispersionPrior$typical * mean))
+    most <- sqrt(length(depth)) / 2
+    residual[which(residual > most)] <- most
 
     # There are four, with variance one: eight predict a sample no better. They
     # need not be exact, so three power iterations do. Those start from the six
@@ -44,21 +47,27 @@
     chosen <- lapply(states, function(k) {
         .representatives(packed$depth * (packed$type == k), 400L)
     })
-    taken <- .takeCells(packed, unlist(chosen), run)
+    packed$type[-unlist(chosen)] <- 0L
+    # One block in memory is as quick to read as a copy of some of its cells.
+    inMemory <- length(packed$blocks) == 1L && is.null(packed$blocks[[1L]]$file)
+    taken <- if (inMemory) packed else .takeCells(packed, unlist(chosen), run)
     run <- .revise(run, BPPARAM = NULL)
     lapply(states, function(k) {
         members <- taken$type == k
         if (sum(members) < 20L) {
             return(NULL)
         }
-        found <- .principalScores(taken, members, cells$totals$pooled[, k])
+        pooled <- cells$totals$pooled[, k]
+        found <- .principalScores(taken, members, pooled)
         perEnd <- max(sum(members) %/% 10L, min(sum(members) %/% 4L, 25L))
         place <- matrixStats::colRanks(
             cbind(found$score, -found$score),
             ties.method = "min", preserveShape = TRUE
         )
         list(
-            loading = .programmeLoadings(taken, members, found$score, run),
+            loading = .programmeLoadings(
+                taken, members, found$score, pooled, run
+            ),
             genes = found$genes, perEnd = perEnd,
             ends = (found$counts > 0) %*% (place <= perEnd)
         )
@@ -67,17 +76,19 @@
 
 # With m a count's mean, a gene's loading is the slope sum((y - m) z) /
 # sum(m z^2), shrunk by a prior of variance 0.2.
-.programmeLoadings <- function(taken, members, score, run) {
+.programmeLoadings <- function(taken, members, score, pooled, run) {
     depth <- taken$depth[members]
-    cells <- .newExpressionCells(as.integer(members), 1 + 0 * members, taken$depth)
-    cells$score <- matrix(0, ncol(score) + 1L, length(members))
-    cells$score[, members] <- rbind(1, t(score))
-    sums <- t(.passOverCells("cross", taken, cells, run, table = list(
+    cells <- list(
+        group = as.integer(members), unit = 1 + 0 * members,
+        score = matrix(0, ncol(score), length(members))
+    )
+    cells$score[, members] <- t(score)
+    sums <- .passOverCells("cross", taken, cells, run, table = list(
         row = taken$genes, weight = matrix(1, taken$nGenes, 1L),
-        loading = matrix(0, nrow(cells$score), taken$nGenes)
-    ))$cross)
-    level <- sums[, 1L] / sum(depth)
-    slope <- sums[, -1L, drop = FALSE] - outer(level, colSums(depth * score))
+        loading = matrix(0, ncol(score), taken$nGenes)
+    ))$cross
+    level <- proportions(pooled)
+    slope <- t(sums) - outer(level, colSums(depth * score))
     inflation <- 1 + .dispersionPrior$typical * level * mean(depth)
     slope / (outer(level, colSums(depth * score^2)) + inflation / 0.2)
 }

@@ -5,7 +5,7 @@
 # The .newEstimate() from the cells, which may be NULL. A state without cells
 # keeps its starting profile, with a relative error of one.
 .fitRobustCells <- function(data, cells, run) {
-    start <- .robustStart(data, cells, run$control)
+    start <- .robustStart(data, run$control)
     plain <- .plainProfiles(start$profile)
     profile <- profileSe <- plain$profile
     variance <- plain$variance
@@ -31,9 +31,11 @@
     )
     isGiven <- "profile" %in% run$control$fixed &&
         !is.null(run$control$start$profile)
-    profile[, present] <- (if (isGiven) start$profile[, present] else means$profile)
-    error <- variance[, present]
-    error <- dropout$weight * dropout$variance + (1 - dropout$weight) * error
+    if (!isGiven) {
+        profile[, present] <- means$profile
+    }
+    error <- dropout$weight * dropout$variance +
+        (1 - dropout$weight) * variance[, present]
     profileSe[, present] <- profile[, present] * sqrt(error)
     means$level$size <- replace(0 * present, present, means$level$size)
     .newEstimate(
@@ -43,17 +45,15 @@
     )
 }
 
-# The starting values. A state without cells starts flat, since it gets a prior
-# of its own, and the unknown state needs no starting value from the user.
-.robustStart <- function(data, cells, control) {
+# The starting values: the user's, or else flat profiles. A state without cells
+# gets a prior of its own later, and the unknown state needs no starting value.
+.robustStart <- function(data, control) {
     given <- !.isUnknown(data)
-    naive <- cells$totals$mean %||%
-        matrix(1, length(data$genes$name), length(given))
-    naive[is.na(naive)] <- 1
+    flat <- matrix(1, length(data$genes$name), sum(given))
     data$stateType <- data$stateType[given]
-    start <- .startParameters(naive[, given, drop = FALSE], data, control)
+    start <- .startParameters(flat, data, control)
     if (!all(given)) {
-        start$profile <- cbind(start$profile, 1 / nrow(naive))
+        start$profile <- cbind(start$profile, 1 / nrow(flat))
     }
     start
 }

@@ -39,6 +39,9 @@
 }
 
 .describeConvergence <- function(reference) {
+    if (!nrow(reference@convergence$trace)) {
+        return(NULL)
+    }
     iterations <- .counted(nrow(reference@convergence$trace), "iteration")
     converged <- isTRUE(reference@convergence$converged)
     opening <- if (reference@method == "gibbs") {

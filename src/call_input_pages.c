@@ -205,6 +205,9 @@ SEXP dense_cells(SEXP pages, SEXP wanted, SEXP row) {
     double *depth = NULL;
     const packed_cell *cells = wanted_cells(pages, wanted, &count, &depth);
     const int genes = Rf_length(row);
+    if (genes < 1) {
+        Rf_error("`row` must have an entry for each gene.");
+    }
     const int *place = arg_indices(row, genes, 0, genes, "row");
     int rows = 0;
     for (int i = 0; i < genes; i++) {
@@ -212,14 +215,21 @@ SEXP dense_cells(SEXP pages, SEXP wanted, SEXP row) {
     }
     SEXP out = PROTECT(Rf_allocVector(VECSXP, 1));
     double *counts = out_matrix(out, 0, rows, count);
-    cell_entries *entries = scratch_entries(genes, 1);
-    for (size_t l = 0; rows > 0 && l < (size_t)count; l++) {
-        unpack_cell(cells + l, genes, 1.0, entries);
-        for (int e = 0; e < entries->count; e++) {
-            const size_t at = (size_t)place[entries->gene[e]];
-            if (at > 0) {
-                counts[l * (size_t)rows + at - 1] = entries->value[e];
-            }
+    /* Row 0 takes the other genes, which saves a branch for each entry. */
+    double *column = scratch((size_t)rows + 1, sizeof(double));
+    for (size_t l = 0; l < (size_t)count; l++) {
+        const packed_cell cell = cells[l];
+        for (int e = 0; e < cell.word_count; e++) {
+            const uint32_t word = cell.words[e];
+            column[place[word_gene(word, genes)]] = word_value(word);
+        }
+        for (size_t e = 0; e < (size_t)cell.pair_count; e++) {
+            const double *pair = cell.pairs + 2 * e;
+            column[place[pair_gene(pair, genes)]] = pair[1];
+        }
+        for (size_t i = 0; i < (size_t)rows; i++) {
+            counts[l * (size_t)rows + i] = column[i + 1];
+            column[i + 1] = 0.0;
         }
     }
     UNPROTECT(1);
