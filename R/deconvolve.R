@@ -147,6 +147,10 @@ deconvolve <- function(fit, bulk, model = NULL, by = c("type", "state"),
     }
     if (.isFitted(x)) {
         reference <- .referenceOf(x, argument)
+        if (identical(levels(reference@stateType), .noType)) {
+            .abort("{.arg {argument}} has no types: it was fitted without
+                {.arg cellType}.")
+        }
         if (is(x, "UrsmFit") && identical(model, "paper")) {
             final <- attributes(.finalReference(x))[c("profile", "parameters")]
             reference <- .withEstimate(reference, final)

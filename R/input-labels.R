@@ -186,6 +186,8 @@
 
 ## Types and states
 
+.noType <- "(unlabelled)"
+
 # The one type of cells that have no labels, unless types are `needed`.
 .oneType <- function(cells, needed) {
     if (needed) {
@@ -197,9 +199,9 @@
     n <- ncol(cells$counts)
     .note(
         "cellType", "assumed", n, "is not given, so ", .counted(n, "cell"),
-        " count as one type, \"all\""
+        " count as one type"
     )
-    .codedFactor(rep(1L, n), "all")
+    .codedFactor(rep(1L, n), .noType)
 }
 
 # Returns list(stateType, state). `marked` are the types with markers.

@@ -18,14 +18,14 @@
 #   anchor   the prior means under which those were found;
 #   w        states x samples: their modes, so that A w is their mean count;
 #   damping  see .newEngine();
-#   objective, steps   for a caller that gives up a stage early.
+#   steps    for a caller that gives up a stage early.
 .laplaceEngine <- function(stage, problem, profile, alpha, layer, run) {
     start <- list(
         profile = profile, alpha = alpha, layer = layer,
         theta = matrix(NA_real_, 3L, length(problem$packed$type)),
         anchor = layer$mean,
         w = matrix(NA_real_, length(alpha), length(problem$bulkData$depth)),
-        damping = 0.1, objective = NULL, steps = 0L
+        damping = 0.1, steps = 0L
     )
     step <- function(iterate) {
         .laplaceUpdate(problem, .laplaceExpect(problem, iterate, run), run)

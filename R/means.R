@@ -90,7 +90,7 @@
 ## Effects
 
 # The values that a gene's v can take: from no effect to one that is on or off.
-.effectVarianceGrid <- c(1e-4, 0.003, 0.01, 0.03, 0.1, 0.3, 1, 3, 10)
+.effectVarianceGrid <- c(1e-4, 0.003, 0.01, 0.03, 0.1, 0.3, 1, 3, 10, 30)
 
 # Returns o as `observed`, e as `expected`, and each gene's v as `variance`: its
 # posterior mean, from the negative binomial likelihood of the gene's row. Up to
@@ -140,6 +140,18 @@
     )
 }
 
+# The .groupEvidence() against the levels under `levelPrior`, which are its
+# `prior`, with their `level` evidence. v says how groups differ from each
+# other, so it is found at the levels of the counts alone.
+.evidenceOfLevels <- function(moments, noise, run, levelPrior = NULL) {
+    level <- .levelEvidence(moments, noise)
+    counted <- .geneLevels(level, list(shape = 1e-6, rate = 0))
+    evidence <- .groupEvidence(moments, counted, noise, run)
+    prior <- .geneLevels(level, levelPrior %||% .flatLevelPrior)
+    evidence$expected <- evidence$expected * (prior / counted)
+    c(evidence, list(prior = prior, level = level))
+}
+
 # A function of a strength that builds the model of the groups. Their effects
 # multiply a prior profile: the levels under `levelPrior`, or for arms that of
 # their `family` in the `parent` model. If that has the squared relative error
@@ -148,12 +160,15 @@
                          family = seq_along(moments$size)) {
     # An arm that is its whole family says nothing about conditions.
     used <- is.null(parent) | tabulate(family)[family] > 1L
-    levelPrior <- levelPrior %||% .flatLevelPrior
-    prior <- parent$share[, family] %||%
-        .geneLevels(.levelEvidence(moments, noise), levelPrior)
-    evidence <- .groupEvidence(moments, prior, noise, run, used)
-    r <- parent$shareVariance[, family] %||%
-        (1 / (rowSums(evidence$observed) + levelPrior$shape))
+    if (is.null(parent)) {
+        evidence <- .evidenceOfLevels(moments, noise, run, levelPrior)
+        prior <- evidence$prior
+        r <- 1 / (rowSums(evidence$observed) + (levelPrior$shape %||% .priorReads))
+    } else {
+        prior <- parent$share[, family]
+        evidence <- .groupEvidence(moments, prior, noise, run, used)
+        r <- parent$shareVariance[, family]
+    }
     function(strength) {
         profile <- .normaliseColumns(prior * .gammaEffects(evidence, strength))
         v <- outer(strength * evidence$variance, used)
@@ -171,12 +186,11 @@
 # which is the molecules that it is worth; and as `level` what lets bulk revise
 # them: the .levelEvidence(), each gene's `variance` v, and each group's `size`.
 .typeMeans <- function(moments, noise, run) {
-    level <- .levelEvidence(moments, noise)
-    prior <- .geneLevels(level)
-    evidence <- .groupEvidence(moments, prior, noise, run)
+    evidence <- .evidenceOfLevels(moments, noise, run)
+    level <- evidence$level
     v <- evidence$variance
     list(
-        profile = .ontoSimplex(prior * .gammaEffects(evidence, 1)),
+        profile = .ontoSimplex(evidence$prior * .gammaEffects(evidence, 1)),
         shape = 1 / (v + 1 / (level$count + .priorReads)),
         level = c(level, list(variance = v, size = moments$size / (1 + noise)))
     )

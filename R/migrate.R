@@ -407,13 +407,8 @@
     loop <- .revise(.newLoop(old$state), last = last)
     same <- intersect(names(old), names(loop))
     loop[same] <- old[same]
-    counted <- function(iterate) {
-        added <- list(objective = NULL, steps = 0L)
-        c(iterate, added[setdiff(names(added), names(iterate))])
-    }
     if (!is.null(loop$iterate$layer)) {
-        loop$iterate <- counted(loop$iterate)
-        loop$last$iterate <- counted(loop$last$iterate)
+        loop$iterate$steps <- loop$last$iterate$steps <- 0L
     }
     loop
 }

@@ -216,12 +216,15 @@
     kept <- kept[.largest(varying$excess[kept], 1, .bulkLimits$followedGenes)]
     varying <- .subsetRecord(varying, kept, rows = TRUE)
     excess <- varying$excess
+    # Without any gene the signal is a constant, which must not be scaled up to
+    # take the noise out of shallow samples' sums.
+    free <- if (length(kept)) constants$scaleSpread^2 else .leastVariance
     platform$indicators <- c(platform$indicators, list(list(
         genes = rows[kept], baseline = varying$baseline + steady[rows[kept]],
         level = varying$above / fraction,
         weight = fraction * excess / (varying$above * sum(excess)),
         least = least * plausible(fraction),
-        variance = constants$scaleSpread^2, own = constants$usualVariance
+        variance = free, own = constants$usualVariance
     )))
     platform
 }

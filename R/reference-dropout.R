@@ -31,15 +31,18 @@
         if (testable) .zeroInflation(molecules, phi) else 0
     )
     insisted <- "dropout" %in% run$control$fixed
-    # What the Bayesian information criterion asks of four hyperparameters.
-    needed <- 2 * log(max(sum(cells$totals$size), 20))
     em <- NULL
-    if (insisted || evidence > needed) {
-        em <- .fitLayer(cells, molecules, start$profile, layer, run)
-        explained <- .zerosExplained(molecules, phi, em$iterate, cells$packed)
-        evidence <- min(evidence, explained)
+    if (insisted || evidence > 0) {
+        explained <- function(iterate) {
+            .zerosExplained(molecules, phi, iterate, cells$packed)
+        }
+        em <- .fitLayer(
+            cells, molecules, start$profile, layer, run,
+            function(iterate) !insisted && explained(iterate) <= 0
+        )
+        evidence <- explained(em$iterate)
     }
-    kept <- insisted || evidence > needed
+    kept <- insisted || evidence > 0
     fitted <- if (kept) em$iterate$layer else layer
     c(
         list(convergence = .joinStages(em$convergence), parameters = c(
@@ -61,23 +64,31 @@
 # Of two laws with an entry's mean and dispersion `phi`, the negative binomial
 # has the fewer zeros, and a Poisson count that drops out has the more. Weighted
 # least squares finds the part lambda of the way from the first to the second at
-# which the cells are. Subtypes and donors make spare zeros too: lambda is up to
-# 0.22 in real UMIs, and 0.8 or more in the paper's simulation. The evidence is
-# that for lambda > 0.25, z |z| / 2.
+# which the cells are, in the entries of up to three molecules a cell, which
+# dropout mostly concerns. Subtypes and donors make spare zeros too, but lambda
+# is under a quarter in most real UMIs, and 0.8 in the paper's simulation. The
+# evidence is z |z| / 2 - 2, and so positive if lambda exceeds a quarter by z > 2
+# standard errors.
 .zeroInflation <- function(check, phi) {
     plain <- .chanceOfAny(check$means, phi)
     gap <- plain - rowMeans(-expm1(-check$means * (1 + phi))) / (1 + phi)
+    # Deep cells have few such entries, and use their weaker half.
+    used <- check$mean <= max(3, stats::median(check$mean))
     # The binomial variance, and a quarter for lambda's between the entries.
-    weight <- gap / ((plain * (1 - plain) + 1 / check$n) / check$n + gap^2 / 4)
+    weight <- used * gap /
+        ((plain * (1 - plain) + 1 / check$n) / check$n + gap^2 / 4)
     information <- sum(weight * gap)
     z <- (sum(weight * (plain - check$detected / check$n)) - information / 4) /
         sqrt(information)
-    if (is.finite(z)) z * abs(z) / 2 else 0
+    if (is.finite(z)) z * abs(z) / 2 - 2 else 0
 }
 
-# Runs EM for the layer, with the profiles of the states that have cells.
+# Runs EM for the layer, with the profiles of the states that have cells. Where
+# there is no dropout its curve fades away only in the limit, so every sixth
+# step is the last if the iterate is `hopeless`. In simulations, a curve that
+# the zeros support in the end has won them by five.
 #
-# Those only serve to find the layer, and have a simple gamma prior whose
+# The profiles only serve to find the layer, and have a simple gamma prior whose
 # `anchor` is their observed mean. With r its reads and c = anchor + f (mean A -
 # anchor) a gene's centre, its log is r (sum log A - states / f sum log(c /
 # anchor)), and its slope in log A is r (1 - A / c).
@@ -85,7 +96,7 @@
 # A fixed centre, f = 0, holds the weak genes at levels that dropout has
 # lowered, and so flattens the dropout curve. A free one steepens it, to a step
 # in shallow cells. At 0.75, simulated curves are recovered without bias.
-.fitLayer <- function(cells, molecules, start, layer, run) {
+.fitLayer <- function(cells, molecules, start, layer, run, hopeless) {
     profile <- .ontoSimplex(molecules$profile)
     law <- list(anchor = rowMeans(profile), reads = .priorReads, freedom = 0.75)
     if (!is.null(run$control$start$profile)) {
@@ -101,20 +112,24 @@
     )
     # Dropout will take up much of the dispersion.
     layer$dispersion <- max(layer$dispersion / 4, .leastDispersion)
-    .runEm(.laplaceEngine("dropout", problem, profile, 1, layer, run), run)
+    engine <- .laplaceEngine("dropout", problem, profile, 1, layer, run)
+    .runEm(.revise(engine, step = function(iterate) {
+        step <- engine$step(iterate)
+        step$iterate$steps <- iterate$steps + 1L
+        step$final <- step$iterate$steps %% 6L == 0L && hopeless(step$iterate)
+        step
+    }), run)
 }
 
 # The evidence in nats that the layer of an `iterate` explains the zeros of a
 # .moleculeCheck(), on top of a dispersion for each gene, which is `phi` without
-# it:
+# it. Let X be sum (observed - expected)^2 / variance, of the non-zeros in each
+# unit of log(mean count). Single entries would not do: each has helped to fit
+# its own dispersion, which favours the model whose dispersions are larger.
 #
-#     (X without dropout / 4 - X with it) / 2.
-#
-# X is sum (observed - expected)^2 / variance, of the non-zeros in each unit of
-# log(mean count). Single entries would not do: each has helped to fit its own
-# dispersion, which favours the model whose dispersions are larger. True dropout
-# must at least halve the error. Simulated dropout leaves up to 0.2 of X, and
-# that fitted to real UMIs 0.5 and more.
+# The evidence is half the fall in X. But true dropout must also halve the
+# error, and leave a quarter of X beside twice what chance gives. Simulated
+# dropout leaves about a tenth, and that fitted to real UMIs a third and more.
 .zerosExplained <- function(check, phi, iterate, packed) {
     # Binomial, with half a cell added to each side.
     rate <- (check$detected + 0.5) / (check$n + 1)
@@ -131,7 +146,9 @@
     escape <- .dropoutAverages(iterate$profile, cells)$escape
     left <- .shrunkDispersions(check$moments, check$profile, 0, escape)
     layered <- misfit(left[check$entries], escape[check$entries])
-    (misfit(phi, 1) / 4 - layered) / 2
+    plain <- misfit(phi, 1)
+    chance <- check$weight * length(unique(band))
+    min(plain - layered, plain + 8 * chance - 4 * layered) / 2
 }
 
 # What the engine's `last` step implies for the profiles: see .fitDropout().

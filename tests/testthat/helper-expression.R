@@ -71,6 +71,10 @@ keptShare <- function(values, sim, on, off, genes = 1:30) {
     sum(change(values) * change(sim$sc)) / sum(change(sim$sc)^2)
 }
 
+fitCells <- function(sim, ...) {
+    quietFit(sim[c("sc", "cellType")], ...)
+}
+
 denoisedOf <- function(fit) {
     denseAssay(imputation(fit), "denoised")
 }

@@ -16,7 +16,9 @@ test_that("a killed fit resumes to the same result", {
                 model = model, checkpoint = file
             )
         }, c(list(sim, file), case)), "crashed or was killed")
-        done <- vapply(readRDS(file)$stages, `[[`, 0L, "iteration")
+        done <- vapply(readRDS(file)$stages, function(stage) {
+            stage[["iteration"]] %||% 1L
+        }, 0L)
         expect_identical(sum(done), case[[2L]] - 1L)
         expect_identical(
             quietFit(sim, model = case[[1L]], checkpoint = file),

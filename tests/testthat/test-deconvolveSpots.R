@@ -120,7 +120,7 @@ test_that("a type that the reference lacks is flagged, or found by markers", {
     profile <- case$profile
     profile[sim$truth$markers$type4, 4L] <- 0.1
     counts <- withr::with_seed(
-        1L, drawSpots(prop.table(profile, 2L), t(case$truth), 1000)
+        1L, drawSpots(prop.table(profile, 2L), t(case$truth), 2000)
     )
     expect_warning(
         result <- deconvolveSpots(lacking, counts, case$coords),

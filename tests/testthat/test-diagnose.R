@@ -89,7 +89,7 @@ test_that("each sample gets its verdict, and odd ones do not count", {
     bulk <- sim$bulk
     bulk[, 1L] <- 0
     bulk[, 2L] <- rev(bulk[, 2L])
-    bulk[, 3L] <- withr::with_seed(1L, stats::rbinom(600L, bulk[, 3L], 0.001))
+    bulk[, 3L] <- withr::with_seed(1L, stats::rbinom(600L, bulk[, 3L], 5e-4))
     x <- suppressWarnings(deconvolve(sim$reference, bulk))
     found <- diagnose(x)
     verdict <- found$samples$verdict

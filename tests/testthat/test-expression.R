@@ -1,7 +1,3 @@
-fitCells <- function(sim, ...) {
-    quietFit(sim[c("sc", "cellType")], ...)
-}
-
 test_that("each source brings the values nearer to the true expression", {
     sim <- richCase()
     denoising <- summary(sim$fit)$denoising
@@ -140,8 +136,12 @@ test_that("scores follow the programme, and not the depth", {
     expect_lt(max(abs(cells$score[, own] %*% scale(cells$size[own]))), 1e-8)
 })
 
-test_that("a group without a label keeps most of its strong changes", {
+test_that("links keep most of a change that does not divide the cells", {
     sim <- treatedCells()
+    shipped <- .largeChange
+    never <- .revise(shipped, genes = Inf)
+    utils::assignInNamespace(".largeChange", never, "ursm")
+    withr::defer(utils::assignInNamespace(".largeChange", shipped, "ursm"))
     fit <- fitCells(sim, subject = sim$subject)
     kept <- function(values) {
         on <- sim$condition == "treated"

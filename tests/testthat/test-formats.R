@@ -77,8 +77,14 @@ for (file in files) {
                 ursm, c(input, saved$call, list(checkpoint = checkpoint))
             ))
             start <- function(x) .finalReference(x)@convergence$trace[1:2, ]
-            expect_identical(start(fit), start(saved$fit))
-            expect_equal(fractions(fit), saved$fractions, tolerance = 0.01)
+            # The robust profiles have changed since the earlier formats.
+            if (saved$fit@version == .fitFormat || saved$fit@model == "paper") {
+                expect_identical(start(fit), start(saved$fit))
+                expect_equal(fractions(fit), saved$fractions, tolerance = 0.01)
+            } else {
+                fresh <- do.call(ursm, c(input, saved$call))
+                expect_equal(fractions(fit), fractions(fresh), tolerance = 1e-3)
+            }
         }
     })
 }
@@ -92,12 +98,11 @@ test_that("a saved platform serves later samples, where the format has one", {
 })
 
 test_that("a checkpoint of format 1 keeps the stages that still apply", {
-    bytes <- readRDS(test_path("fixtures", "fit1-checkpoint1.rds"))
-    saved <- unserialize(bytes$saved$robust$checkpoint)
-    cells <- setdiff(names(saved$stages), c("platform", "sharpening"))
+    fixture <- readRDS(test_path("fixtures", "fit1-checkpoint1.rds"))
+    saved <- unserialize(fixture$saved$paper$checkpoint)
     opened <- .migrateCheckpoint(saved)$stages
-    expect_identical(names(opened), c(cells, "platform"))
-    for (stage in cells) {
+    expect_identical(names(opened), names(saved$stages))
+    for (stage in names(opened)) {
         old <- saved$stages[[stage]]
         loop <- opened[[stage]]
         expect_identical(names(loop), names(.newLoop(NULL)))
@@ -110,14 +115,21 @@ test_that("a checkpoint of format 1 keeps the stages that still apply", {
         same <- setdiff(names(old), c("state", "result"))
         expect_identical(loop[same], old[same])
     }
-    expect_identical(
-        unname(opened$platform$iterate), unname(saved$stages$platform$state)
-    )
-    expect_false(opened$platform$converged)
+})
 
-    # A third state, which no cell has, came from markers.
-    saved$fingerprint$labels[[1L]][3L] <- "marked"
-    expect_identical(.migrateCheckpoint(saved)$stages, opened[cells])
+test_that("an old robust checkpoint goes on from its dropout layer", {
+    for (format in 1:3) {
+        name <- sprintf("fit%d-checkpoint%d.rds", format, format)
+        bytes <- readRDS(test_path("fixtures", name))$saved$robust$checkpoint
+        saved <- unserialize(bytes)
+        opened <- .migrateCheckpoint(saved)$stages
+        expect_identical(names(opened), "dropout")
+        old <- saved$stages$dropout
+        expect_identical(
+            opened$dropout$iterate$layer, (old$iterate %||% old$state)$layer
+        )
+        expect_false(opened$dropout$converged)
+    }
 })
 
 test_that("a robust fit of format 1 is denoised by what it stored", {

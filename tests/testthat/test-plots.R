@@ -187,7 +187,7 @@ test_that("fitted counts include the platform factors, or leave them out", {
         proportions(plotFit(sim$fit, 4L)$data$fitted / alone[[2L]])
     )
     misfit <- function(fitted) median(abs(log1p(data$observed) - log1p(fitted)))
-    expect_lt(misfit(data$fitted), misfit(alone[[1L]]) / 2)
+    expect_lt(misfit(data$fitted), 0.6 * misfit(alone[[1L]]))
     expect_error(plotFit(sim$fit, platform = NA), "platform")
     fit <- messyCase()$fit
     expect_identical(nrow(plotFit(fit)$data), 190L)

@@ -4,7 +4,7 @@ test_that("the extra variances vanish where the paper's model holds", {
     extra <- c("platformVariance", "biologicalVariance", "dispersion")
     expect_lt(max(unlist(coef(fit)[extra])), 0.02)
     expect_gt(coef(fit)$dropoutEvidence, 100)
-    expect_lt(profileLoss(fit, sim), 0.17)
+    expect_lt(profileLoss(fit, sim), 0.11)
     expect_lt(fractionLoss(fit, sim), 0.04)
     expect_gt(coverage(fit, sim), 0.9)
 })
@@ -42,7 +42,7 @@ test_that("one gene with half of the reads does not matter", {
     swamped <- sim
     swamped$bulk[1L, ] <- colSums(sim$bulk)
     expect_warning(again <- quietFit(swamped), "gene1", class = "ursm_foreign")
-    expect_lt(max(abs(fractions(again) - fractions(fit))), 0.02)
+    expect_lt(mean(abs(fractions(again) - fractions(fit))), 0.01)
 })
 
 test_that("TPM, FPKM and a single sample are deconvolved", {
@@ -66,7 +66,7 @@ test_that("data without dropout are left nearly as they are", {
         fit <- quietFit(clean[c("sc", "cellType")])
         imputed <- denseAssay(imputation(fit, capture = 1), "imputed")
         expect_lt(sum(imputed) / sum(clean$sc), 1.02)
-        expect_lt(coef(fit)$dropoutEvidence, 2 * log(200))
+        expect_lt(coef(fit)$dropoutEvidence, 0)
     }
 })
 

@@ -150,7 +150,7 @@ test_that("the paper's model has references too", {
 })
 
 test_that("a reference is shown, summarised and plotted like a fit of cells", {
-    expect_output(show(reference), "UrsmReference, format 1: robust model")
+    expect_output(show(reference), "UrsmReference, format 2: robust model")
     expect_output(show(reference), "200 genes, learnt from 120 cells")
     expect_output(print(summary(reference)), "UrsmReference.*type4 +30")
     cells <- quietFit(case[c("sc", "cellType")], denoise = FALSE)
