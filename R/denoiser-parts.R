@@ -5,8 +5,9 @@
 
 # A change is large if this many `genes` differ by `fold`, each with a Welch's t
 # of `t`, between parts of this many `cells`. A few genes, such as those of sex
-# or of a light chain, divide nothing, and nor does chance.
-.largeChange <- list(genes = 10L, fold = 4, t = 5, cells = 10L)
+# or of a light chain, divide nothing, and nor does chance. A division that
+# another family has `hinted` at needs fewer.
+.largeChange <- list(genes = 10L, hinted = 3L, fold = 4, t = 5, cells = 10L)
 
 # The part of each of `cells`, whose groups are families. The search takes 3,000
 # cells, or 400 of each family. `labels` are from .annotationLabels().
@@ -19,11 +20,12 @@
     taken <- .takeCells(packed, chosen, run)
     some <- .subsetRecord(cells, chosen)
     someLabels <- lapply(labels, `[`, chosen)
+    search <- function(members, hints = NULL) {
+        local <- .revise(run, BPPARAM = NULL)
+        .bestDivision(members[chosen], taken, some, someLabels, hints, local)
+    }
     # The list of the parts of the cells that are flagged as `members`.
-    divide <- function(members) {
-        best <- .bestDivision(
-            members[chosen], taken, some, someLabels, .revise(run, BPPARAM = NULL)
-        )
+    divide <- function(members, best = search(members)) {
         if (is.null(best)) {
             return(list(which(members)))
         }
@@ -36,20 +38,24 @@
         first[chosen][members[chosen]] <- best$side
         c(divide(first), divide(members & !first))
     }
+    found <- lapply(families, function(k) search(cells$group == k))
+    # A change that one family shows is easier to see in the others.
+    hints <- do.call(cbind, lapply(found, `[[`, "rule"))
     part <- rep(1L, length(cells$group))
-    for (k in families) {
-        parts <- divide(cells$group == k)
+    for (k in seq_along(families)[any(lengths(found) > 0L)]) {
+        members <- cells$group == families[k]
+        parts <- divide(members, found[[k]] %||% search(members, hints))
         part[unlist(parts)] <- rep(seq_along(parts), lengths(parts))
     }
     part
 }
 
 # The division of the `members` of .takeCells() that has the most large changes,
-# or NULL. Each component suggests one, and so does each label. Counts misplace
-# a few cells and labels do not, so a label's changes count twice. The first
-# `side` has that `label` in that `column`, or else a positive sum of counts
-# under the weights in `rule`.
-.bestDivision <- function(members, taken, cells, labels, run) {
+# or NULL. Each component suggests one, or each rule in `hints`, and so does
+# each label. Counts misplace a few cells and labels do not, so a label's
+# changes count twice. The first `side` has that `label` in that `column`, or
+# else a positive sum of counts under the weights in `rule`.
+.bestDivision <- function(members, taken, cells, labels, hints, run) {
     if (sum(members) < 2L * .largeChange$cells) {
         return(NULL)
     }
@@ -59,7 +65,12 @@
     # Cells are scaled to one size, or a few doublets would lead a side.
     size <- mean(cells$size[members])
     counts <- .scaleColumns(found$counts, size / taken$depth[members])
-    tried <- apply(found$score > 0, 2L, .refineSides, counts, simplify = FALSE)
+    score <- found$score
+    if (!is.null(hints)) {
+        score <- crossprod(counts, hints[found$genes, , drop = FALSE])
+    }
+    sides <- score > .byColumn(colMeans(score), nrow(score))
+    tried <- apply(sides, 2L, .refineSides, counts, simplify = FALSE)
     for (column in seq_along(labels)) {
         own <- labels[[column]][members]
         tried <- c(tried, lapply(sort(unique(own)), function(label) {
@@ -67,8 +78,9 @@
         }))
     }
     changes <- vapply(tried, .countLargeChanges, 0L, counts, counts^2) *
-        ifelse(seq_along(tried) > ncol(found$score), 2L, 1L)
-    if (max(changes) < .largeChange$genes) {
+        ifelse(seq_along(tried) > ncol(score), 2L, 1L)
+    needed <- if (is.null(hints)) .largeChange$genes else .largeChange$hinted
+    if (max(changes) < needed) {
         return(NULL)
     }
     best <- tried[[which.max(changes)]]

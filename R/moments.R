@@ -7,7 +7,7 @@
 # for the cell's size s, the gene's proportion a in the cell's group, the
 # donor's effect D, and the factors' effect f / F. A family is a state, or
 # several that held-out cells cannot tell apart. It is one group, or one for
-# each of its conditions.
+# each of its conditions or parts.
 
 # What all cells have in common. Matrices are genes x groups by default.
 #   family         a vector: each group's family;

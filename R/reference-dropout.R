@@ -51,7 +51,7 @@
             list(dropoutEvidence = evidence)
         )),
         if (kept) {
-            .dropoutEffects(molecules, em$last)
+            .dropoutEffects(molecules, em$last, cells$packed)
         } else {
             theta <- matrix(NA_real_, 3L, length(cells$packed$type))
             list(theta = theta, relative = NULL, variance = 0, weight = 0)
@@ -139,16 +139,19 @@
         check$weight * sum(rowsum(expected - check$detected, band)^2 /
             rowsum(check$n * rate * (1 - rate), band))
     }
-    cells <- .revise(check$cells, curve = .cellCurves(
-        .cellParameters(iterate$theta, iterate$layer, packed$nGenes),
-        packed$depth, TRUE
-    ))
-    escape <- .dropoutAverages(iterate$profile, cells)$escape
+    escape <- .layerAverages(check, iterate, packed)$escape
     left <- .shrunkDispersions(check$moments, check$profile, 0, escape)
     layered <- misfit(left[check$entries], escape[check$entries])
     plain <- misfit(phi, 1)
     chance <- check$weight * length(unique(band))
     min(plain - layered, plain + 8 * chance - 4 * layered) / 2
+}
+
+# The .dropoutAverages() of the cells of a .moleculeCheck(), at an `iterate`.
+.layerAverages <- function(check, iterate, packed) {
+    parameters <- .cellParameters(iterate$theta, iterate$layer, packed$nGenes)
+    curve <- .cellCurves(parameters, packed$depth, TRUE)
+    .dropoutAverages(iterate$profile, .revise(check$cells, curve = curve))
 }
 
 # What the engine's `last` step implies for the profiles: see .fitDropout().
@@ -158,29 +161,10 @@
 # cells inflate weak genes. The observed profile over the chance of escaping
 # dropout assumes nothing about the variance, and gets the weight
 # phi / (phi + 0.1). The relative chance is the observed profile over the blend.
-.dropoutEffects <- function(molecules, last) {
+.dropoutEffects <- function(molecules, last, packed) {
     fitted <- last$iterate
-    cells <- molecules$cells
-    moment <- observed <- molecules$profile
-    nGenes <- nrow(moment)
-    # Solves observed = a pi(a) / sum(A pi(A)) for a, where pi is the mean
-    # chance in 200 of the state's cells, on a grid of log(N a).
-    grid <- seq(-10, log(nGenes) + 0.5, by = 0.1)
-    for (k in seq_len(ncol(moment))) {
-        theta <- fitted$theta[, .representatives(
-            cells$size * (cells$group == k), 200L,
-            cells$size + fitted$theta[1L, ] * 1e-3
-        ), drop = FALSE]
-        rate <- exp(theta[3L, ])
-        chance <- c(.escapeChances(exp(grid), theta) %*% rate) / sum(rate)
-        chance <- pmax(cummax(chance), .leastEscape)
-        chanceAt <- function(grid, a) {
-            stats::approx(grid, chance, log(a * nGenes), rule = 2L)$y
-        }
-        kept <- sum(fitted$profile[, k] * chanceAt(grid, fitted$profile[, k]))
-        moment[, k] <- moment[, k] /
-            chanceAt(grid + log(chance), moment[, k] * kept)
-    }
+    observed <- molecules$profile
+    moment <- observed / .layerAverages(molecules, fitted, packed)$kept
     weight <- 0.1 / (fitted$layer$dispersion + 0.1)
     blend <- weight * fitted$profile + (1 - weight) * .normaliseColumns(moment)
     list(

@@ -14,7 +14,8 @@ test_that("a group without a label keeps its large changes", {
     expect_false("condition" %in% names(imputation(fit)@colData))
 
     # New and unlabelled cells go to their own group.
-    again <- denseAssay(predict(fit, sim$sc), "denoised")
+    again <- predict(fit, sim$sc, subject = sim$subject)
+    again <- denseAssay(again, "denoised")
     expect_equal(again, denoisedOf(fit), tolerance = 0.02)
     sim$cellType[1:50] <- NA
     expect_gt(keptOfTreatment(fitCells(sim), sim), 0.9)
