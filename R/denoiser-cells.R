@@ -181,7 +181,8 @@
         arms <- which(expression$model$family == k)
         if (length(arms) > 1L) {
             profile <- expression$model$share[packed$genes, arms, drop = FALSE]
-            arms <- arms[.likeliestProfile(packed, cells, members, profile, run)]
+            best <- .likeliestProfile(packed, cells, members, profile, run)
+            arms <- arms[best]
         }
         arm[members] <- arms
     }

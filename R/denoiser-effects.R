@@ -1,5 +1,5 @@
 # The denoiser's effects of families, conditions and donors on a gene. Each is a
-# gamma factor of means.R.
+# gamma factor of moments-means.R.
 
 # Fits the three kinds in turn to `cells`, whose groups are the families of
 # `arms`. Each kind's v is multiplied by whichever of its `strengths` has the

@@ -21,8 +21,9 @@
 }
 
 # `slot` is the rest of the fit's .newCells(), and `molecules` is from
-# .measureMolecules(). The model is fitted to the labelled cells. From here on,
-# `packed` also has the `noise` c of its counts, and a `key` for each gene.
+# .measureMolecules(). The model is fitted to the labelled cells. `packed` has
+# the .levelPrior() of any bulk, and from here on also the `noise` c of its
+# counts, and a `key` for each gene.
 .fitExpression <- function(slot, packed, molecules, profile, geneNames, run) {
     # Genes are told apart by their names, so that their order changes nothing.
     packed$key <- order(order(enc2utf8(geneNames), method = "radix"))
@@ -226,7 +227,7 @@
     }
     cells$size <- molecules(parts$seen)
     cells$group[cells$size == 0] <- 0L
-    seen <- packed[c("nGenes", "genes", "key", "noise")]
+    seen <- packed[setdiff(names(packed), c("depth", "detected", "type"))]
     seen$blocks <- list(list(columns = seq_along(chosen), data = parts$seen))
     # Scoring visits every gene of a cell. Five million entries, but at least
     # 200 cells, are enough to tell models apart.

@@ -270,7 +270,8 @@
         mean = .scaleColumns(moment(2L), 1 / replace(size, size == 0L, NA)),
         scatter = moment(4L) + fraction *
             (.scaleColumns(fraction, squaredReads) - 2 * moment(3L)),
-        grouped = sums$grouped, groupType = type[match(seq_len(dims[3L]), group)],
+        grouped = sums$grouped,
+        groupType = type[match(seq_len(dims[3L]), group)],
         value = sums$value[which(frequency > 0)],
         frequency = frequency[frequency > 0]
     )

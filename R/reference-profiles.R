@@ -1,6 +1,6 @@
-# The profiles under the robust model: each state's mean (means.R), given the
-# studies that its cells come from (reference-studies.R), and given dropout if
-# their zeros call for it (reference-dropout.R).
+# The profiles under the robust model: each state's mean (moments-means.R),
+# given the studies that its cells come from (reference-studies.R), and given
+# dropout if their zeros call for it (reference-dropout.R).
 
 # The .newEstimate() from the cells, which may be NULL. A state without cells
 # keeps its starting profile, with a relative error of one.

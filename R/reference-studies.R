@@ -62,7 +62,7 @@
 
 # Genes x states: a gene's chance to be read in the state's studies, relative to
 # its share. Study s reads gene i with a factor f, which is zero if it does not
-# list it, and otherwise an effect of means.R. The count in state k has the mean
+# list it, and otherwise a gamma effect. The count in state k has the mean
 # n_sk f_is a_ik, and n, a and f are fitted in turn. Only shared states tell f
 # from a: those of which several studies have ten cells, since a few may be
 # mislabelled.
@@ -75,7 +75,8 @@
     shared <- .sumBy(1 + 0 * cells$study, pair, shape) >= 10L
     shared <- .scaleColumns(shared, colSums(shared) > 1L) > 0
     inShared <- rbind(FALSE, cbind(FALSE, shared))[do.call(cbind, pair) + 1L]
-    observed <- .sumByStudy(cells$packed, cells$study * inShared, shape[1L], run)
+    study <- cells$study * inShared
+    observed <- .sumByStudy(cells$packed, study, shape[1L], run)
     # Where another state has over ten times as much of a gene, the shared ones
     # may have it as ambient RNA, which says nothing of chemistry. Their counts
     # are then worth that much less.

@@ -179,7 +179,8 @@ ursm <- function(sc = NULL, bulk = NULL, cellType = NULL, subject = NULL,
         cells <- .fitCells(estimate, profile, data$cells, first$cells, run)
         cells[c("profile", "denoise")] <- list(profile, denoise)
         if (denoise && reference@model == "robust") {
-            packed <- c(first$cells$packed, list(levelPrior = cohort$levelPrior))
+            packed <- first$cells$packed
+            packed$levelPrior <- cohort$levelPrior
             cells$expression <- .fitExpression(
                 cells, packed, estimate$molecules, profile, data$genes$name, run
             )

@@ -39,6 +39,9 @@ scoreUmis <- function(cells) {
     baseline <- bench$typeMean(cells$counts, cells$type)
     c(
         scoreCounts(cells),
+        gainUnlabelled = bench$gain(
+            bench$denoise(cells, NULL), baseline, cells$hidden
+        ),
         gainDiffusion = bench$gain(
             bench$diffuse(cells$counts), baseline, cells$hidden
         )

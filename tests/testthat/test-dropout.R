@@ -45,8 +45,8 @@ test_that("zeros are placed between the two laws of one mean and variance", {
         stats::rpois(n, 2 * m) * stats::rbinom(n, 1L, 0.5)
     })
     # Their z are in the ratio of 0 - 1 / 4 to 1 - 1 / 4.
-    ratio <- (.zeroInflation(dropped, phi) + 2) / (.zeroInflation(plain, phi) + 2)
-    expect_equal(-sqrt(-ratio), -3, tolerance = 0.2)
+    squares <- c(.zeroInflation(dropped, phi), .zeroInflation(plain, phi)) + 2
+    expect_equal(sqrt(-squares[1L] / squares[2L]), 3, tolerance = 0.2)
 })
 
 test_that("spare zeros that dropout does not explain end its EM early", {

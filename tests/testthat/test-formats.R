@@ -67,6 +67,11 @@ for (file in files) {
             }
         })
     }
+}
+
+for (file in files) {
+    fixture <- readRDS(file)
+    input <- fixture$input
 
     test_that(paste("the checkpoints in", basename(file), "resume"), {
         for (saved in fixture$saved) {

@@ -62,9 +62,8 @@ test_that("the prior of the levels finds the bulk's curve and its worth", {
     bulk <- proportions(stats::rlnorm(5000L, 0, 1.5))
     centre <- proportions(bulk^0.7)
     level <- centre * stats::rgamma(5000L, 6, 6)
-    evidence <- list(
-        count = c(stats::rpois(5000L, 5e4 * level), 7), exposure = rep(5e4, 5001L)
-    )
+    count <- c(stats::rpois(5000L, 5e4 * level), 7)
+    evidence <- list(count = count, exposure = rep(5e4, 5001L))
     prior <- .levelPrior(evidence, 1:5000, bulk)
     expect_equal(prior$shape[1L], 6, tolerance = 0.15)
     expect_equal((prior$shape / prior$rate)[1:5000], centre, tolerance = 0.05)
@@ -77,7 +76,8 @@ test_that("bulk improves the profiles and the denoised values", {
     alone <- quietFit(sparse[c("sc", "cellType")])
     joint <- quietFit(sparse)
     expect_lt(
-        divergence(fittedProfile(joint)), 0.75 * divergence(fittedProfile(alone))
+        divergence(fittedProfile(joint)),
+        0.75 * divergence(fittedProfile(alone))
     )
     truth <- sparse$truth$profile[, sparse$cellType]
     expect_lt(
@@ -96,7 +96,8 @@ test_that("bulk of another tissue does no harm", {
     other$bulk[] <- withr::with_seed(1L, sparse$bulk[sample(3000L), ])
     expect_warning(wrong <- quietFit(other), class = "ursm_foreign")
     expect_lt(
-        divergence(fittedProfile(wrong)), 1.02 * divergence(fittedProfile(alone))
+        divergence(fittedProfile(wrong)),
+        1.02 * divergence(fittedProfile(alone))
     )
     truth <- sparse$truth$profile[, sparse$cellType]
     expect_lt(
@@ -108,7 +109,8 @@ test_that("bulk of another tissue does no harm", {
 test_that("the sampling part of a ratio is the mode of its posterior", {
     for (rest in c(-1, -0.2, 0.3, 1, 5)) {
         mode <- stats::optimize(function(x) {
-            (x - exp(x)) / 0.5 + stats::dt((rest - x) / sqrt(0.2), 3, log = TRUE)
+            (x - exp(x)) / 0.5 +
+                stats::dt((rest - x) / sqrt(0.2), 3, log = TRUE)
         }, c(-2, 2), maximum = TRUE)$maximum
         expect_equal(.samplingPart(rest, 0.5, 0.2), mode, tolerance = 0.05)
     }

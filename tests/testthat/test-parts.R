@@ -70,7 +70,8 @@ test_that("chosen cells are taken whole from any blocks", {
     chosen <- c(2L, 3L, 17L, 30L)
     taken <- .takeCells(packed, chosen, run)
     expect_equal(taken$depth, colSums(counts)[chosen])
-    expect_identical(.denseCells(taken, c(4L, 9L, 3L)), counts[c(4, 9, 3), chosen])
+    genes <- c(4L, 9L, 3L)
+    expect_identical(.denseCells(taken, genes), counts[genes, chosen])
     expect_identical(
         .denseCells(taken, 1:20, chosen == 17L), counts[, 17L, drop = FALSE]
     )

@@ -35,9 +35,8 @@
 
 # For each state of the `cells` of .readCells(), from up to 400 of its cells, or
 # NULL if it has fewer than 20:
-#   loading   genes x programmes: the directions in which the cells vary, and
-#             along which samples may vary too. They are L in equation 16 of
-#             vignette("model");
+#   loading   genes x programmes, which are L in equation 16 of
+#             vignette("model"). Samples may vary along them as the cells do;
 #   genes, ends, perEnd   its highest genes, and how many cells show each among
 #             those that lie furthest out, at either end of each component: a
 #             tenth of the cells, or up to a quarter to make them 25.

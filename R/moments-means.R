@@ -5,7 +5,7 @@
 # common, times the group's effect. An effect is a gamma factor of mean one and
 # variance v on what was expected. With o the molecules observed and e those
 # expected, both divided by their variance inflation, its posterior mean is
-# (1 + v o) / (1 + v e). The effects of conditions, donors and studies are alike.
+# (1 + v o) / (1 + v e). Conditions, donors and studies have effects too.
 
 ## Levels
 
@@ -163,7 +163,8 @@
     if (is.null(parent)) {
         evidence <- .evidenceOfLevels(moments, noise, run, levelPrior)
         prior <- evidence$prior
-        r <- 1 / (rowSums(evidence$observed) + (levelPrior$shape %||% .priorReads))
+        shape <- levelPrior$shape %||% .priorReads
+        r <- 1 / (rowSums(evidence$observed) + shape)
     } else {
         prior <- parent$share[, family]
         evidence <- .groupEvidence(moments, prior, noise, run, used)
