@@ -114,7 +114,7 @@
 #' * Labels that differ only in case or spelling, such as `T cell` and `t_cell`,
 #'   are an error. Spaces around a label do not count.
 #' * Without `cellType`, column names that repeat are the types, as in the
-#'   references of CIBERSORTx.
+#'   references of CIBERSORTx. Failing that, [ursm()] only denoises the cells.
 #' * A cell whose type is `NA`, blank, or a mark such as `nan` or `None` is
 #'   unlabelled. [ursm()] types it. The text `"NA"` is refused as a type.
 #' * A level that no cell has is dropped, unless `markers` names it. Types that

@@ -68,8 +68,8 @@ plotProfiles <- function(fit, genes = NULL, n = NULL, by = c("type", "state")) {
 #' fall. Under Gibbs sampling both end up wandering around a level, and a trend
 #' at the last iterations means that more are needed. The objective of the stage
 #' `"platform"` is in units of the fitted variances, so it falls as they shrink.
-#' The stage `"dropout"` ends early if the dropout layer cannot be kept, and
-#' `"all cells"` follows it if a trial on some of the cells keeps the layer.
+#' The stage `"dropout"` runs only if the cells' zeros call for it. Without it a
+#' robust reference needs no iterations, and its plot is empty.
 #'
 #' @inheritParams profiles
 #'
@@ -89,7 +89,8 @@ plotConvergence <- function(fit) {
     )
     data <- data[is.finite(data$value), ]
     if (!nrow(data)) {
-        .abort("{.arg fit} took no iterations to plot.")
+        return(.newPlot(data, .data$iteration, .data$value) +
+            ggplot2::labs(title = "The fit needed no iterations"))
     }
     joined <- stats::ave(data$value, data$stage, data$measure, FUN = length) > 1
     titles <- function(labels) list(paste0(labels$stage, ": ", labels$measure))

@@ -67,8 +67,8 @@
 # which the cells are, in the entries of up to three molecules a cell, which
 # dropout mostly concerns. Subtypes and donors make spare zeros too, but lambda
 # is under a quarter in most real UMIs, and 0.8 in the paper's simulation. The
-# evidence is z |z| / 2 - 2, and so positive if lambda exceeds a quarter by z > 2
-# standard errors.
+# evidence is z |z| / 2 - 2, where lambda exceeds a quarter by z standard
+# errors.
 .zeroInflation <- function(check, phi) {
     plain <- .chanceOfAny(check$means, phi)
     gap <- plain - rowMeans(-expm1(-check$means * (1 + phi))) / (1 + phi)

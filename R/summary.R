@@ -28,6 +28,7 @@
 #'     in nats a molecule: 0.1 makes each a tenth more probable. `se` is its
 #'     standard error, and `molecules` and `cells` say what it rests on.
 #'     `ownCount`, `conditions` and `donors` say whether those are drawn on,
+#'     `parts` whether groups were found among the cells of a type,
 #'     `factors` is the number of factors, `pooled` lists the sets of types, or
 #'     states, that are denoised as one, and `pooledConditions` those of
 #'     conditions;
@@ -38,12 +39,11 @@
 #'   * `alpha`: the Dirichlet parameter of the proportions;
 #'   * `muKappa`, `sigmaKappa`, `muTau`, `sigmaTau`: the means and standard
 #'     deviations of the cells' dropout parameters;
-#'   * `dispersion`: the one that serves all genes while the profiles are
-#'     fitted. Imputation uses one for each gene and type;
+#'   * `dispersion`: the one that serves all genes when cells are typed.
+#'     Imputation uses one for each gene and type;
 #'   * `amplification`: the counts that one molecule gives, one for UMIs;
-#'   * `dropoutEvidence`: the evidence for the dropout layer over none, in
-#'     nats, allowing for each gene's own dispersion where they differ. In
-#'     large data it comes from a trial on some of the cells;
+#'   * `dropoutEvidence`: the evidence of the cells' zeros for the dropout
+#'     layer, in nats. The layer is kept if it is positive;
 #'   * `platformVariance`, `typeVariance`, `biologicalVariance`: the squared
 #'     scales of the bulk's Student-t laws in the robust model.
 #' @examples

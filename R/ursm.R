@@ -16,7 +16,8 @@
 #' the same profiles, so it deconvolves bulk from another platform badly.
 #'
 #' `model = "robust"` is for real data. The cells' counts are negative binomial,
-#' and the dropout layer is kept only if the data support it. A cell's
+#' and the dropout layer is fitted only if their zeros call for it. A type's
+#' profile borrows from the other types and from the bulk. A cell's
 #' expression borrows from its type, its condition, its donor, its own count and
 #' the genes that move with it, as far as that predicts held-out molecules. The
 #' bulk has a platform factor for each gene, a biological variance and heavy
@@ -49,7 +50,8 @@
 #'   forms. Genes are matched by name. `NULL` fits the cells alone.
 #' @param cellType Vector with the type of each cell, the name of such a column
 #'   of `sc`, or the path of a file. Cells labelled `NA` take no part in the
-#'   fit, and are given their most probable type.
+#'   fit, and are given their most probable type. Without any labels, and
+#'   without `bulk`, the cells are only denoised.
 #' @param subject Vector or column name: the donor of each cell. The robust
 #'   model then relies less on genes that vary between donors, and imputes a
 #'   cell as its donor expresses the gene.
@@ -90,10 +92,10 @@
 #'   profile and no proportion, and needs cells, the robust model and
 #'   `denoise = TRUE`.
 #' @param study Vector or column name: the study of each cell, in an atlas that
-#'   is merged from several. A gene that none of a study's cells shows is then
-#'   missing there, and not zero. A type takes its level from the other studies,
-#'   or else from the most similar type. Without `study`, such blocks of zeros
-#'   get a warning. It needs the robust model.
+#'   is merged from several. Genes that a study does not list then count as
+#'   missing there, and not as zero. Types that several studies share are used
+#'   to even out their chemistries. Without `study`, the studies are found by
+#'   their blocks of zeros, if those are large. It needs the robust model.
 #'
 #' @return A [UrsmFit-class], to read with [fractions()], [deconvolution()],
 #'   [profiles()], [imputation()], `coef()` and `summary()`.

@@ -65,8 +65,14 @@ but a cell with the wrong label of a real type is drawn to that type.
 
 Pass \code{condition} to \code{\link[=ursm]{ursm()}} if the cells are control and treated, healthy
 and diseased, or from several time points. Each type then has a mean in each
-condition, and strong changes keep nearly all of their size. Without it they
-are found as genes that move together, and keep less.
+condition, and strong changes keep nearly all of their size.
+
+Without \code{condition}, ursm looks for groups among the cells of each type. It
+takes two groups to be distinct if ten genes differ fourfold between them.
+The columns of the cells' annotation suggest groups, and so do the counts.
+Cells that have no labels at all are grouped in the same way. The counts
+alone misplace some cells, and miss groups of few or shallow cells, so name
+the conditions that you know.
 
 Conditions that held-out cells do not tell apart are denoised as one, so
 labels without meaning leave no mark. So are, within a type, those with fewer

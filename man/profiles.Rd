@@ -29,6 +29,10 @@ A profile is the share of a type's RNA that each gene makes up, before
 dropout: the matrix \code{A} of Zhu et al. (2018).
 }
 \details{
+Under the robust model, a gene that few of a type's molecules show is drawn
+towards its level in the other types. So no value is zero, and the profile is
+nearer to the type's true one than its pooled counts are.
+
 A type's profile is the mean of its states', weighted by their cells' total
 counts. Its standard errors take the states as independent.
 

@@ -129,7 +129,7 @@ factor, and are sorted otherwise. Labels may hold any characters.
 \item Labels that differ only in case or spelling, such as \verb{T cell} and \code{t_cell},
 are an error. Spaces around a label do not count.
 \item Without \code{cellType}, column names that repeat are the types, as in the
-references of CIBERSORTx.
+references of CIBERSORTx. Failing that, \code{\link[=ursm]{ursm()}} only denoises the cells.
 \item A cell whose type is \code{NA}, blank, or a mark such as \code{nan} or \code{None} is
 unlabelled. \code{\link[=ursm]{ursm()}} types it. The text \code{"NA"} is refused as a type.
 \item A level that no cell has is dropped, unless \code{markers} names it. Types that

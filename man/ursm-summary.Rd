@@ -54,6 +54,7 @@ better than their type's mean the denoising predicted held-out molecules,
 in nats a molecule: 0.1 makes each a tenth more probable. \code{se} is its
 standard error, and \code{molecules} and \code{cells} say what it rests on.
 \code{ownCount}, \code{conditions} and \code{donors} say whether those are drawn on,
+\code{parts} whether groups were found among the cells of a type,
 \code{factors} is the number of factors, \code{pooled} lists the sets of types, or
 states, that are denoised as one, and \code{pooledConditions} those of
 conditions;
@@ -66,12 +67,11 @@ gives the shares of cells (see \code{\link[=fractions]{fractions()}}).
 \item \code{alpha}: the Dirichlet parameter of the proportions;
 \item \code{muKappa}, \code{sigmaKappa}, \code{muTau}, \code{sigmaTau}: the means and standard
 deviations of the cells' dropout parameters;
-\item \code{dispersion}: the one that serves all genes while the profiles are
-fitted. Imputation uses one for each gene and type;
+\item \code{dispersion}: the one that serves all genes when cells are typed.
+Imputation uses one for each gene and type;
 \item \code{amplification}: the counts that one molecule gives, one for UMIs;
-\item \code{dropoutEvidence}: the evidence for the dropout layer over none, in
-nats, allowing for each gene's own dispersion where they differ. In
-large data it comes from a trial on some of the cells;
+\item \code{dropoutEvidence}: the evidence of the cells' zeros for the dropout
+layer, in nats. The layer is kept if it is positive;
 \item \code{platformVariance}, \code{typeVariance}, \code{biologicalVariance}: the squared
 scales of the bulk's Student-t laws in the robust model.
 }

@@ -37,7 +37,8 @@ forms. Genes are matched by name. \code{NULL} fits the cells alone.}
 
 \item{cellType}{Vector with the type of each cell, the name of such a column
 of \code{sc}, or the path of a file. Cells labelled \code{NA} take no part in the
-fit, and are given their most probable type.}
+fit, and are given their most probable type. Without any labels, and
+without \code{bulk}, the cells are only denoised.}
 
 \item{subject}{Vector or column name: the donor of each cell. The robust
 model then relies less on genes that vary between donors, and imputes a
@@ -93,10 +94,10 @@ profile and no proportion, and needs cells, the robust model and
 \code{denoise = TRUE}.}
 
 \item{study}{Vector or column name: the study of each cell, in an atlas that
-is merged from several. A gene that none of a study's cells shows is then
-missing there, and not zero. A type takes its level from the other studies,
-or else from the most similar type. Without \code{study}, such blocks of zeros
-get a warning. It needs the robust model.}
+is merged from several. Genes that a study does not list then count as
+missing there, and not as zero. Types that several studies share are used
+to even out their chemistries. Without \code{study}, the studies are found by
+their blocks of zeros, if those are large. It needs the robust model.}
 }
 \value{
 A \linkS4class{UrsmFit}, to read with \code{\link[=fractions]{fractions()}}, \code{\link[=deconvolution]{deconvolution()}},
@@ -120,7 +121,8 @@ multinomial over the genes that escape. It takes cells and bulk to measure
 the same profiles, so it deconvolves bulk from another platform badly.
 
 \code{model = "robust"} is for real data. The cells' counts are negative binomial,
-and the dropout layer is kept only if the data support it. A cell's
+and the dropout layer is fitted only if their zeros call for it. A type's
+profile borrows from the other types and from the bulk. A cell's
 expression borrows from its type, its condition, its donor, its own count and
 the genes that move with it, as far as that predicts held-out molecules. The
 bulk has a platform factor for each gene, a biological variance and heavy

@@ -46,10 +46,10 @@ model then relies less on genes that vary between donors.}
 The states are fitted, and results are reported by type or by state.}
 
 \item{study}{Vector or column name: the study of each cell, in an atlas that
-is merged from several. A gene that none of a study's cells shows is then
-missing there, and not zero. A type takes its level from the other studies,
-or else from the most similar type. Without \code{study}, such blocks of zeros
-get a warning. It needs the robust model.}
+is merged from several. Genes that a study does not list then count as
+missing there, and not as zero. Types that several studies share are used
+to even out their chemistries. Without \code{study}, the studies are found by
+their blocks of zeros, if those are large. It needs the robust model.}
 
 \item{...}{Must be empty, so the arguments after it are given by name.}
 

@@ -22,6 +22,9 @@ test_that("the EM runs only where the zeros call for it", {
         fittedProfile(reference), proportions(pooled, 2L),
         tolerance = 0.005
     )
+    expect_identical(nrow(ggplot2::layer_data(
+        plotConvergence(reference) + ggplot2::geom_point()
+    )), 0L)
     expect_no_match(utils::capture.output(reference), "iteration")
 
     control <- ursmControl(fixed = "dropout")
