@@ -166,8 +166,8 @@
     list(names = names, group = group, class = class, crowded = 0L)
 }
 
-# Takes cells whose groups are states, and returns each one's arm: that of its
-# condition, or failing that the one that makes its counts most probable.
+# Takes cells whose groups are states, and returns each one's arm: the likeliest
+# among the parts of its condition's, or failing that among its family's.
 .placeInArms <- function(expression, packed, cells, run) {
     cells$group <- c(0L, expression$group)[cells$group + 1L]
     table <- expression$conditions$group
@@ -176,9 +176,15 @@
         table[, 1L] <- 0L
         arm <- .cellArms(cells, table)
     }
-    for (k in setdiff(cells$group[arm == 0L], 0L)) {
-        members <- cells$group == k & arm == 0L
-        arms <- which(expression$model$family == k)
+    # A family stands as its negative.
+    key <- ifelse(arm > 0L, arm, -cells$group)
+    for (k in setdiff(key, 0L)) {
+        members <- key == k
+        arms <- if (k > 0L) {
+            union(k, which(expression$whole == k))
+        } else {
+            which(expression$model$family == -k)
+        }
         if (length(arms) > 1L) {
             profile <- expression$model$share[packed$genes, arms, drop = FALSE]
             best <- .likeliestProfile(packed, cells, members, profile, run)

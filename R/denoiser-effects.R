@@ -16,8 +16,8 @@
     best <- .chooseStrength(strengths$group, build, cells, score)
     chosen <- c(group = best$strength, condition = 0, donor = 0)
 
-    if (max(arms$class) > 1L) {
-        cells$group <- .cellArms(cells, arms$group)
+    if (anyDuplicated(family)) {
+        cells$group <- arms$cell
         moments <- .groupMoments(packed, cells, length(family), run)
         build <- .groupModels(
             moments, packed$noise, run,

@@ -1,20 +1,39 @@
 # Groups of cells that the user has not named. The denoiser draws a cell towards
-# its family's mean, and factors take it only part of the way from there, which
-# would shrink a large change. So without `condition`, a family is divided into
-# parts wherever its cells show such a change, and each part is an arm.
+# its group's mean, and factors take it only part of the way from there, which
+# would shrink a large change. So an arm is divided into parts wherever its
+# cells show such a change, and each part is an arm of its own.
 
 # A change is large if this many `genes` differ by `fold`, each with a Welch's t
 # of `t`, between parts of this many `cells`. A few genes, such as those of sex
 # or of a light chain, divide nothing, and nor does chance. A division that
-# another family has `hinted` at needs fewer.
+# another arm has `hinted` at needs fewer.
 .largeChange <- list(genes = 10L, hinted = 3L, fold = 4, t = 5, cells = 10L)
 
-# The part of each of `cells`, whose groups are families. The search takes 3,000
-# cells, or 400 of each family. `labels` are from .annotationLabels().
+# The `arms` of .chooseArms(), followed by one for each further part, as far as
+# .armLimits allow. It adds each `cell`'s arm, and the `whole` that each arm is
+# a part of. `labels` are from .annotationLabels().
+.withParts <- function(arms, packed, cells, labels, run) {
+    cells$group <- .cellArms(cells, arms$group)
+    whole <- seq_along(arms$family)
+    cell <- cells$group
+    for (parts in .findParts(packed, cells, labels, run)) {
+        if (length(whole) + length(parts) <= .armLimits$most) {
+            others <- parts[-1L]
+            cell[unlist(others)] <-
+                length(whole) + rep(seq_along(others), lengths(others))
+            whole <- c(whole, rep(cell[parts[[1L]][1L]], length(others)))
+        }
+    }
+    arms$family <- arms$family[whole]
+    c(arms, list(cell = cell, whole = whole))
+}
+
+# For the groups of `cells`, lists of the cells in each of their parts. The
+# search takes 3,000 cells, or 400 of each group.
 .findParts <- function(packed, cells, labels, run) {
-    families <- setdiff(cells$group, 0L)
-    most <- max(3000L %/% length(families), 400L)
-    chosen <- sort(unlist(lapply(families, function(k) {
+    groups <- sort(setdiff(cells$group, 0L))
+    most <- max(3000L %/% length(groups), 400L)
+    chosen <- sort(unlist(lapply(groups, function(k) {
         .representatives(cells$size * (cells$group == k), most)
     })))
     taken <- .takeCells(packed, chosen, run)
@@ -38,16 +57,13 @@
         first[chosen][members[chosen]] <- best$side
         c(divide(first), divide(members & !first))
     }
-    found <- lapply(families, function(k) search(cells$group == k))
-    # A change that one family shows is easier to see in the others.
+    found <- lapply(groups, function(k) search(cells$group == k))
+    # A change that one group shows is easier to see in the others.
     hints <- do.call(cbind, lapply(found, `[[`, "rule"))
-    part <- rep(1L, length(cells$group))
-    for (k in seq_along(families)[any(lengths(found) > 0L)]) {
-        members <- cells$group == families[k]
-        parts <- divide(members, found[[k]] %||% search(members, hints))
-        part[unlist(parts)] <- rep(seq_along(parts), lengths(parts))
-    }
-    part
+    Map(function(k, best) {
+        members <- cells$group == k
+        divide(members, best %||% if (length(hints)) search(members, hints))
+    }, groups, found)
 }
 
 # The division of the `members` of .takeCells() that has the most large changes,

@@ -12,11 +12,12 @@
 #                  factors (see .factorBasis() and .centreScores());
 #   strength, heldOut   the strength and result of .runTrial(), or NULL;
 #   conditions     the group, class and crowded of .chooseArms(), with the
-#                  `names` of its columns after the first; or NULL, if a
-#                  family's arms are the parts of .findParts().
+#                  `names` of its columns after the first; or NULL;
+#   whole          see .withParts(). It is NULL in a fit of format 3.
 .newExpression <- function(model, cells, group, donors = character(),
                            detection = NULL, basis = NULL, centring = NULL,
-                           strength = NULL, heldOut = NULL, conditions = NULL) {
+                           strength = NULL, heldOut = NULL, conditions = NULL,
+                           whole = NULL) {
     mget(names(formals(.newExpression)))
 }
 
@@ -42,24 +43,24 @@
     if (hasConditions) {
         .warnAboutConditions(cells, ncol(profile))
     }
-    annotation <- if (!hasConditions) .annotationLabels(slot$colData)
+    labels <- .annotationLabels(slot$colData)
     chosen <- .checkpointed(
         run$checkpoint, "denoiser's trial",
-        .runTrial(packed, cells, ncol(profile), annotation, run),
-        inputs = if (hasConditions) cells$condition else annotation
+        .runTrial(packed, cells, ncol(profile), labels, run),
+        inputs = list(cells$condition, labels)
     )
     cells$group <- c(0L, chosen$group)[cells$group + 1L]
-    cells$condition <- chosen$parts %||% cells$condition
-    arms <- .chooseArms(cells, max(chosen$group), chosen$class)
+    arms <- chosen$arms
     fitted <- .checkpointed(run$checkpoint, "denoiser", .fitChosenModel(
-        packed, cells, arms, chosen, profile, run
+        packed, cells, chosen, profile, run
     ))
     expression <- .newExpression(
         fitted$model, fitted$cells, chosen$group, donors, detection,
         fitted$basis, fitted$centring, chosen$strength, chosen$result,
         if (hasConditions) {
             c(list(names = conditions), arms[c("group", "class", "crowded")])
-        }
+        },
+        arms$whole
     )
     if (any(rest$group > 0L)) {
         rest$group <- .placeInArms(expression, packed, rest, run)
@@ -88,7 +89,8 @@
 # Fits all the molecules of `cells`, whose groups are families, as the trial has
 # `chosen`. Returns model and cells, and basis and centring if there are
 # factors. A checkpoint saves these.
-.fitChosenModel <- function(packed, cells, arms, chosen, profile, run) {
+.fitChosenModel <- function(packed, cells, chosen, profile, run) {
+    arms <- chosen$arms
     strength <- c(chosen$strength, condition = chosen$conditionStrength)
     effects <- .fitEffects(packed, cells, arms, as.list(strength), run)
     model <- effects$model
@@ -144,34 +146,28 @@
     amplified = c(1, 0.7, 0.5, 0.25)
 )
 
-# Takes cells whose groups are states, and their `annotation` unless they have
-# conditions. Returns what it chose, which a checkpoint saves: group (each
-# state's family), parts (see .findParts(); NULL with conditions), class (each
-# condition's or part's), the factors' genes and starting values (or NULL),
+# Takes cells whose groups are states, and the `labels` of their annotation.
+# Returns what it chose, which a checkpoint saves: group (each state's family),
+# the arms of .withParts(), the factors' genes and starting values (or NULL),
 # links (whether to fit them), the strengths; and `result`: the gain in nats for
 # each hidden molecule, its standard error, and the numbers of molecules and
 # cells that it rests on.
-.runTrial <- function(packed, cells, nStates, annotation, run) {
+.runTrial <- function(packed, cells, nStates, labels, run) {
     trial <- .holdOut(packed, cells, nStates, run)
     seen <- trial$seen
     score <- trial$score
     group <- .poolStates(seen, trial$cells, nStates, trial$run)
     # Conditions and parts are judged on all the molecules, since the trial's
     # could miss a change in a few genes or types.
-    parts <- NULL
-    if (is.null(annotation)) {
-        class <- .poolConditions(packed, cells, nStates, run)
-    } else {
-        cells$group <- c(0L, group)[cells$group + 1L]
-        parts <- .findParts(packed, cells, annotation, run)
-        class <- seq_len(max(parts))
-        trial$cells$condition <- parts[trial$chosen]
-    }
+    class <- .poolConditions(packed, cells, nStates, run)
+    cells$group <- c(0L, group)[cells$group + 1L]
+    arms <- .chooseArms(cells, max(group), class)
+    arms <- .withParts(arms, packed, cells, labels, run)
     cells <- trial$cells
     run <- trial$run
     cells$group <- c(0L, group)[cells$group + 1L]
-    arms <- .chooseArms(cells, max(group), class)
-    plain <- .fitEffects(seen, cells, arms, .triedStrengths, run, score)
+    tried <- .revise(arms, cell = arms$cell[trial$chosen] * (cells$group > 0L))
+    plain <- .fitEffects(seen, cells, tried, .triedStrengths, run, score)
     best <- .chooseRank(plain, seen, score, run)
     model <- best$model
     if (!is.null(best$factors)) {
@@ -191,8 +187,7 @@
     gain <- sum(own$gain) / total
     se <- sqrt(sum((own$gain - gain * molecules)^2)) / total
     list(
-        group = group, class = class, parts = parts,
-        genes = best$basis$genes,
+        group = group, arms = arms, genes = best$basis$genes,
         factors = best$factors, links = !is.null(model$link),
         strength = c(plain$strengths[c("group", "donor")], own = own$strength),
         conditionStrength = plain$strengths[["condition"]],

@@ -25,7 +25,7 @@
 #' and diseased, or from several time points. Each type then has a mean in each
 #' condition, and strong changes keep nearly all of their size.
 #'
-#' Without `condition`, ursm looks for groups among the cells of each type. It
+#' ursm also looks for groups that you have not named among a type's cells. It
 #' takes two groups to be distinct if ten genes differ fourfold between them.
 #' The columns of the cells' annotation suggest groups, and so do the counts.
 #' Cells that have no labels at all are grouped in the same way. The counts

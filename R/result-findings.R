@@ -98,11 +98,12 @@
         as.character(expression$conditions$names),
         as.integer(expression$conditions$class[-1L])
     ))
-    divided <- anyDuplicated(expression$model$family) > 0L
+    family <- expression$model$family
+    whole <- expression$whole %||% seq_along(family)
     c(as.list(expression$heldOut), list(
         ownCount = expression$strength[["own"]] > 0,
-        conditions = divided && !is.null(expression$conditions),
-        parts = divided && is.null(expression$conditions),
+        conditions = anyDuplicated(family[unique(whole)]) > 0L,
+        parts = anyDuplicated(whole) > 0L,
         donors = expression$strength[["donor"]] > 0,
         factors = nrow(expression$model$loading),
         pooled = states[lengths(states) > 1L],

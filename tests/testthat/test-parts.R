@@ -21,6 +21,23 @@ test_that("a group without a label keeps its large changes", {
     expect_gt(keptOfTreatment(fitCells(sim), sim), 0.9)
 })
 
+test_that("parts are found within conditions, and meaningless ones are idle", {
+    sim <- treatedCells(c("control", "treated", "other"), 600L)
+    named <- sim$condition == "other"
+    fit <- fitCells(sim, condition = named)
+    on <- sim$condition == "treated"
+    expect_gt(keptShare(denoisedOf(fit), sim, on, !on & !named), 0.9)
+    denoising <- summary(fit)$denoising
+    expect_true(denoising$parts && denoising$conditions)
+    again <- denseAssay(predict(fit, sim$sc, condition = named), "denoised")
+    expect_equal(again, denoisedOf(fit), tolerance = 0.02)
+    coin <- withr::with_seed(2L, sample(2L, 600L, TRUE))
+    expect_identical(
+        denoisedOf(fitCells(sim, condition = coin)),
+        denoisedOf(fitCells(sim))
+    )
+})
+
 test_that("a column of the annotation marks groups that counts cannot", {
     sim <- treatedCells(nCells = 1200L)
     withr::local_seed(1L)
