@@ -16,16 +16,22 @@
     best <- .chooseStrength(strengths$group, build, cells, score)
     chosen <- c(group = best$strength, condition = 0, donor = 0)
 
-    if (anyDuplicated(family)) {
-        cells$group <- arms$cell
-        moments <- .groupMoments(packed, cells, length(family), run)
-        build <- .groupModels(
-            moments, packed$noise, run,
-            parent = best$model, family = family
-        )
-        best <- .chooseStrength(strengths$condition, build, cells, score)
-        chosen[["condition"]] <- best$strength
+    # Each of the arms' `tiers` is drawn to the one above, all at one strength.
+    above <- family
+    for (tier in arms$tiers) {
+        if (max(tier) > max(above)) {
+            cells$group <- c(0L, tier)[arms$cell + 1L]
+            moments <- .groupMoments(packed, cells, max(tier), run)
+            build <- .groupModels(
+                moments, packed$noise, run,
+                parent = best$model, family = above[!duplicated(tier)]
+            )
+            best <- .chooseStrength(strengths$condition, build, cells, score)
+            chosen[["condition"]] <- strengths$condition <- best$strength
+            above <- tier
+        }
     }
+    best$model$family <- family
 
     model <- best$model
     if (max(cells$donor) > 1L) {

@@ -10,26 +10,35 @@
 .largeChange <- list(genes = 10L, hinted = 3L, fold = 4, t = 5, cells = 10L)
 
 # The `arms` of .chooseArms(), followed by one for each further part, as far as
-# .armLimits allow. It adds each `cell`'s arm, and the `whole` that each arm is
-# a part of. `labels` are from .annotationLabels().
+# .armLimits allow. It adds each `cell`'s arm, the `whole` that each arm is a
+# part of, and as `tiers` its group after none, one, two and all divisions.
+# `labels` are from .annotationLabels().
 .withParts <- function(arms, packed, cells, labels, run) {
     cells$group <- .cellArms(cells, arms$group)
     whole <- seq_along(arms$family)
+    path <- character(length(whole))
     cell <- cells$group
     for (parts in .findParts(packed, cells, labels, run)) {
         if (length(whole) + length(parts) <= .armLimits$most) {
             others <- parts[-1L]
+            first <- cell[parts[[1L]][1L]]
             cell[unlist(others)] <-
                 length(whole) + rep(seq_along(others), lengths(others))
-            whole <- c(whole, rep(cell[parts[[1L]][1L]], length(others)))
+            path[c(first, length(whole) + seq_along(others))] <- names(parts)
+            whole <- c(whole, rep(first, length(others)))
         }
     }
     arms$family <- arms$family[whole]
-    c(arms, list(cell = cell, whole = whole))
+    tiers <- lapply(c(0L, 1L, 2L, max(nchar(path))), function(depth) {
+        key <- paste(whole, substr(path, 1L, depth))
+        match(key, unique(key))
+    })
+    c(arms, list(cell = cell, whole = whole, tiers = tiers))
 }
 
-# For the groups of `cells`, lists of the cells in each of their parts. The
-# search takes 3,000 cells, or 400 of each group.
+# For the groups of `cells`, lists of the cells in each of their parts, which
+# are named by the sides that lead to them. The search takes 3,000 cells, or 400
+# of each group.
 .findParts <- function(packed, cells, labels, run) {
     groups <- sort(setdiff(cells$group, 0L))
     most <- max(3000L %/% length(groups), 400L)
@@ -44,9 +53,9 @@
         .bestDivision(members[chosen], taken, some, someLabels, hints, local)
     }
     # The list of the parts of the cells that are flagged as `members`.
-    divide <- function(members, best = search(members)) {
+    divide <- function(members, path, best = search(members)) {
         if (is.null(best)) {
-            return(list(which(members)))
+            return(stats::setNames(list(which(members)), path))
         }
         first <- members
         first[members] <- if (is.null(best$column)) {
@@ -55,14 +64,17 @@
             labels[[best$column]][members] == best$label
         }
         first[chosen][members[chosen]] <- best$side
-        c(divide(first), divide(members & !first))
+        c(
+            divide(first, paste0(path, "a")),
+            divide(members & !first, paste0(path, "b"))
+        )
     }
     found <- lapply(groups, function(k) search(cells$group == k))
     # A change that one group shows is easier to see in the others.
     hints <- do.call(cbind, lapply(found, `[[`, "rule"))
     Map(function(k, best) {
         members <- cells$group == k
-        divide(members, best %||% if (length(hints)) search(members, hints))
+        divide(members, "", best %||% if (length(hints)) search(members, hints))
     }, groups, found)
 }
 

@@ -173,11 +173,10 @@
     function(strength) {
         profile <- .normaliseColumns(prior * .gammaEffects(evidence, strength))
         v <- outer(strength * evidence$variance, used)
-        model <- .newExpressionModel(
+        list(model = .newExpressionModel(
             profile, 1 / (evidence$observed + 1 / (v + r)),
             .shrunkDispersions(moments, profile, noise), noise
-        )
-        list(model = .revise(model, family = family))
+        ))
     }
 }
 
