@@ -17,7 +17,7 @@
 #' type's mean, so they are not independent, and they make the types look more
 #' distinct. They are no evidence for the labels. Types that held-out cells do
 #' not tell apart are denoised as one, so labels without meaning leave no mark,
-#' but a cell with the wrong label of a real type is drawn to that type.
+#' but a few cells with the wrong label of a real type are drawn to that type.
 #' [predict()] finds such cells, and denoises each as the type that it fits.
 #'
 #' @section Cells of several conditions:

@@ -58,7 +58,7 @@ Tests belong on the raw counts. The values of a type's cells share that
 type's mean, so they are not independent, and they make the types look more
 distinct. They are no evidence for the labels. Types that held-out cells do
 not tell apart are denoised as one, so labels without meaning leave no mark,
-but a cell with the wrong label of a real type is drawn to that type.
+but a few cells with the wrong label of a real type are drawn to that type.
 \code{\link[=predict]{predict()}} finds such cells, and denoises each as the type that it fits.
 }
 \section{Cells of several conditions}{
@@ -67,7 +67,7 @@ Pass \code{condition} to \code{\link[=ursm]{ursm()}} if the cells are control an
 and diseased, or from several time points. Each type then has a mean in each
 condition, and strong changes keep nearly all of their size.
 
-Without \code{condition}, ursm looks for groups among the cells of each type. It
+ursm also looks for groups that you have not named among a type's cells. It
 takes two groups to be distinct if ten genes differ fourfold between them.
 The columns of the cells' annotation suggest groups, and so do the counts.
 Cells that have no labels at all are grouped in the same way. The counts
