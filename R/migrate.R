@@ -372,21 +372,10 @@
     stages <- saved$stages
     if (saved$format == 1L) {
         stages <- lapply(stages, .migrateLoop)
-        # With markers, format 1 fitted the types without cells in this stage.
-        labels <- saved$fingerprint$labels
-        withCells <- length(unique(labels[[3L]][labels[[3L]] > 0L]))
-        if (withCells < length(labels[[1L]])) {
-            stages[["platform"]] <- NULL
-        }
     }
     if (saved$format <= 2L) {
-        # These formats had other equations for bulk. The platform stage goes on
-        # from its saved parameters, and the stages after it are redone.
-        stages <- lapply(stages, .renameDeeply, .formatTwoNames[1L])
-        stages[c("open types", "sharpening")] <- NULL
-        if (!is.null(stages[["platform"]])) {
-            stages[["platform"]] <- .newLoop(stages[["platform"]]$iterate)
-        }
+        # These formats had other equations for bulk, whose stages are redone.
+        stages[c("platform", "open types", "sharpening")] <- NULL
     }
     if (saved$format <= 3L && !is.null(stages[["no dropout"]])) {
         # These had another estimate of the robust profiles. The dropout layer
