@@ -24,7 +24,8 @@ setClass("UrsmReference", slots = c(
     profile = "matrix",
     profileSe = "matrix",
     variance = "matrix",
-    # What lets bulk inform the genes' levels (see .typeMeans()), or empty.
+    # What the profiles were shrunk from, or empty: the `level` of .typeMeans(),
+    # and as `alike` the .alikeProfiles() of the pooled counts.
     level = "list",
     # For each state, N x programmes: see .stateComponents().
     programmes = "list",

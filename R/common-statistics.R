@@ -129,6 +129,20 @@
     inside * (second - first) + first
 }
 
+# States x states: whether two profiles differ by no more than their errors.
+# Over the 1,000 strongest genes, the mean of (A_k - A_l)^2 / variance is then
+# below 1.1 plus four standard errors. `variance` is that of log A.
+.alikeProfiles <- function(profile, variance) {
+    total <- rowSums(profile)
+    genes <- .largest(total, total, 1000L)
+    profile <- profile[genes, , drop = FALSE]
+    noise <- profile^2 * variance[genes, , drop = FALSE]
+    distance <- vapply(seq_len(ncol(profile)), function(k) {
+        colMeans((profile - profile[, k])^2 / (noise + noise[, k] + 1e-300))
+    }, numeric(ncol(profile)))
+    as.matrix(distance < 1.1 + 4 * sqrt(2 / length(genes)))
+}
+
 # The dropout curve: a cell observes a gene of profile value `a` with the
 # probability logistic(kappa + tau a). With `dropped`, one less that.
 .dropoutCurve <- function(a, kappa, tau, dropped = FALSE) {

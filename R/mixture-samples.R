@@ -274,23 +274,19 @@
 }
 
 # The pairs of the `compared` states that the bulk cannot tell apart, as rows.
-# Either their profiles differ by no more than their errors: over the 1,000
-# strongest genes, the mean of (A_k - A_l)^2 / variance is below 1.1 plus four
-# standard errors. Or their proportions can be swapped almost freely: in a
-# typical sample var(p_k - p_l) exceeds both 0.1 and 20 var(p_k + p_l).
+# Either their profiles are .alikeProfiles(), which is judged before shrinkage
+# if the reference has had any. Or their proportions can be swapped almost
+# freely: in a typical sample var(p_k - p_l) exceeds both 0.1 and
+# 20 var(p_k + p_l).
 .confoundedPairs <- function(reference, genes, fractions, compared) {
     nTypes <- nrow(fractions$fraction)
     covariance <- matrix(rowMeans(fractions$covariance), nTypes)
     apart <- outer(diag(covariance), diag(covariance), "+") - 2 * covariance
     alike <- apart > pmax(20 * (apart + 4 * covariance), 0.1) & nTypes > 2L
-    total <- rowSums(reference@profile[genes, , drop = FALSE])
-    genes <- genes[.largest(total, total, 1000L)]
-    profile <- reference@profile[genes, , drop = FALSE]
-    noise <- profile^2 * reference@variance[genes, , drop = FALSE]
-    for (k in compared) {
-        square <- (profile - profile[, k])^2 / (noise + noise[, k] + 1e-300)
-        alike[k, colMeans(square) < 1.1 + 4 * sqrt(2 / length(genes))] <- TRUE
-    }
+    alike <- alike | reference@level$alike %||% .alikeProfiles(
+        reference@profile[genes, , drop = FALSE],
+        reference@variance[genes, , drop = FALSE]
+    )
     asked <- upper.tri(alike) & tcrossprod(seq_len(nTypes) %in% compared)
     unname(which(alike & asked, arr.ind = TRUE))
 }

@@ -26,9 +26,11 @@
         .studyChances(cells, amplification, run)[, present, drop = FALSE]
     }
     means <- .typeMeans(moments, molecules$noise, run)
-    variance[, present] <- .profileVariance(
-        cells$totals, means$shape, amplification
-    )
+    varianceAt <- .profileVariance(cells$totals, amplification)
+    variance[, present] <- varianceAt(means$shape)
+    means$level$alike <- matrix(FALSE, length(present), length(present))
+    means$level$alike[present, present] <-
+        .alikeProfiles(molecules$profile, varianceAt(.priorReads))
     isGiven <- "profile" %in% run$control$fixed &&
         !is.null(run$control$start$profile)
     if (!isGiven) {
@@ -58,11 +60,11 @@
     start
 }
 
-# The variance of log A in the states that have cells. With y a gene's pooled
-# count and r the `shape` of its prior, it is (Var y + r) / (y + r)^2, in
-# molecules. Var y is the largest of those between cells, between subjects, and
-# the Poisson's.
-.profileVariance <- function(totals, shape, amplification) {
+# The variance of log A in the states that have cells, as a function of the
+# shape r of each gene's prior. With y its pooled molecules, that is
+# (Var y + r) / (y + r)^2. Var y is the largest of those between cells, between
+# subjects, and the Poisson's.
+.profileVariance <- function(totals, amplification) {
     size <- totals$size
     scatter <- .scaleColumns(totals$scatter, size / pmax(size - 1, 1))
     # The cluster-robust variance: with w_d a subject's part of the reads,
@@ -76,5 +78,5 @@
     }
     y <- totals$pooled[, size > 0L, drop = FALSE] / amplification
     scatter <- pmax(scatter[, size > 0L, drop = FALSE] / amplification^2, y)
-    (scatter + shape) / (y + shape)^2
+    function(r) (scatter + r) / (y + r)^2
 }

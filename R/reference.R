@@ -125,6 +125,8 @@
     }
     if (length(reference@level)) {
         reference@level$size <- pick(reference@level$size, 0)
+        alike <- reference@level$alike[index, index, drop = FALSE]
+        reference@level$alike <- alike & !is.na(alike)
     }
     initialize(
         reference,

@@ -27,7 +27,7 @@
     .stopIfDamaged(c(
         vapply(byGene, .hasShape, NA, shape), lengths(byState) == shape[2L],
         content = length(x@content$value) == shape[2L],
-        level = all(lengths(x@level) == shape[c(1L, 1L, 1L, 2L)])
+        level = all(lengths(x@level) == c(shape[c(1, 1, 1, 2)], shape[2L]^2))
     ), argument)
     x
 }

@@ -116,6 +116,18 @@ test_that("the sampling part of a ratio is the mode of its posterior", {
     }
 })
 
+test_that("types that are drawn together are still told apart", {
+    sim <- seeded(
+        1L, 2000L, rep(30L, 3L), 10L,
+        geneSd = 1.5, typeSd = 0.2, nMarkers = 0L, nAntiMarkers = 0L,
+        dropout = FALSE, dispersion = 0.3, cellDepth = 1500, bulkDepth = 1e6
+    )
+    expect_no_warning(quietFit(sim, denoise = FALSE))
+    levels(sim$cellType) <- c(levels(sim$cellType), "twin")
+    sim$cellType[1:15] <- "twin"
+    expect_warning(quietFit(sim, denoise = FALSE), "type1 / twin")
+})
+
 test_that("a dominant type gets its share from few cells", {
     sim <- seeded(
         1L, 3000L, rep(40L, 8L), 10L, c(50, rep(1, 7L)),
