@@ -153,18 +153,15 @@ const packed_cell *read_pages(SEXP pages, int count, double *depth) {
     return cells;
 }
 
-/* The wanted cells, with their `count` and their `depth`s. */
-static const packed_cell *wanted_cells(SEXP pages, SEXP wanted, int *count,
-                                       double **depth) {
+/* The wanted cells, and their `count`. */
+static const packed_cell *wanted_cells(SEXP pages, SEXP wanted, int *count) {
     const int all = Rf_length(wanted);
     const int *flag = arg_indices(wanted, all, 0, 1, "wanted");
-    *depth = scratch((size_t)all, sizeof(double));
-    const packed_cell *cells = read_pages(pages, all, *depth);
+    const packed_cell *cells = read_pages(pages, all, NULL);
     packed_cell *kept = scratch((size_t)all, sizeof(packed_cell));
     *count = 0;
     for (int l = 0; l < all; l++) {
         if (flag[l]) {
-            (*depth)[*count] = (*depth)[l];
             kept[(*count)++] = cells[l];
         }
     }
@@ -173,8 +170,7 @@ static const packed_cell *wanted_cells(SEXP pages, SEXP wanted, int *count,
 
 SEXP take_cells(SEXP pages, SEXP wanted) {
     int count = 0;
-    double *total = NULL;
-    const packed_cell *cells = wanted_cells(pages, wanted, &count, &total);
+    const packed_cell *cells = wanted_cells(pages, wanted, &count);
     const char *names[] = {"words", "pairs", "size", "depth", ""};
     SEXP out = PROTECT(Rf_mkNamed(VECSXP, names));
     int *size = out_ints(out, 2, 2 * (R_xlen_t)count);
@@ -183,7 +179,6 @@ SEXP take_cells(SEXP pages, SEXP wanted) {
     for (size_t l = 0; l < (size_t)count; l++) {
         used[0] += size[2 * l] = cells[l].word_count;
         used[1] += size[2 * l + 1] = cells[l].pair_count;
-        depth[l] = total[l];
     }
     int *words = out_ints(out, 0, used[0]);
     double *pairs = out_doubles(out, 1, 2 * used[1]);
@@ -191,9 +186,12 @@ SEXP take_cells(SEXP pages, SEXP wanted) {
         const packed_cell cell = cells[l];
         for (int e = 0; e < cell.word_count; e++) {
             *words++ = (int)cell.words[e];
+            depth[l] += word_value(cell.words[e]);
         }
-        for (size_t e = 0; e < 2 * (size_t)cell.pair_count; e++) {
+        for (size_t e = 0; e < 2 * (size_t)cell.pair_count; e += 2) {
             *pairs++ = cell.pairs[e];
+            *pairs++ = cell.pairs[e + 1];
+            depth[l] += cell.pairs[e + 1];
         }
     }
     UNPROTECT(1);
@@ -202,8 +200,7 @@ SEXP take_cells(SEXP pages, SEXP wanted) {
 
 SEXP dense_cells(SEXP pages, SEXP wanted, SEXP row) {
     int count = 0;
-    double *depth = NULL;
-    const packed_cell *cells = wanted_cells(pages, wanted, &count, &depth);
+    const packed_cell *cells = wanted_cells(pages, wanted, &count);
     const int genes = Rf_length(row);
     if (genes < 1) {
         Rf_error("`row` must have an entry for each gene.");

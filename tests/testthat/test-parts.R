@@ -93,6 +93,7 @@ test_that("chosen cells are taken whole from any blocks", {
         .denseCells(taken, 1:20, chosen == 17L), counts[, 17L, drop = FALSE]
     )
     pages <- taken$blocks[[1L]]$data
+    expect_equal(pages[[1L]]$depth, colSums(counts)[2:3])
     expect_error(.Call(C_take_cells, pages, 1L), "do not match")
     expect_error(.Call(C_dense_cells, pages, rep(1L, 4L), 2L), "row")
 })
