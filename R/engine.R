@@ -24,11 +24,10 @@
 # the distance that it moved (`change`). The Laplace engine adds
 #   volume       the objective's terms -log det(curvature) / 2;
 #   noise        how far numerical error can move the objective;
-#   gain         the rise that the Newton step predicts;
 #   information  genes x states, in log A.
 # A `final` step ends the stage, whatever its change.
 .newStep <- function(iterate, objective, change, volume = NULL, noise = NULL,
-                     gain = NULL, information = NULL, final = FALSE) {
+                     information = NULL, final = FALSE) {
     mget(names(formals(.newStep)))
 }
 

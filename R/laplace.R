@@ -284,7 +284,7 @@
     }
     .newStep(
         new, at$objective, .laplaceChange(old, new, at$reads), at$volume,
-        at$noise, newton$gain, at$information
+        at$noise, at$information
     )
 }
 

@@ -83,8 +83,9 @@
         mean <- profile %*% w
         factor <- .platformFactors(counts, profile, rowSums(w), 1)
         expected <- rowSums(mean)
-        explained <- 1 / expected +
-            rowSums((profile / rowSums(profile))^2 * sampling)
+        explained <- 1 / expected + .referenceVariance(
+            list(profile = profile, variance = sampling, fixed = !profiled)
+        )
         excess <- log(factor)^2 / stats::qf(0.5, 1, .tailDf) - explained
         variances$factorVariance <- max(
             variances$factorVariance, stats::median(excess[expected > 20]),

@@ -1,6 +1,6 @@
 # What would mislead the profiles if it were taken at face value: one huge
 # count, columns that are samples and not cells, and the studies of an atlas.
-# `cells` is from .readCells(), and `input` is the cells of .prepareInputs().
+# `cells` is from .readCells().
 
 # The `cells` as the `model` fits them, with their .stateComponents() and what
 # .withStudies() adds. The paper's model takes every count as it is.

@@ -166,8 +166,8 @@
 
 # The `genes` of state `k` that each such set of cells lacks, the numbers that
 # are `sure` and `low` there, and whether the set is `ofState`. The low ones are
-# divided among the states that lack those genes, since each would have to lack
-# every trace of a marker.
+# divided by the root of the number of states that lack those genes, since each
+# would have to lack every trace of a marker.
 .lackedGenes <- function(k, cells) {
     totals <- cells$totals
     own <- cells$components[[k]]

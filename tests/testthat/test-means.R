@@ -72,38 +72,35 @@ test_that("the prior of the levels finds the bulk's curve and its worth", {
     expect_true(all(.levelPrior(evidence, 1:50, bulk[1:50])$rate == 0))
 })
 
-test_that("bulk improves the profiles and the denoised values", {
+# The divergences of a fit's profiles and denoised values, over those from the
+# cells alone.
+overCellsAlone <- function(fit) {
     alone <- quietFit(sparse[c("sc", "cellType")])
-    joint <- quietFit(sparse)
-    expect_lt(
-        divergence(fittedProfile(joint)),
-        0.75 * divergence(fittedProfile(alone))
-    )
     truth <- sparse$truth$profile[, sparse$cellType]
-    expect_lt(
-        divergence(denoisedOf(joint), truth),
-        0.85 * divergence(denoisedOf(alone), truth)
-    )
+    both <- function(x) {
+        c(divergence(fittedProfile(x)), divergence(denoisedOf(x), truth))
+    }
+    stats::setNames(both(fit) / both(alone), c("profiles", "denoised"))
+}
+
+test_that("bulk improves the profiles and the denoised values", {
+    joint <- quietFit(sparse)
+    ratio <- overCellsAlone(joint)
+    expect_lt(ratio[["profiles"]], 0.75)
+    expect_lt(ratio[["denoised"]], 0.85)
+    reference <- ursmReference(sparse$sc, sparse$cellType)
     expect_equal(
-        fittedProfile(deconvolve(ursmReference(alone), sparse$bulk)),
-        fittedProfile(joint)
+        fittedProfile(deconvolve(reference, sparse$bulk)), fittedProfile(joint)
     )
 })
 
 test_that("bulk of another tissue does no harm", {
-    alone <- quietFit(sparse[c("sc", "cellType")])
     other <- sparse
     other$bulk[] <- withr::with_seed(1L, sparse$bulk[sample(3000L), ])
     expect_warning(wrong <- quietFit(other), class = "ursm_foreign")
-    expect_lt(
-        divergence(fittedProfile(wrong)),
-        1.02 * divergence(fittedProfile(alone))
-    )
-    truth <- sparse$truth$profile[, sparse$cellType]
-    expect_lt(
-        divergence(denoisedOf(wrong), truth),
-        1.02 * divergence(denoisedOf(alone), truth)
-    )
+    ratio <- overCellsAlone(wrong)
+    expect_lt(ratio[["profiles"]], 1.02)
+    expect_lt(ratio[["denoised"]], 1.02)
 })
 
 test_that("the sampling part of a ratio is the mode of its posterior", {
