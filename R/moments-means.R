@@ -12,8 +12,7 @@
 # Genes x groups: the molecules among which a gene could have been seen. Those
 # are all of the group's, unless its `moments` have the `relative` chances.
 .exposures <- function(moments) {
-    .byColumn(moments$size, nrow(moments$count)) *
-        (moments$relative %||% array(1, dim(moments$count)))
+    outer(rep(1, nrow(moments$count)), moments$size) * (moments$relative %||% 1)
 }
 
 # Each gene's `count` and `exposure` over all groups. A group's proportions

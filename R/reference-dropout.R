@@ -5,7 +5,7 @@
 # The layer is fitted if the zeros call for it, or if the user has fixed it, and
 # is kept if it then explains them. Returns the `parameters` for coef(), the
 # `convergence`, the cells' `theta`, and as genes x states with cells
-#   relative   NULL, or each gene's relative chance to escape dropout;
+#   relative   each gene's relative chance to escape dropout;
 #   variance   of log A by maximum likelihood, which has the `weight`.
 .fitDropout <- function(cells, molecules, start, amplification, run) {
     nGenes <- cells$packed$nGenes
@@ -54,7 +54,7 @@
             .dropoutEffects(molecules, em$last, cells$packed)
         } else {
             theta <- matrix(NA_real_, 3L, length(cells$packed$type))
-            list(theta = theta, relative = NULL, variance = 0, weight = 0)
+            list(theta = theta, relative = 1, variance = 0, weight = 0)
         }
     )
 }

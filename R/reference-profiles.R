@@ -20,10 +20,10 @@
     molecules <- .measureMolecules(cells, amplification, run)
     dropout <- .fitDropout(cells, molecules, start, amplification, run)
     moments <- molecules$moments
-    moments$relative <- if (is.null(cells$study)) {
-        dropout$relative
-    } else {
-        .studyChances(cells, amplification, run)[, present, drop = FALSE]
+    moments$relative <- dropout$relative
+    if (!is.null(cells$study)) {
+        byStudy <- .studyChances(cells, amplification, run)
+        moments$relative <- moments$relative * byStudy[, present, drop = FALSE]
     }
     means <- .typeMeans(moments, molecules$noise, run)
     varianceAt <- .profileVariance(cells$totals, amplification)

@@ -33,6 +33,14 @@ test_that("the EM runs only where the zeros call for it", {
     expect_type(coef(insisted)$muKappa, "double")
 })
 
+test_that("the profiles allow for dropout also where studies are named", {
+    sim <- seeded(1L, nSamples = 0L)
+    loss <- function(...) {
+        profileLoss(ursmReference(sim$sc, sim$cellType, ...), sim)
+    }
+    expect_lt(loss(study = rep(1:2, 50L)), 1.1 * loss())
+})
+
 test_that("zeros are placed between the two laws of one mean and variance", {
     withr::local_seed(1L)
     m <- stats::rlnorm(400L, 0, 0.5)
