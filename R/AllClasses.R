@@ -34,6 +34,8 @@ setClass("UrsmReference", slots = c(
     content = "list",
     # Whether the profiles are of samples, or of a table, and not of cells.
     ofSamples = "logical",
+    # The publications that a public reference is from.
+    citation = "character",
     # A "missing" state has no cells, and is measured in the bulk by its markers
     # (positions among the genes), or is the unknown one, which comes last. Its
     # column is a placeholder while it needs a profile from some bulk.

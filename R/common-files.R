@@ -122,3 +122,11 @@
     on.exit(close(connection))
     writeLines(enc2utf8(lines), connection, useBytes = TRUE)
 }
+
+# One of the tables in inst/extdata.
+.readExtdata <- function(name) {
+    utils::read.csv(
+        system.file("extdata", name, package = "ursm"),
+        comment.char = "#", encoding = "UTF-8"
+    )
+}

@@ -26,11 +26,12 @@
 #' one's answer. It is put into the result's unit as the mean is, and is `NA`
 #' for a type that the reference lacks.
 #'
-#' Types are matched by name, and their states are summed, so first give the
-#' same cells one name with [mergeTypes()]. A type that only some references
-#' have gets its share from those, and the others' shares make room for it. The
-#' result holds the mean of the profiles, for the tests and the plots, but no
-#' platform for later samples.
+#' Types are matched by name, so first give the same cells one name with
+#' [mergeTypes()]. A type that only some references have gets its proportion
+#' from those, and the other types make room for it. Each type has the states of
+#' the reference that divides it most finely, and the references with those very
+#' states decide how it is split. The tests and the plots use the mean of the
+#' profiles. [publicReference()] gives such lists.
 #'
 #' @param fit A reference from [ursmReference()]; a [UrsmFit-class]; a
 #'   `UrsmDeconvolution` of one platform; or a genes x types table of profiles
@@ -116,11 +117,7 @@ deconvolve <- function(fit, bulk, model = NULL, by = c("type", "state"),
         )$notes
         .deconvolveWith(reference, bulk, markers, unknown, run, notes)
     }
-    cohort <- if (.isReferenceList(fit)) {
-        .deconvolveWithEach(fit, cohortOf)
-    } else {
-        cohortOf(fit)
-    }
+    cohort <- .fitEachReference(fit, cohortOf, "fit")
     .withCohortMetadata(.finishCohort(cohort, by), cohort)
 }
 
@@ -204,12 +201,16 @@ deconvolve <- function(fit, bulk, model = NULL, by = c("type", "state"),
     cohort
 }
 
-# The mean of the cohorts that cohortOf() gives for a list of `references`.
-.deconvolveWithEach <- function(references, cohortOf) {
+# The cohort that cohortOf() gives for a reference, or the mean of those that it
+# gives for a list of `references`.
+.fitEachReference <- function(references, cohortOf, argument) {
+    if (!.isReferenceList(references)) {
+        return(cohortOf(references))
+    }
     given <- rlang::names2(references)
     names <- ifelse(nzchar(given), given, seq_along(given))
     if (anyDuplicated(names)) {
-        .abort("The references in {.arg fit} must have distinct names.")
+        .abort("The references in {.arg {argument}} must have distinct names.")
     }
     fitOne <- function(reference) {
         if (is(reference, "UrsmDeconvolution")) {
@@ -226,19 +227,24 @@ deconvolve <- function(fit, bulk, model = NULL, by = c("type", "state"),
     }
     cohorts <- Map(function(reference, name) {
         withCallingHandlers(fitOne(reference), ursm_error = function(e) {
-            .abort("Reference {name} of {.arg fit} failed.", parent = e)
+            .abort("Reference {name} of {.arg {argument}} failed.", parent = e)
         })
     }, unname(references), names)
     if (length(cohorts) == 1L) {
         return(cohorts[[1L]])
     }
-    combined <- .combineCohorts(stats::setNames(cohorts, names))
-    combined$notes <- do.call(.bindNotes, Map(function(cohort, name) {
+    names(cohorts) <- names
+    combined <- .combineCohorts(cohorts)
+    combined$notes <- .notesOfEach(cohorts)
+    combined
+}
+
+.notesOfEach <- function(cohorts) {
+    do.call(.bindNotes, unname(Map(function(cohort, name) {
         notes <- cohort$notes
         notes$message <- sprintf("Reference %s: %s", name, notes$message)
         notes
-    }, cohorts, names))
-    combined
+    }, cohorts, names(cohorts))))
 }
 
 .finishCohort <- function(cohort, by = NULL, draws = list()) {
@@ -276,30 +282,40 @@ deconvolve <- function(fit, bulk, model = NULL, by = c("type", "state"),
     result <- .readResult(earlier, "fit")
     .refuseSpots(result, "fit")
     cohort <- .soleCohort(result, "fit")
-    if (!is.null(cohort[["separate"]])) {
-        .abort(c(
-            "{.arg fit} combines several references, and has no platform.",
-            i = "Pass the references with the earlier and the later samples
-                together."
-        ))
-    }
-    reference <- cohort$reference
-    if (reference@model == "robust" && is.null(cohort$platform)) {
+    members <- lapply(cohort[["members"]], `[[`, "cohort")
+    if (cohort$reference@model == "robust" && is.null(cohort$platform) &&
+        !length(members)) {
         .abort(c(
             "{.arg fit} has no platform factors for new samples, because an
             earlier ursm did not save them.",
-            i = "Pass the cohort's bulk to {.fn deconvolve} with the fit, and
-                use that result."
+            i = "Pass the cohort's bulk to {.fn deconvolve} with its reference,
+                and use that result."
         ))
     }
-    run$control <- .inheritControl(control, reference)
-    data <- .prepareBulk(
-        bulk, reference@genes, run$threads, cohort$platform$measured
-    )
-    .reportNotes(data$notes, run$verbose)
-    .startWorkers(run)
-    cohort <- .fitLaterBulk(cohort, data$bulk, run)
-    cohort$notes <- data$notes
+    run$control <- .inheritControl(control, cohort$reference)
+    prepare <- function(earlier) {
+        genes <- earlier$reference@genes
+        .prepareBulk(bulk, genes, run$threads, earlier$platform$measured)
+    }
+    fitUnder <- function(earlier) {
+        data <- prepare(earlier)
+        .reportNotes(data$notes, run$verbose)
+        .startWorkers(run)
+        later <- .fitLaterBulk(earlier, data$bulk, run)
+        later$notes <- data$notes
+        later
+    }
+    if (length(members)) {
+        each <- lapply(members, fitUnder)
+        samples <- c(
+            prepare(cohort)$bulk[c("counts", "gene", "colData")],
+            .combinedSamples(each, cohort$members),
+            list(notes = .notesOfEach(each))
+        )
+        cohort[names(samples)] <- samples
+    } else {
+        cohort <- fitUnder(cohort)
+    }
     later <- .finishCohort(cohort, by %||% result$by)
     S4Vectors::metadata(later)$calibration <- result$metadata$calibration
     .withCohortMetadata(later, cohort)

@@ -31,7 +31,8 @@
 #' stands alone.
 #'
 #' @param reference A reference from [ursmReference()], a [UrsmFit-class], or a
-#'   genes x types table of profiles.
+#'   genes x types table of profiles. Or a list of those, as from
+#'   [publicReference()], whose answers are averaged as in [deconvolve()].
 #' @param spots Counts, genes x spots. See below.
 #' @param coords Matrix, data frame, path of a file, two strings or `NULL`. The
 #'   spots' positions in a unit that both axes share: the columns `x` and `y`,
@@ -88,33 +89,41 @@ deconvolveSpots <- function(reference, spots, coords = NULL, section = NULL,
     on.exit(.closeRun(run))
     by <- .checkBy(by)
     input <- .openInput(spots, "spots", "spots", assay.type)
-    if (is(reference, "UrsmDeconvolution") || .isReferenceList(reference)) {
+    if (is(reference, "UrsmDeconvolution")) {
         .abort(c(
-            "{.arg reference} must be one reference, fit or table of profiles.",
-            i = "{.fn ursmReference} makes it from cells, or from a
-                deconvolution."
+            "{.arg reference} must be a reference, a fit or a table of
+            profiles.",
+            i = "{.fn ursmReference} gives that of a deconvolution."
         ))
     }
     .checkSignatureUsed(signature, reference)
-    chosen <- .chooseReference(
-        reference, "robust", signature, input, run$control, "reference"
-    )
-    run$control <- .inheritControl(control, chosen)
-    typed <- .withMissing(chosen, markers, if (!missing(unknown)) unknown, run)
-    data <- .prepareSpots(
-        input, chosen@genes, coords, section, assay.type, run$threads
-    )
-    .checkMarkersMeasured(typed$reference, data$spots)
-    notes <- .bindNotes(
-        if (!.isFitted(reference)) chosen@notes, typed$notes, data$notes
-    )
-    .reportNotes(notes, run$verbose)
-    .startWorkers(run)
-    cohort <- .fitSpots(typed$reference, data$spots, run)
-    cohort$notes <- notes
-    .warnIfUnconverged(cohort$convergence)
-    .warnAboutCohort(cohort)
-    result <- .withCohortMetadata(.newDeconvolution(cohort, by), cohort)
-    S4Vectors::metadata(result)$settings <- cohort$spots$model$settings
+    unknown <- if (!missing(unknown)) unknown
+    cohortOf <- function(reference) {
+        chosen <- .chooseReference(
+            reference, "robust", signature, input, run$control, "reference"
+        )
+        run$control <- .inheritControl(control, chosen)
+        typed <- .withMissing(chosen, markers, unknown, run)
+        data <- .prepareSpots(
+            input, chosen@genes, coords, section, assay.type, run$threads
+        )
+        .checkMarkersMeasured(typed$reference, data$spots)
+        notes <- .bindNotes(
+            if (!.isFitted(reference)) chosen@notes, typed$notes, data$notes
+        )
+        .reportNotes(notes, run$verbose)
+        .startWorkers(run)
+        cohort <- .fitSpots(typed$reference, data$spots, run)
+        cohort$notes <- notes
+        .warnIfUnconverged(cohort$convergence)
+        cohort
+    }
+    cohort <- .fitEachReference(reference, cohortOf, "reference")
+    result <- .withCohortMetadata(.finishCohort(cohort, by), cohort)
+    each <- lapply(cohort[["members"]], `[[`, "cohort")
+    S4Vectors::metadata(result)$settings <- .meanOfPresent(lapply(
+        if (length(each)) each else list(cohort),
+        function(x) x$spots$model$settings
+    ))
     result
 }

@@ -215,7 +215,10 @@ print.UrsmDiagnosis <- function(x, ...) {
 
 .checkRules$cells <- function(facts) {
     few <- unlist(lapply(facts$cohorts, function(cohort) {
-        if (!cohort$reference@ofSamples) .describeFewCells(cohort$reference)
+        each <- lapply(cohort[["members"]], `[[`, "cohort")
+        lapply(if (length(each)) each else list(cohort), function(x) {
+            if (!x$reference@ofSamples) .describeFewCells(x$reference)
+        })
     }))
     if (length(few)) {
         advice <- "Add cells, or label them with a similar type."
@@ -229,6 +232,7 @@ print.UrsmDiagnosis <- function(x, ...) {
         return(NULL)
     }
     means <- do.call(cbind, lapply(separate, rowMeans, na.rm = TRUE))
+    means <- .sumStates(means, facts$cohorts[[1L]]$reference@stateType)
     range <- matrixStats::rowRanges(means, na.rm = TRUE)
     range <- pmax(range[, 2L] - range[, 1L], 0)
     c("ok", sprintf(

@@ -25,10 +25,12 @@
     type = "stateType"
 )
 
-# A reference of format 1 did not keep what bulk needs to inform its levels.
+# A reference of format 1 did not keep what bulk needs to inform its levels, and
+# was never a public one.
 .migrateLevels <- function(reference) {
     if (reference@version == 1L) {
-        attributes(reference)[c("version", "level")] <- list(2L, list())
+        attributes(reference)[c("version", "level", "citation")] <-
+            list(2L, list(), character())
     }
     reference
 }
@@ -108,9 +110,9 @@
     depth <- rep_len(as.double(cells$content %||% NA), ncol(old$profile))
     scores <- .geneSetScores(old$profile, old$genes)
     state <- as.integer(cells$given)
+    lineage <- .recogniseLineages(scores, old$stateType)
     .estimateContent(
-        old$stateType,
-        replace(.recogniseLineages(scores), is.na(depth), "other"), depth,
+        old$stateType, replace(lineage, is.na(depth), "other"), depth,
         .measureDepths(
             replace(state, is.na(state) | cells$depth == 0, 0L), cells$depth,
             cells[["subject"]], scores,

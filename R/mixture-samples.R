@@ -61,10 +61,16 @@
     }
     columns <- .stateColumns(platform$states)
     block <- .blockRows(columns, last)
+    scale <- exp(platform$mode$b) * (platform$toWhole %||% 1)
+    halves <- lapply(found[names(found) %in% .halfNames], function(half) {
+        signal[seq_len(nrow(half)), ] <- half
+        (signal * scale)[columns, , drop = FALSE]
+    })
     c(found[.goodnessMeasures], list(
         w = modes$w[columns, , drop = FALSE], foreign = foreign,
         covariance = modes$covariance[block, , drop = FALSE],
-        settled = found$settled == 1L & platform$mode$settled
+        settled = found$settled == 1L & platform$mode$settled,
+        halves = unname(halves)
     ))
 }
 
@@ -110,13 +116,41 @@
         fixed <- model$scale * indicated[seq_along(model$scale), , drop = FALSE]
         modes <- fitUnder(model, rbind(modes$w, .scaleColumns(fixed, total)))
     }
+    halves <- .halfSignals(model, counts, modes$w, shared$threads)
     list(sums = list(), each = c(
         .goodnessOfFit(
             counts, model$signature$profile %*% modes$w,
             model$iterate$factored %*% modes$w, 1 / modes$loss$size
         ),
-        .joinSignals(modes, platform$mass, indicated, total)
+        .joinSignals(modes, platform$mass, indicated, total),
+        lapply(halves, function(x) {
+            .joinSignals(x, platform$mass, NULL, total)$signal
+        })
     ))
+}
+
+.halfNames <- c("specific", "unspecific")
+
+# The samples' modes from each half of the signature alone, starting at `w`.
+# A state's markers are halved by how specific they are. Such halves get unlike
+# spillover, so they share fewer errors than random ones. NULL if a half would
+# have fewer genes than there are states.
+.halfSignals <- function(model, counts, w, threads) {
+    signature <- model$signature
+    profiled <- signature$profile[, !signature$fixed, drop = FALSE]
+    leader <- max.col(profiled, "first")
+    isFirst <- stats::ave(signature$overlap, leader, FUN = function(overlap) {
+        rank(overlap, ties.method = "first") <= length(overlap) / 2
+    }) == 1
+    if (sum(isFirst) < nrow(w)) {
+        return(NULL)
+    }
+    lapply(stats::setNames(list(isFirst, !isFirst), .halfNames), function(i) {
+        .fitSignals(
+            .subsetRecord(signature, i, "noise"), counts[i, , drop = FALSE],
+            .subsetRecord(model$iterate, i, "factored", rows = TRUE), w, threads
+        )
+    })
 }
 
 # The posterior means of the profiled types' signals, as proportions of the

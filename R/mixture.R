@@ -82,7 +82,10 @@
         found <- .platformSamples(platform, bulk, run)
         fractions <- .robustFractions(found, bulk, reference, platform, earlier)
     }
-    .newCohort(fractions, reference, earlier$estimate, earlier$conversion)
+    .newCohort(
+        fractions, reference, earlier$estimate %||% attributes(reference),
+        earlier$conversion
+    )
 }
 
 # A cohort is the samples of one call. It has the fields of .newFractions() and
@@ -109,6 +112,8 @@
 #   fraction      K x M: the states' fractions of RNA;
 #   covariance    K x K x M: of their sample-specific errors;
 #   depth, correlation, misfit   see .goodnessOfFit();
+#   halves        empty, or a list of two more such fractions: from the more and
+#                 from the less specific half of each state's markers;
 #   unexplained   flags bad fits, and `foreign` the samples with much RNA from
 #                 types that the reference lacks.
 # For all of them:
@@ -120,13 +125,11 @@
 #   symmetric     whether the intervals are plain normal ones, without it;
 #   overdispersion  of the typical sample, which others are compared with;
 #   platform      see .fitPlatform(), or NULL.
-# A mean over several references also has `separate`: a named list of each one's
-# own `fraction`, which is NA for the types that it lacks.
 #
 # `found` has, for the samples with counts, w (on any scale) and its covariance,
-# the .goodnessMeasures, `settled`, and perhaps `foreign`. `genes` are those
-# of the model that they were fitted on. The fields for all samples are those of
-# the paper's model.
+# the .goodnessMeasures, `settled`, and perhaps `foreign` and `halves`. `genes`
+# are those of the model that they were fitted on. The fields for all samples
+# are those of the paper's model.
 .newFractions <- function(found, bulk, reference, genes,
                           compared = seq_len(nrow(found$w)),
                           usual = stats::median(found$overdispersion)) {
@@ -157,6 +160,9 @@
             .widenConfounded(fractions, pairs)[, place],
             c(length(states), dim(fraction))
         ),
+        halves = lapply(found[["halves"]], function(w) {
+            unname(.normaliseColumns(w)[, place, drop = FALSE])
+        }),
         depth = unname(bulk$total), correlation = found$correlation[place],
         misfit = found$misfit[place],
         unexplained = foreign | unsettled | bad[place] %in% TRUE,

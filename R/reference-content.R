@@ -70,8 +70,9 @@
     scores <- .geneSetScores(estimate$profile, data$genes)
     size <- cells$totals$size
     molecules <- estimate$molecules
+    lineage <- .recogniseLineages(scores, stateType)
     .estimateContent(
-        stateType, replace(.recogniseLineages(scores), size == 0L, "other"),
+        stateType, replace(lineage, size == 0L, "other"),
         cells$totals$reads / replace(size, size == 0L, NA),
         if (!.areSamples(cells)) {
             .measureDepths(
@@ -173,57 +174,6 @@
         exp(mean[at]), covariance[at, at, drop = FALSE], content$source[index],
         lineage[at], content$depth[index], c(content$weight, numeric(nNew))[at]
     )
-}
-
-## Lineages
-
-# Sets x states: the scores of the sets in extdata/lineage-genes.csv. A score is
-# the mean log ratio of a set's genes to their usual levels, so it is near zero
-# in a cell of the set's kind. Genes are found by symbol in any case, which
-# covers the mouse, or by Ensembl identifier, among the names or in a column of
-# their table.
-.geneSetScores <- function(profile, genes) {
-    sets <- utils::read.csv(
-        system.file("extdata", "lineage-genes.csv", package = "ursm"),
-        comment.char = "#"
-    )
-    row <- rep(NA_integer_, nrow(sets))
-    for (names in .aliases(.geneKey(genes$name), genes$data)) {
-        names <- toupper(names)
-        for (wanted in sets[c("symbol", "ensembl")]) {
-            row[is.na(row)] <- match(wanted, names)[is.na(row)]
-        }
-    }
-    # The ratios are bounded, so that no gene decides alone. A pseudo-gene with
-    # a log ratio of -1.5 shrinks the score of a small set.
-    ratio <- 1e6 * unname(profile[row, , drop = FALSE]) / sets$level
-    term <- .clamp(log(ratio), .lowestScore, log(2))
-    found <- as.vector(rowsum(1 * !is.na(row), sets$set))
-    scores <- (rowsum(term, sets$set, na.rm = TRUE) - 1.5) / (found + 1)
-    scores[found == 0, ] <- NA
-    scores
-}
-
-.lowestScore <- -4
-
-# Each state's row of .publishedContent. Dividing cells, and so lymphomas and
-# cell lines, hold far more RNA than their lineage, and count as "other".
-.recogniseLineages <- function(scores) {
-    # A set shows at a third of its usual levels. Plasma cells and macrophages
-    # dilute the genes of all leukocytes, which need only reach an eighth.
-    third <- -1.1
-    eighth <- -2.1
-    content <- rowMeans(log(.publishedContent), na.rm = TRUE)
-    lineages <- setdiff(names(content), "other")
-    scores[is.na(scores)] <- .lowestScore
-    apply(scores, 2L, function(score) {
-        best <- names(which.max(score[lineages]))
-        # It must lead any lineage with half or twice its RNA.
-        rivals <- lineages[abs(content[lineages] - content[[best]]) > log(2)]
-        clear <- score[[best]] > max(third, score[rivals] + 0.3)
-        resting <- score[["leukocyte"]] > eighth && score[["dividing"]] < third
-        if (clear && resting) best else "other"
-    })
 }
 
 ## Depths

@@ -79,7 +79,7 @@
 # nearly always, which no single cell of over 50,000 counts does.
 .areSamples <- function(cells) {
     depth <- cells$packed$depth[cells$packed$type > 0L]
-    if (!length(depth) || stats::median(depth) <= 5e4) {
+    if (!length(depth) || stats::median(depth) <= .mostCellCounts) {
         return(FALSE)
     }
     rate <- cells$totals$rate

@@ -71,7 +71,7 @@
     notes
 }
 
-# The reference of a `table` from .profileTable().
+# The reference of a `table` from input-profiles.R.
 .tableReference <- function(table, control) {
     plain <- .plainProfiles(table$profile)
     estimate <- .newEstimate(
@@ -80,10 +80,11 @@
         variance = plain$variance
     )
     data <- list(
-        genes = table$genes, stateType = .ownStates(colnames(table$profile)),
+        genes = table$genes, stateType = table$stateType,
         notes = .bindNotes(table$notes)
     )
-    lineage <- .recogniseLineages(.geneSetScores(plain$profile, table$genes))
+    scores <- .geneSetScores(plain$profile, table$genes)
+    lineage <- .recogniseLineages(scores, table$stateType)
     initialize(
         .newReference(estimate, data, NULL, "paper", "laplace", control),
         model = "robust", ofSamples = TRUE,

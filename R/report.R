@@ -276,29 +276,30 @@
     )
     paper <- utils::citation("ursm")
     initials <- substr(format(paper$author, "given"), 1L, 1L)
-    list(.tag("p", paste(text, collapse = " ")), .paragraph(
+    cited <- unique(unlist(lapply(fits, function(x) x$reference@citation)))
+    c(list(.tag("p", paste(text, collapse = " ")), .paragraph(
         "%s (%s). %s. %s %s(%s), %s. doi:%s",
         toString(paste(format(paper$author, "family"), initials)), paper$year,
         gsub("[{}]", "", paper$title), paper$journal, paper$volume,
         paper$number, sub("--", "\u2013", paper$pages), paper$doi
-    ))
+    )), lapply(cited, function(citation) .tag("p", citation)))
 }
 
 .referenceSentences <- function(cohort) {
     reference <- cohort$reference
     combined <- length(cohort[["separate"]])
-    cells <- sum(reference@size)
     marked <- names(reference@stateType)[lengths(reference@markers) > 0L]
     genes <- .counted(nrow(reference@profile), "gene")
     c(
         if (combined) {
             paste("The shares were averaged over", combined, "references.")
-        } else if (cells > 0L) {
-            one <- if (reference@ofSamples) "sample" else "cell"
-            labelled <- .counted(cells, paste("labelled", one))
-            paste0("The reference had ", genes, " in ", labelled, ".")
-        } else if (any(lengths(reference@markers) == 0L & !reference@unknown)) {
-            paste0("The reference was a table of profiles of ", genes, ".")
+        } else if (sum(reference@size) > 0L || reference@ofSamples) {
+            origin <- .describeOrigin(reference)
+            paste0("The reference had ", genes, ", from ", origin, ".")
+        },
+        if (length(reference@citation)) {
+            .prose("Public references were used, which are cited below. Their
+                labels were mapped to common cell types by a language model.")
         },
         if (length(marked)) {
             paste0("Marker genes were given for ", toString(marked), ".")

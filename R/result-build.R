@@ -80,11 +80,7 @@
         return(NULL)
     }
     assays <- .mapCohorts(result, function(cohort) {
-        lapply(cohort$separate, function(p) {
-            has <- !is.na(p)
-            q <- .convertFractions(replace(p, !has, 0), cohort$conversion)
-            replace(members %*% (q$fraction * has), members %*% has == 0, NA)
-        })
+        lapply(cohort$separate, .answerFor, cohort$conversion, members)
     })
     assays <- lapply(
         assays, `dimnames<-`, list(rownames(members), colnames(result$fraction))

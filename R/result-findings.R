@@ -12,7 +12,7 @@
         if (any(reference@size > 0L)) .describeDropout(reference, fit),
         if (!is.null(fit)) .describeDenoising(fit),
         if (is.null(cohort)) .describeFewCells(reference),
-        if (length(none)) {
+        if (length(none) && !reference@ofSamples) {
             paste0(
                 "No cells support the profiles of ", .examples(none, 10L), "."
             )
@@ -26,6 +26,15 @@
     models <- c(robust = "robust model", paper = "the paper's model")
     methods <- c(laplace = "Laplace approximation", gibbs = "Gibbs sampling")
     paste0(models[reference@model], ", by ", methods[reference@method])
+}
+
+.describeOrigin <- function(reference) {
+    size <- sum(reference@size)
+    if (size == 0L && reference@ofSamples) {
+        return("a table of profiles")
+    }
+    one <- if (reference@ofSamples) "sample" else "cell"
+    .counted(size, paste("labelled", one))
 }
 
 .describeTypes <- function(stateType) {

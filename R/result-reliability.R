@@ -5,6 +5,11 @@
     # Differences are reliable from this part of true variance on. It is higher
     # than the usual 0.8, since real errors exceed the model's.
     reliable = 0.9,
+    # The RNA in a type's cells differs between samples, which no gene shows. On
+    # real cohorts that moves the log odds of its cells by about this much, but
+    # less where the samples are alike. So it makes up at most contentPart of
+    # the variance between them.
+    contentSd = 0.3, contentPart = 1 / 8,
     # A mean proportion is "firm" if its systematic error reaches at most this
     # part of it, and "unknown" if it reaches all of it.
     firm = 0.5,
@@ -31,11 +36,12 @@
             platform$samples, which(if (explained) used else filled)
         )
         samples <- .thin(samples, .bulkLimits$cohortSamples)
-        .platformTrust(
+        sums <- .platformTrust(
             result$fraction[, samples, drop = FALSE],
             .ownCovariance(result, samples), platform$conversion, members,
             explained && .hasFairErrors(platform)
         )
+        .withAgreement(sums, result, samples, platform, members)
     })
     total <- function(name) Reduce(`+`, lapply(parts, `[[`, name))
 
@@ -110,6 +116,69 @@
             rows[-(1:2), , drop = FALSE], conversion, rowMeans(fraction)
         )
     )
+}
+
+# The `sums` of a platform, with the error that the disagreement of other
+# answers shows, in place of the model's. The model's stays for the rows with a
+# missing type, whose markers are not halved, and where there are no halves: for
+# spots, the paper's model and old results. After a calibration it has been
+# measured, and the larger of the two counts.
+.withAgreement <- function(sums, result, samples, platform, members) {
+    held <- Filter(function(x) any(x$samples %in% samples), result$cohorts)
+    place <- match(samples, unlist(lapply(held, `[[`, "samples")))
+    conversion <- platform$conversion
+    answersOf <- function(name) {
+        each <- do.call(Map, c(cbind, lapply(held, `[[`, name)))
+        lapply(each, function(p) {
+            .answerFor(p[, place, drop = FALSE], conversion, members)
+        })
+    }
+    if (!any(sums$variance > 0) ||
+        !all(lengths(lapply(held, `[[`, "halves")) > 0L)) {
+        return(sums)
+    }
+    real <- .agreement(answersOf("halves"))$r
+    if (length(platform[["separate"]])) {
+        # The mean of n answers errs less than each (Spearman and Brown).
+        among <- .agreement(answersOf("separate"))
+        real <- real * among$n * among$r / (1 + (among$n - 1) * among$r)
+    }
+    if (conversion$unit == "cells") {
+        constants <- .trustConstants
+        p <- result$fraction[, samples, drop = FALSE]
+        q <- .answerFor(p, conversion, members)
+        content <- rowSums((constants$contentSd * q * (1 - q))^2)
+        real <- real / (1 + pmin(content / sums$variance, constants$contentPart))
+    }
+    error <- pmax(
+        (1 - real) * sums$variance, (conversion$unit == "known") * sums$error
+    )
+    reference <- platform$reference
+    missing <- reference@unknown | lengths(reference@markers) > 0L
+    halved <- as.vector(members %*% missing) == 0
+    .revise(sums, error = ifelse(halved, error, sums$error))
+}
+
+# Rows x samples: the reported fractions for the fractions of RNA `p`, in which
+# the states that a reference lacks are NA. So is a row that has only such.
+.answerFor <- function(p, conversion, members) {
+    has <- !is.na(p)
+    q <- .convertFractions(replace(p, !has, 0), conversion)$fraction
+    replace(members %*% (q * has), members %*% has == 0, NA)
+}
+
+# For each row, the mean correlation `r` between the `n` answers that have it,
+# but at least zero. It is one for a lone answer. With z the standardised rows,
+# the correlations of all pairs sum to |sum(z)|^2 - sum(|z|^2).
+.agreement <- function(answers) {
+    n <- Reduce(`+`, lapply(answers, function(x) !is.na(x[, 1L])))
+    z <- lapply(answers, function(x) {
+        x <- x - rowMeans(x)
+        x <- x / sqrt(rowSums(x^2))
+        replace(x, is.na(x), 0)
+    })
+    pairs <- rowSums(Reduce(`+`, z)^2) - rowSums(do.call(cbind, z)^2)
+    list(n = n, r = ifelse(n > 1L, pmax(pairs / (n * (n - 1)), 0), 1))
 }
 
 # Flags the pairs between which spillover can move much of their sum, and which

@@ -24,8 +24,8 @@
 
 #' @export
 .subsetCohort.UrsmCohort <- function(cohort, j) {
-    if (!is.null(cohort[["separate"]])) {
-        cohort$separate <- .subsetRecord(cohort$separate, j)
+    for (name in names(Filter(length, cohort[c("separate", "halves")]))) {
+        cohort[[name]] <- lapply(cohort[[name]], `[`, , j, drop = FALSE)
     }
     .subsetRecord(cohort, j, c("counts", "foreign", "stamp", .sampleMeasures))
 }
@@ -37,6 +37,10 @@
         .subsetRecord(cohort$spots, j, each), j, "coords",
         rows = TRUE
     )
+    for (r in seq_along(cohort[["members"]])) {
+        own <- .subsetRecord(cohort$members[[r]]$cohort, j, "fraction")
+        cohort$members[[r]]$cohort <- .subsetCohort.UrsmSpots(own, j)
+    }
     .subsetCohort.UrsmCohort(cohort, j)
 }
 
@@ -80,7 +84,11 @@
 #' @export
 .covarianceOf.UrsmSpots <- function(cohort, columns, result) {
     .checkFiles(cohort$counts, "the result's spots")
-    .spotCovariance(cohort, columns)
+    if (is.null(cohort[["members"]])) {
+        .spotCovariance(cohort, columns)
+    } else {
+        .combinedSpotCovariance(cohort, columns)
+    }
 }
 
 # For each sample, the root of the summed variances of those errors.

@@ -101,7 +101,8 @@
     cohort <- .revise(
         pools,
         counts = spots$counts, gene = spots$gene, colData = spots$colData,
-        fraction = fraction, covariance = NULL, depth = unname(spots$total),
+        fraction = fraction, covariance = NULL, halves = NULL,
+        depth = unname(spots$total),
         correlation = unmeasured, misfit = unmeasured,
         unexplained = ofPool(pools$unexplained) | fitted$settled == 0L,
         foreign = ofPool(pools$foreign)

@@ -254,10 +254,10 @@ setMethod("show", "UrsmDeconvolution", function(object) {
             .describeModel(reference)
         ),
         paste0(
-            .counted(nrow(reference@profile), "gene"), ", learnt from ",
-            .counted(sum(reference@size), "cell")
+            .counted(length(reference@genes$name), "gene"), ", from ",
+            .describeOrigin(reference)
         ),
-        .describeTypes(reference@stateType)
+        .describeTypes(reference@stateType), strwrap(reference@citation)
     )
 }
 

@@ -1,4 +1,4 @@
-#' Build a reference from labelled cells
+#' Build a reference from labelled cells or profiles
 #'
 #' Estimates what [deconvolve()] needs of single cells: each type's profile with
 #' its uncertainty, and its RNA content. Build it once, keep it with
@@ -16,9 +16,16 @@
 #' the proportions of `ursm(sc, bulk, cellType)`. Under the paper's model they
 #' differ a little, because there the bulk also moves the profiles.
 #'
+#' @section Sorted samples and mean profiles:
+#' The columns of `sc` may be sorted bulk samples instead of cells. Or they may
+#' be mean profiles on a linear scale. Then give the type of each column in
+#' `cellType`, and `cellState = colnames(sc)`, so that each keeps its own
+#' profile. A table with one column for each state is taken for mean profiles.
+#' So is one whose values can be neither cells' counts nor samples'.
+#'
 #' @param sc Single-cell counts, genes x cells, in any form that [ursm()] takes
-#'   (see [ursm-inputs]). Or a [UrsmFit-class] or a `UrsmDeconvolution`, whose
-#'   reference is then returned.
+#'   (see [ursm-inputs]), or a table as below. Or a [UrsmFit-class] or a
+#'   `UrsmDeconvolution`, whose reference is then returned.
 #' @param cellType Vector with the type of each cell, the name of such a column
 #'   of `sc`, or the path of a file. Cells labelled `NA` are left out.
 #' @param subject Vector or column name: the donor of each cell. The robust
@@ -30,6 +37,8 @@
 #' @param unknown Logical. Whether every cohort gets the type `"unknown"`, for
 #'   the RNA that no other type explains.
 #' @param checkpoint String or `NULL`. A file to resume from, as in [ursm()].
+#' @param signature Logical or `NULL`, for a table of mean profiles: whether it
+#'   has marker genes only, as in [deconvolve()].
 #' @inheritParams ursm
 #'
 #' @return A `UrsmReference`. Its slots are internal.
@@ -41,6 +50,10 @@
 #' file <- tempfile(fileext = ".rds")
 #' saveRDS(reference, file)
 #' head(fractions(deconvolve(readRDS(file), sim$bulk)))
+#'
+#' # From mean profiles, of which two are states of one type
+#' table <- sim$truth$profile
+#' ursmReference(table, c("A", "A", "B"), cellState = colnames(table))
 #' @export
 ursmReference <- function(sc, cellType = NULL, subject = NULL, cellState = NULL,
                           study = NULL, ..., markers = NULL, unknown = FALSE,
@@ -51,7 +64,7 @@ ursmReference <- function(sc, cellType = NULL, subject = NULL, cellState = NULL,
                           BPPARAM = NULL, # nolint: object_name_linter.
                           verbose = interactive(),
                           assay.type = NULL, # nolint: object_name_linter.
-                          checkpoint = NULL) {
+                          checkpoint = NULL, signature = NULL) {
     if (missing(sc) || is.null(sc)) {
         .abort("{.arg sc} must be given.")
     }
@@ -80,7 +93,15 @@ ursmReference <- function(sc, cellType = NULL, subject = NULL, cellState = NULL,
         assay.type, run$threads,
         study = study
     )
-    reference <- .referenceStage(data, chosen, run, checkpoint)$reference
+    table <- .tableOfColumns(data, !is.null(cellState), signature)
+    if (is.null(table)) {
+        reference <- .referenceStage(data, chosen, run, checkpoint)$reference
+    } else {
+        .reportNotes(table$notes, run$verbose)
+        reference <- .tableReference(table, run$control)
+        reference@model <- chosen$model
+        isPaper <- FALSE
+    }
     .warnIfUnconverged(reference@convergence)
     typed <- .withMissing(reference, if (!isPaper) markers, unknown, run)
     .reportNotes(typed$notes, run$verbose)

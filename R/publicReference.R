@@ -1,0 +1,100 @@
+#' References from public atlases
+#'
+#' Gives references of a human tissue, for those who have no single cells of
+#' their own. `deconvolve(publicReference("blood"), bulk)` is the whole job.
+#'
+#' Each reference is a published table of mean profiles. Its labels were mapped
+#' to common types and states by a language model, and nobody has checked that
+#' map by hand. Clusters of doublets, and of cells from another tissue, are left
+#' out. Clusters that differ only in their number or their sample are one state,
+#' except for malignant cells. In a tumour the normal epithelium is one state,
+#' because its parts come together, while a tumour resembles just one of them.
+#'
+#' The references of `"blood"` and `"pbmc"` have the white cells alone, and not
+#' the genes of red cells and platelets. The proportions are then comparable
+#' with a blood count, whether or not globin was depleted.
+#'
+#' @section Downloads:
+#' The package holds no data. Each file, of up to 4 MB, is downloaded once from
+#' GitHub into `tools::R_user_dir("ursm", "cache")`. It is used only if its
+#' SHA-256 checksum is that of the catalogue. The download is tested against a
+#' local server only, and not against GitHub itself.
+#'
+#' Without a network, as on a cluster, copy the files into a folder under their
+#' `path` in the catalogue, and set `options(ursm.mirror = "that folder")`. The
+#' option may also be the URL of such a folder.
+#'
+#' @param tissue String or `NULL`: `"blood"` (whole blood), `"pbmc"`, `"brain"`,
+#'   `"pancreas"`, `"retina"`, `"breast cancer"`, `"lung cancer"`,
+#'   `"kidney cancer"` or `"melanoma"`.
+#'
+#' @return A named list of `UrsmReference`, for [deconvolve()] or
+#'   [deconvolveSpots()]. To add your own, as in
+#'   `c(publicReference("pbmc"), own = reference)`, first give its types the
+#'   same names with [mergeTypes()].
+#'
+#'   Without `tissue`, the catalogue: a data frame with a row for each reference
+#'   of each `tissue`. It has the reference's `name` and `types`, its `licence`
+#'   and `citation`, and the file's `url`, `path` and `sha256`. Please cite the
+#'   references that you use. [writeReport()] lists them.
+#' @seealso [ursmReference()] for any other table of profiles.
+#' @examples
+#' catalogue <- publicReference()
+#' catalogue[c("tissue", "name", "licence")]
+#' catalogue$types[catalogue$tissue == "melanoma"]
+#' @export
+publicReference <- function(tissue = NULL) {
+    files <- .readExtdata("public-references.csv")
+    labels <- .readExtdata("public-labels.csv")
+    if (is.null(tissue)) {
+        return(.catalogue(files, labels))
+    }
+    tissues <- strsplit(files$tissues, ";", fixed = TRUE)
+    tissue <- gsub("[-_ ]+", " ", tolower(.checkString(tissue, "tissue")))
+    tissue <- .checkChoice(trimws(tissue), "tissue", unique(unlist(tissues)))
+    files <- files[vapply(tissues, function(x) tissue %in% x, NA), ]
+    lapply(split(files, factor(files$name, files$name)), function(file) {
+        .publicTable(file, labels[labels$name == file$name, ])
+    })
+}
+
+.catalogue <- function(files, labels) {
+    types <- split(labels$type, labels$name)[files$name]
+    files$types <- vapply(types, function(x) toString(setdiff(x, "")), "")
+    files$url <- paste(.publicSite, files$path, sep = "/")
+    tissues <- strsplit(files$tissues, ";", fixed = TRUE)
+    tissue <- unlist(tissues)
+    columns <- c("name", "types", "licence", "citation", "url", "path")
+    rows <- files[rep(seq_along(tissues), lengths(tissues)), ]
+    catalogue <- cbind(tissue, rows[c(columns, "sha256")])
+    `rownames<-`(catalogue[order(match(tissue, tissue)), ], NULL)
+}
+
+# The reference of one `file` of the catalogue, with the map of its `labels`.
+.publicTable <- function(file, labels) {
+    saved <- .cachedFile(file$path, file$sha256)
+    profile <- if (endsWith(file$path, ".RDS")) {
+        attr(readRDS(saved), "phi.cs")
+    } else {
+        load(saved, objects <- new.env())
+        as.matrix(objects$profile_matrix)
+    }
+    # A label without a type is of cells that the bulk holds, but that are not
+    # counted. Genes that are ten times higher there than in any type go too.
+    counted <- nzchar(labels$type)
+    if (!all(counted)) {
+        highest <- function(columns) {
+            matrixStats::rowMaxs(.normaliseColumns(profile[, columns]))
+        }
+        profile <- profile[highest(labels$label[!counted]) <=
+            10 * highest(labels$label[counted]), ]
+    }
+    labels <- labels[counted, ]
+    inOrder <- function(x) factor(x, unique(x))
+    reference <- ursmReference(
+        profile[, labels$label], inOrder(labels$type),
+        cellState = inOrder(labels$state), signature = file$signature,
+        verbose = FALSE
+    )
+    initialize(reference, citation = file$citation, notes = .bindNotes())
+}
