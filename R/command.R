@@ -55,7 +55,8 @@ NULL
     "cellState NAME" = "Finer labels within the types, likewise",
     "study NAME" = "The studies of a merged atlas, likewise",
     "condition NAME" = "The cells' conditions, for --denoise",
-    "reference FILE" = "A reference.rds, or a table of profiles",
+    "reference FILE" = "A reference.rds, a table of profiles, or public:blood",
+    "mirror FOLDER" = "A folder or URL that has the public references",
     "signature yes|no" = "Whether that table has only markers",
     "bulk PATH" = "Bulk counts, genes x samples",
     "spots PATH" = "Counts of spots, as from Space Ranger",
@@ -82,6 +83,7 @@ NULL
 # Each option needs one of those that it lists, or must not come with them.
 .optionNeeds <- list(
     cellType = "sc", subject = "sc", cellState = "sc", signature = "reference",
+    mirror = "reference",
     reference = c("bulk", "spots"), denoise = c("sc", "example"),
     bulk = c("sc", "reference", "markers"), spots = c("sc", "reference"),
     unit = c("bulk", "spots", "example"), design = "data", coef = "design",
@@ -143,6 +145,7 @@ NULL
 # passed to. A refusal of logarithms gains the option that undoes them.
 .tell <- function(condition, label = "") {
     text <- gsub("`fit`", "`reference`", .plainMessage(condition), fixed = TRUE)
+    text <- gsub("`options(ursm.mirror = )`", "`mirror`", text, fixed = TRUE)
     arguments <- paste0("`(", paste(.optionNames, collapse = "|"), ")`")
     input <- sub("^fit$", "reference", condition[["argument"]])
     option <- .unlogOptions[intersect(input, names(.unlogOptions))]
@@ -165,7 +168,8 @@ NULL
     optparse::OptionParser(
         usage = paste0(
             "ursm --sc PATH --cellType NAME [--bulk PATH] --out FOLDER\n",
-            "       ursm --reference FILE --bulk PATH --out FOLDER"
+            "       ursm --reference FILE --bulk PATH --out FOLDER\n",
+            "       ursm --reference public:blood --bulk PATH --out FOLDER"
         ),
         description = paste(
             "\nBuilds a reference from labelled cells, deconvolves with it, or",
@@ -275,7 +279,8 @@ NULL
 .runOptions <- function(given) {
     .checkCommandPaths(given)
     threads <- given[["threads"]] %||% getOption("ursm.threads")
-    restore <- options(ursm.threads = threads)
+    mirror <- given[["mirror"]] %||% getOption("ursm.mirror")
+    restore <- options(ursm.threads = threads, ursm.mirror = mirror)
     on.exit(options(restore))
     inputs <- .commandInputs(given)
     fitted <- .fitCommand(inputs)
@@ -302,11 +307,18 @@ NULL
     try(writeLines(c(shown, "", written)), silent = TRUE)
 }
 
+# The tissue of `--reference public:TISSUE`, if that is given.
+.publicTissue <- function(given) {
+    text <- grep("^public:", given[["reference"]], TRUE, value = TRUE)
+    sub("^[^:]*:", "", text)
+}
+
 # Finds, before the fit, what would make the command fail after it.
 .checkCommandPaths <- function(given) {
     has <- function(...) any(c(...) %in% names(given))
     for (name in c("sc", "bulk", "spots", "reference", "markers", "data")) {
-        if (has(name) && !file.exists(given[[name]])) {
+        public <- name == "reference" && length(.publicTissue(given)) > 0L
+        if (has(name) && !public && !file.exists(given[[name]])) {
             .abort("{.arg {name}}: there is no {.file {given[[name]]}}.")
         }
     }
@@ -376,9 +388,12 @@ NULL
             }
         )
     }
+    for (tissue in .publicTissue(given)) {
+        given$reference <- publicReference(tissue)
+    }
     for (input in names(.unlogOptions)[.unlogOptions %in% names(given)]) {
         option <- .unlogOptions[[input]]
-        if (.isFitted(given[[input]])) {
+        if (!is.character(given[[input]])) {
             .abort("{.arg {option}} is for a table of profiles, not a fit.")
         }
         attr(given[[input]], "unlog") <- given[[option]]

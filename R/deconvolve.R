@@ -122,7 +122,8 @@ deconvolve <- function(fit, bulk, model = NULL, by = c("type", "state"),
 }
 
 .checkSignatureUsed <- function(signature, fit) {
-    if (!is.null(signature) && .isFitted(fit)) {
+    each <- if (.isReferenceList(fit)) fit else list(fit)
+    if (!is.null(signature) && all(vapply(each, .isFitted, NA))) {
         .abort("{.arg signature} is for a table of profiles, not a fit.")
     }
 }

@@ -30,6 +30,9 @@
     "blasts?|line|malignant|lymphoma|leuka?emi[ac]|myeloma"
 )
 
+# Microglia have the genes of macrophages, and a small part of their RNA.
+.smallKindWords <- "microglial?"
+
 # Sets x states: the scores of the sets of genes. A score is the mean log ratio
 # of a set's genes to their usual levels, so it is near zero in a cell of the
 # set's kind. Genes are found by symbol in any case, which covers the mouse, or
@@ -92,7 +95,7 @@
         rivals <- abs(content - content[[best]]) > log(2)
         evident <- score[[best]] > max(third, score[rivals] + 0.3) &&
             leukocyte && !isTRUE(scores["dividing", k] > third) &&
-            !any(named & kinds$lineage == "other")
+            !any(named & kinds$lineage == "other", says(.smallKindWords))
         if (any(borneOut) || evident) kinds$lineage[[best]] else "other"
     }, "")
 }

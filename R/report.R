@@ -247,8 +247,13 @@
     words <- findings$words
     fits <- .byPlatform(findings$result$cohorts)
     fits <- Filter(function(x) nrow(x$reference@profile) > 0L, fits)
-    known <- unique(S4Vectors::metadata(findings$x)$calibration$heldOut$sample)
-    known <- if (length(known)) .counted(length(known), "sample") else "samples"
+    calibration <- S4Vectors::metadata(findings$x)$calibration
+    known <- length(unique(calibration$heldOut$sample))
+    known <- if (known) .counted(known, "sample") else "samples"
+    known <- paste(known, "of known composition")
+    if (!is.null(calibration[["mean"]])) {
+        known <- "the known mean composition of the cohort"
+    }
     packages <- c("ursm", if (!is.null(findings$tests)) "limma")
     versions <- paste(packages, vapply(packages, getNamespaceVersion, ""))
     text <- c(
@@ -265,8 +270,7 @@
         switch(findings$result$unit,
             cells = .prose("Shares of RNA were converted to shares of cells by
                 each type's RNA content."),
-            known = .prose("The shares were calibrated on %s of known
-                composition.", known)
+            known = .prose("The shares were calibrated on %s.", known)
         ),
         if (!is.null(findings$tests)) .testSentences(findings$tests),
         .prose(

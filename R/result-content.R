@@ -9,6 +9,10 @@
             .abortWithoutCells(lacking)
         }
         if (length(lacking) && length(states) > 1L) {
+            # A type stands for its states, if none of them is measured.
+            whole <- !stateType %in% stateType[!is.na(default$source)]
+            labels <- ifelse(whole, as.character(stateType), states)
+            lacking <- unique(labels[is.na(default$source)])
             .warn(c(
                 "Nothing measures the RNA content of {(.examples(lacking))}, so
                 that of a typical cell is taken.",

@@ -241,6 +241,9 @@
 
 # The lines that show() adds for a calibration.
 .describeCalibration <- function(calibration) {
+    if (!is.null(calibration[["mean"]])) {
+        return("calibrated on the cohort's known mean")
+    }
     rmse <- calibration$rmse
     samples <- length(unique(calibration$heldOut$sample))
     c(

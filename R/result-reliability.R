@@ -6,10 +6,10 @@
     # than the usual 0.8, since real errors exceed the model's.
     reliable = 0.9,
     # The RNA in a type's cells differs between samples, which no gene shows. On
-    # real cohorts that moves the log odds of its cells by about this much, but
-    # less where the samples are alike. So it makes up at most contentPart of
-    # the variance between them.
-    contentSd = 0.3, contentPart = 1 / 8,
+    # real cohorts that moves the log odds of its cells by about contentSd. It
+    # moves less where the cells' state varies little: beside the variance of
+    # the fractions, by at most contentPerScatter times that of the markers.
+    contentSd = 0.3, contentPerScatter = 2,
     # A mean proportion is "firm" if its systematic error reaches at most this
     # part of it, and "unknown" if it reaches all of it.
     firm = 0.5,
@@ -113,7 +113,8 @@
         variance = judged * rowSums((fraction - rowMeans(fraction))^2),
         error = if (judged) (n - 1) * rowMeans(ownVariance) + rows[2L, ] else 0,
         swapped = .swappedPairs(
-            rows[-(1:2), , drop = FALSE], conversion, rowMeans(fraction)
+            rows[-(1:2), , drop = FALSE], conversion, rowMeans(fraction),
+            members
         )
     )
 }
@@ -148,7 +149,10 @@
         p <- result$fraction[, samples, drop = FALSE]
         q <- .answerFor(p, conversion, members)
         content <- rowSums((constants$contentSd * q * (1 - q))^2)
-        real <- real / (1 + pmin(content / sums$variance, constants$contentPart))
+        scatter <- members %*% (.stateScatter(platform) * rowMeans(p)) /
+            members %*% rowMeans(p)
+        most <- constants$contentPerScatter * as.vector(scatter)
+        real <- real / (1 + pmin(content / sums$variance, most))
     }
     error <- pmax(
         (1 - real) * sums$variance, (conversion$unit == "known") * sums$error
@@ -157,6 +161,17 @@
     missing <- reference@unknown | lengths(reference@markers) > 0L
     halved <- as.vector(members %*% missing) == 0
     .revise(sums, error = ifelse(halved, error, sums$error))
+}
+
+# psi of each state of a cohort, or the mean of its references'.
+.stateScatter <- function(cohort) {
+    if (is.null(cohort[["members"]])) {
+        return(cohort$platform$scatter[.stateColumns(cohort$platform$states)])
+    }
+    each <- lapply(cohort$members, function(member) {
+        member$weights %*% .stateScatter(member$cohort)
+    })
+    as.vector(Reduce(`+`, each)) / rowSums(.hasStatesOf(cohort$members))
 }
 
 # Rows x samples: the reported fractions for the fractions of RNA `p`, in which
@@ -182,10 +197,11 @@
 }
 
 # Flags the pairs between which spillover can move much of their sum, and which
-# gain from being summed: their systematic errors correlate below -1/2, and
-# neither has a closer partner. `gradient` is that of the `mean` fractions,
+# gain from being summed: their systematic errors correlate below -1/2, and each
+# is the type most like the other. A rare type beside a common one trades with
+# it too, as it does with any other. `gradient` is that of the `mean` fractions,
 # (b, s) x rows. The variance that two types trade is minus their covariance.
-.swappedPairs <- function(gradient, conversion, mean) {
+.swappedPairs <- function(gradient, conversion, mean, members) {
     covarianceOf <- function(x) crossprod(x, conversion$covariance %*% x)
     whole <- covarianceOf(gradient)
     opposed <- -whole / sqrt(abs(tcrossprod(diag(whole))) + 1e-300)
@@ -193,7 +209,8 @@
     traded <- pmax(-covarianceOf(gradient * isSpillover), 0)
     swapped <- .reach95 * sqrt(traded) >
         .trustConstants$swapped * outer(mean, mean, "+")
-    opposed <- opposed * swapped
-    closest <- opposed > 1 / 2 & opposed == matrixStats::rowMaxs(opposed)
+    like <- members %*% conversion$background %*% t(members / rowSums(members))
+    diag(like) <- 0
+    closest <- swapped & opposed > 1 / 2 & like == matrixStats::rowMaxs(like)
     closest & t(closest)
 }
