@@ -108,8 +108,7 @@ calibrate <- function(x, known, types = NULL, mean = NULL) {
     x
 }
 
-# A mean says nothing of the samples' own errors, which keep the scale that a
-# calibration has a priori.
+# The result, calibrated on the `mean` of its samples.
 .calibrateOnMean <- function(result, mean, groups) {
     platforms <- .byPlatform(result$cohorts)
     if (length(platforms) > 1L) {
@@ -131,7 +130,6 @@ calibrate <- function(x, known, types = NULL, mean = NULL) {
     measured <- .newMeasuredMean(result, known)
     priors <- .calibrationPriors(platforms[[1L]])
     conversion <- .averageConversion(lapply(priors, .fitConversion, measured))
-    conversion$ownScale <- .variancePerScale
     result$cohorts <- lapply(result$cohorts, .revise, conversion = conversion)
     x <- .restate(.convertResult(result))
     found <- .answerFor(measured$p, conversion, known$members)
@@ -354,8 +352,8 @@ calibrate <- function(x, known, types = NULL, mean = NULL) {
     strange <- setdiff(columns, rownames(groups))
     if (is.null(columns) || anyDuplicated(columns) || length(strange)) {
         .abort(c(
-            "The names in {.arg {argument}} must be different types or states:
-            {(.examples(rownames(groups), 10L))}.",
+            "The values of {.arg {argument}} must name different types or
+            states: {(.examples(rownames(groups), 10L))}.",
             x = if (length(strange)) "Not among them: {(.examples(strange))}.",
             i = "Say in {.arg types} which types such a name sums, and drop the
                 cells that the reference lacks."

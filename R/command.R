@@ -13,6 +13,10 @@
 #' (see [readLabels()]). `--markers` is a table with the headings `cellType` and
 #' `gene`. `--design` is R code, which is run.
 #'
+#' `--reference public:blood` uses the references of [publicReference()], and
+#' `--mirror` stands for its option `ursm.mirror`. Quote a tissue of two words,
+#' or join them, as in `public:breast-cancer`.
+#'
 #' `--coords` is a file of the spots' positions, or two columns of their
 #' annotation, as in `--coords x,y`. `--section` is a column of that file or of
 #' the annotation, or a file of its own.
@@ -380,16 +384,16 @@ NULL
         }
     }
     path <- given[["reference"]]
-    if (any(grepl("[.]rds$", path, ignore.case = TRUE))) {
+    tissue <- .publicTissue(given)
+    if (length(tissue)) {
+        given$reference <- publicReference(tissue)
+    } else if (any(grepl("[.]rds$", path, ignore.case = TRUE))) {
         given$reference <- tryCatch(
             suppressWarnings(readRDS(path)),
             error = function(error) {
                 .abort("{.file {path}} is not a whole file of {.fn saveRDS}.")
             }
         )
-    }
-    for (tissue in .publicTissue(given)) {
-        given$reference <- publicReference(tissue)
     }
     for (input in names(.unlogOptions)[.unlogOptions %in% names(given)]) {
         option <- .unlogOptions[[input]]

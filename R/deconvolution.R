@@ -83,8 +83,9 @@ deconvolution <- function(fit, by = c("type", "state"),
 #'   of over 50,000.
 #' * **Published values** for T, B, NK and plasma cells, monocytes, macrophages,
 #'   dendritic cells and neutrophils, from the tables of EPIC, quanTIseq and
-#'   Kassandra (see the references). A lineage is recognised from the profile,
-#'   by human or mouse symbols or human Ensembl identifiers, whatever its label.
+#'   Kassandra (see the references). A type has the lineage that its label
+#'   names, if its genes bear that out. Otherwise its genes alone decide. They
+#'   are known by human or mouse symbols, or by human Ensembl identifiers.
 #'
 #' A type with neither gets the content of a typical cell, with a warning.
 #' `summary(fit)$content` shows the values:

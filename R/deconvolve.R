@@ -31,12 +31,13 @@
 #' from those, and the other types make room for it. Each type has the states of
 #' the reference that divides it most finely, and the references with those very
 #' states decide how it is split. The tests and the plots use the mean of the
-#' profiles. [publicReference()] gives such lists.
+#' profiles.
 #'
 #' @param fit A reference from [ursmReference()]; a [UrsmFit-class]; a
 #'   `UrsmDeconvolution` of one platform; or a genes x types table of profiles
 #'   on a linear scale, in any form that `bulk` can take. Or a list of
-#'   references, fits and tables, which may be named.
+#'   references, fits and tables, which may be named, as from
+#'   [publicReference()].
 #' @param bulk Bulk counts, TPM or FPKM, genes x samples (see [ursm-inputs]).
 #' @param model String or `NULL`. `"robust"` or `"paper"`; by default the
 #'   reference's own, and `"robust"` for a matrix.

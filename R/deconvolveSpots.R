@@ -91,8 +91,8 @@ deconvolveSpots <- function(reference, spots, coords = NULL, section = NULL,
     input <- .openInput(spots, "spots", "spots", assay.type)
     if (is(reference, "UrsmDeconvolution")) {
         .abort(c(
-            "{.arg reference} must be a reference, a fit or a table of
-            profiles.",
+            "{.arg reference} must be one reference, fit or table of profiles,
+            or a list of those.",
             i = "{.fn ursmReference} gives that of a deconvolution."
         ))
     }

@@ -39,11 +39,15 @@
 # cells or samples. Those come several to a state. A table's are no counts, have
 # most genes, and either have a total too small for a sample or are a signature.
 # Its columns of one state are averaged, and without states each column is one.
-.tableOfColumns <- function(data, hasStates, signature) {
+.tableOfColumns <- function(data, hasStates, signature = NULL) {
     cells <- data$cells
     columns <- which(!is.na(cells$state))
-    replicated <- length(c(cells$subject, cells$study)) > 0L
-    if (is.null(signature) && (replicated || length(columns) > .limits$types)) {
+    excluded <- any(
+        length(c(cells$subject, cells$study, cells$condition)) > 0L,
+        !length(columns) %in% seq_len(.limits$types),
+        identical(levels(data$stateType), .noType)
+    )
+    if (is.null(signature) && excluded) {
         return(NULL)
     }
     .checkModelSize(1L, length(columns), "sc")
@@ -79,14 +83,15 @@
 .signatureOrNoTable <- function(x, repeated) {
     whole <- all(x == round(x))
     deep <- stats::median(colSums(x)) > .mostCellCounts
-    if (!repeated) {
-        return(if (ncol(x) > 1L && (deep || !whole)) .isSignature(x, Inf, "sc"))
-    }
-    if (whole || mean(x[rowSums(x) > 0, ] > 0) < 0.5) {
+    dense <- mean(x[rowSums(x) > 0, ] > 0) > 0.5
+    # One column to a state is a table, unless it is a cell's sparse counts.
+    possible <- if (repeated) dense && !whole else any(deep, dense, !whole)
+    if (!possible || ncol(x) < 2L) {
         return(NULL)
     }
     signature <- .isSignature(x, Inf, "sc")
-    if (signature || !deep) signature
+    counted <- if (repeated) deep else whole && !deep
+    if (signature || !counted) signature
 }
 
 # A cell seldom has more counts than this, and a sample seldom has fewer.
@@ -124,7 +129,8 @@
     total <- colSums(profile)
     # It matters only if the totals differ. Published signatures have a few
     # hundred to a few thousand genes.
-    if (max(total) < 1.01 * min(total) || nrow(profile) > 5000L) {
+    alike <- max(total) < 1.01 * min(total)
+    if (alike || nrow(profile) > 5000L || any(total == 0)) {
         return(FALSE)
     }
     # Genes that no type has at over three times the median type's value hold

@@ -84,7 +84,8 @@ publicReference <- function(tissue = NULL) {
     counted <- nzchar(labels$type)
     if (!all(counted)) {
         highest <- function(columns) {
-            matrixStats::rowMaxs(.normaliseColumns(profile[, columns]))
+            own <- profile[, columns, drop = FALSE]
+            matrixStats::rowMaxs(.normaliseColumns(own))
         }
         profile <- profile[highest(labels$label[!counted]) <=
             10 * highest(labels$label[counted]), ]

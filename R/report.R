@@ -292,14 +292,18 @@
 .referenceSentences <- function(cohort) {
     reference <- cohort$reference
     combined <- length(cohort[["separate"]])
+    cells <- sum(reference@size)
     marked <- names(reference@stateType)[lengths(reference@markers) > 0L]
     genes <- .counted(nrow(reference@profile), "gene")
     c(
         if (combined) {
             paste("The shares were averaged over", combined, "references.")
-        } else if (sum(reference@size) > 0L || reference@ofSamples) {
-            origin <- .describeOrigin(reference)
-            paste0("The reference had ", genes, ", from ", origin, ".")
+        } else if (cells > 0L) {
+            one <- if (reference@ofSamples) "sample" else "cell"
+            labelled <- .counted(cells, paste("labelled", one))
+            paste0("The reference had ", genes, " in ", labelled, ".")
+        } else if (any(lengths(reference@markers) == 0L & !reference@unknown)) {
+            paste0("The reference was a table of profiles of ", genes, ".")
         },
         if (length(reference@citation)) {
             .prose("Public references were used, which are cited below. Their

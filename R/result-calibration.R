@@ -25,7 +25,8 @@
 #             sample-specific error and the measurement's;
 #   weight    G x samples: 0 for a missing value, and (G - 1) / G where the
 #             values must sum to one;
-#   pool      turns a matrix of the samples into one of the values' columns.
+#   pool      turns a matrix of the samples into one of the values' columns;
+#   trusted   whether the values are as noisy as stated, and none is wrong.
 .newMeasured <- function(result, known, shared) {
     constants <- .calibrationConstants
     p <- result$fraction[, known$samples, drop = FALSE]
@@ -39,7 +40,7 @@
     list(
         members = known$members, value = y, p = p, variance = variance / 4,
         weight = .scaleColumns(!is.na(y), 1 - known$complete / nrow(y)),
-        pool = identity
+        pool = identity, trusted = FALSE
     )
 }
 
@@ -54,7 +55,7 @@
     list(
         members = known$members, value = y, p = p, variance = variance / 4 / n,
         weight = .scaleColumns(!is.na(y), 1 - known$complete / nrow(y)),
-        pool = function(x) as.matrix(rowMeans(x))
+        pool = function(x) as.matrix(rowMeans(x)), trusted = TRUE
     )
 }
 
@@ -153,11 +154,13 @@
         z <- z + step
         here <- at(z, slopes = TRUE)
         square <- (here$residual^2 + curvature$fitted) / variance
-        tail <- count * .tailWeight(square / noise)
         before <- noise
-        noise <- (sum(tail * square) + constants$priorResiduals) /
-            (sum(count) + constants$priorResiduals)
-        weight <- tail / (noise * variance)
+        if (!measured$trusted) {
+            tail <- count * .tailWeight(square / noise)
+            noise <- (sum(tail * square) + constants$priorResiduals) /
+                (sum(count) + constants$priorResiduals)
+            weight <- tail / (noise * variance)
+        }
         change <- max(abs(step), abs(log(noise / before)))
         moved <- moved + change
         if (change < constants$tolerance) {

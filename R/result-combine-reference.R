@@ -23,6 +23,42 @@
     )
 }
 
+.namingAdvice <- "Types are matched by name. Give the same cells one name, with
+    {.fn mergeTypes} on each reference."
+
+# A type that one reference lacks is taken to be left out of it. If it is there
+# under another name, its cells would be counted twice. A type's excess in a
+# gene is its log ratio to the highest of the types that two references share,
+# or zero. Among references of blood, the excesses of one type have a cosine of
+# about 0.65, and those of two types under 0.3 unless they are close relatives.
+.checkSameNames <- function(cohorts, places) {
+    profiles <- Map(function(x, place) {
+        stateType <- x$reference@stateType
+        profile <- t(x$reference@profile[place, , drop = FALSE])
+        # Ten molecules per million keep the ratios of weak genes near one.
+        t(.sumStates(profile, stateType) / tabulate(stateType)) + 1e-5
+    }, cohorts, places)
+    for (pair in utils::combn(names(cohorts), 2L, simplify = FALSE)) {
+        shared <- Reduce(intersect, lapply(profiles[pair], colnames))
+        genes <- !is.na(places[[pair[1L]]] + places[[pair[2L]]])
+        excess <- lapply(profiles[pair], function(x) {
+            own <- pmax(log(x[genes, !colnames(x) %in% shared, drop = FALSE] /
+                matrixStats::rowMaxs(x[genes, shared, drop = FALSE])), 0)
+            .scaleColumns(own, 1 / sqrt(colSums(own^2) + 1e-300))
+        })
+        same <- crossprod(excess[[1L]], excess[[2L]]) > 0.4
+        if (any(same)) {
+            first <- rownames(same)[rowSums(same) > 0]
+            second <- colnames(same)[colSums(same) > 0]
+            .abort(c(
+                "The types {(.examples(first, 10L))} of reference {pair[1L]}
+                seem to be the types {(.examples(second, 10L))} of {pair[2L]}.",
+                i = .namingAdvice
+            ), class = "ursm_references")
+        }
+    }
+}
+
 # Each reference's profiles are first scaled to the part of the bulk's reads
 # that its genes have, and a signature's keep their common scale. A type that
 # every reference measures by markers keeps those.

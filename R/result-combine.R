@@ -13,8 +13,18 @@
     stateType <- .combinedStates(cohorts)
     members <- .newMembers(cohorts, stateType)
     has <- .hasStatesOf(members)
-    .checkCombinable(has[!duplicated(stateType), , drop = FALSE], stateType)
+    if (!any(rowSums(has) == ncol(has))) {
+        first <- vapply(cohorts, function(x) {
+            .examples(levels(x$reference@stateType), 3L)
+        }, "")
+        .abort(c(
+            "The references share no type.",
+            i = .namingAdvice,
+            "*" = "{paste(names(first), 'has', first, collapse = '; ')}."
+        ))
+    }
     genes <- .combinedGenes(cohorts, has)
+    .checkSameNames(cohorts, genes$place)
     samples <- .combinedSamples(cohorts, members)
     filled <- which(!is.na(samples$fraction[1L, ]))
     if (!length(filled)) {
@@ -164,31 +174,6 @@
     lapply(stats::setNames(nm = fields), function(name) {
         .meanOfPresent(lapply(records, `[[`, name))
     })
-}
-
-# A type that one reference lacks is taken to be left out of it. Where two each
-# have types that the other lacks, those may as well be other names, or parts,
-# of the same cells.
-.checkCombinable <- function(has, stateType) {
-    rownames(has) <- levels(stateType)
-    advice <- "Types are matched by name. Give the same cells one name, with
-        {.fn mergeTypes} on each reference."
-    if (!any(rowSums(has) == ncol(has))) {
-        .abort(c("The references share no type.", i = advice))
-    }
-    lacks <- crossprod(has, !has) > 0
-    pairs <- which(lacks & t(lacks), arr.ind = TRUE)
-    if (nrow(pairs)) {
-        has <- has[, sort(pairs[1L, ])]
-        .warn(c(
-            "Only reference {colnames(has)[1L]} has
-            {(.examples(rownames(has)[has[, 1L] > has[, 2L]]))}, and only
-            {colnames(has)[2L]} has
-            {(.examples(rownames(has)[has[, 2L] > has[, 1L]]))}. They count as
-            different types.",
-            i = advice
-        ), class = "ursm_references")
-    }
 }
 
 ## The samples

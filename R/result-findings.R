@@ -28,15 +28,6 @@
     paste0(models[reference@model], ", by ", methods[reference@method])
 }
 
-.describeOrigin <- function(reference) {
-    size <- sum(reference@size)
-    if (size == 0L && reference@ofSamples) {
-        return("a table of profiles")
-    }
-    one <- if (reference@ofSamples) "sample" else "cell"
-    .counted(size, paste("labelled", one))
-}
-
 .describeTypes <- function(stateType) {
     paste0(
         .counted(nlevels(stateType), "type"),

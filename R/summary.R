@@ -248,15 +248,18 @@ setMethod("show", "UrsmDeconvolution", function(object) {
 }
 
 .describeReference <- function(reference) {
+    size <- sum(reference@size)
+    one <- if (reference@ofSamples) "sample" else "cell"
+    origin <- paste("learnt from", .counted(size, one))
+    if (size == 0L && reference@ofSamples) {
+        origin <- "from a table of profiles"
+    }
     c(
         paste0(
             "UrsmReference, format ", reference@version, ": ",
             .describeModel(reference)
         ),
-        paste0(
-            .counted(length(reference@genes$name), "gene"), ", from ",
-            .describeOrigin(reference)
-        ),
+        paste0(.counted(nrow(reference@profile), "gene"), ", ", origin),
         .describeTypes(reference@stateType), strwrap(reference@citation)
     )
 }

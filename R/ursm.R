@@ -145,6 +145,7 @@ ursm <- function(sc = NULL, bulk = NULL, cellType = NULL, subject = NULL,
             cohort$notes, run$control
         ))
     }
+    .refuseReferenceList(sc)
     unknown <- .checkUnknown(unknown, chosen$model)
     data <- .prepareInputs(
         sc, bulk, cellType, subject, cellState, markers, assay.type,
@@ -157,6 +158,7 @@ ursm <- function(sc = NULL, bulk = NULL, cellType = NULL, subject = NULL,
     if (unknown) {
         data <- .addUnknownState(data)
     }
+    data$table <- .tableOfColumns(data, !is.null(cellState))
     .fitAll(data, chosen, denoise, run, checkpoint)
 }
 

@@ -69,6 +69,7 @@ ursmReference <- function(sc, cellType = NULL, subject = NULL, cellState = NULL,
         .abort("{.arg sc} must be given.")
     }
     .refuseDots(...length(), ...names())
+    .refuseReferenceList(sc)
     if (.isFitted(sc)) {
         if (nargs() > 1L) {
             .abort(c(
@@ -93,15 +94,8 @@ ursmReference <- function(sc, cellType = NULL, subject = NULL, cellState = NULL,
         assay.type, run$threads,
         study = study
     )
-    table <- .tableOfColumns(data, !is.null(cellState), signature)
-    if (is.null(table)) {
-        reference <- .referenceStage(data, chosen, run, checkpoint)$reference
-    } else {
-        .reportNotes(table$notes, run$verbose)
-        reference <- .tableReference(table, run$control)
-        reference@model <- chosen$model
-        isPaper <- FALSE
-    }
+    data$table <- .tableOfColumns(data, !is.null(cellState), signature)
+    reference <- .referenceStage(data, chosen, run, checkpoint)$reference
     .warnIfUnconverged(reference@convergence)
     typed <- .withMissing(reference, if (!isPaper) markers, unknown, run)
     .reportNotes(typed$notes, run$verbose)
@@ -110,6 +104,12 @@ ursmReference <- function(sc, cellType = NULL, subject = NULL, cellState = NULL,
         genes = .identifiersOnly(reference@genes),
         notes = .bindNotes(reference@notes, typed$notes)
     )
+}
+
+.refuseReferenceList <- function(sc) {
+    if (is.list(sc) && !is.object(sc) && any(vapply(sc, .isFitted, NA))) {
+        .abort("{.arg sc} is a list of references, for {.fn deconvolve}.")
+    }
 }
 
 # `count` further arguments were given, with these `names`.
@@ -150,6 +150,9 @@ ursmReference <- function(sc, cellType = NULL, subject = NULL, cellState = NULL,
     if (!is.null(data$cells$study) && model == "paper") {
         .abort("{.arg study} needs the robust {.arg model}.")
     }
+    if (!is.null(data$table)) {
+        return(.tableStage(data, chosen, run))
+    }
     .reportNotes(data$notes, run$verbose)
     if (method == "gibbs") {
         data <- .prepareGibbs(data, run$control)
@@ -170,6 +173,23 @@ ursmReference <- function(sc, cellType = NULL, subject = NULL, cellState = NULL,
         ),
         estimate = estimate, cells = cells, notes = data$notes, run = run,
         data = data
+    )
+}
+
+# The same for data whose columns are a `table` of mean profiles.
+.tableStage <- function(data, chosen, run) {
+    if (chosen$method == "gibbs") {
+        .abort("{.arg sc} holds mean profiles, and no cells to sample.")
+    }
+    reference <- .tableReference(data$table, run$control)
+    reference@model <- chosen$model
+    typed <- .withMissing(reference, data$markers, any(.isUnknown(data)), run)
+    notes <- .bindNotes(data$table$notes, typed$notes)
+    .reportNotes(notes, run$verbose)
+    .startWorkers(run)
+    list(
+        reference = typed$reference, estimate = list(draws = list()),
+        cells = NULL, notes = notes, run = run, data = data
     )
 }
 

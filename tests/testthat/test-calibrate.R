@@ -6,6 +6,10 @@ errorOf <- function(x, samples = 11:30, target = truth) {
     sqrt(mean((fractions(x)[samples, ] - target[samples, ])^2))
 }
 widthOf <- function(x) mean(denseAssay(x, "upper") - denseAssay(x, "lower"))
+readKnown <- function(known, result) {
+    groups <- .knownGroups(NULL, result$stateType)
+    .readKnown(known, result$fraction, groups, "known")
+}
 plain <- deconvolution(fit, unit = "cells")
 three <- calibrate(fit, truth[1:3, ])
 
@@ -41,7 +45,7 @@ test_that("a type that is known to be absent keeps its scale", {
     mixture$fraction[, 1:3] <- c(0.94, 0.03, 0.03)
     known <- truth[1:3, ] * 0 + rep(c(1, 0, 0), each = 3L)
     conversion <- .calibratePlatform(
-        mixture$cohorts[[1L]], mixture, .readKnown(known, mixture)
+        mixture$cohorts[[1L]], mixture, readKnown(known, mixture)
     )$conversion
     expect_lt(diff(range(conversion$mean[1:3])), 0.2)
 })
@@ -144,18 +148,63 @@ test_that("the residuals' Jacobian is that of finite differences", {
     mixture <- .readResult(fit)
     known <- replace(truth[1:3, ], c(2L, 4L), c(NA, 0))
     cohort <- mixture$cohorts[[1L]]
-    measured <- .newMeasured(mixture, .readKnown(known, mixture), cohort$shared)
-    at <- function(mean, ...) {
-        .calibrationResiduals(measured, cohort$conversion, mean, ...)
-    }
+    known <- readKnown(known, mixture)
+    first <- .subsetRecord(known, 3L, c("value", "complete"))
     mean <- c(0.3, -0.5, 0.1, 1, -2, 0.5)
-    numeric <- vapply(1:8, function(i) {
-        numericGradient(function(x) -at(x)$residual[i], mean)
-    }, mean)
-    expect_equal(
-        at(mean, TRUE)$jacobian, t(numeric),
-        tolerance = 1e-5, ignore_attr = TRUE
-    )
+    for (measured in list(
+        .newMeasured(mixture, known, cohort$shared),
+        .newMeasuredMean(mixture, first)
+    )) {
+        at <- function(mean, ...) {
+            .calibrationResiduals(measured, cohort$conversion, mean, ...)
+        }
+        numeric <- vapply(seq_along(at(mean)$residual), function(i) {
+            numericGradient(function(x) -at(x)$residual[i], mean)
+        }, mean)
+        expect_equal(
+            at(mean, TRUE)$jacobian, t(numeric),
+            tolerance = 1e-5, ignore_attr = TRUE
+        )
+    }
+})
+
+test_that("a known sum of types calibrates that sum, also beside its parts", {
+    sums <- list(small = c("type1", "type3"))
+    count <- cbind(small = rowSums(truth[, sums$small]), truth)[1:3, ]
+    x <- calibrate(fit, 100 * count[, c("small", "type2")], types = sums)
+    error <- function(x) mean(abs(fractions(x) - truth)[, "type2"])
+    expect_lt(error(x), error(plain) / 4)
+    expect_identical(dimnames(x), dimnames(plain))
+    held <- S4Vectors::metadata(x)$calibration$heldOut
+    expect_setequal(held$cellType, c("small", "type2"))
+    both <- calibrate(fit, count[, c("small", "type1")], types = sums)
+    expect_lt(errorOf(both), errorOf(x))
+    expectRefusal(calibrate(fit, count), "small", "`types`")
+    expectRefusal(calibrate(fit, count, list(small = "T")), "which `x` lacks")
+})
+
+test_that("the cohort's mean alone calibrates it", {
+    x <- calibrate(fit, mean = colMeans(truth))
+    expect_lt(max(abs(colMeans(fractions(x) - truth))), 0.005)
+    expect_lt(errorOf(x), errorOf(plain) / 5)
+    covered <- denseAssay(x, "lower") <= t(truth) &
+        t(truth) <= denseAssay(x, "upper")
+    expect_gt(mean(covered), 0.9)
+    expect_output(show(x), "known mean")
+    percent <- data.frame(t(100 * colMeans(truth)[3:1]))
+    expect_equal(fractions(calibrate(three, mean = percent)), fractions(x))
+    later <- deconvolve(x, sim$bulk[, 1:2])
+    expect_equal(fractions(later), fractions(x)[1:2, ], tolerance = 1e-4)
+
+    rest <- list(rest = c("type1", "type3"))
+    x <- calibrate(fit, mean = c(rest = 0.7), types = rest)
+    expect_equal(mean(fractions(x)[, "type2"]), 0.3, tolerance = 0.02)
+    expectRefusal(calibrate(fit, mean = c(0.2, 0.3, 0.5)), "named by type")
+    expectRefusal(calibrate(fit, mean = c(T = 0.2)), "`mean`", "Not among")
+    expectRefusal(calibrate(fit, mean = c(type1 = -1)), "`mean`", "negative")
+    expectRefusal(calibrate(fit, truth, mean = colMeans(truth)), "not both")
+    two <- cbind(deconvolution(fit), deconvolve(fit, sim$bulk[, 1:9]))
+    expectRefusal(calibrate(two, mean = colMeans(truth)), "2 cohorts")
 })
 
 test_that("unusable known values are explained", {

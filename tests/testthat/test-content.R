@@ -68,6 +68,43 @@ test_that("a lineage's genes do not count in a cell that is no leukocyte", {
     expect_identical(table$lineage, replace(bloodLineages, 2L, NA))
 })
 
+test_that("a label names the lineage, if the genes bear it out", {
+    lineageOf <- function(label, column, levels = bloodLevels) {
+        profile <- bloodProfile(levels)
+        colnames(profile)[column] <- label
+        table <- summary(ursmReference(profile, colnames(profile)))$content
+        table$lineage[table$cellType == label]
+    }
+    # The fifth kind is a T cell that divides.
+    for (label in c("CD8eff.T", "T_cell", "effectorT", "Tregs", "CD4+")) {
+        expect_identical(lineageOf(label, 5L), "T cell")
+    }
+    for (label in c("cycling T cells", "T lymphoma", "B", "Tumour")) {
+        expect_identical(lineageOf(label, 5L), NA_character_)
+    }
+    for (label in c("Erythroblast", "Mast cells resting", "Eosinophils")) {
+        expect_identical(lineageOf(label, 1L), NA_character_)
+    }
+    expect_identical(lineageOf("Microglia", 2L), NA_character_)
+    expect_identical(lineageOf("T cell", 2L), "monocyte")
+    expect_identical(lineageOf("type B pancreatic cell", 4L), NA_character_)
+
+    # Without a label, a mast cell is known by its own genes.
+    mast <- c(1, 2e4, 1, 1, 1)
+    levels <- rbind(bloodLevels, TPSAB1 = mast, TPSB2 = mast, CPA3 = mast)
+    expect_identical(lineageOf("cluster2", 2L, levels), NA_character_)
+})
+
+test_that("a signature's lineages do not depend on its scale", {
+    levels <- bloodLevels[3:11, 1:4]
+    for (rest in c(1, 1e4)) {
+        signature <- rbind(levels, other = c(1, 1, 1, rest))
+        types <- colnames(levels)
+        reference <- ursmReference(signature, types, signature = TRUE)
+        expect_identical(summary(reference)$content$lineage, bloodLineages[1:4])
+    }
+})
+
 test_that("depths are followed, unless they contradict a lineage", {
     depth <- c(1, 2.2, 0.4, 8, 3)
     agreeing <- contentOf(bloodCells(depth))

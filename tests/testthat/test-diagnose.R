@@ -58,6 +58,8 @@ test_that("reliability and level agree with draws of the errors", {
     )
     expect_lt(max(abs(c(sums$shared, sums$error) / rowMeans(draws) - 1)), 0.1)
 
+    # Without halves of the markers, as for spots, the model's errors count.
+    S4Vectors::metadata(x)$basis$cohorts[[1L]]$halves <- NULL
     types <- diagnose(x)$types
     own <- rowMeans(denseAssay(x, "ownSe")^2)
     expected <- 1 - (own + 1e4 * sums$error / 39) / apply(share, 2L, stats::var)
@@ -65,6 +67,50 @@ test_that("reliability and level agree with draws of the errors", {
     reach <- 1.96 * sqrt(rowMeans(denseAssay(x, "sharedSe")^2))
     level <- findInterval(reach / colMeans(share), c(0, 0.5, 1))
     expect_identical(types$level, c("firm", "rough", "unknown")[level])
+})
+
+test_that("reliability is the agreement of the markers' halves", {
+    sim <- trustCase()
+    halves <- .readResult(sim$result)$cohorts[[1L]]$halves
+    agreement <- pmax(diag(stats::cor(t(halves[[1L]]), t(halves[[2L]]))), 0)
+    expect_equal(diagnose(sim$result)$types$reliability, agreement)
+    for (half in halves) {
+        expect_gt(min(diag(stats::cor(t(half), sim$share))[1:3]), 0.95)
+    }
+
+    # A batch raises the rare type's most specific markers, which so seems to
+    # vary.
+    profile <- sim$truth$profile
+    lead <- profile[, 4L] / matrixStats::rowMaxs(profile[, -4L])
+    genes <- order(-lead)[1:20]
+    bulk <- sim$bulk
+    bulk[genes, 1:20] <- 3 * bulk[genes, 1:20]
+    x <- deconvolve(sim$reference, bulk)
+    expect_gt(stats::cor(fractions(x)[, 4L], 1:40 <= 20L), 0.9)
+    expect_identical(diagnose(x)$types$verdict[4L], "noisy")
+})
+
+test_that("proportions of cells are less reliable than those of RNA", {
+    x <- trustCase()$result
+    same <- stats::setNames(rep(1, 4L), rownames(x))
+    cells <- deconvolution(x, unit = "cells", content = same)
+    ratio <- diagnose(cells)$types$reliability / diagnose(x)$types$reliability
+    expect_true(all(ratio[1:3] > 0.8 & ratio[1:3] < 1))
+})
+
+test_that("a rare type is not confused with a common one that is unlike it", {
+    # The third type takes more from the second than from the first.
+    background <- rbind(c(0, 0.01, 0.01), c(0.1, 0, 0.2), c(0.3, 0.35, 0))
+    swapped <- function(background) {
+        shared <- .newSharedError(diag(1e-4, 3L), background)
+        p <- matrix(c(0.9, 0.05, 0.05), 3L, 6L)
+        .platformTrust(
+            p, matrix(0, 9L, 6L), .priorConversion(shared), diag(3L), TRUE
+        )$swapped
+    }
+    expect_false(swapped(background)[1L, 3L])
+    background[cbind(c(1L, 3L), c(3L, 1L))] <- 0.4
+    expect_true(swapped(background)[1L, 3L])
 })
 
 test_that("types that are alike are named, with a call that sums them", {

@@ -143,3 +143,15 @@ for (file in fixtures("^kinds")) {
         }
     })
 }
+
+test_that("a saved mean of references takes later samples, from format 4 on", {
+    for (file in fixtures("^kinds")) {
+        x <- readRDS(file)$several$result
+        bulk <- .readResult(x)$cohorts[[1L]]$counts[, 1:2]
+        if (basename(file) == "kinds3.rds") {
+            expectRefusal(deconvolve(x, bulk), "an earlier ursm")
+        } else {
+            expect_equal(fractions(deconvolve(x, bulk)), fractions(x)[1:2, ])
+        }
+    }
+})

@@ -75,6 +75,70 @@ test_that("states are summed into their types, with their errors", {
     )
 })
 
+test_that("a type has the states of the reference that divides it most", {
+    sim <- severalCase()
+    both <- list(both = c("type3", "type4"))
+    fine <- mergeTypes(sim$references$b, both)
+    profile <- sim$truth$profile
+    coarse <- cbind(profile[, 1:2], both = rowMeans(profile[, 3:4]))
+    each <- lapply(list(coarse, fine), deconvolve, sim$bulk)
+    x <- deconvolve(list(coarse = coarse, fine = fine), sim$bulk)
+    expect_equal(fractions(x), Reduce(`+`, lapply(each, fractions)) / 2)
+    states <- deconvolution(x, by = "state")
+    expect_identical(rownames(states), paste0("type", 1:4))
+    part <- function(x) proportions(fractions(x, by = "state")[, 3:4], 1L)
+    expect_equal(part(x), part(each[[2L]]))
+    # The reference that does not divide the type makes the split no surer.
+    errorOfSplit <- function(x) {
+        covariance <- colMeans(x$compositionCovariance)
+        sum(covariance[c(11L, 16L)]) - sum(covariance[c(12L, 15L)])
+    }
+    expect_gt(errorOfSplit(x), 0.9 * errorOfSplit(each[[2L]]))
+    expect_identical(colnames(profiles(x, by = "state")), rownames(states))
+})
+
+test_that("later samples get what they would in the cohort", {
+    sim <- severalCase()
+    cells <- deconvolution(sim$both, unit = "cells")
+    for (x in list(cells, calibrate(cells, sim$truth$fraction[1:3, ]))) {
+        later <- deconvolve(x[, 1:2], sim$bulk[600:1, 15:16])
+        expect_equal(allAssays(later), allAssays(x[, 15:16]), tolerance = 1e-5)
+        joined <- cbind(x[, 1:14], later)
+        expect_equal(diagnose(joined), diagnose(x), tolerance = 1e-4)
+    }
+})
+
+test_that("spots take several references too", {
+    case <- spotCase()
+    profile <- denseAssay(profiles(case$result), "profile")
+    genes <- seq_len(nrow(profile))
+    tables <- lapply(c(a = 0L, b = 1L), function(k) profile[genes %% 3L != k, ])
+    fit <- function(x) deconvolveSpots(x, case$counts, signature = FALSE)
+    each <- lapply(tables, fit)
+    x <- fit(tables)
+    expect_equal(fractions(x), (fractions(each$a) + fractions(each$b)) / 2)
+    expect_equal(allAssays(fit(tables[1L])), allAssays(each$a))
+    twice <- allAssays(fit(unname(tables[c(1L, 1L)])))
+    expect_equal(twice[names(allAssays(each$a))], allAssays(each$a))
+    first <- list(first = rownames(x)[1:2])
+    expect_equal(
+        allAssays(mergeTypes(x[, 9:5], first)),
+        allAssays(mergeTypes(x, first)[, 9:5])
+    )
+    expect_identical(nrow(diagnose(x)$samples), ncol(x))
+})
+
+test_that("a type on which the references disagree is not reliable", {
+    sim <- severalCase()
+    profile <- sim$truth$profile
+    reliable <- function(other) {
+        diagnose(deconvolve(list(profile, other), sim$bulk))$types$reliable
+    }
+    expect_identical(reliable(profile[1:500, ]), rep(TRUE, 4L))
+    swapped <- `colnames<-`(profile, colnames(profile)[c(1:2, 4:3)])
+    expect_identical(reliable(swapped), 1:4 < 3L)
+})
+
 test_that("a type that one reference lacks keeps its share", {
     sim <- severalCase()
     references <- list(whole = sim$references$b, part = sim$lacking)
@@ -117,7 +181,6 @@ test_that("a combined result is subset, joined, merged, tested and plotted", {
     }
     expect_lt(distance(x), min(vapply(sim$references, distance, 0)))
     expect_identical(nrow(plotFit(x)$data), 600L)
-    expectRefusal(deconvolve(x, sim$bulk), "several references")
     expectRefusal(cbind(x, sim$each$a), "fraction.a")
 })
 
@@ -131,14 +194,23 @@ test_that("tables combine too, and empty samples stay empty", {
     expect_lt(max(abs(fractions(x) - sim$truth$fraction)[-2L, ]), 0.05)
 })
 
-test_that("references that do not go together are refused or warned about", {
+test_that("references that do not go together are refused", {
     sim <- severalCase()
     a <- sim$references$a
     renamed <- function(...) mergeTypes(a, list(...))
-    expect_warning(
-        deconvolve(list(a, renamed(B = "type1")), sim$bulk), "mergeTypes",
-        class = "ursm_references"
+    expectRefusal(
+        deconvolve(list(a, renamed(B = "type1")), sim$bulk),
+        '"type1" of reference 1 seem to be the types "B" of 2', "mergeTypes"
     )
+    expectRefusal(
+        deconvolve(list(a, renamed(T = c("type3", "type4"))), sim$bulk), '"T"'
+    )
+    profile <- sim$truth$profile
+    others <- suppressWarnings(
+        deconvolve(list(profile[, -3L], profile[, -4L]), sim$bulk),
+        classes = "ursm_unexplained"
+    )
+    expect_setequal(rownames(others), colnames(profile))
     expectRefusal(
         deconvolve(list(a, renamed(all = paste0("type", 1:4))), sim$bulk),
         "share no type"
