@@ -68,7 +68,7 @@
 
 # Each state's row of .publishedContent. Dividing cells, and so lymphomas and
 # cell lines, hold far more RNA than their lineage. They count as "other",
-# unless their label is that of a plain blood cell.
+# unless their label is that of a plain blood cell and most other states rest.
 .recogniseLineages <- function(scores, stateType) {
     # A set shows at a third of its usual levels. An eighth is enough for the
     # genes of all leukocytes, which plasma cells and macrophages dilute, and
@@ -77,9 +77,10 @@
     eighth <- -2.1
     kinds <- .cellKinds
     content <- rowMeans(log(.publishedContent), na.rm = TRUE)[kinds$lineage]
-    # "CD8effT" has the words "cd8eff" and "t".
+    dividing <- (scores["dividing", ] > third) %in% TRUE
+    # "effectorT" has the words "effector" and "t", but "HEK293T" is one word.
     labels <- paste(names(stateType), stateType)
-    labels <- gsub("([a-z0-9])([A-Z][A-Za-z]*)", "\\1 \\2 \\1\\2", labels)
+    labels <- gsub("([a-z])([A-Z][A-Za-z]*)", "\\1 \\2 \\1\\2", labels)
     words <- strsplit(tolower(labels), "[^a-z0-9]+")
     vapply(seq_along(words), function(k) {
         says <- function(pattern) {
@@ -89,12 +90,12 @@
         named <- vapply(kinds$words, says, NA)
         leukocyte <- !isTRUE(scores["leukocyte", k] < eighth)
         borneOut <- named & score > (if (leukocyte) eighth else third) &
-            !says(.growingWords)
+            !any(says(.growingWords), dividing[k] && mean(dividing) > 1 / 2)
         best <- which.max(replace(score, any(borneOut) & !borneOut, NA))
         # Without a label, it must lead any kind with half or twice its RNA.
         rivals <- abs(content - content[[best]]) > log(2)
         evident <- score[[best]] > max(third, score[rivals] + 0.3) &&
-            leukocyte && !isTRUE(scores["dividing", k] > third) &&
+            leukocyte && !dividing[k] &&
             !any(named & kinds$lineage == "other", says(.smallKindWords))
         if (any(borneOut) || evident) kinds$lineage[[best]] else "other"
     }, "")

@@ -2,9 +2,9 @@
 % Please edit documentation in R/calibrate.R
 \name{calibrate}
 \alias{calibrate}
-\title{Calibrate proportions on a few measured samples}
+\title{Calibrate proportions on what was measured}
 \usage{
-calibrate(x, known)
+calibrate(x, known, types = NULL, mean = NULL)
 }
 \arguments{
 \item{x}{A \linkS4class{UrsmFit}, or a \code{UrsmDeconvolution} from \code{\link[=deconvolution]{deconvolution()}},
@@ -15,6 +15,13 @@ states. Rows are matched to the samples by name (see \link{ursm-inputs}).
 Types may be left out, and \code{NA} marks what was not measured. Values are
 shares of all the reference's types together, or percentages if any is over
 1.05. A row that has every type is scaled to sum to one.}
+
+\item{types}{Named list of character vectors, or \code{NULL}. For each column of
+\code{known} or entry of \code{mean} that is not one type, the types or states that
+it sums, as in \code{list(T = c("CD4 T cell", "CD8 T cell"))}.}
+
+\item{mean}{Named numeric vector, in place of \code{known}: the mean proportions
+or percentages over all samples of \code{x}. Types may be left out.}
 }
 \value{
 A \code{UrsmDeconvolution} of all samples, as from \code{\link[=deconvolution]{deconvolution()}}, in
@@ -31,6 +38,9 @@ guess, the mean of the other known samples. If the guess is the best, the
 bulk tells little about how these samples differ. With one known sample
 nothing can be left out, and only the uncalibrated error is given.
 }
+
+After a calibration on \code{mean}, the list has only \code{mean}: a data frame of
+each \code{cellType}, with its \code{known} and its \code{calibrated} mean.
 }
 \description{
 Most of a deconvolution's error is shared by all samples: each type's RNA
@@ -49,6 +59,11 @@ The known values are weighed as noisy, so a known sample's result is not its
 known value, and among several a wrong one has little effect. The result has
 any bias that the measuring method has.
 
+Less will do than every type of a sample. A blood count or a tumour's purity
+calibrates the sums that it measures, but hardly the types within them: name
+the sums in \code{types}. The cohort's \code{mean} alone corrects each type's mean.
+A mean from another population puts that population's into your result.
+
 To calibrate later samples of the same platform, pass the result to
 \code{\link[=deconvolve]{deconvolve()}}. Calibrating a calibrated result starts afresh. Joined cohorts
 are each calibrated on their own known samples.
@@ -62,6 +77,11 @@ cells <- proportions(t(t(sim$truth$fraction) / c(1, 1, 4)), 1)
 calibrated <- calibrate(fit, 100 * cells[1:3, ])
 calibrated
 round(cbind(fractions(calibrated), cells)[4:8, ], 2)
+
+# From a count that does not tell two types apart, or from the mean alone
+count <- cbind(small = rowSums(cells[1:3, 1:2]), type3 = cells[1:3, 3])
+calibrate(fit, count, types = list(small = c("type1", "type2")))
+colMeans(fractions(calibrate(fit, mean = colMeans(cells))))
 }
 \seealso{
 \code{\link[=fractions]{fractions()}} for shares of cells without known samples.

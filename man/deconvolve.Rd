@@ -23,7 +23,8 @@ deconvolve(
 \item{fit}{A reference from \code{\link[=ursmReference]{ursmReference()}}; a \linkS4class{UrsmFit}; a
 \code{UrsmDeconvolution} of one platform; or a genes x types table of profiles
 on a linear scale, in any form that \code{bulk} can take. Or a list of
-references, fits and tables, which may be named.}
+references, fits and tables, which may be named, as from
+\code{\link[=publicReference]{publicReference()}}.}
 
 \item{bulk}{Bulk counts, TPM or FPKM, genes x samples (see \link{ursm-inputs}).}
 
@@ -97,11 +98,12 @@ of theirs, plus their disagreement. The assay \code{"fraction.<name>"} has each
 one's answer. It is put into the result's unit as the mean is, and is \code{NA}
 for a type that the reference lacks.
 
-Types are matched by name, and their states are summed, so first give the
-same cells one name with \code{\link[=mergeTypes]{mergeTypes()}}. A type that only some references
-have gets its share from those, and the others' shares make room for it. The
-result holds the mean of the profiles, for the tests and the plots, but no
-platform for later samples.
+Types are matched by name, so first give the same cells one name with
+\code{\link[=mergeTypes]{mergeTypes()}}. A type that only some references have gets its proportion
+from those, and the other types make room for it. Each type has the states of
+the reference that divides it most finely, and the references with those very
+states decide how it is split. The tests and the plots use the mean of the
+profiles.
 }
 
 \examples{

@@ -22,7 +22,8 @@ deconvolveSpots(
 }
 \arguments{
 \item{reference}{A reference from \code{\link[=ursmReference]{ursmReference()}}, a \linkS4class{UrsmFit}, or a
-genes x types table of profiles.}
+genes x types table of profiles. Or a list of those, as from
+\code{\link[=publicReference]{publicReference()}}, whose answers are averaged as in \code{\link[=deconvolve]{deconvolve()}}.}
 
 \item{spots}{Counts, genes x spots. See below.}
 

@@ -56,8 +56,11 @@ A type is judged twice. Its \emph{differences} between samples are what a
 comparison or a correlation uses. Its \emph{level} errs alike in all samples, and
 can be far off while the differences are right.
 
-The verdicts rest on the model's errors, and miss what the model cannot see,
-such as a missing type that passes for a close relative.
+Differences are reliable if two halves of the type's marker genes agree on
+them, and if the references do, where there are several. Proportions of cells
+are less reliable than those of RNA, because the RNA in a cell also varies
+between samples. The verdicts miss an error that all markers have in common,
+such as a missing type that is mistaken for a close relative.
 \code{vignette("benchmarks", package = "ursm")} says how often they hold.
 }
 \examples{

@@ -49,8 +49,9 @@ and nor do sorted or pure samples, which show nearly all genes at a depth
 of over 50,000.
 \item \strong{Published values} for T, B, NK and plasma cells, monocytes, macrophages,
 dendritic cells and neutrophils, from the tables of EPIC, quanTIseq and
-Kassandra (see the references). A lineage is recognised from the profile,
-by human or mouse symbols or human Ensembl identifiers, whatever its label.
+Kassandra (see the references). A type has the lineage that its label
+names, if its genes bear that out. Otherwise its genes alone decide. They
+are known by human or mouse symbols, or by human Ensembl identifiers.
 }
 
 A type with neither gets the content of a typical cell, with a warning.

@@ -20,6 +20,10 @@ name a column of the cells' annotation, or a file, which may be the same one
 (see \code{\link[=readLabels]{readLabels()}}). \code{--markers} is a table with the headings \code{cellType} and
 \code{gene}. \code{--design} is R code, which is run.
 
+\verb{--reference public:blood} uses the references of \code{\link[=publicReference]{publicReference()}}, and
+\code{--mirror} stands for its option \code{ursm.mirror}. Quote a tissue of two words,
+or join them, as in \code{public:breast-cancer}.
+
 \code{--coords} is a file of the spots' positions, or two columns of their
 annotation, as in \verb{--coords x,y}. \code{--section} is a column of that file or of
 the annotation, or a file of its own.

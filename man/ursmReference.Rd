@@ -6,7 +6,7 @@
 \alias{UrsmReference}
 \alias{show,UrsmReference-method}
 \alias{ursmReference}
-\title{Build a reference from labelled cells}
+\title{Build a reference from labelled cells or profiles}
 \usage{
 \S4method{show}{UrsmReference}(object)
 
@@ -26,15 +26,16 @@ ursmReference(
   BPPARAM = NULL,
   verbose = interactive(),
   assay.type = NULL,
-  checkpoint = NULL
+  checkpoint = NULL,
+  signature = NULL
 )
 }
 \arguments{
 \item{object}{A \code{UrsmReference}.}
 
 \item{sc}{Single-cell counts, genes x cells, in any form that \code{\link[=ursm]{ursm()}} takes
-(see \link{ursm-inputs}). Or a \linkS4class{UrsmFit} or a \code{UrsmDeconvolution}, whose
-reference is then returned.}
+(see \link{ursm-inputs}), or a table as below. Or a \linkS4class{UrsmFit} or a
+\code{UrsmDeconvolution}, whose reference is then returned.}
 
 \item{cellType}{Vector with the type of each cell, the name of such a column
 of \code{sc}, or the path of a file. Cells labelled \code{NA} are left out.}
@@ -83,6 +84,9 @@ from the inputs or merged. The fit records that in any case.}
 container, by default \code{"counts"}. \code{c(sc = , bulk = )} gives one for each.}
 
 \item{checkpoint}{String or \code{NULL}. A file to resume from, as in \code{\link[=ursm]{ursm()}}.}
+
+\item{signature}{Logical or \code{NULL}, for a table of mean profiles: whether it
+has marker genes only, as in \code{\link[=deconvolve]{deconvolve()}}.}
 }
 \value{
 A \code{UrsmReference}. Its slots are internal.
@@ -105,6 +109,15 @@ Under the robust model, \code{deconvolve(ursmReference(sc, cellType), bulk)} giv
 the proportions of \code{ursm(sc, bulk, cellType)}. Under the paper's model they
 differ a little, because there the bulk also moves the profiles.
 }
+\section{Sorted samples and mean profiles}{
+
+The columns of \code{sc} may be sorted bulk samples instead of cells. Or they may
+be mean profiles on a linear scale. Then give the type of each column in
+\code{cellType}, and \code{cellState = colnames(sc)}, so that each keeps its own
+profile. A table with one column for each state is taken for mean profiles.
+So is one whose values can be neither cells' counts nor samples'.
+}
+
 \examples{
 sim <- simulateUrsm(nSamples = 20)
 reference <- ursmReference(sim$sc, sim$cellType)
@@ -113,4 +126,8 @@ reference
 file <- tempfile(fileext = ".rds")
 saveRDS(reference, file)
 head(fractions(deconvolve(readRDS(file), sim$bulk)))
+
+# From mean profiles, of which two are states of one type
+table <- sim$truth$profile
+ursmReference(table, c("A", "A", "B"), cellState = colnames(table))
 }

@@ -79,7 +79,7 @@ test_that("a label names the lineage, if the genes bear it out", {
     for (label in c("CD8eff.T", "T_cell", "effectorT", "Tregs", "CD4+")) {
         expect_identical(lineageOf(label, 5L), "T cell")
     }
-    for (label in c("cycling T cells", "T lymphoma", "B", "Tumour")) {
+    for (label in c("cycling T cells", "T lymphoma", "B", "HEK293T")) {
         expect_identical(lineageOf(label, 5L), NA_character_)
     }
     for (label in c("Erythroblast", "Mast cells resting", "Eosinophils")) {
@@ -88,6 +88,10 @@ test_that("a label names the lineage, if the genes bear it out", {
     expect_identical(lineageOf("Microglia", 2L), NA_character_)
     expect_identical(lineageOf("T cell", 2L), "monocyte")
     expect_identical(lineageOf("type B pancreatic cell", 4L), NA_character_)
+
+    lines <- bloodLevels
+    lines[c("MKI67", "TOP2A"), ] <- 500
+    expect_identical(lineageOf("Jurkat T cell", 5L, lines), NA_character_)
 
     # Without a label, a mast cell is known by its own genes.
     mast <- c(1, 2e4, 1, 1, 1)
