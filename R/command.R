@@ -320,9 +320,9 @@ NULL
 # Finds, before the fit, what would make the command fail after it.
 .checkCommandPaths <- function(given) {
     has <- function(...) any(c(...) %in% names(given))
-    for (name in c("sc", "bulk", "spots", "reference", "markers", "data")) {
-        public <- name == "reference" && length(.publicTissue(given)) > 0L
-        if (has(name) && !public && !file.exists(given[[name]])) {
+    reference <- "reference"[!length(.publicTissue(given))]
+    for (name in c("sc", "bulk", "spots", reference, "markers", "data")) {
+        if (has(name) && !file.exists(given[[name]])) {
             .abort("{.arg {name}}: there is no {.file {given[[name]]}}.")
         }
     }

@@ -3,6 +3,11 @@
 # It serves a file of a repository under OWNER/REPOSITORY/COMMIT/PATH.
 .publicSite <- "https://raw.githubusercontent.com"
 
+# A mirror's address may hold a password.
+.hideLogin <- function(text) {
+    gsub("://[^/ ]*@", "://", text)
+}
+
 # The local copy of the file at `path` of the site, with the checksum `sha256`.
 # Nothing else enters the cache, and a copy that has changed is fetched again.
 .cachedFile <- function(path, sha256) {
@@ -19,10 +24,9 @@
     site <- .checkString(getOption("ursm.mirror", .publicSite), "ursm.mirror")
     source <- paste(sub("/+$", "", site), path, sep = "/")
     fail <- function(cause) {
-        # A mirror's address may hold a password.
-        text <- gsub("://[^/ ]*@", "://", c(site, cause))
         .abort(c(
-            "Cannot get {.file {name}} from {.file {text[1L]}}: {text[2L]}.",
+            "Cannot get {.file {name}} from {.file {(.hideLogin(site))}}:
+            {(.hideLogin(cause))}.",
             i = "Try again, or point {.code options(ursm.mirror = )} to a folder
                 or URL that has the file as {.file {path}}."
         ), class = "ursm_download")

@@ -65,9 +65,11 @@
 # A search whose steps ran out is taken up again, and has also settled if that
 # gains next to nothing. A sample that is all of a fixed type ends so: the other
 # signals fall towards zero without end.
-.fitSignals <- function(signature, counts, iterate, w, threads) {
+.fitSignals <- function(signature, counts, iterate, w, threads,
+                        tolerance = 1e-7) {
     loss <- list(
-        profile = iterate$factored, alpha = signature$alpha, tolerance = 1e-7,
+        profile = iterate$factored, alpha = signature$alpha,
+        tolerance = tolerance,
         size = array(1 / (iterate$biological + signature$noise), dim(counts)),
         df = .tailDf, fixed = as.integer(signature$fixed)
     )

@@ -48,11 +48,11 @@
         })
         same <- crossprod(excess[[1L]], excess[[2L]]) > 0.4
         if (any(same)) {
-            first <- rownames(same)[rowSums(same) > 0]
-            second <- colnames(same)[colSums(same) > 0]
             .abort(c(
-                "The types {(.examples(first, 10L))} of reference {pair[1L]}
-                seem to be the types {(.examples(second, 10L))} of {pair[2L]}.",
+                "The types {(.examples(rownames(same)[rowSums(same) > 0], 9L))}
+                of reference {pair[1L]} seem to be the types
+                {(.examples(colnames(same)[colSums(same) > 0], 9L))} of
+                {pair[2L]}.",
                 i = .namingAdvice
             ), class = "ursm_references")
         }

@@ -14,13 +14,11 @@
     members <- .newMembers(cohorts, stateType)
     has <- .hasStatesOf(members)
     if (!any(rowSums(has) == ncol(has))) {
-        first <- vapply(cohorts, function(x) {
-            .examples(levels(x$reference@stateType), 3L)
-        }, "")
         .abort(c(
             "The references share no type.",
-            i = .namingAdvice,
-            "*" = "{paste(names(first), 'has', first, collapse = '; ')}."
+            "*" = "The first has
+            {(.examples(levels(cohorts[[1L]]$reference@stateType), 10L))}.",
+            i = .namingAdvice
         ))
     }
     genes <- .combinedGenes(cohorts, has)
