@@ -83,14 +83,19 @@
 .signatureOrNoTable <- function(x, repeated) {
     whole <- all(x == round(x))
     deep <- stats::median(colSums(x)) > .mostCellCounts
-    dense <- mean(x[rowSums(x) > 0, ] > 0) > 0.5
-    # One column to a state is a table, unless it is a cell's sparse counts.
-    possible <- if (repeated) dense && !whole else any(deep, dense, !whole)
+    filled <- mean(x[rowSums(x) > 0, ] > 0)
+    # Counts are of cells or samples, unless they may be a rounded signature.
+    # That has several genes for each state, and hardly any zeros.
+    possible <- if (whole) {
+        all(!repeated, filled > 0.9, nrow(x) >= 5L * ncol(x))
+    } else {
+        !repeated || filled > 0.5
+    }
     if (!possible || ncol(x) < 2L) {
         return(NULL)
     }
     signature <- .isSignature(x, Inf, "sc")
-    counted <- if (repeated) deep else whole && !deep
+    counted <- if (repeated) deep else whole
     if (signature || !counted) signature
 }
 

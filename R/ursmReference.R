@@ -20,8 +20,8 @@
 #' The columns of `sc` may be sorted bulk samples instead of cells. Or they may
 #' be mean profiles on a linear scale. Then give the type of each column in
 #' `cellType`, and `cellState = colnames(sc)`, so that each keeps its own
-#' profile. A table with one column for each state is taken for mean profiles.
-#' So is one whose values can be neither cells' counts nor samples'.
+#' profile. Such a table is recognised by its values, which are not whole
+#' numbers. If it was rounded, give `signature`.
 #'
 #' @param sc Single-cell counts, genes x cells, in any form that [ursm()] takes
 #'   (see [ursm-inputs]), or a table as below. Or a [UrsmFit-class] or a

@@ -114,8 +114,8 @@ differ a little, because there the bulk also moves the profiles.
 The columns of \code{sc} may be sorted bulk samples instead of cells. Or they may
 be mean profiles on a linear scale. Then give the type of each column in
 \code{cellType}, and \code{cellState = colnames(sc)}, so that each keeps its own
-profile. A table with one column for each state is taken for mean profiles.
-So is one whose values can be neither cells' counts nor samples'.
+profile. Such a table is recognised by its values, which are not whole
+numbers. If it was rounded, give \code{signature}.
 }
 
 \examples{
