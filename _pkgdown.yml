@@ -10,6 +10,7 @@ reference:
 - title: Data
   contents:
   - matches("^(ursm-inputs|readCounts|readLabels|simulateUrsm|ursmExample)$")
+  - publicReference
 - title: Results
   contents:
   - matches("^(profiles|deconvolution|fractions|imputation|add.*)$")

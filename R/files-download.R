@@ -1,16 +1,13 @@
 # Fetches the files of the public references, each once, into the user's cache.
 
-# It serves a file of a repository under OWNER/REPOSITORY/COMMIT/PATH.
-.publicSite <- "https://raw.githubusercontent.com"
-
 # A mirror's address may hold a password.
 .hideLogin <- function(text) {
     gsub("://[^/ ]*@", "://", text)
 }
 
-# The local copy of the file at `path` of the site, with the checksum `sha256`.
+# The local copy of the file at `path` of a `site`, with the checksum `sha256`.
 # Nothing else enters the cache, and a copy that has changed is fetched again.
-.cachedFile <- function(path, sha256) {
+.cachedFile <- function(site, path, sha256) {
     isRight <- function(file) {
         utils::file_test("-f", file) && cli::hash_file_sha256(file) == sha256
     }
@@ -21,7 +18,7 @@
         return(cached)
     }
     unlink(cached)
-    site <- .checkString(getOption("ursm.mirror", .publicSite), "ursm.mirror")
+    site <- .checkString(getOption("ursm.mirror", site), "ursm.mirror")
     source <- paste(sub("/+$", "", site), path, sep = "/")
     fail <- function(cause) {
         .abort(c(

@@ -148,8 +148,8 @@
     lapply(stats::setNames(list(isFirst, !isFirst), .halfNames), function(i) {
         .fitSignals(
             .subsetRecord(signature, i, "noise"), counts[i, , drop = FALSE],
-            .subsetRecord(model$iterate, i, "factored", rows = TRUE), w, threads,
-            .negligibleGain
+            .subsetRecord(model$iterate, i, "factored", rows = TRUE), w,
+            threads, .negligibleGain
         )
     })
 }

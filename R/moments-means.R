@@ -189,7 +189,7 @@
     level <- evidence$level
     v <- evidence$variance
     list(
-        profile = .ontoSimplex(evidence$prior * .gammaEffects(evidence, 1)),
+        profile = .floorProfile(evidence$prior * .gammaEffects(evidence, 1)),
         shape = 1 / (v + 1 / (level$count + .priorReads)),
         level = c(level, list(variance = v, size = moments$size / (1 + noise)))
     )
@@ -202,5 +202,5 @@
     part <- function(g) g / (1 + outer(level$variance * g, level$size))
     moved <- profile * part(.geneLevels(level, prior)) /
         part(.geneLevels(level))
-    .ontoSimplex(moved)
+    .floorProfile(moved)
 }

@@ -61,7 +61,7 @@ publicReference <- function(tissue = NULL) {
 .catalogue <- function(files, labels) {
     types <- split(labels$type, labels$name)[files$name]
     files$types <- vapply(types, function(x) toString(setdiff(x, "")), "")
-    files$url <- paste(.publicSite, files$path, sep = "/")
+    files$url <- paste(files$site, files$path, sep = "/")
     tissues <- strsplit(files$tissues, ";", fixed = TRUE)
     tissue <- unlist(tissues)
     columns <- c("name", "types", "licence", "citation", "url", "path")
@@ -72,7 +72,7 @@ publicReference <- function(tissue = NULL) {
 
 # The reference of one `file` of the catalogue, with the map of its `labels`.
 .publicTable <- function(file, labels) {
-    saved <- .cachedFile(file$path, file$sha256)
+    saved <- .cachedFile(file[["site"]], file$path, file$sha256)
     profile <- if (endsWith(file$path, ".RDS")) {
         attr(readRDS(saved), "phi.cs")
     } else {
