@@ -284,9 +284,8 @@ deconvolve <- function(fit, bulk, model = NULL, by = c("type", "state"),
     result <- .readResult(earlier, "fit")
     .refuseSpots(result, "fit")
     cohort <- .soleCohort(result, "fit")
-    members <- lapply(cohort[["members"]], `[[`, "cohort")
-    if (cohort$reference@model == "robust" && is.null(cohort$platform) &&
-        !length(members)) {
+    behind <- .cohortsBehind(cohort)
+    if (cohort$reference@model == "robust" && is.null(behind[[1L]]$platform)) {
         .abort(c(
             "{.arg fit} has no platform factors for new samples, because an
             earlier ursm did not save them.",
@@ -307,8 +306,8 @@ deconvolve <- function(fit, bulk, model = NULL, by = c("type", "state"),
         later$notes <- data$notes
         later
     }
-    if (length(members)) {
-        each <- lapply(members, fitUnder)
+    each <- lapply(behind, fitUnder)
+    if (length(each) > 1L) {
         samples <- c(
             prepare(cohort)$bulk[c("counts", "gene", "colData")],
             .combinedSamples(each, cohort$members),
@@ -316,7 +315,7 @@ deconvolve <- function(fit, bulk, model = NULL, by = c("type", "state"),
         )
         cohort[names(samples)] <- samples
     } else {
-        cohort <- fitUnder(cohort)
+        cohort <- each[[1L]]
     }
     later <- .finishCohort(cohort, by %||% result$by)
     S4Vectors::metadata(later)$calibration <- result$metadata$calibration

@@ -120,10 +120,8 @@ deconvolveSpots <- function(reference, spots, coords = NULL, section = NULL,
     }
     cohort <- .fitEachReference(reference, cohortOf, "reference")
     result <- .withCohortMetadata(.finishCohort(cohort, by), cohort)
-    each <- lapply(cohort[["members"]], `[[`, "cohort")
-    S4Vectors::metadata(result)$settings <- .meanOfPresent(lapply(
-        if (length(each)) each else list(cohort),
-        function(x) x$spots$model$settings
-    ))
+    S4Vectors::metadata(result)$settings <- .meanOfPresent(
+        lapply(.cohortsBehind(cohort), function(x) x$spots$model$settings)
+    )
     result
 }

@@ -218,8 +218,7 @@ print.UrsmDiagnosis <- function(x, ...) {
 
 .checkRules$cells <- function(facts) {
     few <- unlist(lapply(facts$cohorts, function(cohort) {
-        each <- lapply(cohort[["members"]], `[[`, "cohort")
-        lapply(if (length(each)) each else list(cohort), function(x) {
+        lapply(.cohortsBehind(cohort), function(x) {
             if (!x$reference@ofSamples) .describeFewCells(x$reference)
         })
     }))

@@ -36,9 +36,8 @@
 }
 
 # The table of `data` from .prepareInputs(), or NULL if its labelled columns are
-# cells or samples. Those come several to a state. A table's are no counts, have
-# most genes, and either have a total too small for a sample or are a signature.
-# Its columns of one state are averaged, and without states each column is one.
+# cells or samples: see .signatureOrNoTable(). Columns of one state are
+# averaged. If the user gave no states, each column becomes one.
 .tableOfColumns <- function(data, hasStates, signature = NULL) {
     cells <- data$cells
     columns <- which(!is.na(cells$state))

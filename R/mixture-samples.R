@@ -308,9 +308,18 @@
     )
 }
 
+# States x states: whether the reference's profiles are alike in these `genes`.
+# Shrinkage draws profiles together, so a reference of cells keeps the answer
+# from before it.
+.alikeStates <- function(reference, genes) {
+    reference@level$alike %||% .alikeProfiles(
+        reference@profile[genes, , drop = FALSE],
+        reference@variance[genes, , drop = FALSE]
+    )
+}
+
 # The pairs of the `compared` states that the bulk cannot tell apart, as rows.
-# Either their profiles are .alikeProfiles(), which is judged before shrinkage
-# if the reference has had any. Or their proportions can be swapped almost
+# Either they are .alikeStates(), or their proportions can be swapped almost
 # freely: in a typical sample var(p_k - p_l) exceeds both 0.1 and
 # 20 var(p_k + p_l).
 .confoundedPairs <- function(reference, genes, fractions, compared) {
@@ -318,10 +327,7 @@
     covariance <- matrix(rowMeans(fractions$covariance), nTypes)
     apart <- outer(diag(covariance), diag(covariance), "+") - 2 * covariance
     alike <- apart > pmax(20 * (apart + 4 * covariance), 0.1) & nTypes > 2L
-    alike <- alike | reference@level$alike %||% .alikeProfiles(
-        reference@profile[genes, , drop = FALSE],
-        reference@variance[genes, , drop = FALSE]
-    )
+    alike <- alike | .alikeStates(reference, genes)
     asked <- upper.tri(alike) & tcrossprod(seq_len(nTypes) %in% compared)
     unname(which(alike & asked, arr.ind = TRUE))
 }

@@ -46,13 +46,16 @@
 publicReference <- function(tissue = NULL) {
     files <- .readExtdata("public-references.csv")
     labels <- .readExtdata("public-labels.csv")
+    # From here on, a file has a row for each of its tissues.
+    tissues <- strsplit(files$tissues, ";", fixed = TRUE)
+    files <- files[rep(seq_along(tissues), lengths(tissues)), ]
+    files$tissue <- unlist(tissues)
     if (is.null(tissue)) {
         return(.catalogue(files, labels))
     }
-    tissues <- strsplit(files$tissues, ";", fixed = TRUE)
     tissue <- gsub("[-_ ]+", " ", tolower(.checkString(tissue, "tissue")))
-    tissue <- .checkChoice(trimws(tissue), "tissue", unique(unlist(tissues)))
-    files <- files[vapply(tissues, function(x) tissue %in% x, NA), ]
+    tissue <- .checkChoice(trimws(tissue), "tissue", unique(files$tissue))
+    files <- files[files$tissue == tissue, ]
     lapply(split(files, factor(files$name, files$name)), function(file) {
         .publicTable(file, labels[labels$name == file$name, ])
     })
@@ -62,12 +65,10 @@ publicReference <- function(tissue = NULL) {
     types <- split(labels$type, labels$name)[files$name]
     files$types <- vapply(types, function(x) toString(setdiff(x, "")), "")
     files$url <- paste(files$site, files$path, sep = "/")
-    tissues <- strsplit(files$tissues, ";", fixed = TRUE)
-    tissue <- unlist(tissues)
-    columns <- c("name", "types", "licence", "citation", "url", "path")
-    rows <- files[rep(seq_along(tissues), lengths(tissues)), ]
-    catalogue <- cbind(tissue, rows[c(columns, "sha256")])
-    `rownames<-`(catalogue[order(match(tissue, tissue)), ], NULL)
+    `rownames<-`(files[order(match(files$tissue, files$tissue)), c(
+        "tissue", "name", "types", "licence", "citation", "url", "path",
+        "sha256"
+    )], NULL)
 }
 
 # The reference of one `file` of the catalogue, with the map of its `labels`.

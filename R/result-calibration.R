@@ -25,38 +25,37 @@
 #             sample-specific error and the measurement's;
 #   weight    G x samples: 0 for a missing value, and (G - 1) / G where the
 #             values must sum to one;
-#   pool      turns a matrix of the samples into one of the values' columns;
-#   trusted   whether the values are as noisy as stated, and none is wrong.
-.newMeasured <- function(result, known, shared) {
+#   ofMean    whether `value` is one column, the mean over the samples of `p`.
+# `own` is the sample-specific part of the variance, and the value stands for
+# `n` measurements.
+.measuredRecord <- function(known, p, own = 0, n = 1, ofMean = FALSE) {
     constants <- .calibrationConstants
+    y <- known$value
+    variance <- own + 1 / constants$countedCells +
+        constants$gatingSd^2 * y * (1 - y)
+    list(
+        members = known$members, value = y, p = p, variance = variance / 4 / n,
+        weight = .scaleColumns(!is.na(y), 1 - known$complete / nrow(y)),
+        ofMean = ofMean
+    )
+}
+
+# That of `known` samples.
+.newMeasured <- function(result, known, shared) {
     p <- result$fraction[, known$samples, drop = FALSE]
     own <- .ownCovariance(result, known$samples)
     converted <- .convertFractions(p, .priorConversion(shared))
     own <- .ownVariance(replace(own, is.na(own), 0), converted, known$members)
     q <- pmin(known$members %*% p, 1)
-    y <- known$value
-    variance <- own / (q * (1 - q) + sqrt(own) + 1e-150) +
-        1 / constants$countedCells + constants$gatingSd^2 * y * (1 - y)
-    list(
-        members = known$members, value = y, p = p, variance = variance / 4,
-        weight = .scaleColumns(!is.na(y), 1 - known$complete / nrow(y)),
-        pool = identity, trusted = FALSE
-    )
+    .measuredRecord(known, p, own / (q * (1 - q) + sqrt(own) + 1e-150))
 }
 
-# The same for a `known` mean of all samples. It is taken to be the mean of
+# That of a `known` mean of all samples. It is taken to be the mean of
 # measurements on them, and at most as exact as that of independentSamples.
 .newMeasuredMean <- function(result, known) {
-    constants <- .calibrationConstants
     p <- result$fraction[, !is.na(result$fraction[1L, ]), drop = FALSE]
-    y <- known$value
-    variance <- 1 / constants$countedCells + constants$gatingSd^2 * y * (1 - y)
     n <- min(ncol(p), .robustConstants$independentSamples)
-    list(
-        members = known$members, value = y, p = p, variance = variance / 4 / n,
-        weight = .scaleColumns(!is.na(y), 1 - known$complete / nrow(y)),
-        pool = function(x) as.matrix(rowMeans(x)), trusted = TRUE
-    )
+    .measuredRecord(known, p, n = n, ofMean = TRUE)
 }
 
 # At (b, s) = `mean`, the residuals asin(sqrt(y')) - asin(sqrt(w)) of the known
@@ -68,16 +67,15 @@
     members <- measured$members
     y <- t(measured$value)
     seen <- which(!is.na(y))
+    pool <- if (measured$ofMean) rowMeans else identity
     logitsAt <- function(mean) {
         conversion$mean <- mean
         converted <- .convertFractions(measured$p, conversion)
-        q <- t(measured$pool(members %*% converted$fraction))
+        q <- t(pool(members %*% converted$fraction))
         q <- .clamp(q[seen], 1e-12, 1 - 1e-12)
         jacobian <- if (slopes) {
             gradient <- .fractionGradient(measured$p, conversion, converted)
-            byGroup <- apply(members, 1L, function(member) {
-                measured$pool(gradient(member))
-            })
+            byGroup <- apply(members, 1L, function(m) pool(gradient(m)))
             byGroup <- matrix(byGroup, length(mean))
             t(byGroup[, seen, drop = FALSE]) / (q * (1 - q))
         }
@@ -155,7 +153,8 @@
         here <- at(z, slopes = TRUE)
         square <- (here$residual^2 + curvature$fitted) / variance
         before <- noise
-        if (!measured$trusted) {
+        # A mean has no others to outvote it, or to show its noise.
+        if (!measured$ofMean) {
             tail <- count * .tailWeight(square / noise)
             noise <- (sum(tail * square) + constants$priorResiduals) /
                 (sum(count) + constants$priorResiduals)

@@ -56,6 +56,13 @@
     combined
 }
 
+# The cohorts that are behind one: each reference's if it is a mean of several,
+# and otherwise itself alone.
+.cohortsBehind <- function(cohort) {
+    members <- cohort[["members"]]
+    if (is.null(members)) list(cohort) else lapply(members, `[[`, "cohort")
+}
+
 ## The states
 
 # A type has the states of the reference that divides it most finely.
@@ -129,11 +136,8 @@
 # profiles, of which its platform has all that it needs.
 .memberCohort <- function(cohort) {
     reference <- cohort$reference
-    genes <- cohort$platform$genes
-    reference@level <- list(alike = reference@level$alike %||% .alikeProfiles(
-        reference@profile[genes, , drop = FALSE],
-        reference@variance[genes, , drop = FALSE]
-    ))
+    alike <- .alikeStates(reference, cohort$platform$genes)
+    reference@level <- list(alike = alike)
     for (name in c("profile", "profileSe", "variance")) {
         slot(reference, name) <- slot(reference, name)[0L, , drop = FALSE]
     }
@@ -253,7 +257,7 @@
 # The same of the spots `j` of a combined cohort.
 .combinedSpotCovariance <- function(cohort, j) {
     members <- cohort$members
-    cohorts <- lapply(members, function(x) c(x$cohort, cohort["counts"]))
+    cohorts <- lapply(.cohortsBehind(cohort), c, cohort["counts"])
     fractions <- lapply(cohorts, function(x) x$fraction[, j, drop = FALSE])
     .combinedOwnError(
         lapply(cohorts, .spotCovariance, j), .meanFractions(fractions, members),
