@@ -28,10 +28,9 @@
 #'
 #' Types are matched by name, so first give the same cells one name with
 #' [mergeTypes()]. A type that only some references have gets its proportion
-#' from those, and the other types make room for it. Each type has the states of
-#' the reference that divides it most finely, and the references with those very
-#' states decide how it is split. The tests and the plots use the mean of the
-#' profiles.
+#' from those, and the other types make room for it. Where the references divide
+#' a type into different states, the result has those of the finest division.
+#' The tests and the plots use the mean of the references' profiles.
 #'
 #' @param fit A reference from [ursmReference()]; a [UrsmFit-class]; a
 #'   `UrsmDeconvolution` of one platform; or a genes x types table of profiles

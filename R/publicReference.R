@@ -6,19 +6,20 @@
 #' Each reference is a published table of mean profiles. Its labels were mapped
 #' to common types and states by a language model, and nobody has checked that
 #' map by hand. Clusters of doublets, and of cells from another tissue, are left
-#' out. Clusters that differ only in their number or their sample are one state,
-#' except for malignant cells. In a tumour the normal epithelium is one state,
-#' because its parts come together, while a tumour resembles just one of them.
+#' out. Closely related clusters are averaged into one state, but each malignant
+#' cluster keeps its own profile. In the references of tumours, all normal
+#' epithelial cells are averaged. Otherwise a tumour would be mistaken for the
+#' kind of normal cell that it resembles.
 #'
 #' The references of `"blood"` and `"pbmc"` have the white cells alone, and not
 #' the genes of red cells and platelets. The proportions are then comparable
 #' with a blood count, whether or not globin was depleted.
 #'
 #' @section Downloads:
-#' The package holds no data. Each file, of up to 4 MB, is downloaded once from
-#' GitHub into `tools::R_user_dir("ursm", "cache")`. It is used only if its
-#' SHA-256 checksum is that of the catalogue. The download is tested against a
-#' local server only, and not against GitHub itself.
+#' The references are not part of the package. Each file, of about 4 MB at most,
+#' is downloaded once from GitHub into `tools::R_user_dir("ursm", "cache")`. It
+#' is used only if its SHA-256 checksum is that of the catalogue. The download
+#' is tested against a local server only, and not against GitHub itself.
 #'
 #' Without a network, as on a cluster, copy the files into a folder under their
 #' `path` in the catalogue, and set `options(ursm.mirror = "that folder")`. The

@@ -108,7 +108,10 @@ ursmReference <- function(sc, cellType = NULL, subject = NULL, cellState = NULL,
 
 .refuseReferenceList <- function(sc) {
     if (is.list(sc) && !is.object(sc) && any(vapply(sc, .isFitted, NA))) {
-        .abort("{.arg sc} is a list of references, for {.fn deconvolve}.")
+        .abort(c(
+            "{.arg sc} is a list of references, and not cells.",
+            i = "Pass the list to {.fn deconvolve}, with the bulk."
+        ))
     }
 }
 

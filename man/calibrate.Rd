@@ -59,10 +59,12 @@ The known values are weighed as noisy, so a known sample's result is not its
 known value, and among several a wrong one has little effect. The result has
 any bias that the measuring method has.
 
-Less will do than every type of a sample. A blood count or a tumour's purity
-calibrates the sums that it measures, but hardly the types within them: name
-the sums in \code{types}. The cohort's \code{mean} alone corrects each type's mean.
-A mean from another population puts that population's into your result.
+You need not have measured every type. A blood count gives the sum of the
+lymphocytes, for example, and \code{types} says which types make up that sum. The
+sum is then calibrated, but hardly the types within it.
+
+If you know only the cohort's mean composition, pass it as \code{mean}. The result
+then has that mean, so do not take it from a different population.
 
 To calibrate later samples of the same platform, pass the result to
 \code{\link[=deconvolve]{deconvolve()}}. Calibrating a calibrated result starts afresh. Joined cohorts

@@ -100,10 +100,9 @@ for a type that the reference lacks.
 
 Types are matched by name, so first give the same cells one name with
 \code{\link[=mergeTypes]{mergeTypes()}}. A type that only some references have gets its proportion
-from those, and the other types make room for it. Each type has the states of
-the reference that divides it most finely, and the references with those very
-states decide how it is split. The tests and the plots use the mean of the
-profiles.
+from those, and the other types make room for it. Where the references divide
+a type into different states, the result has those of the finest division.
+The tests and the plots use the mean of the references' profiles.
 }
 
 \examples{
