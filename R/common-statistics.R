@@ -112,8 +112,9 @@
     reach <- 2 * sqrt(variance)
     fold <- profile * pmax(1 - reach, 1e-3) /
         .bestOutside(profile * (1 + reach), group)
+    count <- rep_len(count, ncol(profile))
     lapply(seq_len(ncol(profile)), function(k) {
-        .largest(fold[, k], profile[, k], count)
+        .largest(fold[, k], profile[, k], count[k])
     })
 }
 

@@ -313,7 +313,10 @@ NULL
     replace(input, names(scan), scan)
 }
 
-# .checkCounts() for bulk, with the `scale` that turns values into reads.
+.bulkFields <- c("counts", "gene", "colData", "total", "scale", "probes")
+
+# .checkCounts() for bulk, with the `scale` that turns values into reads, and
+# any .probeLevels().
 .checkBulk <- function(input, threads) {
     samples <- colnames(input$counts)
     # Every column of a matrix is a sample, but none is called "Length".
@@ -339,7 +342,8 @@ NULL
             i = "Use {.fn deconvolveSpots} for them."
         ), class = "ursm_spots")
     }
-    input[c("counts", "gene", "colData", "total", "scale")]
+    input$probes <- .probeLevels(input$counts, threads)
+    input[names(input) %in% .bulkFields]
 }
 
 ## Limits

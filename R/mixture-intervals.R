@@ -39,18 +39,20 @@
         own <- profile[leader == k, , drop = FALSE]
         overlap[k, profiled] <- .rowOrderStatistic(t(own / own[, k]), 0.5)
     }
-    variance <- .bulkDistance(.cohortVariances(platform)) + platform$scatter
+    variances <- .cohortVariances(platform)
+    variance <- .bulkDistance(variances) + platform$scatter
     background <- sqrt(constants$spilloverPart * variance) *
         (constants$hiddenBackground + overlap)
 
     if (any(states$unknown)) {
         # The part u that all samples hold is not scaled by b, which counts only
-        # for the rest of the unknown type. Its O^2 gains var(u) / (1 - u)^2.
-        u <- platform$mode$constant[["share"]]
+        # for the rest of the unknown type. It comes from the markers' level,
+        # whose error adds to that type's O^2 where there is such a part.
+        u <- platform$steady
         rest <- max(1 - u / mean(fraction[states$unknown, ]), 0)
         covariance <- covariance * tcrossprod(replace(rep(1, last), last, rest))
-        background[last, ] <- sqrt(background[last, ]^2 +
-            platform$mode$constant[["variance"]] / (1 - u)^2)
+        level <- constants$systematicPart * .bulkDistance(variances)
+        background[last, ] <- sqrt(background[last, ]^2 + (u > 0) * level)
     }
     diag(background) <- 0
     columns <- .stateColumns(states)

@@ -13,6 +13,7 @@
     platform$closure <- platform$closure[c("profiled", "own")]
     for (name in names(Filter(length, platform[c("initial", "refitted")]))) {
         platform[[name]]$iterate["w"] <- list(NULL)
+        platform[[name]]$signature["control"] <- list(NULL)
         platform[[name]]["convergence"] <- list(NULL)
     }
     # A profile that is estimated from the bulk is too vague to be compared.
@@ -32,10 +33,11 @@
 # What .newFractions() takes of the samples that have counts: their signals, put
 # under the sum-to-one constraint.
 .platformSamples <- function(platform, bulk, run) {
-    rows <- .platformRows(platform)
+    rows <- union(.platformRows(platform), platform$controls$genes)
+    own <- bulk[intersect(c("scale", "total", "probes"), names(bulk))]
     found <- .mapBlocks(
         .storeSamples(bulk, platform$genes[rows], run, once = TRUE),
-        .signalKernel, function(j) .subsetRecord(bulk[c("scale", "total")], j),
+        .signalKernel, function(j) .subsetRecord(own, j),
         list(platform = platform, rows = rows, threads = run$threads), run
     )
     signal <- found$signal
@@ -52,7 +54,7 @@
     if (any(constraint$profiled)) {
         # The proportion u of foreign RNA that all samples hold goes to the last
         # column: p becomes (1 - u) p + u (0, ..., 0, 1).
-        u <- platform$mode$constant[["share"]]
+        u <- platform$steady
         p <- .toFractions(modes$w, modes$covariance)
         modes$w <- (1 - u) * p$fraction + u * (seq_len(last) == last)
         modes$covariance <- (1 - u)^2 * p$covariance
@@ -86,8 +88,15 @@
     indicators <- platform$indicators
     rows <- shared$rows
     counts <- .scaleColumns(.sampleCounts(data), own$scale)
-    total <- own$total * own$scale
-    observed <- .scaleColumns(counts, 1 / total)
+    control <- .controlLevels(
+        platform$controls, counts, own$probes * own$scale, rows
+    )
+    net <- .lessBackground(
+        list(counts = counts, total = own$total * own$scale, control = control),
+        platform
+    )
+    total <- net$total
+    observed <- net$observed
     model <- platform$refitted %||% platform$initial
     if (is.null(model)) {
         # Without profiled types, the fit is judged on the markers.
@@ -98,14 +107,16 @@
             i <- match(indicators[[k]]$genes, rows)
             mean[i, ] <- mean[i, ] + indicators[[k]]$level %o% signal[k, ]
         }
-        mean <- .scaleColumns(mean, total)
+        marked <- seq_along(.platformRows(platform))
+        mean <- .scaleColumns(mean[marked, , drop = FALSE], total)
         settled <- rep(1L, length(total))
         return(list(sums = list(), each = c(
-            .goodnessOfFit(counts, mean, mean),
+            .goodnessOfFit(net$counts[marked, , drop = FALSE], mean, mean),
             list(signal = signal, covariance = none, settled = settled)
         )))
     }
     counts <- counts[seq_along(model$signature$rows), , drop = FALSE]
+    model$signature$control <- platform$initial$signature$control <- control
     fitUnder <- function(model, w) {
         .fitSignals(model$signature, counts, model$iterate, w, shared$threads)
     }
@@ -117,10 +128,12 @@
         modes <- fitUnder(model, rbind(modes$w, .scaleColumns(fixed, total)))
     }
     halves <- .halfSignals(model, counts, modes$w, shared$threads)
+    background <- .byColumn(modes$loss$background, nrow(counts))
     list(sums = list(), each = c(
         .goodnessOfFit(
-            counts, model$signature$profile %*% modes$w,
-            model$iterate$factored %*% modes$w, 1 / modes$loss$size
+            counts, model$signature$profile %*% modes$w + background,
+            model$iterate$factored %*% modes$w + background,
+            1 / modes$loss$size
         ),
         .joinSignals(modes, platform$mass, indicated, total),
         lapply(halves, function(x) {
@@ -214,21 +227,16 @@
     replace(mean, wide, a / (second / first - z))
 }
 
-# A sample holds much RNA of types that the reference lacks if any of these is
-# so, with f = flaggedFraction:
-# * the constraint gives the foreign column more than f;
-# * its signal is over f, at the foreignScale. The constraint misses a type that
-#   is mistaken for another, whose genes still show;
-# * the other signals sum to less than f. The constraint can excuse a wrong
-#   tissue as an odd platform.
+# A sample holds much RNA of types that the reference lacks if the constraint
+# gives the foreign column more than flaggedFraction, or if the other signals
+# sum to less than that. The constraint can excuse a wrong tissue as an odd
+# platform.
 .isForeign <- function(platform, signal, fraction) {
     most <- .robustConstants$flaggedFraction
     last <- nrow(fraction)
-    shown <- platform$constant +
-        (1 - platform$constant) * platform$foreignScale * signal[last, ]
     scale <- ifelse(platform$closure$profiled, 1, exp(platform$mode$b))
     explained <- colSums((signal * scale)[-last, , drop = FALSE])
-    fraction[last, ] > most | shown > most | explained < most
+    fraction[last, ] > most | explained < most
 }
 
 ## Under the paper's model, with the profiles held fixed

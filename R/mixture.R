@@ -13,7 +13,8 @@
     found <- .platformSamples(platform, bulk, run)
     w <- found$w[, training$samples, drop = FALSE]
     foreign <- mean(found$foreign) > 0.5
-    updated <- .updateProfiles(reference, platform, training, w, foreign, run)
+    net <- .lessBackground(training, platform)
+    updated <- .updateProfiles(reference, platform, net, w, foreign, run)
     # The reference takes only the missing types' profiles from the cohort, so
     # that later cohorts do not inherit this one's platform.
     missing <- !platform$states$profiled

@@ -12,31 +12,19 @@
 #   profiled  flags the columns of the reference's types;
 #   centre    the prior mean of b, and `variance`, each column's own;
 #   level     the variance of the part of b that the profiled columns share;
-#   own       the variance of e;
-#   constant  the prior median of the proportion u of foreign RNA that all
-#             samples hold, or NULL where no type is profiled.
-# u is integrated out on a `grid` of its log odds, from 0.1% to 99.9%. A part of
-# it, its likeness, is mistaken for profiled types. The rest raises their b by
-# `shift` = -log(1 - (1 - likeness) u). Each sample has a `weight`, so that n of
-# them count as n / (1 + (n - 1) / independentSamples).
-.newConstraint <- function(signal, profiled, centre, variance, level, own,
-                        constant) {
-    constants <- .robustConstants
-    grid <- list(u = 0, shift = 0, logPrior = 0)
-    if (!is.null(constant)) {
-        grid <- expand.grid(
-            logOdds = seq(-7, 7, by = 0.025), likeness = constants$likenesses
-        )
-        grid$u <- stats::plogis(grid$logOdds)
-        grid$shift <- -log1p(-(1 - grid$likeness) * grid$u)
-        grid$logPrior <- -.tailLoss((grid$logOdds - stats::qlogis(constant))^2)
-    }
+#   own       the variance of e.
+# Each sample has the `weight` of .sampleWeight().
+.newConstraint <- function(signal, profiled, centre, variance, level, own) {
     prior <- diag(variance, length(own)) + level * outer(profiled, profiled)
     list(
         signal = signal, profiled = profiled, centre = centre, own = own,
-        precision = solve(prior), grid = grid,
-        weight = 1 / (1 + (ncol(signal) - 1) / constants$independentSamples)
+        precision = solve(prior), weight = .sampleWeight(ncol(signal))
     )
+}
+
+# At this weight, n samples count as fewer than independentSamples.
+.sampleWeight <- function(n) {
+    1 / (1 + (n - 1) / .robustConstants$independentSamples)
 }
 
 # Sets up equations 4 and 5 for a platform, and solves equation 6.
@@ -53,18 +41,16 @@
     model <- platform$refitted %||% platform$initial
     if (!is.null(model)) {
         iterate <- model$iterate
-        counts <- cohort$counts[model$signature$rows, , drop = FALSE]
-        at <- .signatureObjective(model$signature, counts, iterate, run$threads)
-        scatter <- .markerScatter(counts, iterate, at)
+        scatter <- .markerScatter(model, cohort$gross, run$threads)
         psi <- scatter$own[which(profiled)]
         s <- scatter$shared[which(profiled)]
-        w <- at$modes$w[which(profiled), , drop = FALSE]
+        w <- scatter$w[which(profiled), , drop = FALSE]
         profile <- cohort$profile[, platform$states$profiled, drop = FALSE]
         logMass <- .logMass(cohort$counts, profile, w, .bulkDistance(iterate))
         signal <- rbind(
             .scaleColumns(w * platform$mass, 1 / cohort$total), signal
         )
-        centre <- c(logMass, centre)
+        centre <- c(logMass - log1p(-platform$steady), centre)
         variance <- c(
             .leastVariance + constants$systematicPart * (s + psi), variance
         )
@@ -72,34 +58,38 @@
         platform$scatter <- c(psi, own)
         own <- c(.leastVariance + constants$samplePart * psi, own)
     }
-    constraint <- .newConstraint(
-        signal, profiled, centre, variance, level, own, platform$constant
-    )
+    constraint <- .newConstraint(signal, profiled, centre, variance, level, own)
     .revise(platform, closure = constraint, mode = .solveConstraint(constraint))
 }
 
-# How far each type's own markers scatter, as variances of logarithms:
+# How far each type's own markers scatter under a `model`, as variances of
+# logarithms:
 #   shared  s: the mean of log(gamma)^2, where a gene weighs by p^2 and by how
 #           well its factor is resolved;
-#   own     psi: sum u ((y / mu - 1)^2 - f / mu) / sum u f, with f one less a
-#           count's leverage on its factor, and u = p^4 / (1 / mu + usual)^2.
+#   own     psi: sum u ((y - mu)^2 / m^2 - f n) / sum u f. Here m is the mean mu
+#           less the background, n = mu / m^2 is the noise of counting, f is one
+#           less a count's leverage on its factor, and u = p^4 / (n + usual)^2.
 # p is the type's part in a gene or a count. A residual's square is cut at one,
-# so that a few genes cannot set a type's variance. `at` is from
-# .signatureObjective().
-.markerScatter <- function(counts, iterate, at) {
+# so that a few genes cannot set a type's variance. The modes `w` come too.
+.markerScatter <- function(model, counts, threads) {
     usual <- .robustConstants$usualVariance
-    information <- at$curvature * at$mean^2
+    iterate <- model$iterate
+    counts <- counts[model$signature$rows, , drop = FALSE]
+    at <- .signatureObjective(model$signature, counts, iterate, threads)
+    expressed <- iterate$factored %*% at$modes$w
+    information <- at$curvature * expressed^2
     precision <- rowSums(information) + at$precision
     reads <- .scaleColumns(iterate$factored, rowSums(at$modes$w))
     byGene <- (reads / rowSums(reads))^2 * at$precision *
         rowSums(information) / precision
 
     # The weights of a variance's estimate from counts of the usual variance.
-    weight <- 1 / (1 / at$mean + usual)^2
+    counting <- at$mean / expressed^2
+    weight <- 1 / (counting + usual)^2
     free <- 1 - information / precision
-    excess <- pmin((counts / at$mean - 1)^2, 1) - free / at$mean
+    excess <- pmin(((counts - at$mean) / expressed)^2, 1) - free * counting
     weighted <- function(x) {
-        overSamples <- tcrossprod(x * weight / at$mean^4, at$modes$w^4)
+        overSamples <- tcrossprod(x * weight / expressed^4, at$modes$w^4)
         colSums(iterate$factored^4 * overSamples)
     }
     # One more sample has the variance min(usual, sigma^2 + phi).
@@ -107,7 +97,8 @@
     list(
         shared = colSums(byGene * at$factor^2) / colSums(byGene),
         own = (pmax(weighted(excess), 0) + prior *
-            min(usual, .bulkDistance(iterate))) / (weighted(free) + prior)
+            min(usual, .bulkDistance(iterate))) / (weighted(free) + prior),
+        w = at$modes$w
     )
 }
 
@@ -144,20 +135,11 @@
 }
 
 # Minus the logarithm of equation 6 as the `value`, with its `gradient` in b,
-# the samples' `information` on b, and the `posterior` weights of the grid.
+# and the samples' `information` on b.
 .constraintObjective <- function(constraint, b) {
-    # The prior, equation 5, is a mixture of normal laws over the grid.
-    profiled <- constraint$profiled
-    shift <- constraint$grid$shift
-    pull <- as.vector(constraint$precision %*% (b - constraint$centre))
-    along <- as.vector(constraint$precision %*% profiled)
-    square <- sum((b - constraint$centre) * pull) -
-        2 * shift * sum(pull[profiled]) + shift^2 * sum(along[profiled])
-    logWeight <- constraint$grid$logPrior - square / 2
-    posterior <- exp(logWeight - max(logWeight))
-    prior <- -max(logWeight) - log(sum(posterior))
-    posterior <- posterior / sum(posterior)
-    priorSlope <- pull - along * sum(posterior * shift)
+    # The prior is equation 5.
+    priorSlope <- as.vector(constraint$precision %*% (b - constraint$centre))
+    prior <- sum((b - constraint$centre) * priorSlope) / 2
 
     # The samples' loss, and its slopes in their gap, V and measured part.
     totalSd <- .robustConstants$totalSd
@@ -174,8 +156,7 @@
     list(
         value = prior + constraint$weight * loss,
         gradient = as.vector(constraint$weight * slope + priorSlope), p = at$p,
-        information = constraint$weight * tail / at$variance,
-        posterior = posterior
+        information = constraint$weight * tail / at$variance
     )
 }
 
@@ -183,8 +164,6 @@
 
 # Maximises equation 6. Returns
 #   b         at the mode, with its `covariance`, and the `totalSd` used;
-#   constant  u at the posterior mean of its log odds, and its mean squared
-#             error;
 #   settled   whether the search ended at a mode.
 .solveConstraint <- function(constraint, iterations = 1000L) {
     # A gap can be put down to the profiled types, to the others, or to the last
@@ -206,19 +185,15 @@
     })
     best <- modes[[which.min(vapply(modes, `[[`, 0, "value"))]]
     at <- .constraintObjective(constraint, best$par)
-    grid <- constraint$grid
-    expect <- function(x) sum(at$posterior * x)
-    u <- stats::plogis(expect(stats::qlogis(grid$u)))
-    prior <- solve(constraint$precision) +
-        outer(profiled, profiled) * expect((grid$shift - expect(grid$shift))^2)
-    covariance <- solve(at$p %*% (at$information * t(at$p)) + solve(prior))
+    covariance <- solve(
+        at$p %*% (at$information * t(at$p)) + constraint$precision
+    )
     # optim() also reports a failure where rounding ends its line search at the
     # mode. A Newton step would then gain next to nothing.
     gain <- sum(at$gradient * covariance %*% at$gradient) / 2
     list(
         b = best$par, totalSd = .robustConstants$totalSd,
         covariance = covariance,
-        constant = c(share = u, variance = expect((grid$u - u)^2)),
         settled = best$convergence == 0L || gain < .negligibleGain
     )
 }

@@ -1,7 +1,7 @@
-# RNA from types that the reference lacks: equations 7 to 10 of
-# vignette("model"). A type may be named by its markers, and the rest is called
-# foreign. Each gets its signal from its own few genes alone. Were it fitted on
-# the signature genes too, its free profile would take up a donor or a batch.
+# Types that the reference lacks: equations 7 and 8 of vignette("model"). Each
+# gets its signal from its own few genes alone, which the user names or
+# platform-foreign.R finds. Were it fitted on the signature genes too, its free
+# profile would take up a donor or a batch.
 
 # An indicator is a rule that gives a sample's signal:
 #   genes     rows of the cohort;
@@ -33,8 +33,6 @@
 .enoughSamples <- function(nSamples) {
     nSamples >= .robustConstants$fewSamples
 }
-
-## Types with markers, and the unknown type
 
 # Equation 8 gives a prior to the profiles that a reference still needs, and to
 # the unknown type's, which differs from cohort to cohort. Where no type is
@@ -161,7 +159,7 @@
     signature$alpha <- c(signature$alpha, rep(1, nrow(w)))
     iterate$factored <- cbind(iterate$factored, centre)
     iterate$w <- rbind(iterate$w, .scaleColumns(w, cohort$total))
-    counts <- cohort$counts[rows, , drop = FALSE]
+    counts <- cohort$gross[rows, , drop = FALSE]
     refitted <- .fitSignature("missing types", signature, counts, iterate, run)
     platform$refitted <- .revise(refitted, scale = scale)
 
@@ -170,136 +168,4 @@
     platform$mode$covariance[variances] <- platform$mode$covariance[variances] +
         .robustConstants$likenessVariance
     platform
-}
-
-## Foreign RNA
-# The part that varies shows as genes far above their floor in some samples.
-# What every sample holds shows as genes far above every type.
-
-# Adds the indicator of the first part, the prior median of the second, and the
-# genes that show either, the most reads first.
-.withForeign <- function(platform, cohort) {
-    constants <- .robustConstants
-    # A prior proportion must rule nothing out.
-    least <- constants$leastFraction
-    plausible <- function(fraction) .clamp(fraction, least, 1 - least)
-    profile <- cohort$profile[, platform$states$profiled, drop = FALSE]
-    cohort$profile <- .normaliseColumns(profile)
-    # Two standard errors of counting.
-    cohort$error <- 2 * sqrt(.scaleColumns(cohort$observed, 1 / cohort$total))
-    marked <- .indicatorSignals(
-        platform$indicators, cohort$observed, cohort$composition
-    )
-    # Types with markers take whatever every sample holds.
-    nGenes <- nrow(profile)
-    count <- ceiling(constants$wellExpressed * nGenes)
-    steady <- if (nrow(marked)) numeric(nGenes) else .steadyPart(cohort, count)
-    counted <- (sum(steady > 0) / count - constants$strangeByPlatform) /
-        constants$strangeByTissue
-    platform$constant <- plausible(max(counted, sum(steady)))
-
-    highest <- matrixStats::rowMaxs(cohort$observed, useNames = FALSE)
-    rows <- .largest(highest, 1, .bulkLimits$searchedGenes)
-    fields <- c("observed", "error", "profile")
-    searched <- .subsetRecord(cohort, rows, fields, rows = TRUE)
-    searched$observed <- pmax(searched$observed - steady[rows], 0)
-    varying <- .varyingExcess(searched, marked)
-    reads <- replace(steady, rows, steady[rows] + varying$excess)
-    named <- min(sum(reads > 0), .bulkLimits$namedGenes)
-    platform$foreign <- utils::head(order(-reads), named)
-
-    # A gene's weight is proportional to its excess / above, and the signal's
-    # mean is excessScale sum(excess). The composition sums to one, so a steady
-    # excess can be added to each type's baseline.
-    fraction <- min(constants$excessScale * sum(varying$excess), 1)
-    kept <- which(varying$excess > 0)
-    kept <- kept[.largest(varying$excess[kept], 1, .bulkLimits$followedGenes)]
-    varying <- .subsetRecord(varying, kept, rows = TRUE)
-    excess <- varying$excess
-    # Without any gene the signal is a constant, which must not be scaled up to
-    # take the noise out of shallow samples' sums.
-    free <- if (length(kept)) constants$scaleSpread^2 else .leastVariance
-    platform$indicators <- c(platform$indicators, list(list(
-        genes = rows[kept], baseline = varying$baseline + steady[rows[kept]],
-        level = varying$above / fraction,
-        weight = fraction * excess / (varying$above * sum(excess)),
-        least = least * plausible(fraction),
-        variance = free, own = constants$usualVariance
-    )))
-    platform
-}
-
-# Equation 9, given the signals of the `marked` types. Returns each gene's
-# baseline, as an indicator has it, and its mean excess over that: all of it
-# (`above`), and the part beyond the threshold.
-.varyingExcess <- function(cohort, marked) {
-    constants <- .robustConstants
-    x <- cohort$observed
-    oneRead <- .byColumn(1 / cohort$total, nrow(x))
-    # The upper limit of a count of zero is three.
-    most <- x + cohort$error + 3 * oneRead
-    floorOf <- function(m) .rowOrderStatistic(most / m, constants$floorQuantile)
-    baseline <- pmax(floorOf(cohort$profile %*% cohort$composition), 1) *
-        cohort$profile
-    for (k in seq_len(nrow(marked))) {
-        baseline <- cbind(baseline, floorOf(.byColumn(marked[k, ], nrow(x))))
-    }
-    floor <- baseline %*% rbind(cohort$composition, marked)
-
-    # tau is the median standard deviation of a gene's log ratio to its floor,
-    # in the genes of most reads. Each is taken from the mean absolute deviation
-    # from the median, which one odd sample moves little.
-    padded <- x + oneRead / 2
-    top <- .largest(rowMeans(padded), 1, .bulkLimits$typicalGenes)
-    ratio <- log(padded[top, , drop = FALSE] / floor[top, , drop = FALSE])
-    deviation <- rowSums(abs(ratio - .rowOrderStatistic(ratio, 0.5)))
-    tau <- sqrt(pi / 2) * stats::median(deviation) / max(ncol(x) - 1L, 1L)
-    threshold <- constants$excessFactor * exp(constants$excessSds * tau)
-    list(
-        baseline = baseline, above = rowMeans(pmax(x - floor, 0)),
-        excess = rowMeans(pmax(x - cohort$error - threshold * floor, 0))
-    )
-}
-
-# For equation 10: how far the `count` highest floors exceed strangeFold times
-# every type. The types are first put on the scale of the typical gene.
-.steadyPart <- function(cohort, count) {
-    constants <- .robustConstants
-    lower <- pmax(cohort$observed - cohort$error, 0)
-    floor <- .rowOrderStatistic(lower, constants$floorQuantile)
-    expected <- as.vector(cohort$profile %*% rowMeans(cohort$composition))
-    mean <- rowMeans(cohort$observed)
-    both <- .largest(mean * expected, 1, count)
-    scale <- stats::median(mean[both] / expected[both])
-    limit <- constants$strangeFold * scale *
-        matrixStats::rowMaxs(cohort$profile, useNames = FALSE)
-    isHigh <- seq_along(floor) %in% .largest(floor, 1, count)
-    pmax(floor - limit, 0) * (isHigh & scale > 0)
-}
-
-# The least scale c of the foreign signal f, the last row of `signal`, that the
-# other types support. Foreign RNA that is mistaken for one type leaves no gap
-# in the sum, but it still displaces the rest: m_k = a_k (1 - c f). A treatment
-# that raises some genes displaces no more than their reads.
-#
-# Each type's regression on f gives c at the 95% limit of its slope. The result
-# is their median, weighted by a_k e^b, within one scaleSpread above one.
-.foreignScale <- function(signal, b) {
-    foreign <- signal[nrow(signal), ]
-    centred <- foreign - mean(foreign)
-    square <- sum(centred^2)
-    if (!.enoughSamples(length(foreign)) || square == 0) {
-        return(1)
-    }
-    others <- (signal * exp(b))[-nrow(signal), , drop = FALSE]
-    mean <- rowMeans(others)
-    slope <- as.vector(others %*% centred) / square
-    df <- length(foreign) - 2L
-    scatter <- rowSums((others - mean - outer(slope, centred))^2) / df
-    slope <- slope + stats::qt(0.975, df) * sqrt(scatter / square)
-    intercept <- pmax(mean - slope * mean(foreign), 1e-300)
-    scale <- -slope / intercept
-    sorted <- order(scale)
-    middle <- sorted[cumsum(intercept[sorted]) >= sum(intercept) / 2][1L]
-    .clamp(scale[[middle]], 1, exp(.robustConstants$scaleSpread))
 }

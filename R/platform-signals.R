@@ -2,8 +2,8 @@
 # objective and the algorithm of equations 1 to 3 of vignette("model").
 
 ## The model
-# A count is negative binomial, with the mean gamma_i sum_k A_ik w_kj and the
-# dispersion V_i = phi + r_i.
+# A count is negative binomial, with the mean gamma_i sum_k A_ik w_kj + beta c_j
+# and the dispersion V_i = phi + r_i.
 
 # Each state's `perType` markers against the other states, and also against the
 # other types where states are nested in types. Returns their positions, and
@@ -28,7 +28,8 @@
 #   overlap   o, from .informativeGenes();
 #   fixed     flags the types whose w is given, and whose profile is estimated;
 #   noise     r, from the pilot fit;
-#   alpha     of the Dirichlet prior of w / sum(w), likewise.
+#   alpha     of the Dirichlet prior of w / sum(w), likewise;
+#   control   c, for the samples at hand: see .controlLevels().
 .chooseSignature <- function(cohort, states, perType) {
     profile <- cohort$profile[, states$profiled, drop = FALSE]
     variance <- cohort$variance[, states$profiled, drop = FALSE]
@@ -41,7 +42,7 @@
         rows = rows, profile = profile[rows, , drop = FALSE],
         variance = variance[rows, , drop = FALSE],
         overlap = chosen$overlap[kept], fixed = logical(ncol(profile)),
-        noise = NULL, alpha = NULL
+        noise = NULL, alpha = NULL, control = cohort$control
     )
 }
 
@@ -57,7 +58,8 @@
 #   factored        genes x types: gamma A, the profiles as the bulk sees them;
 #   w               types x samples: the signals, in reads;
 #   factorVariance  sigma^2, the variance of log gamma;
-#   biological      phi, the variance of a gene between samples.
+#   biological      phi, the variance of a gene between samples;
+#   background      beta.
 
 # Each sample's mode, from `w`, or afresh if that is NULL. Returns the kernel's
 # w, covariance, peak and settled, with the `loss` that they belong to.
@@ -71,7 +73,8 @@
         profile = iterate$factored, alpha = signature$alpha,
         tolerance = tolerance,
         size = array(1 / (iterate$biological + signature$noise), dim(counts)),
-        df = .tailDf, fixed = as.integer(signature$fixed)
+        df = .tailDf, fixed = as.integer(signature$fixed),
+        background = iterate$background * signature$control
     )
     w <- w %||% matrix(NA_real_, ncol(iterate$factored), ncol(counts))
     modes <- .Call(C_fit_samples, counts, loss, w, threads)
@@ -90,9 +93,9 @@
 #   factors   rho(log(gamma_i)^2 / S_i) + log(1 + S_i H_i) / 2
 #   signals   -alpha_k log(w_kj / sum(w_j))
 #
-# D is the deviance, and S = sigma^2 + v. H_i = sum_j h_ij, with
-# h = y / (1 + y V), is the counts' information on log gamma, which is
-# integrated out. A fixed type adds rho(log(expression / its prior centre)^2 /
+# D is the deviance, and S = sigma^2 + v. H_i = sum_j h_ij n_ij^2 is the counts'
+# information on log gamma, which is integrated out: h = y / (1 + y V), and n is
+# the part of a count above the background. A fixed type adds rho(log(expression / its prior centre)^2 /
 # variance) for each gene.
 
 # Its `value` at `iterate`, with the signals at their `modes`, and
@@ -101,12 +104,16 @@
 #   priorScore, priorPrecision   the same of the prior, as least squares would
 #              weigh it. The profiled types share the factor's evenly;
 #   factor     log gamma, with its `spread` S and that `precision`;
-#   variance   V, and `information`, h.
+#   variance   V, with `information` h, the `net` part n, and `resolved`, which
+#              is H / (1 + S H).
 .signatureObjective <- function(signature, counts, iterate, threads) {
     modes <- .fitSignals(signature, counts, iterate, iterate$w, threads)
     genes <- .Call(C_score_samples, counts, modes$loss, modes$w, NULL, threads)
     variance <- iterate$biological + signature$noise
     information <- counts / (1 + counts * variance)
+    background <- .byColumn(modes$loss$background, nrow(counts))
+    net <- pmax(1 - background / (counts + 1e-300), 0)
+    onFactor <- rowSums(information * net^2)
 
     fixed <- signature$fixed
     ratio <- log(iterate$factored / signature$profile)
@@ -117,18 +124,17 @@
     freeSpread <- signature$variance[, fixed, drop = FALSE]
     freePrecision <- .tailWeight(free^2 / freeSpread) / freeSpread
     loss <- sum(.tailLoss(factor^2 / spread), .tailLoss(free^2 / freeSpread))
-    volume <- sum(
-        log1p(counts * variance), log1p(spread * rowSums(information))
-    )
+    volume <- sum(log1p(counts * variance), log1p(spread * onFactor))
     evenly <- function(x) matrix(x / sum(!fixed), length(x), sum(!fixed))
     list(
         value = sum(modes$peak) - loss - volume / 2, modes = modes,
-        mean = iterate$factored %*% modes$w, curvature = genes$curvature,
-        score = genes$score * iterate$factored,
+        mean = iterate$factored %*% modes$w + background,
+        curvature = genes$curvature, score = genes$score * iterate$factored,
         priorScore = -cbind(evenly(precision * factor), freePrecision * free),
         priorPrecision = cbind(evenly(precision), freePrecision),
         factor = factor, spread = spread, precision = precision,
-        variance = variance, information = information
+        variance = variance, information = information, net = net,
+        resolved = onFactor / (1 + spread * onFactor)
     )
 }
 
@@ -137,9 +143,8 @@
 # where u = (1 + y V) / (1 + mean V). `at` is from .signatureObjective().
 .varianceScores <- function(counts, at) {
     total <- rowSums(at$information)
-    squares <- rowSums(at$information^2)
-    resolved <- total / (1 + at$spread * total)
-    posterior <- at$spread / (1 + at$spread * total)
+    resolved <- at$resolved
+    posterior <- at$spread * (1 - at$spread * resolved)
     excess <- (counts - at$mean) * at$variance / (1 + at$mean * at$variance)
     logU <- log1p(excess)
     deviance <- 2 * pmax(
@@ -150,36 +155,85 @@
     list(
         score = c(
             sum(at$precision * at$factor^2 / at$spread - resolved),
-            sum(misfit - total + posterior * squares)
+            sum(misfit - total + posterior * rowSums((at$information * at$net)^2))
         ) / 2,
         information = c(
             sum(2 * resolved / at$spread - resolved^2),
-            sum(squares) * (1 - 1 / max(ncol(counts), 2L))
+            sum(at$information^2) * (1 - 1 / max(ncol(counts), 2L))
         ) / 2
+    )
+}
+
+# The objective's `score` in beta, and its `information`, while each gene's log
+# factor `follows` so as to stay at its optimum. `held` is the score without
+# that.
+.backgroundScore <- function(counts, control, at) {
+    expressed <- at$mean - .byColumn(at$modes$loss$background, nrow(counts))
+    posterior <- at$spread * (1 - at$spread * at$resolved)
+    held <- sum((at$curvature * (counts - at$mean) +
+        posterior * at$net / (1 + counts * at$variance)) %*% control)
+    shared <- as.vector((at$curvature * expressed) %*% control)
+    follows <- -shared /
+        (rowSums(at$curvature * expressed^2) + rowSums(at$priorPrecision))
+    list(
+        held = held, follows = follows,
+        score = held + sum(follows * (at$score + at$priorScore)),
+        information = sum(at$curvature %*% control^2, follows * shared)
     )
 }
 
 ## The algorithm
 
+# The model of the profiled `states`, as .fitSignature() returns it.
+#
+# A first fit has genesPerType markers of each state. A type whose markers
+# scatter by psi then gets psi / (2 usual) times as many, up to mostMarkers
+# times, which its states divide. That keeps the error of their mean as it is.
+# The second fit's pilot also allows for the background that the first found.
+.fitProfiled <- function(cohort, states, alpha, run) {
+    constants <- .robustConstants
+    fitWith <- function(stage, perType, background) {
+        signature <- .chooseSignature(cohort, states, perType)
+        signature$alpha <- alpha
+        .fitFromPilot(stage, signature, cohort$counts, background, run)
+    }
+    least <- run$control$genesPerType
+    model <- fitWith("platform", least, 0)
+    psi <- .markerScatter(model, cohort$counts, run$threads)$own
+    times <- pmin(psi / (2 * constants$usualVariance), constants$mostMarkers)
+    type <- states$type[states$profiled]
+    wanted <- pmax(round(least * times / tabulate(type)[type]), least)
+    background <- model$iterate$background
+    if (all(wanted == least) && background == 0) {
+        return(model)
+    }
+    first <- model$convergence
+    model <- fitWith("chosen markers", wanted, background)
+    .revise(model, convergence = .joinStages(first, model$convergence))
+}
+
 # A pilot fit without platform factors sets the signature's alpha and its noise
 # r = v + d o^2 (equation 2), and the objective is maximised from there. Errors
 # in genes that several types express look like a change of composition, so a
 # cohort cannot measure them. The pilot's distance d stands in.
-.fitProfiled <- function(signature, counts, run) {
+# `background` is the beta of the pilot and of the start.
+.fitFromPilot <- function(stage, signature, counts, background, run) {
     counts <- counts[signature$rows, , drop = FALSE]
     profile <- signature$profile
     reference <- .referenceVariance(signature)
     noiseAt <- function(distance) reference + distance * signature$overlap^2
+    plain <- list(factored = profile, background = background)
     fitAt <- function(distance, w) {
         signature$noise <- noiseAt(distance)
-        plain <- list(factored = profile, biological = distance)
+        plain$biological <- distance
         .fitSignals(signature, counts, plain, w, run$threads)
     }
     # A fit at a wide variance measures d: the squared Student-t scale of
     # log(y / mean), from its median, less what counting and the reference
     # explain. Half a read keeps the logarithm finite. A second fit gives alpha.
     wide <- fitAt(.robustConstants$wideVariance, NULL)
-    mean <- profile %*% wide$w + 0.5
+    mean <- profile %*% wide$w + 0.5 +
+        .byColumn(wide$loss$background, nrow(counts))
     square <- log((counts + 0.5) / mean)^2 / stats::qf(0.5, 1, .tailDf)
     distance <- stats::median(square - 1 / mean - reference)
     distance <- max(distance, .leastVariance)
@@ -190,11 +244,11 @@
     }
     # One sample cannot tell sigma^2 from phi, and gets phi = min(usual, d / 2).
     most <- if (ncol(counts) == 1L) .robustConstants$usualVariance else Inf
-    start <- list(
-        factored = profile, w = modes$w, factorVariance = distance,
+    start <- c(plain, list(
+        w = modes$w, factorVariance = distance,
         biological = min(distance / 2, most)
-    )
-    .fitSignature("platform", signature, counts, start, run)
+    ))
+    .fitSignature(stage, signature, counts, start, run)
 }
 
 # The Dirichlet law with the mean and total variance of the cohort's
@@ -230,15 +284,19 @@
     small <- .robustConstants$smallVariance
     size <- sqrt(length(start$factored))
     padded <- function(x) c(x$factorVariance, x$biological) + small
-    pack <- function(x) c(log(padded(x)) / 10, log(x$factored) / size)
+    pack <- function(x) {
+        c(c(log(padded(x)), x$background) / 10, log(x$factored) / size)
+    }
     unpack <- function(vector, iterate) {
         move <- vector - pack(iterate)
-        by <- exp(.clamp(c(10 * move[1:2], size * move[-(1:2)]), -2, 2))
-        variances <- pmax(padded(iterate) * by[1:2] - small, .leastVariance)
+        by <- .clamp(c(10 * move[1:3], size * move[-(1:3)]), -2, 2)
+        variances <- padded(iterate) * exp(by[1:2]) - small
+        variances <- pmax(variances, .leastVariance)
         .revise(
             iterate,
-            factored = iterate$factored * by[-(1:2)],
-            factorVariance = variances[1L], biological = variances[2L]
+            factored = iterate$factored * exp(by[-(1:3)]),
+            factorVariance = variances[1L], biological = variances[2L],
+            background = max(iterate$background + by[3L], 0)
         )
     }
     step <- function(iterate) .signatureStep(signature, counts, iterate, run)
@@ -278,12 +336,20 @@
         onSimplex = FALSE, trust = 1 - iterate$damping, iterations = 100L,
         tolerance = 1e-3, workspace = run$workspace
     ), run$threads)$step
+
+    # A scoring step in beta, which the factors follow. Its usual value is 0 or
+    # 1, and it rises by a half at most.
+    inBeta <- .backgroundScore(counts, signature$control, at)
+    rise <- inBeta$score / (inBeta$information + 1e-300)
+    rise <- .clamp(rise, -iterate$background, 0.5)
+    step <- step + rise * inBeta$follows
     # The quadratic holds for a root mean square of a half, and moves of one.
     step <- .clamp(step / max(1, 2 * sqrt(mean(step^2))), -1, 1)
     new <- .revise(
         iterate,
         factored = iterate$factored * exp(step), w = w,
-        factorVariance = variances[1L], biological = variances[2L]
+        factorVariance = variances[1L], biological = variances[2L],
+        background = iterate$background + rise
     )
 
     # The largest move of the composition, the expected counts or a variance.
@@ -291,7 +357,8 @@
     change <- max(
         mean(colSums(abs(.normaliseColumns(w) - .normaliseColumns(iterate$w)))),
         mean(abs(log(new$factored %*% reads / iterate$factored %*% reads))),
-        abs(log(variances + small) / 10 - log(old + small) / 10)
+        abs(log(variances + small) / 10 - log(old + small) / 10),
+        abs(rise) * mean((1 / at$mean) %*% signature$control) / ncol(w)
     )
     noise <- 100 * at$modes$loss$tolerance * ncol(w)
     .newStep(new, at$value, change, volume = 0, noise = noise)

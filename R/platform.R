@@ -22,6 +22,9 @@
     # The part of the bulk's distance from the reference that differs between
     # types. It limits how far another platform's bulk moves the profiles.
     typePart = 0.1,
+    # A type whose markers disagree gets up to this many times more. Further
+    # genes are hardly specific.
+    mostMarkers = 4,
 
     ## The sum-to-one constraint (4 to 6)
     # The parts of the variance among markers that they have in common:
@@ -72,15 +75,11 @@
     # A missing type's RNA over its excess: near 2 for a distant type, and 100
     # for a close one.
     excessScale = 3,
-    # The proportion of genes that count as well expressed. One of them is
-    # strange at strangeFold times its expression in every type.
-    wellExpressed = 0.2, strangeFold = 10,
-    # The proportion of those that a change of platform makes strange, and what
-    # a wholly different tissue adds to that.
-    strangeByPlatform = 0.015, strangeByTissue = 0.15,
-    # The parts of such a tissue's RNA that may be mistaken for profiled types,
-    # all equally likely. Left-out types run from none to nearly all.
-    likenesses = c(0, 0.25, 0.5, 0.75),
+    # This part of the genes stands for those that all cells express.
+    commonPart = 0.2,
+    # The unknown type is added if its proportion surely exceeds the first, or
+    # seems to exceed the second, which only the markers' level tells.
+    varyingFraction = 0.02, steadyFraction = 0.2,
     # A sample is flagged from this proportion of foreign RNA on.
     flaggedFraction = 1 / 3
 )
@@ -90,7 +89,7 @@
     # A larger cohort is represented by this many samples.
     cohortSamples = 200L,
     # Foreign RNA is sought among this many genes of the most reads, and
-    # followed in this many of them.
+    # followed in this many of them. So many genes follow the background too.
     searchedGenes = 5000L, followedGenes = 200L,
     # The genes that give the typical scatter, and those that a fit names.
     typicalGenes = 500L, namedGenes = 20L
@@ -108,7 +107,8 @@
 # that they express, their `total`s, and as `samples` their places among those
 # that have counts. The `markers` are kept too, since their absence is evidence.
 # A large cohort is ranked by sum(sqrt(count / total)) over 50 genes, which
-# follows composition and not depth.
+# follows composition and not depth. `controls` and their level, the `control`,
+# are those of platform-background.R.
 .newTraining <- function(bulk, markers) {
     genes <- .sharedGenes(bulk)
     scale <- bulk$scale
@@ -124,9 +124,12 @@
     counts <- .scaleColumns(.denseBlock(bulk, samples, genes), scale[samples])
     seen <- rowSums(counts) > 0 | genes %in% unlist(markers)
     counts <- counts[seen, , drop = FALSE]
+    probes <- bulk$probes[samples] * scale[samples]
+    controls <- .newControls(counts, probes)
     list(
         genes = genes[seen], samples = match(samples, which(bulk$total > 0)),
-        counts = counts, total = colSums(counts)
+        counts = counts, total = colSums(counts), controls = controls,
+        control = .controlLevels(controls, counts, probes)
     )
 }
 
@@ -137,26 +140,27 @@
 #               is taken over them;
 #   states      see .newStates(), with the markers as rows of the platform;
 #   mass        each profiled state's sum over the rows;
-#   initial     their .fitSignature(), or NULL if there are none;
+#   initial     their .fitProfiled(), or NULL if there are none;
+#   background  its beta, for the training samples' `controls`;
 #   refitted    the same together with the missing states, if there are any;
 #   indicators  the rules for the other columns (see platform-missing.R);
-#   foreign     the rows that show foreign RNA, and `constant`, the prior median
-#               of the proportion of it that all samples hold;
+#   foreign     the rows that show foreign RNA. `steady` is the proportion u of
+#               it that all samples hold, and `lacksType` says whether the data
+#               call for the unknown type;
 #   closure     the sum-to-one .newConstraint(), and its `mode`;
-#   foreignScale  see .foreignScale();
 #   scatter     psi of each column; for an indicator, the variance of its e;
 #   toWhole     NULL, or each column's factor from a table of markers to RNA.
 #
 # The steps share a `cohort`: the training samples, the reference's `profile`
-# and `variance` in their genes, each count over its total (`observed`), and the
-# profiled types' proportions among themselves (`composition`). A missing state
-# whose markers are not `measured` goes by the profile of an earlier cohort.
+# and `variance` in their genes, and the profiled types' proportions among
+# themselves (`composition`). After the first step it is .lessBackground(). A
+# missing state whose markers are not `measured` goes by the profile of an
+# earlier cohort.
 .fitPlatform <- function(reference, training, measured, run) {
     genes <- training$genes
     cohort <- c(training, list(
         profile = reference@profile[genes, , drop = FALSE],
         variance = reference@variance[genes, , drop = FALSE],
-        observed = .scaleColumns(training$counts, 1 / training$total),
         composition = matrix(0, 0L, length(training$total))
     ))
     markers <- lapply(reference@markers, function(markers) {
@@ -167,23 +171,23 @@
     mass <- colSums(cohort$profile)[profiled]
     platform <- list(
         genes = genes, measured = measured, states = states, mass = mass,
-        initial = NULL, refitted = NULL, indicators = list(),
-        foreign = integer(), constant = NULL, closure = NULL, mode = NULL,
-        foreignScale = 1, scatter = NULL, toWhole = NULL
+        initial = NULL, background = .probedBackground(training$controls),
+        controls = training$controls, refitted = NULL, indicators = list(),
+        foreign = integer(), steady = 0, lacksType = FALSE, closure = NULL,
+        mode = NULL, scatter = NULL, toWhole = NULL
     )
     if (any(profiled)) {
-        signature <- .chooseSignature(cohort, states, run$control$genesPerType)
-        signature$alpha <- .startAlpha(reference, run$control)[profiled]
-        platform$initial <- .fitProfiled(signature, cohort$counts, run)
+        alpha <- .startAlpha(reference, run$control)[profiled]
+        platform$initial <- .fitProfiled(cohort, states, alpha, run)
+        platform$background <- platform$initial$iterate$background
         cohort$composition <- .normaliseColumns(platform$initial$iterate$w)
     }
+    cohort <- .lessBackground(cohort, platform)
     marked <- which(lengths(markers) > 0L)
     platform$indicators <- lapply(marked, .markerIndicator, platform, cohort)
     if (any(profiled)) {
         platform <- .withConstraint(.withForeign(platform, cohort), cohort, run)
         platform <- .withMissingTypes(platform, cohort, run)
-        signal <- platform$closure$signal
-        platform$foreignScale <- .foreignScale(signal, platform$mode$b)
     } else {
         platform <- .withConstraint(platform, cohort, run)
     }
@@ -221,7 +225,7 @@
     variances$factorVariance + variances$biological
 }
 
-# The rows that a platform reads, the signature's first.
+# The rows that give a platform's signals, the signature's first.
 .platformRows <- function(platform) {
     indicated <- unlist(lapply(platform$indicators, `[[`, "genes"))
     union(platform$initial$signature$rows, as.integer(indicated))

@@ -73,7 +73,7 @@
 
 # The reference of a `table` from input-profiles.R.
 .tableReference <- function(table, control) {
-    plain <- .plainProfiles(table$profile)
+    plain <- .plainProfiles(.liftZeros(table$profile))
     estimate <- .newEstimate(
         plain$profile, pmin(plain$profile * sqrt(plain$variance), 1), list(),
         .joinStages(),
@@ -83,13 +83,22 @@
         genes = table$genes, stateType = table$stateType,
         notes = .bindNotes(table$notes)
     )
-    scores <- .geneSetScores(plain$profile, table$genes)
+    scores <- .geneSetScores(.ontoSimplex(unname(table$profile)), table$genes)
     lineage <- .recogniseLineages(scores, table$stateType)
     initialize(
         .newReference(estimate, data, NULL, "paper", "laplace", control),
         model = "robust", ofSamples = TRUE,
         content = .estimateContent(data$stateType, lineage)
     )
+}
+
+# A table's zeros mostly mean that a gene was too rare to be seen, and bulk then
+# shows it all the same. So each column gains about half of the least level that
+# it could have shown. Where a part z of the genes is zero in shallow counts,
+# that is near z^3 times the mean gene's level, which is 1 in 20,000.
+.liftZeros <- function(profile) {
+    zeros <- colMeans(profile[rowSums(profile) > 0, , drop = FALSE] == 0)
+    profile + .byColumn(colSums(profile) * zeros^3 / 2e4, nrow(profile))
 }
 
 # The .newProfiles() of profiles alone. Without standard errors they count as

@@ -45,7 +45,8 @@ static bulk_model read_model(SEXP list) {
 static sample_data read_data(SEXP counts, SEXP list, bulk_model *model,
                              int *samples) {
     int rows = 0;
-    sample_data data = {arg_matrix(counts, &rows, samples, "counts"), NULL};
+    sample_data data = {arg_matrix(counts, &rows, samples, "counts"), NULL,
+                        NULL};
     if (rows != model->genes) {
         Rf_error("`counts` and `profile` must have the same genes.");
     }
@@ -53,6 +54,9 @@ static sample_data read_data(SEXP counts, SEXP list, bulk_model *model,
         data.size =
             arg_doubles(list_get(list, "size"), XLENGTH(counts), "size");
         model->df = *positive_doubles(list_get(list, "df"), 1, "df");
+    }
+    if (!Rf_isNull(list_get(list, "background"))) {
+        data.background = list_doubles(list, "background", *samples);
     }
     return data;
 }

@@ -45,6 +45,12 @@ double tile_loss(const bulk_model *model, size_t tile, sample_data data,
     }
     simd()->combine(model->profile + tile * TILE * (size_t)model->types,
                     model->types, w, mean);
+    if (data.background != NULL) {
+        const double background = *data.background;
+        for (size_t i = 0; i < count; i++) {
+            mean[i] += background;
+        }
+    }
     return simd()->loss(y, mean, size, model->df, score, curvature);
 }
 
@@ -214,7 +220,7 @@ static void start(const bulk_model *model, sample_data data, double depth,
     double *score = memory + types;
     double column[TILE];
     double curvature[TILE];
-    const sample_data poisson = {data.counts, NULL};
+    const sample_data poisson = {data.counts, NULL, data.background};
     memset(mass, 0, types * sizeof(double));
     for (size_t i = 0; i < TILE; i++) {
         column[i] = 1.0;

@@ -20,17 +20,20 @@ typedef struct {
 } bulk_model;
 
 /* One sample's counts, and for the robust loss the negative binomial size of
- * each. `size` is NULL for the Poisson loss. */
+ * each. `size` is NULL for the Poisson loss. The `background`, unless it is
+ * NULL, is one number, which is added to the mean of every count. */
 typedef struct {
     const double *counts;
     const double *size;
+    const double *background;
 } sample_data;
 
 /* Sample j of genes x samples matrices. */
 static inline sample_data sample_at(sample_data all, int genes, size_t j) {
     const size_t offset = j * (size_t)genes;
-    const sample_data one = {all.counts + offset,
-                             all.size != NULL ? all.size + offset : NULL};
+    const sample_data one = {
+        all.counts + offset, all.size != NULL ? all.size + offset : NULL,
+        all.background != NULL ? all.background + j : NULL};
     return one;
 }
 

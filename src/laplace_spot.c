@@ -108,7 +108,7 @@ int fit_spot(const spot_model *model, const cell_entries *counts,
                                 .profile = tiled,
                                 .alpha = prior.alpha,
                                 .tolerance = model->tolerance};
-    const sample_data data = {y, NULL};
+    const sample_data data = {y, NULL, NULL};
     const int settled = fit_sample(&mixture, data, &fit->mode,
                                    tiled + rows * (size_t)model->types);
     judge(model, counts, tiled, fit);
