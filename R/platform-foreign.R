@@ -78,7 +78,7 @@
     ratio <- log(padded[top, , drop = FALSE] / floor[top, , drop = FALSE])
     deviation <- rowSums(abs(ratio - .rowOrderStatistic(ratio, 0.5)))
     tau <- sqrt(pi / 2) * stats::median(deviation) / max(ncol(x) - 1L, 1L)
-    threshold <- constants$excessFactor * exp(constants$excessSds * tau)
+    threshold <- exp(constants$excessSds * tau)
     list(
         baseline = baseline, above = rowMeans(pmax(x - floor, 0)),
         excess = rowMeans(pmax(x - error - threshold * floor, 0))

@@ -69,9 +69,9 @@
     # A gene's floor is this low quantile of the samples: near the least, but
     # safe from one failed sample in fifteen.
     floorQuantile = 0.07,
-    # An excess starts this far above the floor: a factor for the model's own
-    # misfit, and a number of a typical gene's standard deviations.
-    excessFactor = 1.1, excessSds = 4,
+    # An excess starts this many of a typical gene's standard deviations above
+    # the floor.
+    excessSds = 4,
     # A missing type's RNA over its excess: near 2 for a distant type, and 100
     # for a close one.
     excessScale = 3,
