@@ -42,6 +42,9 @@ setClass("UrsmReference", slots = c(
     markers = "list",
     unknown = "logical",
     needsProfile = "logical",
+    # TRUE if a cohort's data called for the unknown type, which other cohorts
+    # then do not inherit.
+    unknownFound = "logical",
     # The setting of ursmControl() that later cohorts inherit.
     genesPerType = "integer",
     # What coef() gives, with tau on the paper's scale.

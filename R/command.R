@@ -71,7 +71,8 @@ NULL
     "unlog.reference INVERSE" = "The same for a table of profiles",
     "assay.type NAME" = "The assay or layer that has the counts",
     "markers FILE" = "Markers of missing types: cellType, gene",
-    "unknown" = "Add a type for the RNA that no other explains",
+    "unknown" = "Always add a type for unexplained RNA",
+    "no.unknown" = "Never add it (default: if the data call for it)",
     "unit rna|cells" = "Shares of RNA (default), or of cells",
     "data FILE" = "A sample sheet",
     "design FORMULA" = "What to test: '~ group + (1 | donor)'",
@@ -96,7 +97,7 @@ NULL
     unlog.reference = "reference"
 )
 .optionExcludes <- list(
-    sc = "reference", bulk = "spots",
+    sc = "reference", bulk = "spots", unknown = "no.unknown",
     example = c("sc", "reference", "bulk", "spots")
 )
 
@@ -411,6 +412,9 @@ NULL
     has <- function(name) name %in% names(inputs)
     # Each function gets those of the inputs that it has an argument for.
     run <- function(f) do.call(f, inputs[names(inputs) %in% names(formals(f))])
+    if (has("no.unknown")) {
+        inputs$unknown <- FALSE
+    }
     fitted <- list()
     if (!has("reference")) {
         inputs$denoise <- has("denoise")

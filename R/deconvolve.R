@@ -10,6 +10,18 @@
 #' the paper's model the profiles and `alpha` are held fixed, and each sample
 #' stands alone.
 #'
+#' @section Two platforms in one call:
+#' Groups of samples that hold the same types, and yet differ in most genes, are
+#' taken for different platforms and are fitted apart. A warning names the
+#' smaller group, and `x$ursmSource$cohort` numbers each sample's group. The
+#' result is that of [cbind()] on separate calls. Platforms that differ little
+#' are not found, so if you know of two, it is safer to make two calls.
+#'
+#' @section Arrays and probes:
+#' These add a background to every gene, which is fitted where the data show
+#' one. Keep any rows of negative probes in `bulk`, such as `NegProbe-WTX`: they
+#' give each sample's level of it.
+#'
 #' @section Later samples of the same platform:
 #' Pass the cohort's deconvolution in place of the reference, as in
 #' `deconvolve(cohort, later)`. Nothing is then learnt from the new
@@ -42,14 +54,14 @@
 #'   reference's own, and `"robust"` for a matrix.
 #' @param by String. Whether to report by `"type"` or by `"state"`. A
 #'   deconvolution keeps its own choice unless this is given.
-#' @param unknown Logical. Whether to add the type `"unknown"`, as in [ursm()].
-#'   It is sought afresh in `bulk`. A reference that has it keeps it, unless
-#'   `FALSE` is given.
+#' @param unknown Logical or `NULL`. Whether to add the type `"unknown"`, as in
+#'   [ursm()]. By default it is added if the data call for it, or if the
+#'   reference was made with `unknown = TRUE`.
 #' @param signature Logical or `NULL`, for a table of profiles. `TRUE` says that
 #'   it has marker genes only, with all columns on one scale such as CPM, as
 #'   LM22 has. `FALSE` says that each column is a whole transcriptome, on any
-#'   scale. By default, it is a signature if it has few genes beside `bulk` and
-#'   hardly any that the types share; a doubtful case is an error.
+#'   scale. By default, it is a signature if it has few genes, and hardly any
+#'   that the types share. If its values are whole numbers, you must say.
 #' @param markers Named list of character vectors, or `NULL`. Each type that the
 #'   reference lacks is added, and is measured by these genes, as in [ursm()].
 #' @param BPPARAM `NULL`, or a [BiocParallel::BiocParallelParam] whose workers
@@ -89,14 +101,13 @@ deconvolve <- function(fit, bulk, model = NULL, by = c("type", "state"),
                        BPPARAM = NULL, # nolint: object_name_linter.
                        verbose = interactive(),
                        assay.type = NULL, # nolint: object_name_linter.
-                       unknown = FALSE, signature = NULL, markers = NULL) {
+                       unknown = NULL, signature = NULL, markers = NULL) {
     if (missing(bulk) || is.null(bulk)) {
         .abort("{.arg bulk} must be given.")
     }
     bulk <- .openInput(bulk, "bulk", "samples", assay.type)
     run <- .openRun(.checkControl(control), threads, BPPARAM, verbose)
     on.exit(.closeRun(run))
-    unknown <- if (!missing(unknown)) unknown
     by <- if (!missing(by)) .checkBy(by)
     .checkSignatureUsed(signature, fit)
     if (is(fit, "UrsmDeconvolution")) {
@@ -108,17 +119,18 @@ deconvolve <- function(fit, bulk, model = NULL, by = c("type", "state"),
         }
         return(.deconvolveLater(fit, bulk, by, control, run))
     }
-    cohortOf <- function(fit) {
-        reference <- .chooseReference(fit, model, signature, bulk, run$control)
+    jobs <- .mapReferences(fit, "fit", function(fit) {
+        reference <- .chooseReference(fit, model, signature, run$control)
         run$control <- .inheritControl(control, reference)
         notes <- .withNotes(
             .noteFewSamples(fit, reference, bulk),
             if (!.isFitted(fit)) reference@notes
         )$notes
-        .deconvolveWith(reference, bulk, markers, unknown, run, notes)
-    }
-    cohort <- .fitEachReference(fit, cohortOf, "fit")
-    .withCohortMetadata(.finishCohort(cohort, by), cohort)
+        .newJob(reference, bulk, markers, unknown, run, notes)
+    })
+    .joinPlatforms(.fitJobs(jobs, is.null(unknown), run), function(cohort) {
+        .withCohortMetadata(.finishCohort(cohort, by), cohort)
+    })
 }
 
 .checkSignatureUsed <- function(signature, fit) {
@@ -128,18 +140,10 @@ deconvolve <- function(fit, bulk, model = NULL, by = c("type", "state"),
     }
 }
 
-# Any other plain list is a table of profiles, such as tximport's.
-.isReferenceList <- function(x) {
-    is.list(x) && !is.object(x) && (any(vapply(x, .isFitted, NA)) ||
-        (!"counts" %in% names(x) && length(x) > 0L &&
-            all(lengths(lapply(x, dim)) == 2L)))
-}
-
 # The reference that `x` is or has, or that of a table of profiles, under the
 # `model` asked for. The paper's model takes a fit's profiles as the bulk has
 # updated them.
-.chooseReference <- function(x, model, signature, bulk, control,
-                             argument = "fit") {
+.chooseReference <- function(x, model, signature, control, argument = "fit") {
     if (!is.null(model)) {
         model <- .checkChoice(model, "model", c("robust", "paper"))
     }
@@ -154,7 +158,7 @@ deconvolve <- function(fit, bulk, model = NULL, by = c("type", "state"),
             reference <- .withEstimate(reference, final)
         }
     } else {
-        table <- .profileTable(x, signature, nrow(bulk$counts), argument)
+        table <- .profileTable(x, signature, argument)
         reference <- .tableReference(table, control)
     }
     reference@model <- model %||% reference@model
@@ -167,9 +171,12 @@ deconvolve <- function(fit, bulk, model = NULL, by = c("type", "state"),
 
 # The reference with the missing types that `markers` and `unknown` ask for, and
 # with the setting that its cohort is fitted under: list(reference, notes). A
-# NULL for `unknown` keeps what the reference has.
+# NULL for `unknown` keeps the unknown type if a user had asked for it.
 .withMissing <- function(reference, markers, unknown, run) {
     .withNotes({
+        if (isTRUE(reference@unknownFound)) {
+            reference <- .setUnknown(reference, FALSE)
+        }
         reference <- .withMarkedTypes(reference, markers)
         if (!is.null(unknown)) {
             unknown <- .checkUnknown(unknown, reference@model)
@@ -181,71 +188,6 @@ deconvolve <- function(fit, bulk, model = NULL, by = c("type", "state"),
         reference@genesPerType <- run$control$genesPerType
         list(reference = reference)
     })
-}
-
-# The cohort of an opened `bulk`, with its `notes` after those so far.
-.deconvolveWith <- function(reference, bulk, markers, unknown, run,
-                            notes = NULL, checkpoint = NULL) {
-    typed <- .withMissing(reference, markers, unknown, run)
-    reference <- typed$reference
-    data <- .prepareBulk(bulk, reference@genes, run$threads)
-    .checkMarkersMeasured(reference, data$bulk)
-    notes <- .bindNotes(notes, typed$notes, data$notes)
-    .reportNotes(notes, run$verbose)
-    .startWorkers(run)
-    run <- .withCheckpoint(
-        run, checkpoint, .cohortFingerprint(reference, data$bulk, run)
-    )
-    cohort <- .fitBulk(reference, data$bulk, run)
-    .warnIfUnconverged(cohort$convergence)
-    cohort$notes <- notes
-    cohort
-}
-
-# The cohort that cohortOf() gives for a reference, or the mean of those that it
-# gives for a list of `references`.
-.fitEachReference <- function(references, cohortOf, argument) {
-    if (!.isReferenceList(references)) {
-        return(cohortOf(references))
-    }
-    given <- rlang::names2(references)
-    names <- ifelse(nzchar(given), given, seq_along(given))
-    if (anyDuplicated(names)) {
-        .abort("The references in {.arg {argument}} must have distinct names.")
-    }
-    fitOne <- function(reference) {
-        if (is(reference, "UrsmDeconvolution")) {
-            .abort(c(
-                "A deconvolution cannot be combined with other references.",
-                i = "{.fn ursmReference} gives its reference."
-            ))
-        }
-        cohort <- cohortOf(reference)
-        if (cohort$reference@model != "robust") {
-            .abort("Several references need {.code model = \"robust\"}.")
-        }
-        cohort
-    }
-    cohorts <- Map(function(reference, name) {
-        withCallingHandlers(fitOne(reference), ursm_error = function(e) {
-            .abort("Reference {name} of {.arg {argument}} failed.", parent = e)
-        })
-    }, unname(references), names)
-    if (length(cohorts) == 1L) {
-        return(cohorts[[1L]])
-    }
-    names(cohorts) <- names
-    combined <- .combineCohorts(cohorts)
-    combined$notes <- .notesOfEach(cohorts)
-    combined
-}
-
-.notesOfEach <- function(cohorts) {
-    do.call(.bindNotes, unname(Map(function(cohort, name) {
-        notes <- cohort$notes
-        notes$message <- sprintf("Reference %s: %s", name, notes$message)
-        notes
-    }, cohorts, names(cohorts))))
 }
 
 .finishCohort <- function(cohort, by = NULL, draws = list()) {

@@ -100,7 +100,7 @@ deconvolveSpots <- function(reference, spots, coords = NULL, section = NULL,
     unknown <- if (!missing(unknown)) unknown
     cohortOf <- function(reference) {
         chosen <- .chooseReference(
-            reference, "robust", signature, input, run$control, "reference"
+            reference, "robust", signature, run$control, "reference"
         )
         run$control <- .inheritControl(control, chosen)
         typed <- .withMissing(chosen, markers, unknown, run)
@@ -118,7 +118,7 @@ deconvolveSpots <- function(reference, spots, coords = NULL, section = NULL,
         .warnIfUnconverged(cohort$convergence)
         cohort
     }
-    cohort <- .fitEachReference(reference, cohortOf, "reference")
+    cohort <- .meanOfCohorts(.mapReferences(reference, "reference", cohortOf))
     result <- .withCohortMetadata(.finishCohort(cohort, by), cohort)
     S4Vectors::metadata(result)$settings <- .meanOfPresent(
         lapply(.cohortsBehind(cohort), function(x) x$spots$model$settings)

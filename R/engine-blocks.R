@@ -9,7 +9,8 @@
 # and
 #   store       an environment that tracks the scratch folder and the workers;
 #   workspace   memory that the C kernels reuse from call to call;
-#   checkpoint  NULL until ursm() opens one.
+#   checkpoint  NULL until ursm() opens one;
+#   part        NULL, or a text that sets apart the stages of a further cohort.
 .openRun <- function(control, threads, backend, verbose) {
     scratch <- control$scratch %||% tempdir(TRUE)
     if (!dir.exists(scratch)) {
@@ -26,7 +27,8 @@
         control = control, threads = .checkCount(threads, "threads", 1L, 4096L),
         verbose = .checkFlag(verbose, "verbose"),
         BPPARAM = if (!is(backend, "SerialParam")) backend,
-        store = store, workspace = .Call(C_new_workspace), checkpoint = NULL
+        store = store, workspace = .Call(C_new_workspace), checkpoint = NULL,
+        part = NULL
     )
 }
 

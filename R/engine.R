@@ -52,7 +52,8 @@
 # Runs a stage, from the checkpoint if that has it. Returns its `last` step,
 # that step's `iterate`, and the `convergence`: converged, and the trace.
 .runEm <- function(engine, run) {
-    loop <- run$checkpoint$stages[[engine$stage]] %||% .newLoop(engine$start)
+    key <- paste0(engine$stage, run$part)
+    loop <- run$checkpoint$stages[[key]] %||% .newLoop(engine$start)
     if (run$verbose) {
         cli::cli_progress_bar(
             engine$stage,
@@ -70,7 +71,7 @@
         loop$iteration <- loop$iteration + 1L
         loop$objective <- c(loop$objective, loop$last$objective)
         loop$change <- c(loop$change, loop$last$change)
-        .saveStage(run$checkpoint, engine$stage, loop)
+        .saveStage(run$checkpoint, key, loop)
         if (run$verbose) {
             cli::cli_progress_update(status = sprintf(
                 "iteration %d, change %.2g", loop$iteration, loop$last$change

@@ -317,12 +317,13 @@
     }
 }
 
-## The state that `unknown = TRUE` adds, for RNA that no other explains
+## The state that `unknown` adds, for RNA that no other explains
 
 .unknownName <- "unknown"
 
+# Whether the user asks for it. NULL leaves that to the data.
 .checkUnknown <- function(unknown, model) {
-    unknown <- .checkFlag(unknown, "unknown")
+    unknown <- .checkFlag(unknown %||% FALSE, "unknown")
     if (unknown && model != "robust") {
         .abort("{.code unknown = TRUE} needs the robust {.arg model}.")
     }
@@ -352,9 +353,10 @@
     states <- c(names(stateType), .unknownName)
     if (anyDuplicated(types) || anyDuplicated(states)) {
         .abort(c(
-            "{.code unknown = TRUE} adds the type {.val {(.unknownName)}}, but
-            the reference has one of that name.",
-            i = "Rename it, or label its cells {.code NA} if they have no type."
+            "The RNA that the reference lacks needs the type
+            {.val {(.unknownName)}}, but the reference has one of that name.",
+            i = "Rename it, or label its cells {.code NA} if they have no type.
+                With {.code unknown = FALSE}, no type is added."
         ))
     }
     .checkModelSize(1L, length(states), "unknown")

@@ -2,9 +2,8 @@
 # list(genes, profile, stateType, notes), with a column of `profile` for each
 # state.
 
-# The table of `x`, whose columns are named by type. `nMeasured` is the number
-# of the bulk's genes.
-.profileTable <- function(x, signature, nMeasured, argument) {
+# The table of `x`, whose columns are named by type.
+.profileTable <- function(x, signature, argument) {
     if (is(x, "UrsmProfiles")) {
         x <- SummarizedExperiment::assay(x, "profile")
     }
@@ -30,7 +29,7 @@
         genes <- .revise(own$genes, least = length(types))
         scan <- c(.scanInput(counts, own$gene, argument), own["gene"])
         profile <- .denseBlock(scan, seq_along(types), seq_along(genes$name))
-        signature <- signature %||% .isSignature(profile, nMeasured, argument)
+        signature <- signature %||% .isSignature(profile, argument)
         .newTable(profile, genes, .ownStates(types), signature, argument)
     })
 }
@@ -93,7 +92,7 @@
     if (!possible || ncol(x) < 2L) {
         return(NULL)
     }
-    signature <- .isSignature(x, Inf, "sc")
+    signature <- .isSignature(x, "sc")
     counted <- if (repeated) deep else whole
     if (signature || !counted) signature
 }
@@ -129,7 +128,7 @@
 
 # Whether the rows were chosen for differing between the types, so that the
 # columns are parts of transcriptomes on one scale and not each a whole one.
-.isSignature <- function(profile, nMeasured, argument) {
+.isSignature <- function(profile, argument) {
     total <- colSums(profile)
     # It matters only if the totals differ. Published signatures have a few
     # hundred to a few thousand genes.
@@ -144,10 +143,9 @@
     median <- matrixStats::rowOrderStats(scaled, which = rank, useNames = FALSE)
     common <- matrixStats::rowMaxs(scaled, useNames = FALSE) <= 3 * median
     marked <- sum(scaled[common, ]) / ncol(scaled) < 0.25
-    # Whole numbers may be sums over cells, and a bulk of the same few genes may
-    # be a panel, so then the user must say.
-    unclear <- 2 * nrow(profile) >= nMeasured || all(profile == round(profile))
-    if (marked && unclear) {
+    # Whole numbers may be sums over unequal numbers of cells, so then the user
+    # must say.
+    if (marked && all(profile == round(profile))) {
         .abort(c(
             "{.arg {argument}} may hold marker genes only, and the proportions
             depend on whether it does.",

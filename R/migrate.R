@@ -25,12 +25,12 @@
     type = "stateType"
 )
 
-# A reference of format 1 did not keep what bulk needs to inform its levels, and
-# was never a public one.
+# A reference of format 1 did not keep what bulk needs to inform its levels. It
+# was never a public one, and had the unknown type only by the user's wish.
 .migrateLevels <- function(reference) {
     if (reference@version == 1L) {
-        attributes(reference)[c("version", "level", "citation")] <-
-            list(2L, list(), character())
+        added <- c("version", "level", "citation", "unknownFound")
+        attributes(reference)[added] <- list(2L, list(), character(), FALSE)
     }
     reference
 }
@@ -189,7 +189,7 @@
     bulk <- c(bulk[names(bulk) != "learnt"], added)
     bulk <- bulk[!duplicated(names(bulk))]
     if (!is.null(bulk$platform)) {
-        bulk$platform$mode$settled <- !isFALSE(bulk$platform$mode$settled)
+        bulk$platform <- .formatThreePlatform(bulk$platform)
     }
     pairs <- bulk$confounded
     states <- if (is.numeric(pairs)) names(old$stateType)[pairs] else pairs
@@ -218,7 +218,20 @@
         platform[[name]]$signature[c("noise", "alpha")] <-
             list(noise, iterate$alpha)
     }
-    c(platform, list(foreignScale = 1))
+    platform
+}
+
+# Up to format 3 a platform had no background, and the constraint estimated the
+# foreign RNA that all samples hold.
+.formatThreePlatform <- function(platform) {
+    for (name in names(Filter(length, platform[c("initial", "refitted")]))) {
+        platform[[name]]$iterate$background <- 0
+    }
+    platform$mode$settled <- !isFALSE(platform$mode$settled)
+    c(platform[!names(platform) %in% c("constant", "foreignScale")], list(
+        background = 0, controls = list(genes = integer(), perProbe = NULL),
+        steady = platform$mode$constant[["share"]], lacksType = FALSE
+    ))
 }
 
 ## Deconvolutions
@@ -384,6 +397,12 @@
         # goes on from its saved parameters, and all that follows is redone.
         layer <- stages[["all cells"]] %||% stages[["dropout"]]
         stages <- if (!is.null(layer)) list(dropout = .newLoop(layer$iterate))
+    }
+    if (saved$format == 3L && !is.null(stages[["platform"]])) {
+        # The platform had no background. It goes on from its saved parameters,
+        # and the stages that started from it are redone.
+        iterate <- c(stages$platform$iterate, list(background = 0))
+        stages <- list(platform = .newLoop(iterate))
     }
     saved$stages <- stages
     saved

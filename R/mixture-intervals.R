@@ -23,10 +23,14 @@
     states <- platform$states
     profiled <- platform$closure$profiled
     last <- length(profiled)
-    # Pure samples can match the bulk so well that the sum-to-one constraint
-    # leaves b no error, but the types yield unequal reads for their RNA.
-    covariance <- platform$mode$covariance +
-        diag(ofSamples * profiled * constants$yieldSd^2, last)
+    # The types yield unequal reads for their RNA, which the sum-to-one
+    # constraint cannot test. With pure samples that may be all of the error.
+    # Elsewhere, as much of b as yields can explain may be due to them.
+    yield <- constants$yieldSd * profiled
+    b <- platform$mode$b
+    b <- b - sum(b[profiled]) / max(sum(profiled), 1L)
+    covariance <- platform$mode$covariance + diag(ofSamples * yield^2, last) +
+        tcrossprod(yield * tanh(b / constants$yieldSd))
 
     # O_kl is o_kl + hiddenBackground, times the root of
     # spilloverPart (sigma^2 + phi + psi_k).
@@ -39,20 +43,20 @@
         own <- profile[leader == k, , drop = FALSE]
         overlap[k, profiled] <- .rowOrderStatistic(t(own / own[, k]), 0.5)
     }
-    variances <- .cohortVariances(platform)
-    variance <- .bulkDistance(variances) + platform$scatter
+    distance <- .bulkDistance(.cohortVariances(platform))
+    variance <- distance + platform$scatter
     background <- sqrt(constants$spilloverPart * variance) *
         (constants$hiddenBackground + overlap)
 
     if (any(states$unknown)) {
         # The part u that all samples hold is not scaled by b, which counts only
-        # for the rest of the unknown type. It comes from the markers' level,
-        # whose error adds to that type's O^2 where there is such a part.
+        # for the rest of the unknown type. Only the markers' level shows u,
+        # which is as uncertain as their spillover, and adds to that type's O^2.
         u <- platform$steady
         rest <- max(1 - u / mean(fraction[states$unknown, ]), 0)
         covariance <- covariance * tcrossprod(replace(rep(1, last), last, rest))
-        level <- constants$systematicPart * .bulkDistance(variances)
-        background[last, ] <- sqrt(background[last, ]^2 + (u > 0) * level)
+        background[last, ] <-
+            sqrt(background[last, ]^2 + constants$spilloverPart * distance)
     }
     diag(background) <- 0
     columns <- .stateColumns(states)

@@ -55,7 +55,8 @@
         size = size, content = .referenceContent(estimate, data, cells),
         ofSamples = !is.null(cells) && .areSamples(cells),
         markers = markers, unknown = unknown, needsProfile = marked | unknown,
-        genesPerType = control$genesPerType, parameters = parameters,
+        unknownFound = FALSE, genesPerType = control$genesPerType,
+        parameters = parameters,
         convergence = estimate$convergence, notes = .referenceNotes(data$notes)
     )
 }
@@ -160,7 +161,9 @@
 }
 
 # The reference with the unknown state, if it is `wanted`, or without.
-.setUnknown <- function(reference, wanted) {
+# `found` says that the data, and not the user, want it.
+.setUnknown <- function(reference, wanted, found = FALSE) {
+    reference@unknownFound <- found
     if (!wanted) {
         return(.someStates(reference, which(!reference@unknown)))
     }

@@ -23,18 +23,18 @@
 #' bulk has a platform factor for each gene, a biological variance and heavy
 #' tails. Each type is measured by its most specific genes, and the types
 #' together must account for the sample's reads. The variances are estimated,
-#' and vanish where the paper's model holds. The samples of one call are treated
-#' as one cohort from one platform, so they inform each other.
+#' and vanish where the paper's model holds. The samples of one platform are
+#' treated as one cohort, so they inform each other (see [deconvolve()]).
 #'
 #' `vignette("model", package = "ursm")` has the details and the limits.
 #'
 #' @section Types that the reference lacks:
-#' A warning says when a third or more of a sample's RNA seems foreign to the
-#' reference, and names the genes that show it. The best remedy is cells of the
-#' missing type. Failing that, name the type in `markers`, or pass
-#' `unknown = TRUE` and read [markerGenes()] to see what was found. Both work
-#' best with ten or more samples that differ in that type's share. A missing
-#' type that resembles one of the reference is mostly counted as that one.
+#' Where the bulk shows such a type, it is added as `"unknown"`, and a warning
+#' names the genes that show it. The other proportions then sum to less than
+#' one. Cells of the missing type measure it best, and its `markers` next best.
+#' It is found most surely in ten or more samples that differ in its proportion.
+#' A missing type that resembles one of the reference is mostly counted as that
+#' one. If you know that a type is missing, pass `unknown = TRUE`.
 #'
 #' @section Large data:
 #' An iteration costs about as much as reading the non-zero counts. Counts on
@@ -79,9 +79,9 @@
 #'   iteration, and twice for the denoiser. The same call resumes from it, to
 #'   the same result. It is refused if it is damaged, and for other data or
 #'   settings, apart from `maxIterations`, `denoise` and `condition`.
-#' @param unknown Logical. Whether to add the type `"unknown"`, for the RNA in
-#'   the bulk that no other type explains. It needs cells, bulk and the robust
-#'   model.
+#' @param unknown Logical or `NULL`. Whether to add the type `"unknown"`, for
+#'   the RNA in the bulk that no other type explains. `NULL` adds it if the data
+#'   call for it. `TRUE` needs cells, bulk and the robust model.
 #' @param denoise Logical. Whether the robust model learns each cell's
 #'   expression, which [imputation()] needs. `FALSE` saves that time, and leaves
 #'   the profiles and the proportions as they are.
@@ -118,7 +118,7 @@ ursm <- function(sc = NULL, bulk = NULL, cellType = NULL, subject = NULL,
                  BPPARAM = NULL, # nolint: object_name_linter.
                  verbose = interactive(), cellState = NULL,
                  assay.type = NULL, # nolint: object_name_linter.
-                 checkpoint = NULL, unknown = FALSE, denoise = TRUE,
+                 checkpoint = NULL, unknown = NULL, denoise = TRUE,
                  condition = NULL, study = NULL) {
     chosen <- .chooseModel(model, method, BPPARAM)
     denoise <- .checkFlag(denoise, "denoise")
@@ -133,20 +133,22 @@ ursm <- function(sc = NULL, bulk = NULL, cellType = NULL, subject = NULL,
         )
         bulk <- .openInput(bulk, "bulk", "samples", assay.type)
         reference <- .chooseReference(
-            sc, if (!missing(model)) chosen$model, NULL, bulk, run$control, "sc"
+            sc, if (!missing(model)) chosen$model, NULL, run$control, "sc"
         )
         run$control <- .inheritControl(control, reference)
-        cohort <- .deconvolveWith(
-            reference, bulk, markers, if (!missing(unknown)) unknown, run,
-            checkpoint = checkpoint
+        job <- .newJob(reference, bulk, markers, unknown, run)
+        run <- .withCheckpoint(
+            run, checkpoint, .cohortFingerprint(job$reference, job$bulk, run)
         )
+        cohorts <- .fitJobs(list(job), is.null(unknown), run)
         return(.newFit(
-            cohort$reference, list(), .finishCohort(cohort), list(),
-            cohort$notes, run$control
+            cohorts[[1L]]$reference, list(),
+            .joinPlatforms(cohorts, .finishCohort), list(), job$notes,
+            run$control
         ))
     }
     .refuseReferenceList(sc)
-    unknown <- .checkUnknown(unknown, chosen$model)
+    asked <- .checkUnknown(unknown, chosen$model)
     data <- .prepareInputs(
         sc, bulk, cellType, subject, cellState, markers, assay.type,
         run$threads, condition, study,
@@ -155,47 +157,53 @@ ursm <- function(sc = NULL, bulk = NULL, cellType = NULL, subject = NULL,
             chosen$model == "robust"
         )
     )
-    if (unknown) {
+    if (asked) {
         data <- .addUnknownState(data)
     }
     data$table <- .tableOfColumns(data, !is.null(cellState))
-    .fitAll(data, chosen, denoise, run, checkpoint)
+    .fitAll(data, chosen, is.null(unknown), denoise, run, checkpoint)
 }
 
-# The reference, then the cohort and the denoiser, each if it has data.
-.fitAll <- function(data, chosen, denoise, run, checkpoint) {
+# The reference, then the cohort and the denoiser, each if it has data. With
+# several platforms, the first sample's informs the profiles.
+.fitAll <- function(data, chosen, mayAdd, denoise, run, checkpoint) {
     first <- .referenceStage(data, chosen, run, checkpoint)
     run <- first$run
     data <- first$data
     estimate <- first$estimate
     reference <- first$reference
     final <- attributes(reference)
-    cohort <- NULL
+    .warnIfUnconverged(reference@convergence)
+    cohorts <- NULL
     if (!is.null(data$bulk)) {
-        cohort <- .fitBulk(reference, data$bulk, run, estimate$sampled$bulk)
-        cohort$notes <- first$notes
-        reference <- cohort$reference
-        final <- cohort$estimate
+        job <- list(reference = reference, bulk = data$bulk, notes = first$notes)
+        cohorts <- .fitJobs(list(job), mayAdd, run, estimate$sampled$bulk)
+        reference <- cohorts[[1L]]$reference
+        final <- cohorts[[1L]]$estimate
     }
     cells <- list()
     if (!is.null(first$cells)) {
         profile <- final$profile
+        if (reference@unknownFound) {
+            levels(data$cells$state) <- names(reference@stateType)
+            first$cells$totals$size <- reference@size
+        }
         cells <- .fitCells(estimate, profile, data$cells, first$cells, run)
         cells[c("profile", "denoise")] <- list(profile, denoise)
         if (denoise && reference@model == "robust") {
             packed <- first$cells$packed
-            packed$levelPrior <- cohort$levelPrior
+            packed$levelPrior <- cohorts[[1L]]$levelPrior
             cells$expression <- .fitExpression(
                 cells, packed, estimate$molecules, profile, data$genes$name, run
             )
         }
     }
-    .warnIfUnconverged(final$convergence)
-    .newFit(
-        reference, cells,
-        if (!is.null(cohort)) .finishCohort(cohort, draws = estimate$draws),
-        estimate$draws, first$notes, run$control
-    )
+    result <- if (length(cohorts)) {
+        .joinPlatforms(cohorts, function(cohort) {
+            .finishCohort(cohort, draws = estimate$draws)
+        })
+    }
+    .newFit(reference, cells, result, estimate$draws, first$notes, run$control)
 }
 
 .checkConditionUsed <- function(condition, hasReference, model, denoise) {

@@ -26,14 +26,18 @@
 #'   any of `"profile"`, `"alpha"` and `"dropout"` (the priors of `kappa` and
 #'   `tau`).
 #' @param genesPerType Integer. How many of its most specific genes each type
-#'   contributes to the deconvolution under `model = "robust"`. Unless it is
-#'   given, [deconvolve()] takes the value that the reference was made with.
+#'   contributes to the deconvolution under `model = "robust"`. A type whose
+#'   genes disagree between the samples gets up to four times as many. Unless it
+#'   is given, [deconvolve()] takes the value that the reference was made with.
 #' @param blockSize Integer. The most cells or samples in one block, the unit
 #'   of work for a worker of `BPPARAM`. It changes results only by rounding.
 #' @param memory Number. Bytes of packed counts to keep in memory when an input
 #'   is on disk. The rest goes to files in `scratch`.
 #' @param scratch String or `NULL`. An existing folder for temporary files, by
 #'   default [tempdir()]. The workers of a cluster must be able to read it.
+#' @param onePlatform Logical. `TRUE` says that all bulk samples were prepared
+#'   and quantified alike. By default, groups of samples that differ in most
+#'   genes are taken for different platforms, and are fitted apart.
 #'
 #' @return A list of class `UrsmControl`, for the `control` argument of
 #'   [ursm()], [ursmReference()] and [deconvolve()].
@@ -46,7 +50,7 @@ ursmControl <- function(maxIterations = NULL, tolerance = 1e-3, burnIn = 50L,
                         bulkUpdate = c("sample", "map"), keepDraws = FALSE,
                         start = list(), fixed = character(),
                         genesPerType = 50L, blockSize = 16384L,
-                        memory = 2^30, scratch = NULL) {
+                        memory = 2^30, scratch = NULL, onePlatform = FALSE) {
     known <- c("profile", "alpha", "dropout")
     if (length(fixed) && (!is.character(fixed) || !all(fixed %in% known))) {
         .abort("{.arg fixed} may only name {(.examples(known))}.")
@@ -66,7 +70,8 @@ ursmControl <- function(maxIterations = NULL, tolerance = 1e-3, burnIn = 50L,
         genesPerType = .checkCount(genesPerType, "genesPerType", 2L),
         blockSize = .checkCount(blockSize, "blockSize"),
         memory = .checkNumber(memory, "memory", 0),
-        scratch = if (!is.null(scratch)) .checkString(scratch, "scratch")
+        scratch = if (!is.null(scratch)) .checkString(scratch, "scratch"),
+        onePlatform = .checkFlag(onePlatform, "onePlatform")
     )
     structure(
         control,
