@@ -229,10 +229,11 @@ print.UrsmDiagnosis <- function(x, ...) {
 }
 
 .checkRules$references <- function(facts) {
-    separate <- facts$cohorts[[1L]][["separate"]]
-    if (!length(separate)) {
+    each <- lapply(facts$cohorts, `[[`, "separate")
+    if (min(lengths(each)) == 0L) {
         return(NULL)
     }
+    separate <- do.call(Map, c(cbind, each))
     means <- do.call(cbind, lapply(separate, rowMeans, na.rm = TRUE))
     means <- .sumStates(means, facts$cohorts[[1L]]$reference@stateType)
     range <- matrixStats::rowRanges(means, na.rm = TRUE)

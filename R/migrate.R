@@ -228,9 +228,10 @@
         platform[[name]]$iterate$background <- 0
     }
     platform$mode$settled <- !isFALSE(platform$mode$settled)
-    c(platform[!names(platform) %in% c("constant", "foreignScale")], list(
+    c(platform, list(
         background = 0, controls = list(genes = integer(), perProbe = NULL),
-        steady = platform$mode$constant[["share"]], lacksType = FALSE
+        steady = platform$mode$constant[["share"]], lacksType = FALSE,
+        common = 1
     ))
 }
 

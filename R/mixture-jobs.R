@@ -13,9 +13,10 @@
 }
 
 # A cohort for each platform: the mean of the jobs' answers, with the `columns`
-# of the bulk that it has. With `mayAdd`, all get the unknown type if most of
-# the answers call for it. `sampled` is as in .fitBulk().
-.fitJobs <- function(jobs, mayAdd, run, sampled = NULL) {
+# of the bulk that it has. With `mayAdd`, all get the unknown type if the
+# answers call for it. `sampled` is as in .fitBulk(), and `before` is the
+# convergence of the call's earlier stages.
+.fitJobs <- function(jobs, mayAdd, run, sampled = NULL, before = NULL) {
     .startWorkers(run)
     groups <- .platformGroups(jobs[[1L]]$reference, jobs[[1L]]$bulk, run)
     fitAll <- function(adds) {
@@ -25,21 +26,31 @@
         })
     }
     answers <- fitAll(FALSE)
-    calls <- vapply(do.call(c, answers), function(cohort) {
-        isTRUE(cohort$platform$lacksType) && !any(cohort$reference@unknown)
-    }, NA)
-    weight <- rep(lengths(groups), each = length(jobs))
-    adds <- mayAdd && stats::weighted.mean(calls, weight) > 0.5
+    adds <- mayAdd && .callForUnknown(do.call(c, answers))
+    if (adds) {
+        answers <- fitAll(TRUE)
+    }
+    stages <- lapply(do.call(c, answers), `[[`, "convergence")
+    .warnIfUnconverged(do.call(.joinStages, c(list(before), unname(stages))))
     cohorts <- Map(function(each, columns) {
-        for (cohort in each) {
-            .warnIfUnconverged(cohort$convergence)
-        }
         replace(.meanOfCohorts(each), "columns", list(columns))
-    }, if (adds) fitAll(TRUE) else answers, groups)
+    }, answers, groups)
     if (adds) {
         .warnOfUnknown(cohorts)
     }
     cohorts
+}
+
+# Whether most of the samples' answers lack a type. A reference that is without
+# some type of the others has no say, since that may be the one that it lacks.
+.callForUnknown <- function(cohorts) {
+    types <- lapply(cohorts, function(x) levels(x$reference@stateType))
+    asked <- cohorts[lengths(types) == length(unique(unlist(types)))]
+    votes <- vapply(asked, function(x) {
+        lacks <- isTRUE(x$platform$lacksType) && !any(x$reference@unknown)
+        length(x$depth) * if (lacks) 1 else -1
+    }, 0)
+    sum(votes) > 0
 }
 
 .fitJob <- function(job, columns, adds, run, sampled) {

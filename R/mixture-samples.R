@@ -229,14 +229,15 @@
 
 # A sample holds much RNA of types that the reference lacks if the constraint
 # gives the foreign column more than flaggedFraction, or if the other signals
-# sum to less than that. The constraint can excuse a wrong tissue as an odd
-# platform.
+# sum to less than that: the constraint can excuse a wrong tissue as an odd
+# platform. Nuclei lack many of the bulk's reads, so that sum is taken of the
+# geometric mean of all reads and of those that the common genes imply.
 .isForeign <- function(platform, signal, fraction) {
     most <- .robustConstants$flaggedFraction
     last <- nrow(fraction)
     scale <- ifelse(platform$closure$profiled, 1, exp(platform$mode$b))
     explained <- colSums((signal * scale)[-last, , drop = FALSE])
-    fraction[last, ] > most | explained < most
+    fraction[last, ] > most | explained < most * sqrt(min(platform$common, 1))
 }
 
 ## Under the paper's model, with the profiles held fixed

@@ -19,12 +19,17 @@
     rows <- .largest(highest, 1, .bulkLimits$searchedGenes)
     fields <- c("observed", "profile")
     searched <- .subsetRecord(cohort, rows, fields, rows = TRUE)
+    steady <- .steadyExcess(searched)
+    searched$observed <- pmax(searched$observed - steady, 0)
     varying <- .varyingExcess(searched, signalsOf(platform$indicators))
-    reads <- replace(numeric(nrow(profile)), rows, varying$excess)
+    reads <- varying$excess + steady
+    named <- min(sum(reads > 0), .bulkLimits$namedGenes)
+    platform$foreign <- rows[utils::head(order(-reads), named)]
 
     # A gene's weight is proportional to its excess / above, and the signal's
-    # mean is excessScale sum(excess).
-    fraction <- min(constants$excessScale * sum(reads), 1)
+    # mean is excessScale sum(excess). The composition sums to one, so a steady
+    # excess can be added to each type's baseline.
+    fraction <- min(constants$excessScale * sum(varying$excess), 1)
     kept <- which(varying$excess > 0)
     kept <- kept[.largest(varying$excess[kept], 1, .bulkLimits$followedGenes)]
     varying <- .subsetRecord(varying, kept, rows = TRUE)
@@ -34,7 +39,7 @@
     free <- if (length(kept)) constants$scaleSpread^2 else .leastVariance
     least <- constants$leastFraction
     platform$indicators <- c(platform$indicators, list(list(
-        genes = rows[kept], baseline = varying$baseline,
+        genes = rows[kept], baseline = varying$baseline + steady[kept],
         level = varying$above / fraction,
         weight = fraction * excess / (varying$above * sum(excess)),
         least = least * max(fraction, least),
@@ -42,14 +47,23 @@
     )))
 
     test <- .testDilution(platform, cohort, signalsOf(platform$indicators))
-    if (test$steady > 0) {
-        # What all samples hold shows as reads beyond the highest type's.
-        reads <- reads + rowMeans(cohort$observed) -
-            matrixStats::rowMaxs(cohort$profile, useNames = FALSE)
-    }
-    named <- min(sum(reads > 0), .bulkLimits$namedGenes)
-    platform$foreign <- utils::head(order(-reads), named)
-    replace(platform, names(test), test)
+    .revise(
+        platform,
+        lacksType = test$lacksType, common = test$common,
+        steady = min(max(test$steady, sum(steady)), 1 - least)
+    )
+}
+
+# The reads that each gene has in nearly all samples beyond its highest type's,
+# if they are more than a wide platform factor could explain: twenty times.
+.steadyExcess <- function(cohort) {
+    constants <- .robustConstants
+    floor <- .rowOrderStatistic(cohort$observed, constants$floorQuantile)
+    highest <- matrixStats::rowMaxs(cohort$profile, useNames = FALSE)
+    fold <- exp(constants$believedSds * sqrt(constants$wideVariance))
+    # A shallow sample's few counts are no such evidence.
+    lower <- floor - 2 * sqrt(floor / stats::median(cohort$total))
+    (lower > fold * highest) * (floor - highest)
 }
 
 # Equation 9, given the signals of the `marked` types. Returns each gene's
@@ -96,31 +110,42 @@
 # indicators' signals, the foreign one last. Returns
 #   lacksType  whether the level falls as the foreign signal rises, or is low in
 #              all samples;
-#   steady     in the second case, the proportion that the level lacks even
-#              without any foreign signal.
+#   steady     in the second case, the proportion of the reads that the types
+#              leave unexplained even without any foreign signal;
+#   common     the common genes' reads over those that the profiles expect.
 .testDilution <- function(platform, cohort, indicated) {
     constants <- .robustConstants
     iterate <- platform$initial$iterate
-    signal <- .scaleColumns(iterate$w * platform$mass, 1 / cohort$total)
-    p <- .normaliseColumns(signal)
     common <- .commonGenes(cohort$profile)
-    # Half a read keeps the ratios finite.
-    x <- cohort$observed[common, , drop = FALSE] +
-        .byColumn(0.5 / cohort$total, length(common))
+    # Medians, since a treatment may raise many genes. A median of counts under
+    # ten is too coarse, so shallow samples take no part.
+    deep <- matrixStats::colMedians(cohort$counts, common) >= 10
+    if (!any(deep)) {
+        return(list(lacksType = FALSE, steady = 0, common = 1))
+    }
+    signal <- .scaleColumns(iterate$w * platform$mass, 1 / cohort$total)
+    signal <- signal[, deep, drop = FALSE]
+    p <- .normaliseColumns(signal)
+    x <- cohort$observed[common, deep, drop = FALSE]
     expected <- cohort$profile[common, , drop = FALSE] %*% rowMeans(p)
-    size <- colMeans(x / rowMeans(x)) * stats::median(rowMeans(x) / expected)
+    typical <- stats::median(rowMeans(x) / expected)
+    size <- matrixStats::colMedians(x / rowMeans(x), na.rm = TRUE)
+    size <- unname(typical * size / mean(size))
     level <- colSums(signal) / size
 
-    fall <- .fallOfLevel(level, .scaleColumns(indicated, 1 / size), p)
+    indicated <- .scaleColumns(indicated[, deep, drop = FALSE], 1 / size)
+    fall <- .fallOfLevel(level, indicated, p)
     # The markers' factors have the median 1, and the mean exp(sigma^2 / 2).
     # Types with markers take whatever every sample holds.
-    lacking <- 1 - mean(level) * exp(iterate$factorVariance / 2)
-    isLow <- nrow(indicated) == 1L && lacking > constants$steadyFraction
+    factor <- exp(iterate$factorVariance / 2)
+    isLow <- nrow(indicated) == 1L &&
+        1 - mean(level) * factor > constants$steadyFraction
     undiluted <- mean(level) + max(fall[["estimate"]], 0)
     list(
         lacksType = isLow ||
             fall[["lower"]] > constants$varyingFraction * undiluted,
-        steady = isLow * .clamp(1 - undiluted, 0, 1 - constants$leastFraction)
+        steady = isLow * max(1 - undiluted * typical * factor, 0),
+        common = typical
     )
 }
 

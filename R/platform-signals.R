@@ -112,7 +112,7 @@
     variance <- iterate$biological + signature$noise
     information <- counts / (1 + counts * variance)
     background <- .byColumn(modes$loss$background, nrow(counts))
-    net <- pmax(1 - background / (counts + 1e-300), 0)
+    net <- pmax(counts - background, 0) / (counts + 1e-300)
     onFactor <- rowSums(information * net^2)
 
     fixed <- signature$fixed
@@ -166,19 +166,20 @@
 
 # The objective's `score` in beta, and its `information`, while each gene's log
 # factor `follows` so as to stay at its optimum. `held` is the score without
-# that.
+# that. The second part of each is that of log(1 + S H), through n.
 .backgroundScore <- function(counts, control, at) {
     expressed <- at$mean - .byColumn(at$modes$loss$background, nrow(counts))
-    posterior <- at$spread * (1 - at$spread * at$resolved)
-    held <- sum((at$curvature * (counts - at$mean) +
-        posterior * at$net / (1 + counts * at$variance)) %*% control)
+    inNet <- at$spread * (1 - at$spread * at$resolved) /
+        (1 + counts * at$variance)
+    held <- sum((at$curvature * (counts - at$mean) + inNet * at$net) %*% control)
+    curvature <- at$curvature + inNet * (at$net > 0) / (counts + 1e-300)
     shared <- as.vector((at$curvature * expressed) %*% control)
     follows <- -shared /
         (rowSums(at$curvature * expressed^2) + rowSums(at$priorPrecision))
     list(
         held = held, follows = follows,
         score = held + sum(follows * (at$score + at$priorScore)),
-        information = sum(at$curvature %*% control^2, follows * shared)
+        information = sum(curvature %*% control^2, follows * shared)
     )
 }
 

@@ -146,7 +146,7 @@
 #   indicators  the rules for the other columns (see platform-missing.R);
 #   foreign     the rows that show foreign RNA. `steady` is the proportion u of
 #               it that all samples hold, and `lacksType` says whether the data
-#               call for the unknown type;
+#               call for the unknown type. For `common`, see .testDilution();
 #   closure     the sum-to-one .newConstraint(), and its `mode`;
 #   scatter     psi of each column; for an indicator, the variance of its e;
 #   toWhole     NULL, or each column's factor from a table of markers to RNA.
@@ -173,8 +173,8 @@
         genes = genes, measured = measured, states = states, mass = mass,
         initial = NULL, background = .probedBackground(training$controls),
         controls = training$controls, refitted = NULL, indicators = list(),
-        foreign = integer(), steady = 0, lacksType = FALSE, closure = NULL,
-        mode = NULL, scatter = NULL, toWhole = NULL
+        foreign = integer(), steady = 0, lacksType = FALSE, common = 1,
+        closure = NULL, mode = NULL, scatter = NULL, toWhole = NULL
     )
     if (any(profiled)) {
         alpha <- .startAlpha(reference, run$control)[profiled]

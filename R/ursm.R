@@ -173,11 +173,14 @@ ursm <- function(sc = NULL, bulk = NULL, cellType = NULL, subject = NULL,
     estimate <- first$estimate
     reference <- first$reference
     final <- attributes(reference)
-    .warnIfUnconverged(reference@convergence)
     cohorts <- NULL
-    if (!is.null(data$bulk)) {
+    if (is.null(data$bulk)) {
+        .warnIfUnconverged(reference@convergence)
+    } else {
         job <- list(reference = reference, bulk = data$bulk, notes = first$notes)
-        cohorts <- .fitJobs(list(job), mayAdd, run, estimate$sampled$bulk)
+        cohorts <- .fitJobs(
+            list(job), mayAdd, run, estimate$sampled$bulk, reference@convergence
+        )
         reference <- cohorts[[1L]]$reference
         final <- cohorts[[1L]]$estimate
     }

@@ -80,9 +80,9 @@ test_that("a signature of markers keeps its scale", {
     expectNote(S4Vectors::metadata(result), "fit", "assumed", 3L, "signature")
     expectNote(S4Vectors::metadata(result), "bulk", "absent", integer())
     expect_lt(error(result, bulk), 0.015)
-    expect_error(error(cpm[1:60, ], bulk[1:60, ]), class = "ursm_signature")
+    expect_lt(error(cpm[1:60, ], bulk[1:60, ]), 0.015)
     expect_error(error(round(cpm[1:60, ]), bulk), class = "ursm_signature")
-    expect_lt(error(cpm[1:60, ], bulk[1:60, ], signature = TRUE), 0.015)
+    expect_lt(error(round(cpm[1:60, ]), bulk, signature = TRUE), 0.015)
 })
 
 test_that("types that were renamed by a look-up are plain names", {

@@ -130,7 +130,8 @@ test_that("a type's background is its markers' level in the other types", {
     platform <- list(
         states = .newStates(1:3, vector("list", 3L), logical(3L)),
         closure = list(profiled = rep(TRUE, 3L)), scatter = 0.5,
-        mode = list(covariance = diag(3L)), initial = list(
+        mode = list(b = numeric(3L), covariance = diag(3L)),
+        initial = list(
             signature = list(profile = profile),
             iterate = list(factorVariance = 0.3, biological = 0.2)
         )

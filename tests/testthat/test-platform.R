@@ -11,14 +11,15 @@ objectiveCase <- function() {
     signature <- list(
         profile = profile, variance = matrix(stats::runif(90L, 0, 0.2), 30L),
         fixed = c(FALSE, FALSE, TRUE), noise = stats::runif(30L, 0, 0.1),
-        alpha = c(0.5, 2, 1)
+        alpha = c(0.5, 2, 1), control = stats::runif(6L, 5, 20)
     )
     factored <- profile * stats::rlnorm(30L, 0, 0.3)
     factored[, 3L] <- factored[, 3L] * stats::rlnorm(30L, 0, 0.3)
     list(
         signature = signature, counts = counts,
         iterate = list(
-            factored = factored, w = w, factorVariance = 0.2, biological = 0.07
+            factored = factored, w = w, factorVariance = 0.2, biological = 0.07,
+            background = 0.6
         )
     )
 }
@@ -27,13 +28,15 @@ objectiveCase <- function() {
 objectiveTwin <- function(signature, counts, iterate) {
     logT <- function(square) stats::dt(sqrt(square), .tailDf, log = TRUE)
     variance <- iterate$biological + signature$noise
+    background <- iterate$background * signature$control
     samples <- vapply(seq_len(ncol(counts)), function(j) {
         y <- counts[, j]
         logLik <- function(mu) {
             stats::dnbinom(y, 1 / variance, mu = mu, log = TRUE)
         }
         stats::optim(log(iterate$w[1:2, j]), function(x) {
-            mu <- iterate$factored %*% c(exp(x), iterate$w[3L, j])
+            mu <- iterate$factored %*% c(exp(x), iterate$w[3L, j]) +
+                background[j]
             sum(logT(2 * (logLik(y) - logLik(mu)))) +
                 sum(signature$alpha[1:2] * log(prop.table(exp(x))))
         }, method = "BFGS", control = list(fnscale = -1, reltol = 1e-13))$value
@@ -42,7 +45,8 @@ objectiveTwin <- function(signature, counts, iterate) {
     spread <- iterate$factorVariance + rowSums(
         prop.table(signature$profile[, 1:2], 1L)^2 * signature$variance[, 1:2]
     )
-    information <- rowSums(1 / (1 / counts + variance))
+    net <- pmax(1 - t(background / t(counts)), 0)
+    information <- rowSums(net^2 / (1 / counts + variance))
     sum(samples) - sum(log(1 + counts * variance)) / 2 +
         sum(logT(ratio[, 1L]^2 / spread) - log(1 + spread * information) / 2) +
         sum(logT(ratio[, 3L]^2 / signature$variance[, 3L]))
@@ -58,7 +62,7 @@ test_that("the platform's objective is the written one, with its slopes", {
     there <- .revise(
         here,
         factored = here$factored * exp(sin(1:30) / 5), factorVariance = 0.05,
-        biological = 0.2
+        biological = 0.2, background = 0.1
     )
     expect_equal(
         at(here)$value - at(there)$value, twin(here) - twin(there),
@@ -71,6 +75,12 @@ test_that("the platform's objective is the written one, with its slopes", {
     expect_equal(
         .varianceScores(case$counts, at(here))$score,
         numericGradient(inVariances, c(0.2, 0.07), 1e-4),
+        tolerance = 1e-3
+    )
+    inBackground <- function(x) twin(.revise(here, background = x))
+    expect_equal(
+        .backgroundScore(case$counts, case$signature$control, at(here))$held,
+        numericGradient(inBackground, 0.6, 1e-4),
         tolerance = 1e-3
     )
     # The first gene's factor, and its level in the fixed type.
@@ -100,9 +110,11 @@ test_that("the pilot's distance is the squared scale of the log ratios", {
     distanceOf <- function(counts, variance) {
         signature <- list(
             rows = 1:5000, profile = matrix(2e-4, 5000L), overlap = 1,
-            variance = matrix(variance, 5000L), fixed = FALSE, alpha = 1
+            variance = matrix(variance, 5000L), fixed = FALSE, alpha = 1,
+            control = numeric(4L)
         )
-        .fitProfiled(signature, matrix(counts, 5000L), list(threads = 1L))
+        counts <- matrix(counts, 5000L)
+        .fitFromPilot("", signature, counts, 0, list(threads = 1L))
     }
     counts <- 1e4 * exp(sqrt(0.02 + 0.01) * stats::rt(2e4, .tailDf))
     expect_equal(distanceOf(counts, 0.01) / 0.02, 1, tolerance = 0.1)
@@ -118,18 +130,18 @@ test_that("the markers' scatter is that which was drawn, type by type", {
     w <- matrix(stats::runif(60L, 500, 2000), 2L)
     counts <- factor * profile %*% w *
         stats::rlnorm(12000L, 0, c(0.3, 0.1)[type])
-    counts[] <- stats::rpois(12000L, counts)
+    counts[] <- stats::rpois(12000L, counts + 300)
     signature <- list(
         profile = profile, variance = 0 * profile, fixed = logical(2L),
-        noise = numeric(400L), alpha = c(1, 1)
+        noise = numeric(400L), alpha = c(1, 1), rows = 1:400,
+        control = rep(300, 30L)
     )
     iterate <- list(
         factored = factor * profile, w = w, factorVariance = 100,
-        biological = 0.05
+        biological = 0.05, background = 1
     )
-    found <- .markerScatter(
-        counts, iterate, .signatureObjective(signature, counts, iterate, 1L)
-    )
+    model <- list(signature = signature, iterate = iterate)
+    found <- .markerScatter(model, counts, 1L)
     expect_equal(found$shared / c(0.2, 0.6)^2, c(1, 1), tolerance = 0.15)
     expect_equal(found$own / c(0.3, 0.1)^2, c(1, 1), tolerance = 0.15)
 })
@@ -201,44 +213,44 @@ test_that("a sample whose search did not settle is named and flagged", {
     expect_identical(which(result$unexplained), 5L)
 })
 
-test_that("the foreign signal is scaled by how it displaces the types", {
+test_that("a type whose markers disagree gets more, and keeps its level", {
     withr::local_seed(1L)
-    foreign <- stats::runif(400L, 0, 0.2)
-    own <- .normaliseColumns(matrix(stats::rgamma(1600L, 50), 4L))
-    # A part 3 f is foreign, and what its genes lack is mistaken for type 1.
-    displaced <- .scaleColumns(own, 1 - 3 * foreign)
-    displaced[1L, ] <- displaced[1L, ] + 2 * foreign
-    scaleOf <- function(x) .foreignScale(rbind(x, foreign), numeric(5L))
-    expect_equal(scaleOf(displaced), 3, tolerance = 0.1)
-    expect_identical(scaleOf(.scaleColumns(own, 1 - foreign)), 1)
+    profile <- matrix(stats::rlnorm(6000L, 0, 0.2), 2000L) *
+        stats::rlnorm(2000L)
+    dimnames(profile) <- list(paste0("g", 1:2000), c("tumour", "b", "c"))
+    # The tumour's 50 loudest markers are those of the reference's patients.
+    fold <- rep(c(200, 20), c(50L, 150L))
+    for (k in 1:3) {
+        genes <- 200L * (k - 1L) + 1:200
+        profile[genes, -k] <- profile[genes, -k] / fold
+    }
+    profile <- prop.table(profile, 2L)
+    share <- .normaliseColumns(matrix(stats::rgamma(120L, c(6, 2, 2)), 3L))
+    bulk <- vapply(1:40, function(j) {
+        own <- profile
+        own[1:50, 1L] <- own[1:50, 1L] * stats::rlnorm(50L, -1.5, 1)
+        stats::rpois(2000L, 1e6 * prop.table(own, 2L) %*% share[, j])
+    }, numeric(2000L))
+    rownames(bulk) <- rownames(profile)
+    result <- deconvolve(profile, bulk)
+    expect_lt(max(abs(colMeans(fractions(result)) - rowMeans(share))), 0.03)
+    used <- which(.readResult(result)$cohorts[[1L]]$used)
+    perType <- tabulate((used - 1L) %/% 200L + 1L)
+    expect_gt(perType[1L], 150L)
+    expect_identical(perType[2:3], c(50L, 50L))
 })
 
-test_that("a type mistaken for another is flagged, and a treatment is not", {
-    sim <- seeded(
-        1L, 1000L, rep(60L, 4L), 2L,
-        nMarkers = 40L, geneSd = 1, dropout = FALSE
-    )
-    withr::local_seed(2L)
-    reference <- ursmReference(sim$sc, sim$cellType)
-    profile <- sim$truth$profile
-    own <- replace(numeric(1000L), 991:1000, 0.1)
-    level <- profile %*% .normaliseColumns(matrix(stats::rgamma(240L, 8), 4L))
-    draw <- function(level) {
-        level <- prop.table(level * stats::rlnorm(6e4, 0, 0.1), 2L)
-        level[] <- stats::rpois(6e4, 1e6 * level)
-        level
-    }
-    # The missing type is type 1, with a tenth of its reads in genes of its own.
-    share <- c(stats::runif(50L, 0, 0.1), stats::runif(10L, 0.5, 0.8))
-    lacking <- draw(.scaleColumns(level, 1 - share) +
-        outer(0.9 * profile[, 1L] + 0.1 * own, share))
-    expect_warning(
-        result <- deconvolve(reference, lacking), "gene99",
-        class = "ursm_foreign"
-    )
-    expect_gt(mean(result$unexplained[51:60]), 0.5)
-    expect_false(any(result$unexplained[1:50]))
-    expect_no_warning(
-        deconvolve(reference, draw(level + outer(own, 0.1 * share)))
+test_that("the fall of the level, and its limit, are those of a regression", {
+    withr::local_seed(1L)
+    signal <- rbind(stats::runif(30L), stats::runif(30L))
+    level <- 1 - 0.3 * signal[2L, ] + 0.1 * signal[1L, ] +
+        stats::rnorm(30L, 0, 0.05)
+    twin <- summary(stats::lm(level ~ t(signal / rowMeans(signal))))
+    slope <- twin$coefficients[3L, ]
+    reach <- stats::qt(0.975, 27) * slope[[2L]] * sqrt(1 + 29 / 10)
+    expect_equal(
+        unname(.fallOfLevel(level, signal, matrix(1, 1L, 30L))),
+        -slope[[1L]] - c(0, reach),
+        tolerance = 1e-4
     )
 })

@@ -7,14 +7,14 @@ closureCase <- function(b = c(0.3, -0.2, 0, 1), nSamples = 40L, own = 1e-4) {
     list(share = share, b = b, closure = .newConstraint(
         signal = share * exp(noise - b), profiled = c(TRUE, TRUE, TRUE, FALSE),
         centre = numeric(4L), variance = c(0.1, 0.1, 0.1, 2), level = 0.05,
-        own = rep(own, 4L), constant = 0.02
+        own = rep(own, 4L)
     ))
 }
 
 test_that("closure's objective is the written one, with the right gradient", {
     closure <- closureCase(own = 0.01)$closure
     constants <- .robustConstants
-    # Equations 5 and 6, with the constant share integrated by quadrature.
+    # Equations 5 and 6.
     twin <- function(b) {
         scaled <- closure$signal * exp(b)
         p <- prop.table(scaled, 2L)
@@ -23,18 +23,8 @@ test_that("closure's objective is the written one, with the right gradient", {
         gaps <- stats::dt(log(colSums(scaled)) / sd, .tailDf) * profiled / sd
         covariance <- diag(c(0.1, 0.1, 0.1, 2))
         covariance[1:3, 1:3] <- covariance[1:3, 1:3] + 0.05
-        given <- function(logOdds, likeness) {
-            shift <- -log(1 - (1 - likeness) * stats::plogis(logOdds))
-            centre <- outer(shift, c(1, 1, 1, 0))
-            square <- stats::mahalanobis(centre, b, covariance)
-            z <- logOdds - stats::qlogis(0.02)
-            exp(-square / 2) * stats::dt(z, .tailDf)
-        }
-        prior <- vapply(constants$likenesses, function(likeness) {
-            stats::integrate(given, -7, 7, likeness = likeness)$value
-        }, 0)
-        -sum(log(gaps)) / (1 + 39 / constants$independentSamples) -
-            log(sum(prior))
+        -sum(log(gaps)) / (1 + 39 / constants$independentSamples) +
+            stats::mahalanobis(b, numeric(4L), covariance) / 2
     }
     x <- c(0.9, 0.3, 0.6, 0.5)
     y <- c(0.2, -0.1, 0, 1)
@@ -60,7 +50,7 @@ test_that("a sample's gap goes to the type that varies, as a normal law says", {
     own <- c(0.04, 1e-4, 1e-4)
     signal <- cbind(c(0.48, 0.3, 0.2))
     closure <- .newConstraint(
-        signal, rep(TRUE, 3L), numeric(3L), rep(1, 3L), 0, own, NULL
+        signal, rep(TRUE, 3L), numeric(3L), rep(1, 3L), 0, own
     )
     mode <- list(b = numeric(3L), totalSd = 0.01)
     closed <- .constrainSamples(closure, mode, signal, matrix(0, 9L, 1L))

@@ -51,27 +51,85 @@ test_that("a complete reference leaves little unknown, and no warning", {
     expect_lt(max(abs(prop.table(shares[, 1:3], 1L) - fractions(plain))), 0.02)
 })
 
-test_that("foreign RNA is warned about, with its genes and the remedies", {
+test_that("by default, a missing type is added, and its genes are named", {
     warning <- expect_warning(
-        result <- deconvolve(cells, sim$bulk),
-        "unknown = TRUE",
-        class = "ursm_foreign"
+        result <- deconvolve(cells, sim$bulk), "unknown = FALSE",
+        class = "ursm_unknown"
     )
+    expect_equal(fractions(result), fractions(fit), tolerance = 1e-3)
     named <- S4Vectors::metadata(result)$foreignGenes[1L]
     expect_match(conditionMessage(warning), named)
     expect_true(named %in% sim$truth$markers$type4)
+    alone <- deconvolve(result, sim$bulk[, 3L, drop = FALSE])
+    expect_equal(fractions(alone), fractions(result)[3L, , drop = FALSE])
+})
+
+test_that("a fit that adds the type is the one that was asked to, and resumes", {
+    file <- withr::local_tempfile()
+    for (run in 1:2) {
+        expect_warning(
+            found <- quietFit(sim, checkpoint = file),
+            class = "ursm_unknown"
+        )
+        expect_equal(fractions(found), fractions(fit))
+        expect_equal(allAssays(profiles(found)), allAssays(profiles(fit)))
+        expect_equal(allAssays(imputation(found)), allAssays(imputation(fit)))
+    }
+    expect_equal(predict(found, sim$sc[, 1:5]), predict(fit, sim$sc[, 1:5]))
+
+    # Another cohort inherits only the type that a user has asked for.
+    whole <- incomplete(alpha = c(1, 1, 1, 0))$bulk
+    for (x in list(found, ursmReference(found))) {
+        expect_identical(rownames(deconvolve(x, whole)), paste0("type", 1:3))
+    }
+    expect_true("unknown" %in% rownames(deconvolve(fit, whole)))
+})
+
+test_that("without the unknown type, foreign RNA is flagged", {
+    expect_warning(
+        result <- deconvolve(cells, sim$bulk, unknown = FALSE),
+        "unknown = TRUE",
+        class = "ursm_foreign"
+    )
     expect_true(all(result$unexplained[sim$missing > 0.5]))
     expect_false(any(result$unexplained[sim$missing < 0.15]))
 })
 
-test_that("foreign RNA is found in samples that are all alike, and in one", {
+test_that("a missing type is found in samples that are all alike, and in one", {
     alike <- incomplete(nSamples = 8L, alpha = c(100, 100, 100, 700))
     for (bulk in list(alike$bulk, alike$bulk[, 1L])) {
-        expect_warning(result <- deconvolve(cells, bulk), "foreign")
-        expect_true(all(result$unexplained))
-        result <- deconvolve(cells, bulk, unknown = TRUE)
+        expect_warning(result <- deconvolve(cells, bulk), class = "ursm_unknown")
         expect_lt(max(abs(fractions(result)[, "unknown"] - 0.7)), 0.2)
     }
+})
+
+test_that("genes that rise without any cells are no missing type", {
+    withr::local_seed(1L)
+    whole <- incomplete(alpha = c(1, 1, 1, 0))$bulk
+    # A treatment triples a tenth of the genes, and globins take many reads.
+    treated <- globin <- whole
+    genes <- sample(161:1000, 100L)
+    treated[genes, 1:15] <- 3 * treated[genes, 1:15]
+    globin[genes[1:3], ] <- round(outer(1:3, stats::runif(30L, 1e4, 2e5)))
+    for (bulk in list(treated, globin)) {
+        result <- suppressWarnings(
+            deconvolve(cells, bulk),
+            classes = "ursm_unexplained"
+        )
+        expect_identical(rownames(result), paste0("type", 1:3))
+    }
+})
+
+test_that("several references agree on the unknown type", {
+    profile <- sim$truth$profile
+    expect_warning(
+        both <- deconvolve(list(cells, profile[, 1:3]), sim$bulk),
+        class = "ursm_unknown"
+    )
+    expect_lt(errorOf(both, "unknown", sim), 0.06)
+    # One has the type that the other lacks.
+    both <- suppressWarnings(deconvolve(list(cells, profile), sim$bulk))
+    expect_identical(rownames(both), paste0("type", 1:4))
 })
 
 test_that("one odd gene, or shallow samples, raise no alarm in a cohort", {
@@ -127,6 +185,7 @@ test_that("the unknown type is refused where it has no meaning", {
     )
     levels(sim$cellType)[1L] <- "unknown"
     expectRefusal(quietFit(sim, unknown = TRUE), "Rename")
+    expectRefusal(quietFit(sim), "Rename", "unknown = FALSE")
 })
 
 test_that("markers hold against a huge one, ambient RNA and a false one", {
