@@ -65,6 +65,10 @@ setClass("UrsmReference", slots = c(
     .newProfiles(reference@profile, reference@variance)
 }
 
+.statesOf <- function(reference) {
+    .newStates(reference@fittedType, reference@markers, reference@unknown)
+}
+
 # The states of a reference, for the model of bulk:
 #   type, markers, unknown   its fittedType, markers and unknown;
 #   profiled   flags the states that are not missing.

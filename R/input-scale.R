@@ -244,6 +244,26 @@
     replace(scale, sparse, pmin(scale[sparse], 1 / unlist(oneRead)))
 }
 
+# The names of negative probes in GeoMx, CosMx and nCounter tables.
+.probeNames <- paste0(
+    "^neg(ative)?[ ._-]?(control)?[ ._-]?(probe|prb)|",
+    "^neg_[a-h]($|[ .(])|^negative[0-9]*$"
+)
+
+# Each sample's mean of its negative probes, or NULL if they show nothing.
+.probeLevels <- function(counts, threads) {
+    isProbe <- grepl(
+        .probeNames, rownames(counts),
+        ignore.case = TRUE, useBytes = TRUE
+    )
+    if (!any(isProbe)) {
+        return(NULL)
+    }
+    part <- list(counts = counts, gene = ifelse(isProbe, 1L, NA))
+    total <- .denseBlock(part, seq_len(ncol(counts)), 1L, threads)
+    if (any(total > 0)) as.vector(total) / sum(isProbe)
+}
+
 # Genes x samples, for testExpression(), which estimates the noise of counting
 # and so needs no true depth. A floor is taken off: it has no scatter, so any
 # error in the depths would be mistaken for a change.

@@ -2,26 +2,6 @@
 # equation 1 in vignette("model"). Controls give its level c in each sample, up
 # to the factor beta, which is fitted with the signals.
 
-# The names of negative probes in GeoMx, CosMx and nCounter tables.
-.probeNames <- paste0(
-    "^neg(ative)?[ ._-]?(control)?[ ._-]?(probe|prb)|",
-    "^neg_[a-h]($|[ .(])|^negative[0-9]*$"
-)
-
-# Each sample's mean of its negative probes, or NULL if they show nothing.
-.probeLevels <- function(counts, threads) {
-    isProbe <- grepl(
-        .probeNames, rownames(counts),
-        ignore.case = TRUE, useBytes = TRUE
-    )
-    if (!any(isProbe)) {
-        return(NULL)
-    }
-    part <- list(counts = counts, gene = ifelse(isProbe, 1L, NA))
-    total <- .denseBlock(part, seq_len(ncol(counts)), 1L, threads)
-    if (any(total > 0)) as.vector(total) / sum(isProbe)
-}
-
 # A cohort's controls, from its `counts` and any `probes`:
 #   genes     rows of the lowest tenth, where a background is most of the reads;
 #   perProbe  the mean count of those genes over that of the probes, or NULL.

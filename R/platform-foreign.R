@@ -19,7 +19,8 @@
     rows <- .largest(highest, 1, .bulkLimits$searchedGenes)
     fields <- c("observed", "profile")
     searched <- .subsetRecord(cohort, rows, fields, rows = TRUE)
-    steady <- .steadyExcess(searched)
+    # Types with markers take whatever every sample holds.
+    steady <- .steadyExcess(searched) * !length(platform$indicators)
     searched$observed <- pmax(searched$observed - steady, 0)
     varying <- .varyingExcess(searched, signalsOf(platform$indicators))
     reads <- varying$excess + steady
@@ -136,7 +137,6 @@
     indicated <- .scaleColumns(indicated[, deep, drop = FALSE], 1 / size)
     fall <- .fallOfLevel(level, indicated, p)
     # The markers' factors have the median 1, and the mean exp(sigma^2 / 2).
-    # Types with markers take whatever every sample holds.
     factor <- exp(iterate$factorVariance / 2)
     isLow <- nrow(indicated) == 1L &&
         1 - mean(level) * factor > constants$steadyFraction

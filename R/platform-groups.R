@@ -18,12 +18,11 @@
 # The columns of `bulk` in each platform, in the order of their first samples.
 .platformGroups <- function(reference, bulk, run) {
     all <- seq_along(bulk$total)
-    profiled <- !reference@unknown & lengths(reference@markers) == 0L
+    states <- .statesOf(reference)
     if (reference@model != "robust" || run$control$onePlatform ||
-        !any(profiled)) {
+        !any(states$profiled)) {
         return(list(all))
     }
-    reference <- .someStates(reference, which(profiled))
     divide <- function(columns) {
         second <- .secondPlatform(reference, bulk, columns, run)
         if (!any(second)) {
@@ -56,8 +55,9 @@
 .secondPlatform <- function(reference, bulk, columns, run) {
     constants <- .groupConstants
     genes <- .sharedGenes(bulk)
-    common <- genes[.commonGenes(reference@profile[genes, , drop = FALSE])]
-    common <- .thin(common, .bulkLimits$typicalGenes)
+    profiled <- .statesOf(reference)$profiled
+    common <- .commonGenes(reference@profile[genes, profiled, drop = FALSE])
+    common <- genes[.thin(common, .bulkLimits$typicalGenes)]
     if (length(columns) < 6L || length(common) < .bulkLimits$namedGenes) {
         return(FALSE)
     }
@@ -100,12 +100,13 @@
 .changeOfTypes <- function(reference, bulk, groups, run) {
     genes <- .sharedGenes(bulk)
     profiles <- .subsetRecord(.profilesOf(reference), genes, rows = TRUE)
-    states <- .newStates(
-        reference@fittedType, reference@markers, reference@unknown
-    )
+    states <- .statesOf(reference)
+    type <- states$type[states$profiled]
+    # Missing types' markers are positions among all genes, and not needed here.
+    states$markers <- list()
     signature <- .revise(
         .chooseSignature(profiles, states, reference@genesPerType),
-        noise = 0, alpha = rep(1, length(states$type)), control = numeric(2L)
+        noise = 0, alpha = rep(1, length(type)), control = numeric(2L)
     )
     sums <- vapply(groups, function(j) {
         as.vector(.denseBlock(bulk, j, genes[signature$rows]) %*% bulk$scale[j])
@@ -115,6 +116,7 @@
         biological = .robustConstants$wideVariance
     )
     w <- .fitSignals(signature, sums, plain, NULL, run$threads)$w
-    p <- rowsum(.normaliseColumns(w * colSums(profiles$profile)), states$type)
+    mass <- colSums(profiles$profile)[states$profiled]
+    p <- rowsum(.normaliseColumns(w * mass), type)
     sum(abs(p[, 1L] - p[, 2L])) / 2
 }

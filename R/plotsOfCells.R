@@ -68,6 +68,7 @@ plotProfiles <- function(fit, genes = NULL, n = NULL, by = c("type", "state")) {
 #' fall. Under Gibbs sampling both end up wandering around a level, and a trend
 #' at the last iterations means that more are needed. The objective of the stage
 #' `"platform"` is in units of the fitted variances, so it falls as they shrink.
+#' The stage `"chosen markers"` repeats it, if some type needs more genes.
 #' The stage `"dropout"` runs only if the cells' zeros call for it. Without it a
 #' robust reference needs no iterations, and its plot is empty.
 #'

@@ -35,9 +35,10 @@
 #' * **A response from a batch.** A batch that goes with the tested variable
 #'   gives hits like any response, so put it in `design`. A message says when
 #'   more than a quarter of the genes changed.
-#' * **A change in a type that the reference lacks.** That is put down to other
-#'   types: see `unknown` in [deconvolve()]. If you add an unknown type where
-#'   none is missing, it can absorb genes that rose together, and hide them.
+#' * **A change in a type that the reference lacks.** Unless that type is
+#'   found and added, this is put down to others: see `unknown` in [ursm()].
+#'   If you add an unknown type where none is missing, it can absorb genes that
+#'   rose together, and hide them.
 #'
 #' Covariates are taken to act on all types alike.
 #' `vignette("model", package = "ursm")` has the equations.

@@ -70,7 +70,7 @@ intervalScores <- function(x, truth, slack = 0) {
 # The data sets in the folder that the command line names first, or in one
 # `inside` it, whose names start with `start`. Each .rds file is a list of sc,
 # cell_type, subject, bulk and, if known, truth (samples x types) with its
-# truth_kind.
+# truth_kind. A set without cells names the one that has them in `cells_from`.
 readSets <- function(inside = ".", start = "") {
     files <- list.files(
         file.path(commandArgs(TRUE)[1L], inside),
@@ -80,14 +80,24 @@ readSets <- function(inside = ".", start = "") {
     if (!length(files)) {
         stop("Name a folder of data sets.", call. = FALSE)
     }
-    lapply(stats::setNames(files, sub("[.]rds$", "", basename(files))), readRDS)
+    names(files) <- sub("[.]rds$", "", basename(files))
+    lapply(lapply(files, readRDS), function(set) {
+        if (is.null(set$cells_from)) {
+            return(set)
+        }
+        file <- file.path(commandArgs(TRUE)[1L], paste0(set$cells_from, ".rds"))
+        c(set, readRDS(file)[c("sc", "cell_type", "subject")])
+    })
 }
 
 # Sets that share their cells or their donors are one study.
 studyOf <- function(names) {
     same <- c(
         pbmc_hoek = "pbmc_finotello", lines_holik = "mixology_pop90",
-        kang_arms = "pbmc_kang_donors"
+        kang_arms = "pbmc_kang_donors", blood_mao = "blood_newman",
+        blood_linsley = "blood_newman", blood_shenorr_array = "blood_newman",
+        colon_tcga_simref = "glioma_tcga", liver_tcga_simref = "glioma_tcga",
+        breast_tcga_simref = "glioma_tcga"
     )
     stats::setNames(ifelse(names %in% names(same), same[names], names), names)
 }

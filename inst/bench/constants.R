@@ -1,6 +1,7 @@
 # What each term of the robust model for bulk is worth for the tasks that it is
 # there for (see tasks.R), study by study. It also needs the sets in
-# DATA/sorted, and kang_arms and islets_fadista in DATA/studies.
+# DATA/sorted and DATA/cohorts, and kang_arms and islets_fadista in
+# DATA/studies.
 #
 #     Rscript constants.R DATA
 
@@ -12,6 +13,7 @@ sys.source(file.path(here, "tasks.R"), bench)
 options(ursm.threads = 1L)
 
 sets <- c(bench$withTruth(bench$readSets()), bench$readSets("sorted"))
+sets <- c(sets, bench$readSets("cohorts"))
 sets <- c(sets, bench$readSets("studies", "(kang_arms|islets)"))
 sets <- Map(function(set, name) {
     set$reference <- bench$referenceOf(set)
@@ -27,7 +29,8 @@ tissues <- sets[c("brain_darmanis", "glioma_patients", "ovary_hippen_simref")]
 set.seed(1L)
 tasks <- do.call(c, unname(c(
     lapply(bench$withTruth(sets), bench$cohortTasks),
-    lapply(complete, bench$completeTasks),
+    lapply(complete, bench$completeTasks), lapply(mixed, bench$probeTasks),
+    lapply(mixed, bench$tableTasks),
     lapply(mixed, bench$missingTasks), lapply(mixed[4:6], bench$absentTasks),
     lapply(tissues, bench$constantTasks, sets$pbmc_hoek$bulk),
     list(
@@ -38,17 +41,18 @@ tasks <- do.call(c, unname(c(
 )))
 field <- function(name) vapply(tasks, `[[`, "", name)
 
-# `error` is the RMSE, or for flags a twentieth plus the share of clear cases
-# that are wrong. `interval` is the interval score: the width, plus 40 times any
-# miss.
+# `error` is the RMSE. For the unknown type at the defaults it is raised by a
+# twentieth, since it may be zero. `interval` is the interval score: the width,
+# plus 40 times any miss.
 scoreTask <- function(task) {
     x <- bench$quietly(
         deconvolution(do.call(deconvolve, task$call), unit = task$unit)
     )
     truth <- task$truth
-    if (task$kind == "flags") {
-        wrong <- ifelse(x$unexplained, truth < 0.1, truth > 0.5)
-        return(c(error = 0.05 + mean(wrong), interval = NA))
+    if (task$kind == "default") {
+        found <- rowSums(fractions(x)[, rownames(x) == "unknown", drop = FALSE])
+        error <- sqrt(mean((found[rownames(truth)] - truth)^2))
+        return(c(error = 0.05 + error, interval = NA))
     }
     assay <- function(name) {
         t(bench$denseAssay(x, name))[rownames(truth), colnames(truth)]
@@ -84,13 +88,14 @@ term <- function(kinds, score, ...) {
     list(kinds = kinds, score = score, change = list(...))
 }
 shares <- c("cohort", "lone")
-foreign <- c("unknown", "flags")
+foreign <- c("unknown", "default")
 first <- function(x, ...) x
 internal <- function(name) utils::getFromNamespace(name, "ursm")
 altered <- function(name, alter) {
     shipped <- internal(name)
     function(...) alter(shipped(...))
 }
+noControl <- altered(".controlLevels", function(x) 0 * x)
 terms <- list(
     "heavy tails" = term(shares, "error", .tailDf = 1000),
     "overlap o" = term(shares, "error", .chooseSignature = altered(
@@ -100,12 +105,16 @@ terms <- list(
         shares, "error",
         .referenceVariance = altered(".referenceVariance", function(x) 0 * x)
     ),
+    "more markers" = term("cohort", "error", mostMarkers = 1),
+    "background" = term("cohort", "error", .controlLevels = noControl),
+    "background of probes" = term("probes", "error", .controlLevels = noControl),
+    "floor under a table" = term("table", "error", .liftZeros = first),
     "cohort's alpha" = term(
         "absent", "error",
         .cohortAlpha = altered(".cohortAlpha", function(x) 0 * x + 1)
     ),
     "posterior mean" = term("absent", "error", .signalMeans = first),
-    "mass c" = term(shares, "error", believedSds = 0.001),
+    "mass M" = term(shares, "error", believedSds = 0.001),
     "limit on its factors" = term(shares, "error", believedSds = 1000),
     "shared error b" = term(shares, "error", systematicPart = 0),
     "own error e" = term(shares, "error", samplePart = 0),
@@ -119,7 +128,7 @@ terms <- list(
         c(shares, "absent"), "interval",
         hiddenBackground = 0
     ),
-    "yield" = term("cohort", "interval", yieldSd = 0),
+    "yield" = term("cohort", "interval", yieldSd = 1e-3),
     "refit with missing types" = term(
         c("markers", "unknown"), "error",
         .withMissingTypes = first
@@ -133,13 +142,17 @@ terms <- list(
         likenessVariance = 0
     ),
     "floor's quantile" = term(foreign, "error", floorQuantile = 0),
-    "threshold's factor" = term(foreign, "error", excessFactor = 1),
     "threshold's deviations" = term(foreign, "error", excessSds = 0),
     "excess's scale" = term(foreign, "error", excessScale = 1),
-    "strange genes" = term("constant", "error", strangeByTissue = 1e6),
-    "those of a platform" = term(foreign, "error", strangeByPlatform = 0),
-    "likeness of the constant part" = term("constant", "error", likenesses = 0),
-    "displacement" = term("flags", "error", .foreignScale = function(...) 1)
+    "steady genes" = term(
+        c("cohort", "constant"), "error",
+        .steadyExcess = altered(".steadyExcess", function(x) 0 * x)
+    ),
+    "test of dilution" = term("default", "error", varyingFraction = Inf),
+    "test of the level" = term(
+        c("default", "constant"), "error",
+        steadyFraction = 1
+    )
 )
 
 shipped <- scoreWith(list(), field("kind"))

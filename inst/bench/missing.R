@@ -1,6 +1,6 @@
 # References that lack a type. Each type that averages a tenth or more of a
 # set's samples is left out in turn, in the sets that have 20 or more mixed
-# samples.
+# samples. It also needs the sets in DATA/cohorts and DATA/sorted.
 #
 #     Rscript missing.R DATA
 
@@ -57,12 +57,12 @@ leaveOut <- function(set, type, markers) {
         result <- deconvolve(rest, set$bulk[, samples], unknown = TRUE)
         scoreColumn(result, "unknown", truth[samples])
     }
-    flagged <- deconvolve(rest, set$bulk)$unexplained
+    added <- "unknown" %in% rownames(deconvolve(rest, set$bulk))
     rbind(
         ignored = c(sqrt(mean(truth^2)), NA, NA, NA),
         markers = fromMarkers(markers[[type]]), oneWrong = fromMarkers(wrong),
         unknown = unknown(seq_along(truth)), unknownInFour = unknown(1:4),
-        flaggedOfOverHalf = c(sum(flagged[truth > 0.5]), sum(truth > 0.5), 0, 0)
+        default = c(added, mean(truth), 0, 0)
     )
 }
 
@@ -88,18 +88,35 @@ scores <- simplify2array(scores)
 bench$report("Errors", t(scores[1:5, "error", ]))
 bench$report("Means", apply(scores[1:5, , ], 1:2, mean, na.rm = TRUE))
 bench$report("Least r", apply(scores[2:4, "r", ], 1L, min, na.rm = TRUE))
-bench$report("Samples over half foreign", stats::setNames(
-    rowSums(scores[6L, 1:2, ]), c("flagged", "all")
+bench$report("Added by default, and mean proportion", cbind(
+    added = scores[6L, 1L, ], mean = scores[6L, 2L, ]
 ))
 bench$report("Bulk alone", do.call(rbind, alone))
 
-bench$report("Complete references", t(mapply(function(fit, set) {
-    result <- function(...) suppressWarnings(deconvolve(fit, set$bulk, ...))
+# The mean unknown proportion if it is asked for; and at the defaults, whether
+# it is added, and the part of the samples that is flagged.
+judgeForeign <- function(fit, bulk) {
+    result <- function(...) suppressWarnings(deconvolve(fit, bulk, ...))
+    default <- result()
     c(
         unknown = mean(fractions(result(unknown = TRUE))[, "unknown"]),
-        flagged = mean(result()$unexplained)
+        added = "unknown" %in% rownames(default),
+        flagged = mean(default$unexplained)
     )
-}, cells, sets)))
+}
+complete <- c(sets, bench$readSets("cohorts"), bench$readSets("sorted"))
+bench$report("Complete references", bench$bySet(complete, function(set) {
+    judgeForeign(bench$fitSet(set, NULL), set$bulk)
+}))
+
+# The tumours, without their malignant cells.
+tumours <- Filter(function(set) "Malignant" %in% set$cell_type, complete)
+bench$report("No malignant cells", bench$bySet(tumours, function(set) {
+    c(
+        judgeForeign(fitWithout(set, "Malignant", NULL), set$bulk),
+        truth = mean(set$truth[, "Malignant"])
+    )
+}))
 
 # Each set's bulk, with 70% of every sample replaced by the mean of another
 # tissue's. Only sets whose genes have the same kind of names can be paired.
@@ -121,15 +138,7 @@ alike <- t(mapply(function(own, other) {
     ))
     shares <- lapply(bulks, function(x) prop.table(x[genes, ], 2L))
     bulk <- 1e6 * (0.3 * shares[[1L]] + 0.7 * rowMeans(shares[[2L]]))
-    fit <- cells[[own]]
-    result <- function(...) suppressWarnings(deconvolve(fit, bulk, ...))
-    truth <- stats::setNames(rep(0.7, ncol(bulk)), colnames(bulk))
-    found <- result(unknown = TRUE)
-    c(
-        genes = length(genes), flagged = mean(result()$unexplained),
-        unknown = mean(fractions(found)[, "unknown"]),
-        scoreColumn(found, "unknown", truth)[c("coverage", "width")]
-    )
+    c(genes = length(genes), judgeForeign(cells[[own]], bulk))
 }, pairs$own, pairs$other))
 rownames(alike) <- paste(pairs$own, "+", pairs$other)
 bench$report("70% foreign throughout", rbind(alike, mean = colMeans(alike)))

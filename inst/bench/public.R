@@ -13,10 +13,6 @@ Sys.setenv(R_USER_CACHE_DIR = tempfile())
 options(ursm.mirror = file.path(data, "public"))
 own <- c(bench$withTruth(bench$readSets()), bench$readSets("cohorts"))
 own <- lapply(own, function(set) {
-    cells <- c("sc", "cell_type", "subject")
-    c(set, if (!is.null(set$cells_from)) own[[set$cells_from]][cells])
-})
-own <- lapply(own, function(set) {
     fit <- bench$fitSet(set, denoise = FALSE)
     c(set, list(result = deconvolution(fit)))
 })

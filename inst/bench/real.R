@@ -4,7 +4,8 @@
 #     Rscript real.R DATA
 #
 # DATA is a folder of data sets (see readSets() in common.R). If it holds
-# peers.csv, with the columns set, method, rmse and r, those are shown too.
+# peers.csv, with the columns set, method, rmse and r, those are shown too. The
+# sets in DATA/cohorts, whose references are borrowed, are scored last.
 
 script <- sub("^--file=", "", grep("^--file=", commandArgs(), value = TRUE))
 here <- dirname(gsub("~+~", " ", script, fixed = TRUE))
@@ -55,6 +56,14 @@ bench$report("RMSE", rbind(
     rmse,
     "geometric mean" = apply(rmse, 2L, bench$geometricMean),
     "mean r" = tapply(all$r, all$method, mean)
+))
+
+cohorts <- bench$bySet(bench$readSets("cohorts"), function(set) {
+    bench$quietly(bench$scoreShares(bench$fitSet(set), set))
+})
+bench$report("Cohorts", rbind(
+    cohorts,
+    all = c(bench$geometricMean(cohorts[, 1L]), colMeans(cohorts[, -1L]))
 ))
 
 # Where the samples are purified types, they show the profiles directly.

@@ -39,6 +39,25 @@ cohortTasks <- function(set) {
     )
 }
 
+# The cohort, from a table of its cells' means, with the zeros of those.
+tableTasks <- function(set) {
+    table <- common$sampleMean(set$sc, set$cell_type)
+    newTask("table", set, table, set$bulk, set$truth, signature = FALSE)
+}
+
+# The cohort with a background like that of GeoMx, and its negative probes.
+probeTasks <- function(set) {
+    bulk <- 20 * nrow(set$bulk) * prop.table(as.matrix(set$bulk), 2L)
+    level <- stats::runif(ncol(bulk), 4, 10)
+    bulk[] <- stats::rpois(
+        length(bulk), bulk + outer(stats::rlnorm(nrow(bulk), 0, 0.2), level)
+    )
+    newTask(
+        "probes", set, set$reference, rbind(bulk, NegProbe = level), set$truth,
+        common$truthUnit(set)
+    )
+}
+
 # The whole reference, on all genes and on a panel of 300, leaves no unknown.
 completeTasks <- function(set) {
     genes <- intersect(rownames(set$sc), rownames(set$bulk))
@@ -52,7 +71,7 @@ foreignTasks <- function(reference, set, bulk, share, kind = "unknown") {
     truth <- sameShare(bulk, share)
     c(
         newTask(kind, set, reference, bulk, truth, unknown = TRUE),
-        newTask("flags", set, reference, bulk, truth)
+        newTask("default", set, reference, bulk, truth)
     )
 }
 
@@ -135,6 +154,6 @@ treatedTasks <- function(set) {
     })
     c(
         newTask("cohort", set, set$reference, bulk, shares),
-        newTask("flags", set, set$reference, bulk, sameShare(bulk, 0))
+        newTask("default", set, set$reference, bulk, sameShare(bulk, 0))
     )
 }
