@@ -30,13 +30,18 @@
 #   noise     r, from the pilot fit;
 #   alpha     of the Dirichlet prior of w / sum(w), likewise;
 #   control   c, for the samples at hand: see .controlLevels().
-.chooseSignature <- function(cohort, states, perType) {
+# A gene beyond the rows of an `earlier` signature must be twice as high in its
+# type as in any other.
+.chooseSignature <- function(cohort, states, perType, earlier = NULL) {
     profile <- cohort$profile[, states$profiled, drop = FALSE]
     variance <- cohort$variance[, states$profiled, drop = FALSE]
     type <- states$type[states$profiled]
     chosen <- .informativeGenes(profile, variance, type, perType)
     marked <- chosen$genes %in% unlist(states$markers)
     kept <- !marked | all(marked)
+    if (!is.null(earlier)) {
+        kept <- kept & (chosen$genes %in% earlier$rows | chosen$overlap <= 0.5)
+    }
     rows <- chosen$genes[kept]
     list(
         rows = rows, profile = profile[rows, , drop = FALSE],
@@ -193,8 +198,8 @@
 # The second fit's pilot also allows for the background that the first found.
 .fitProfiled <- function(cohort, states, alpha, run) {
     constants <- .robustConstants
-    fitWith <- function(stage, perType, background) {
-        signature <- .chooseSignature(cohort, states, perType)
+    fitWith <- function(stage, perType, background, earlier = NULL) {
+        signature <- .chooseSignature(cohort, states, perType, earlier)
         signature$alpha <- alpha
         .fitFromPilot(stage, signature, cohort$counts, background, run)
     }
@@ -209,7 +214,7 @@
         return(model)
     }
     first <- model$convergence
-    model <- fitWith("chosen markers", wanted, background)
+    model <- fitWith("chosen markers", wanted, background, model$signature)
     .revise(model, convergence = .joinStages(first, model$convergence))
 }
 

@@ -22,8 +22,8 @@
     # The part of the bulk's distance from the reference that differs between
     # types. It limits how far another platform's bulk moves the profiles.
     typePart = 0.1,
-    # A type whose markers disagree gets up to this many times more. Further
-    # genes are hardly specific.
+    # A type whose markers disagree gets up to this many times more. Still more
+    # gain little in tumours, and cost time.
     mostMarkers = 4,
 
     ## The sum-to-one constraint (4 to 6)
