@@ -48,10 +48,14 @@
     )))
 
     test <- .testDilution(platform, cohort, signalsOf(platform$indicators))
+    # Another tissue may pass for the reference's types in all but its own
+    # genes. Their number then tells its proportion. It is no proof of a missing
+    # type, since another annotation of the genes gives as many.
+    counted <- sum(steady > 0) / constants$tissueGenes
     .revise(
         platform,
         lacksType = test$lacksType, common = test$common,
-        steady = min(max(test$steady, sum(steady)), 1 - least)
+        steady = min(max(test$steady, sum(steady), counted), 1 - least)
     )
 }
 

@@ -75,6 +75,9 @@
     # A missing type's RNA over its excess: near 2 for a distant type, and 100
     # for a close one.
     excessScale = 3,
+    # A wholly different tissue has about this many genes far above all types.
+    # Another platform has a tenth as many, and a panel of markers fewer.
+    tissueGenes = 500,
     # This part of the genes stands for those that all cells express.
     commonPart = 0.2,
     # The unknown type is added if its proportion surely exceeds the first, or

@@ -148,6 +148,7 @@ terms <- list(
         c("cohort", "constant"), "error",
         .steadyExcess = altered(".steadyExcess", function(x) 0 * x)
     ),
+    "their number" = term(c(foreign, "constant"), "error", tissueGenes = Inf),
     "test of dilution" = term("default", "error", varyingFraction = Inf),
     "test of the level" = term(
         c("default", "constant"), "error",

@@ -120,6 +120,18 @@ test_that("genes that rise without any cells are no missing type", {
     }
 })
 
+test_that("many genes of another tissue are flagged, and give its level", {
+    whole <- incomplete(alpha = c(1, 1, 1, 0))
+    # The tissue is like the mixture, but for 300 genes that no type has.
+    table <- rbind(whole$truth$profile[, 1:3], matrix(1e-8, 300L, 3L))
+    bulk <- rbind(whole$bulk, matrix(200, 300L, 30L))
+    rownames(table) <- rownames(bulk) <- paste0("gene", 1:1300)
+    expect_warning(result <- deconvolve(table, bulk), class = "ursm_foreign")
+    expect_true(all(result$unexplained))
+    asked <- fractions(deconvolve(table, bulk, unknown = TRUE))
+    expect_gt(min(asked[, "unknown"]), 0.5)
+})
+
 test_that("several references agree on the unknown type", {
     profile <- sim$truth$profile
     expect_warning(
