@@ -67,7 +67,8 @@
     if (length(columns) == length(bulk$total)) {
         return(bulk)
     }
-    bulk <- .subsetRecord(bulk, columns, c("counts", "total", "scale", "probes"))
+    bySample <- c("counts", "total", "scale", "probes")
+    bulk <- .subsetRecord(bulk, columns, bySample)
     .subsetRecord(bulk, columns, "colData", rows = TRUE)
 }
 

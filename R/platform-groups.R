@@ -37,8 +37,10 @@
         .warn(c(
             "The bulk seems to be of {length(groups)} platforms, which were
             fitted apart.",
-            "*" = "Most genes differ between {length(others)} sample{?s} and
-                the rest: {(.examples(others))}.",
+            "*" = paste(
+                "Most genes differ between", .counted(length(others), "sample"),
+                "and the rest: {(.examples(others))}."
+            ),
             i = "A difference between these groups may be the platforms'. If
                 all were prepared and quantified alike, pass
                 {.code control = ursmControl(onePlatform = TRUE)}."

@@ -100,8 +100,8 @@
 #
 # D is the deviance, and S = sigma^2 + v. H_i = sum_j h_ij n_ij^2 is the counts'
 # information on log gamma, which is integrated out: h = y / (1 + y V), and n is
-# the part of a count above the background. A fixed type adds rho(log(expression / its prior centre)^2 /
-# variance) for each gene.
+# the part of a count above the background. A fixed type adds, for each gene,
+# rho(log(expression / its prior centre)^2 / variance).
 
 # Its `value` at `iterate`, with the signals at their `modes`, and
 #   mean       the expected counts, and `curvature`, their weights in the mean;
@@ -148,6 +148,7 @@
 # where u = (1 + y V) / (1 + mean V). `at` is from .signatureObjective().
 .varianceScores <- function(counts, at) {
     total <- rowSums(at$information)
+    squares <- rowSums((at$information * at$net)^2)
     resolved <- at$resolved
     posterior <- at$spread * (1 - at$spread * resolved)
     excess <- (counts - at$mean) * at$variance / (1 + at$mean * at$variance)
@@ -160,7 +161,7 @@
     list(
         score = c(
             sum(at$precision * at$factor^2 / at$spread - resolved),
-            sum(misfit - total + posterior * rowSums((at$information * at$net)^2))
+            sum(misfit - total + posterior * squares)
         ) / 2,
         information = c(
             sum(2 * resolved / at$spread - resolved^2),
@@ -176,7 +177,8 @@
     expressed <- at$mean - .byColumn(at$modes$loss$background, nrow(counts))
     inNet <- at$spread * (1 - at$spread * at$resolved) /
         (1 + counts * at$variance)
-    held <- sum((at$curvature * (counts - at$mean) + inNet * at$net) %*% control)
+    slope <- at$curvature * (counts - at$mean) + inNet * at$net
+    held <- sum(slope %*% control)
     curvature <- at$curvature + inNet * (at$net > 0) / (counts + 1e-300)
     shared <- as.vector((at$curvature * expressed) %*% control)
     follows <- -shared /

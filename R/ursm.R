@@ -177,7 +177,7 @@ ursm <- function(sc = NULL, bulk = NULL, cellType = NULL, subject = NULL,
     if (is.null(data$bulk)) {
         .warnIfUnconverged(reference@convergence)
     } else {
-        job <- list(reference = reference, bulk = data$bulk, notes = first$notes)
+        job <- c(first[c("reference", "notes")], data["bulk"])
         cohorts <- .fitJobs(
             list(job), mayAdd, run, estimate$sampled$bulk, reference@convergence
         )

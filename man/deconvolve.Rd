@@ -14,7 +14,7 @@ deconvolve(
   BPPARAM = NULL,
   verbose = interactive(),
   assay.type = NULL,
-  unknown = FALSE,
+  unknown = NULL,
   signature = NULL,
   markers = NULL
 )
@@ -49,15 +49,15 @@ from the inputs or merged. The fit records that in any case.}
 \item{assay.type}{String, integer or \code{NULL}. The assay to take from a
 container, by default \code{"counts"}.}
 
-\item{unknown}{Logical. Whether to add the type \code{"unknown"}, as in \code{\link[=ursm]{ursm()}}.
-It is sought afresh in \code{bulk}. A reference that has it keeps it, unless
-\code{FALSE} is given.}
+\item{unknown}{Logical or \code{NULL}. Whether to add the type \code{"unknown"}, as in
+\code{\link[=ursm]{ursm()}}. By default it is added if the data call for it, or if the
+reference was made with \code{unknown = TRUE}.}
 
 \item{signature}{Logical or \code{NULL}, for a table of profiles. \code{TRUE} says that
 it has marker genes only, with all columns on one scale such as CPM, as
 LM22 has. \code{FALSE} says that each column is a whole transcriptome, on any
-scale. By default, it is a signature if it has few genes beside \code{bulk} and
-hardly any that the types share; a doubtful case is an error.}
+scale. By default, it is a signature if it has few genes, and hardly any
+that the types share. If its values are whole numbers, you must say.}
 
 \item{markers}{Named list of character vectors, or \code{NULL}. Each type that the
 reference lacks is added, and is measured by these genes, as in \code{\link[=ursm]{ursm()}}.}
@@ -79,6 +79,22 @@ a missing type starts from any profile that an earlier cohort gave it. Under
 the paper's model the profiles and \code{alpha} are held fixed, and each sample
 stands alone.
 }
+\section{Two platforms in one call}{
+
+Groups of samples that hold the same types, and yet differ in most genes, are
+taken for different platforms and are fitted apart. A warning names the
+smaller group, and \code{x$ursmSource$cohort} numbers each sample's group. The
+result is that of \code{\link[=cbind]{cbind()}} on separate calls. Platforms that differ little
+are not found, so if you know of two, it is safer to make two calls.
+}
+
+\section{Arrays and probes}{
+
+These add a background to every gene, which is fitted where the data show
+one. Keep any rows of negative probes in \code{bulk}, such as \code{NegProbe-WTX}: they
+give each sample's level of it.
+}
+
 \section{Later samples of the same platform}{
 
 Pass the cohort's deconvolution in place of the reference, as in

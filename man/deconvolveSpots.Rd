@@ -43,15 +43,15 @@ the container's own.}
 \item{markers}{Named list of character vectors, or \code{NULL}. Each type that the
 reference lacks is added, and is measured by these genes, as in \code{\link[=ursm]{ursm()}}.}
 
-\item{unknown}{Logical. Whether to add the type \code{"unknown"}, as in \code{\link[=ursm]{ursm()}}.
-It is sought afresh in \code{bulk}. A reference that has it keeps it, unless
-\code{FALSE} is given.}
+\item{unknown}{Logical or \code{NULL}. Whether to add the type \code{"unknown"}, as in
+\code{\link[=ursm]{ursm()}}. By default it is added if the data call for it, or if the
+reference was made with \code{unknown = TRUE}.}
 
 \item{signature}{Logical or \code{NULL}, for a table of profiles. \code{TRUE} says that
 it has marker genes only, with all columns on one scale such as CPM, as
 LM22 has. \code{FALSE} says that each column is a whole transcriptome, on any
-scale. By default, it is a signature if it has few genes beside \code{bulk} and
-hardly any that the types share; a doubtful case is an error.}
+scale. By default, it is a signature if it has few genes, and hardly any
+that the types share. If its values are whole numbers, you must say.}
 
 \item{control}{List made by \code{\link[=ursmControl]{ursmControl()}}.}
 

@@ -19,6 +19,7 @@ moved at each iteration. The objective should level off and the change should
 fall. Under Gibbs sampling both end up wandering around a level, and a trend
 at the last iterations means that more are needed. The objective of the stage
 \code{"platform"} is in units of the fitted variances, so it falls as they shrink.
+The stage \code{"chosen markers"} repeats it, if some type needs more genes.
 The stage \code{"dropout"} runs only if the cells' zeros call for it. Without it a
 robust reference needs no iterations, and its plot is empty.
 }

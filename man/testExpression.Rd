@@ -106,9 +106,10 @@ change. If nearly all go up, that is read as more cells of the type.
 \item \strong{A response from a batch.} A batch that goes with the tested variable
 gives hits like any response, so put it in \code{design}. A message says when
 more than a quarter of the genes changed.
-\item \strong{A change in a type that the reference lacks.} That is put down to other
-types: see \code{unknown} in \code{\link[=deconvolve]{deconvolve()}}. If you add an unknown type where
-none is missing, it can absorb genes that rose together, and hide them.
+\item \strong{A change in a type that the reference lacks.} Unless that type is
+found and added, this is put down to others: see \code{unknown} in \code{\link[=ursm]{ursm()}}.
+If you add an unknown type where none is missing, it can absorb genes that
+rose together, and hide them.
 }
 
 Covariates are taken to act on all types alike.

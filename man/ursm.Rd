@@ -19,7 +19,7 @@ ursm(
   cellState = NULL,
   assay.type = NULL,
   checkpoint = NULL,
-  unknown = FALSE,
+  unknown = NULL,
   denoise = TRUE,
   condition = NULL,
   study = NULL
@@ -78,9 +78,9 @@ iteration, and twice for the denoiser. The same call resumes from it, to
 the same result. It is refused if it is damaged, and for other data or
 settings, apart from \code{maxIterations}, \code{denoise} and \code{condition}.}
 
-\item{unknown}{Logical. Whether to add the type \code{"unknown"}, for the RNA in
-the bulk that no other type explains. It needs cells, bulk and the robust
-model.}
+\item{unknown}{Logical or \code{NULL}. Whether to add the type \code{"unknown"}, for
+the RNA in the bulk that no other type explains. \code{NULL} adds it if the data
+call for it. \code{TRUE} needs cells, bulk and the robust model.}
 
 \item{denoise}{Logical. Whether the robust model learns each cell's
 expression, which \code{\link[=imputation]{imputation()}} needs. \code{FALSE} saves that time, and leaves
@@ -128,20 +128,20 @@ the genes that move with it, as far as that predicts held-out molecules. The
 bulk has a platform factor for each gene, a biological variance and heavy
 tails. Each type is measured by its most specific genes, and the types
 together must account for the sample's reads. The variances are estimated,
-and vanish where the paper's model holds. The samples of one call are treated
-as one cohort from one platform, so they inform each other.
+and vanish where the paper's model holds. The samples of one platform are
+treated as one cohort, so they inform each other (see \code{\link[=deconvolve]{deconvolve()}}).
 
 \code{vignette("model", package = "ursm")} has the details and the limits.
 }
 
 \section{Types that the reference lacks}{
 
-A warning says when a third or more of a sample's RNA seems foreign to the
-reference, and names the genes that show it. The best remedy is cells of the
-missing type. Failing that, name the type in \code{markers}, or pass
-\code{unknown = TRUE} and read \code{\link[=markerGenes]{markerGenes()}} to see what was found. Both work
-best with ten or more samples that differ in that type's share. A missing
-type that resembles one of the reference is mostly counted as that one.
+Where the bulk shows such a type, it is added as \code{"unknown"}, and a warning
+names the genes that show it. The other proportions then sum to less than
+one. Cells of the missing type measure it best, and its \code{markers} next best.
+It is found most surely in ten or more samples that differ in its proportion.
+A missing type that resembles one of the reference is mostly counted as that
+one. If you know that a type is missing, pass \code{unknown = TRUE}.
 }
 
 \section{Large data}{

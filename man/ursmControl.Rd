@@ -17,7 +17,8 @@ ursmControl(
   genesPerType = 50L,
   blockSize = 16384L,
   memory = 2^30,
-  scratch = NULL
+  scratch = NULL,
+  onePlatform = FALSE
 )
 }
 \arguments{
@@ -52,8 +53,9 @@ any of \code{"profile"}, \code{"alpha"} and \code{"dropout"} (the priors of \cod
 \code{tau}).}
 
 \item{genesPerType}{Integer. How many of its most specific genes each type
-contributes to the deconvolution under \code{model = "robust"}. Unless it is
-given, \code{\link[=deconvolve]{deconvolve()}} takes the value that the reference was made with.}
+contributes to the deconvolution under \code{model = "robust"}. A type whose
+genes disagree between the samples gets up to four times as many. Unless it
+is given, \code{\link[=deconvolve]{deconvolve()}} takes the value that the reference was made with.}
 
 \item{blockSize}{Integer. The most cells or samples in one block, the unit
 of work for a worker of \code{BPPARAM}. It changes results only by rounding.}
@@ -63,6 +65,10 @@ is on disk. The rest goes to files in \code{scratch}.}
 
 \item{scratch}{String or \code{NULL}. An existing folder for temporary files, by
 default \code{\link[=tempdir]{tempdir()}}. The workers of a cluster must be able to read it.}
+
+\item{onePlatform}{Logical. \code{TRUE} says that all bulk samples were prepared
+and quantified alike. By default, groups of samples that differ in most
+genes are taken for different platforms, and are fitted apart.}
 }
 \value{
 A list of class \code{UrsmControl}, for the \code{control} argument of

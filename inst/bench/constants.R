@@ -1,7 +1,7 @@
 # What each term of the robust model for bulk is worth for the tasks that it is
 # there for (see tasks.R), study by study. It also needs the sets in
-# DATA/sorted and DATA/cohorts, and kang_arms and islets_fadista in
-# DATA/studies.
+# DATA/sorted and DATA/cohorts, and from DATA/studies the two sets kang_arms and
+# islets_fadista.
 #
 #     Rscript constants.R DATA
 
@@ -107,7 +107,7 @@ terms <- list(
     ),
     "more markers" = term("cohort", "error", mostMarkers = 1),
     "background" = term("cohort", "error", .controlLevels = noControl),
-    "background of probes" = term("probes", "error", .controlLevels = noControl),
+    "that of probes" = term("probes", "error", .controlLevels = noControl),
     "floor under a table" = term("table", "error", .liftZeros = first),
     "cohort's alpha" = term(
         "absent", "error",

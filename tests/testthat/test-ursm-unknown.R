@@ -64,7 +64,7 @@ test_that("by default, a missing type is added, and its genes are named", {
     expect_equal(fractions(alone), fractions(result)[3L, , drop = FALSE])
 })
 
-test_that("a fit that adds the type is the one that was asked to, and resumes", {
+test_that("a fit that adds the type is like one asked to, and resumes", {
     file <- withr::local_tempfile()
     for (run in 1:2) {
         expect_warning(
@@ -98,7 +98,7 @@ test_that("without the unknown type, foreign RNA is flagged", {
 test_that("a missing type is found in samples that are all alike, and in one", {
     alike <- incomplete(nSamples = 8L, alpha = c(100, 100, 100, 700))
     for (bulk in list(alike$bulk, alike$bulk[, 1L])) {
-        expect_warning(result <- deconvolve(cells, bulk), class = "ursm_unknown")
+        expect_warning(result <- deconvolve(cells, bulk), "was added")
         expect_lt(max(abs(fractions(result)[, "unknown"] - 0.7)), 0.2)
     }
 })
