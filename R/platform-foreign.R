@@ -104,10 +104,14 @@
     )
 }
 
-# The genes that every type expresses well.
+# The genes that every type expresses well. A small panel has none, since the
+# median of fewer than fifty is at the mercy of their platform factors.
 .commonGenes <- function(profile) {
-    least <- matrixStats::rowMins(profile, useNames = FALSE)
-    .largest(least, 1, ceiling(.robustConstants$commonPart * length(least)))
+    count <- ceiling(.robustConstants$commonPart * nrow(profile))
+    if (count < 50L) {
+        return(integer())
+    }
+    .largest(matrixStats::rowMins(profile, useNames = FALSE), 1, count)
 }
 
 # Equation 10. Each sample's `level` is the profiled types' signal over that of
@@ -125,7 +129,7 @@
     # Medians, since a treatment may raise many genes. A median of counts under
     # ten is too coarse, so shallow samples take no part.
     deep <- matrixStats::colMedians(cohort$counts, common) >= 10
-    if (!any(deep)) {
+    if (!length(common) || !any(deep)) {
         return(list(lacksType = FALSE, steady = 0, common = 1))
     }
     signal <- .scaleColumns(iterate$w * platform$mass, 1 / cohort$total)
@@ -145,9 +149,11 @@
     isLow <- nrow(indicated) == 1L &&
         1 - mean(level) * factor > constants$steadyFraction
     undiluted <- mean(level) + max(fall[["estimate"]], 0)
+    # Where genes scatter by phi, as under a strong treatment, the common ones
+    # gain up to that much on the markers, since they are sums over the types.
+    least <- constants$varyingFraction + iterate$biological
     list(
-        lacksType = isLow ||
-            fall[["lower"]] > constants$varyingFraction * undiluted,
+        lacksType = isLow || fall[["lower"]] > least * undiluted,
         steady = isLow * max(1 - undiluted * typical * factor, 0),
         common = typical
     )

@@ -52,15 +52,15 @@
 }
 
 # Flags those of the `columns` that are of a second platform, or is FALSE. A
-# lone odd sample is left to be flagged as unexplained. Fewer than six samples,
-# or a few genes, can fall into two groups by chance.
+# lone odd sample is left to be flagged as unexplained. Fewer than six samples
+# can fall into two groups by chance.
 .secondPlatform <- function(reference, bulk, columns, run) {
     constants <- .groupConstants
     genes <- .sharedGenes(bulk)
     profiled <- .statesOf(reference)$profiled
     common <- .commonGenes(reference@profile[genes, profiled, drop = FALSE])
     common <- genes[.thin(common, .bulkLimits$typicalGenes)]
-    if (length(columns) < 6L || length(common) < .bulkLimits$namedGenes) {
+    if (length(columns) < 6L || !length(common)) {
         return(FALSE)
     }
     # Genes x samples: the log reads, less each sample's mean.

@@ -120,6 +120,18 @@ test_that("genes that rise without any cells are no missing type", {
     }
 })
 
+test_that("nor is a response of every gene, or a small panel's chance level", {
+    for (sd in c(0.4, 0.6)) {
+        change <- withr::with_seed(3L, matrix(rnorm(2400L, 0, sd), 600L))
+        effect <- function(k) outer(change[, k], rep(0:1, each = 15L))
+        study <- changeStudy(twoGroups(15L), effect, shape = 200)
+        expect_identical(colnames(fractions(study$fit)), LETTERS[1:4])
+    }
+    genes <- unlist(lapply(1:4, genesOf, low = 0.7, most = 7L))
+    panel <- deconvolve(ursmReference(study$fit), study$bulk[genes, 1:15])
+    expect_identical(rownames(panel), LETTERS[1:4])
+})
+
 test_that("many genes of another tissue are flagged, and give its level", {
     whole <- incomplete(alpha = c(1, 1, 1, 0))
     # The tissue is like the mixture, but for 300 genes that no type has.
