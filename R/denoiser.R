@@ -47,7 +47,7 @@
     chosen <- .checkpointed(
         run$checkpoint, "denoiser's trial",
         .runTrial(packed, cells, ncol(profile), labels, run),
-        inputs = list(cells$condition, labels)
+        inputs = list(cells$condition, labels, profile)
     )
     cells$group <- c(0L, chosen$group)[cells$group + 1L]
     arms <- chosen$arms

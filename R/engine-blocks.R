@@ -10,7 +10,7 @@
 #   store       an environment that tracks the scratch folder and the workers;
 #   workspace   memory that the C kernels reuse from call to call;
 #   checkpoint  NULL until ursm() opens one;
-#   part        NULL, or a text that sets apart the stages of a further cohort.
+#   part        NULL, or a text that sets apart one cohort's stages from others.
 .openRun <- function(control, threads, backend, verbose) {
     scratch <- control$scratch %||% tempdir(TRUE)
     if (!dir.exists(scratch)) {

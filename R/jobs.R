@@ -21,7 +21,8 @@
     groups <- .platformGroups(jobs[[1L]]$reference, jobs[[1L]]$bulk, run)
     fitAll <- function(adds) {
         lapply(seq_along(groups), function(g) {
-            run["part"] <- list(if (adds || g > 1L) paste("", g, adds))
+            isPlain <- !adds && length(groups) == 1L
+            run["part"] <- list(if (!isPlain) paste("", g, adds))
             lapply(jobs, .fitJob, groups[[g]], adds, run, sampled)
         })
     }

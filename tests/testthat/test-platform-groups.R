@@ -57,6 +57,20 @@ test_that("the user can say that there is one platform", {
     expect_identical(unique(result$ursmSource$cohort), 1L)
 })
 
+test_that("a checkpoint serves a call that splits and one that does not", {
+    fitWith <- function(one, file = NULL) {
+        fit <- suppressWarnings(quietFit(
+            replace(sim, "bulk", list(mixed)),
+            control = ursmControl(onePlatform = one), checkpoint = file
+        ))
+        list(fractions(fit), allAssays(imputation(fit)))
+    }
+    file <- withr::local_tempfile()
+    split <- fitWith(FALSE, file)
+    expect_equal(fitWith(TRUE, file), fitWith(TRUE))
+    expect_equal(fitWith(FALSE, file), split)
+})
+
 test_that("a treatment, sorted types or one odd sample are no platform", {
     withr::local_seed(1L)
     treated <- sim$bulk
