@@ -313,8 +313,6 @@ NULL
     replace(input, names(scan), scan)
 }
 
-.bulkFields <- c("counts", "gene", "colData", "total", "scale", "probes")
-
 # .checkCounts() for bulk, with the `scale` that turns values into reads, and
 # any .probeLevels().
 .checkBulk <- function(input, threads) {
@@ -342,8 +340,10 @@ NULL
             i = "Use {.fn deconvolveSpots} for them."
         ), class = "ursm_spots")
     }
-    input$probes <- .probeLevels(input$counts, threads)
-    input[names(input) %in% .bulkFields]
+    c(
+        input[c("counts", "gene", "colData", "total", "scale")],
+        list(probes = .probeLevels(input$counts, threads))
+    )
 }
 
 ## Limits

@@ -76,7 +76,7 @@
     iterate <- model$iterate
     counts <- counts[model$signature$rows, , drop = FALSE]
     at <- .signatureObjective(model$signature, counts, iterate, threads)
-    expressed <- iterate$factored %*% at$modes$w
+    expressed <- at$expressed
     information <- at$curvature * expressed^2
     precision <- rowSums(information) + at$precision
     reads <- .scaleColumns(iterate$factored, rowSums(at$modes$w))

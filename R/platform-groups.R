@@ -18,13 +18,16 @@
 # The columns of `bulk` in each platform, in the order of their first samples.
 .platformGroups <- function(reference, bulk, run) {
     all <- seq_along(bulk$total)
-    states <- .statesOf(reference)
+    profiled <- .statesOf(reference)$profiled
     if (reference@model != "robust" || run$control$onePlatform ||
-        !any(states$profiled)) {
+        !any(profiled)) {
         return(list(all))
     }
+    genes <- .sharedGenes(bulk)
+    common <- .commonGenes(reference@profile[genes, profiled, drop = FALSE])
+    common <- genes[.thin(common, .bulkLimits$typicalGenes)]
     divide <- function(columns) {
-        second <- .secondPlatform(reference, bulk, columns, run)
+        second <- .secondPlatform(reference, bulk, columns, common, run)
         if (!any(second)) {
             return(list(columns))
         }
@@ -51,15 +54,11 @@
     groups[order(vapply(groups, min, 0L))]
 }
 
-# Flags those of the `columns` that are of a second platform, or is FALSE. A
-# lone odd sample is left to be flagged as unexplained. Fewer than six samples
-# can fall into two groups by chance.
-.secondPlatform <- function(reference, bulk, columns, run) {
+# Flags those of the `columns` that the `common` genes show to be of a second
+# platform, or is FALSE. A lone odd sample is left to be flagged as unexplained.
+# Fewer than six samples can fall into two groups by chance.
+.secondPlatform <- function(reference, bulk, columns, common, run) {
     constants <- .groupConstants
-    genes <- .sharedGenes(bulk)
-    profiled <- .statesOf(reference)$profiled
-    common <- .commonGenes(reference@profile[genes, profiled, drop = FALSE])
-    common <- genes[.thin(common, .bulkLimits$typicalGenes)]
     if (length(columns) < 6L || !length(common)) {
         return(FALSE)
     }

@@ -51,7 +51,7 @@
         length(training$total)
     typical <- pmax(typical, .profileFloor(length(typical)))
     markers <- reference@markers
-    missing <- reference@unknown | lengths(markers) > 0L
+    missing <- !.statesOf(reference)$profiled
     logs <- log(if (all(missing)) typical else profile[, !missing])
     logs <- matrix(logs, nrow(profile))
     centre <- exp(rowMeans(logs))

@@ -109,8 +109,9 @@
 #   priorScore, priorPrecision   the same of the prior, as least squares would
 #              weigh it. The profiled types share the factor's evenly;
 #   factor     log gamma, with its `spread` S and that `precision`;
-#   variance   V, with `information` h, the `net` part n, and `resolved`, which
-#              is H / (1 + S H).
+#   variance   V, with `information` h, and the `net` part n;
+#   resolved   H / (1 + S H), and S / (1 + S H) as the `posterior` variance;
+#   expressed  the mean without the background.
 .signatureObjective <- function(signature, counts, iterate, threads) {
     modes <- .fitSignals(signature, counts, iterate, iterate$w, threads)
     genes <- .Call(C_score_samples, counts, modes$loss, modes$w, NULL, threads)
@@ -119,6 +120,7 @@
     background <- .byColumn(modes$loss$background, nrow(counts))
     net <- pmax(counts - background, 0) / (counts + 1e-300)
     onFactor <- rowSums(information * net^2)
+    expressed <- iterate$factored %*% modes$w
 
     fixed <- signature$fixed
     ratio <- log(iterate$factored / signature$profile)
@@ -133,13 +135,14 @@
     evenly <- function(x) matrix(x / sum(!fixed), length(x), sum(!fixed))
     list(
         value = sum(modes$peak) - loss - volume / 2, modes = modes,
-        mean = iterate$factored %*% modes$w + background,
+        expressed = expressed, mean = expressed + background,
         curvature = genes$curvature, score = genes$score * iterate$factored,
         priorScore = -cbind(evenly(precision * factor), freePrecision * free),
         priorPrecision = cbind(evenly(precision), freePrecision),
         factor = factor, spread = spread, precision = precision,
         variance = variance, information = information, net = net,
-        resolved = onFactor / (1 + spread * onFactor)
+        resolved = onFactor / (1 + spread * onFactor),
+        posterior = spread / (1 + spread * onFactor)
     )
 }
 
@@ -150,7 +153,6 @@
     total <- rowSums(at$information)
     squares <- rowSums((at$information * at$net)^2)
     resolved <- at$resolved
-    posterior <- at$spread * (1 - at$spread * resolved)
     excess <- (counts - at$mean) * at$variance / (1 + at$mean * at$variance)
     logU <- log1p(excess)
     deviance <- 2 * pmax(
@@ -161,7 +163,7 @@
     list(
         score = c(
             sum(at$precision * at$factor^2 / at$spread - resolved),
-            sum(misfit - total + posterior * squares)
+            sum(misfit - total + at$posterior * squares)
         ) / 2,
         information = c(
             sum(2 * resolved / at$spread - resolved^2),
@@ -174,9 +176,8 @@
 # factor `follows` so as to stay at its optimum. `held` is the score without
 # that. The second part of each is that of log(1 + S H), through n.
 .backgroundScore <- function(counts, control, at) {
-    expressed <- at$mean - .byColumn(at$modes$loss$background, nrow(counts))
-    inNet <- at$spread * (1 - at$spread * at$resolved) /
-        (1 + counts * at$variance)
+    expressed <- at$expressed
+    inNet <- at$posterior / (1 + counts * at$variance)
     slope <- at$curvature * (counts - at$mean) + inNet * at$net
     held <- sum(slope %*% control)
     curvature <- at$curvature + inNet * (at$net > 0) / (counts + 1e-300)

@@ -144,8 +144,8 @@
 #   states      see .newStates(), with the markers as rows of the platform;
 #   mass        each profiled state's sum over the rows;
 #   initial     their .fitProfiled(), or NULL if there are none;
-#   background  its beta, for the training samples' `controls`;
 #   refitted    the same together with the missing states, if there are any;
+#   background  the initial beta, for the training samples' `controls`;
 #   indicators  the rules for the other columns (see platform-missing.R);
 #   foreign     the rows that show foreign RNA. `steady` is the proportion u of
 #               it that all samples hold, and `lacksType` says whether the data

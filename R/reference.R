@@ -167,7 +167,7 @@
     if (!wanted) {
         return(.someStates(reference, which(!reference@unknown)))
     }
-    if (all(lengths(reference@markers) > 0L | reference@unknown)) {
+    if (!any(.statesOf(reference)$profiled)) {
         .abort("{.code unknown = TRUE} needs a fit that had cells.")
     }
     if (!any(reference@unknown)) {

@@ -302,7 +302,7 @@
             one <- if (reference@ofSamples) "sample" else "cell"
             labelled <- .counted(cells, paste("labelled", one))
             paste0("The reference had ", genes, " in ", labelled, ".")
-        } else if (any(lengths(reference@markers) == 0L & !reference@unknown)) {
+        } else if (any(.statesOf(reference)$profiled)) {
             paste0("The reference was a table of profiles of ", genes, ".")
         },
         if (length(reference@citation)) {

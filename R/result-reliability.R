@@ -157,8 +157,7 @@
     error <- pmax(
         (1 - real) * sums$variance, (conversion$unit == "known") * sums$error
     )
-    reference <- platform$reference
-    missing <- reference@unknown | lengths(reference@markers) > 0L
+    missing <- !.statesOf(platform$reference)$profiled
     halved <- as.vector(members %*% missing) == 0
     .revise(sums, error = ifelse(halved, error, sums$error))
 }
