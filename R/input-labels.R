@@ -353,8 +353,8 @@
     states <- c(names(stateType), .unknownName)
     if (anyDuplicated(types) || anyDuplicated(states)) {
         .abort(c(
-            "The RNA that the reference lacks needs the type
-            {.val {(.unknownName)}}, but the reference has one of that name.",
+            "The type {.val {(.unknownName)}} is to be added for unexplained
+            RNA, but the reference already has a type of that name.",
             i = "Rename it, or label its cells {.code NA} if they have no type.
                 With {.code unknown = FALSE}, no type is added."
         ))

@@ -44,7 +44,7 @@
                 "Most genes differ between", .counted(length(others), "sample"),
                 "and the rest: {(.examples(others))}."
             ),
-            i = "A difference between these groups may be the platforms'. If
+            i = "Any difference between these groups may be technical. If
                 all were prepared and quantified alike, pass
                 {.code control = ursmControl(onePlatform = TRUE)}."
         ), class = "ursm_platforms")

@@ -138,7 +138,7 @@ treated as one cohort, so they inform each other (see \code{\link[=deconvolve]{d
 
 Where the bulk shows such a type, it is added as \code{"unknown"}, and a warning
 names the genes that show it. The other proportions then sum to less than
-one. Cells of the missing type measure it best, and its \code{markers} next best.
+one. It is more exact to add cells of that type, or to name its \code{markers}.
 It is found most surely in ten or more samples that differ in its proportion.
 A missing type that resembles one of the reference is mostly counted as that
 one. If you know that a type is missing, pass \code{unknown = TRUE}.
